@@ -1,0 +1,1 @@
+"""Activity driven hidden Markov models."""
