@@ -1,0 +1,16 @@
+"""From a file to an event log, from a log to X, and from states to a timeline."""
+
+from adhmm_sklearn.events.binner import EventBinner
+from adhmm_sklearn.events.labels import subjects_of
+from adhmm_sklearn.events.notices import EventLogWarning, Notice
+from adhmm_sklearn.events.reading import read_events
+from adhmm_sklearn.events.report import BinningReport
+
+__all__ = [
+    "BinningReport",
+    "EventBinner",
+    "EventLogWarning",
+    "Notice",
+    "read_events",
+    "subjects_of",
+]

@@ -1,0 +1,247 @@
+"""The transformer from an event log to X."""
+
+import datetime as dt
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from adhmm_sklearn.events.clock import DAY, Clock, seconds, step_seconds
+from adhmm_sklearn.events.listening import listening_steps
+from adhmm_sklearn.events.log import parse_log
+from adhmm_sklearn.events.notices import warn
+from adhmm_sklearn.events.places import choose_places, symbols_of
+from adhmm_sklearn.events.records import MISSING, Records, build_rows, find_records
+from adhmm_sklearn.events.report import BinningReport, describe
+from adhmm_sklearn.events.tables import Columns, frame_table
+from adhmm_sklearn.events.timeline import label_rows, symbol_column
+from adhmm_sklearn.events.times import TimeParser, time_zone
+
+
+class EventBinner(TransformerMixin, BaseEstimator):
+    """Turn a log of (subject, time, place) into X: one symbol for each step of each record.
+
+    A record runs from a subject's first sighting to the last, and its steps without an event are
+    silent. Of several places in one step, the one with most distinct events is kept; a tie goes
+    to the one seen last, and then to the first label in sorted order.
+
+    Parameters
+    ----------
+    step : str or timedelta, default="10min"
+        The length of a step, in whole seconds. It must divide a day.
+    tz : str or tzinfo, optional
+        The zone of the local clock; by default that of the fitted log's times. Times with no
+        zone are taken to be on the local clock already.
+    subject : str or None, default="subject"
+        The column that says who was seen. With None, or with a notice if there is no column
+        "subject", all rows are one subject, "all".
+    time : str or pair of str, default="time"
+        The column of datetimes, text or numbers, or the columns of a date and a time of day.
+    place : str, default="place"
+        The column that says where.
+    max_gap : str, timedelta or None, default="90D"
+        A longer gap between sightings, or between windows, splits a record. None never splits.
+    max_places : int, default=100
+        How many places keep a symbol of their own. The rarest beyond that become "other".
+    min_count : int, default=1
+        A place with events in fewer steps becomes "other".
+    windows : list of tuples or DataFrame, optional
+        When we were listening, as (start, end) or (subject, start, end). Records then span the
+        windows, and steps between windows are missing.
+    outages : list of tuples or DataFrame, optional
+        When we were not listening, in the same form. These steps are missing, not silent.
+    compact : bool, default=False
+        Give one row, with a `duration`, for each run of silent or missing steps.
+    source_tz : str or tzinfo, optional
+        The zone of times that carry none, if that is not the local clock's.
+    dayfirst : bool, optional
+        Whether 03/04/2024 is in April. By default only one order may fit all the dates.
+    time_format : str, optional
+        A `strptime` format for times of an unusual kind.
+    epoch_unit : {"s", "ms", "us", "ns", "excel"}, optional
+        What numeric times count. By default the unit that puts them between 1990 and 2100.
+    incomplete : {"skip", "raise"}, default="skip"
+        What to do with a row whose subject, time or place is empty. Skipping gives a notice.
+
+    Attributes
+    ----------
+    places_ : ndarray of shape (M,)
+        Symbol s is ``places_[s - 1]``. The last is "other", in brackets if a place has that name.
+    period_ : int
+        The number of steps in a day.
+    tz_ : tzinfo or None
+        The zone of the local clock, if it is known.
+    report_ : BinningReport
+        What was merged, folded, split or skipped in the fitted log.
+    """
+
+    def __init__(
+        self,
+        step: str | dt.timedelta = "10min",
+        tz: str | dt.tzinfo | None = None,
+        subject: Hashable | None = "subject",
+        time: Hashable | Sequence[Hashable] = "time",
+        place: Hashable = "place",
+        *,
+        max_gap: str | dt.timedelta | None = "90D",
+        max_places: int = 100,
+        min_count: int = 1,
+        windows: Any = None,
+        outages: Any = None,
+        compact: bool = False,
+        source_tz: str | dt.tzinfo | None = None,
+        dayfirst: bool | None = None,
+        time_format: str | None = None,
+        epoch_unit: str | None = None,
+        incomplete: str = "skip",
+    ) -> None:
+        self.step = step
+        self.tz = tz
+        self.subject = subject
+        self.time = time
+        self.place = place
+        self.max_gap = max_gap
+        self.max_places = max_places
+        self.min_count = min_count
+        self.windows = windows
+        self.outages = outages
+        self.compact = compact
+        self.source_tz = source_tz
+        self.dayfirst = dayfirst
+        self.time_format = time_format
+        self.epoch_unit = epoch_unit
+        self.incomplete = incomplete
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the places and the clock of the log X, a pandas or polars frame."""
+        self._fit(X)
+        warn(self.report_.notices)
+        return self
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """Bin a log.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (events, columns)
+            The log, with its rows in any order.
+
+        Returns
+        -------
+        DataFrame of shape (rows, 3) or, if compact, (rows, 4)
+            `symbol` (categorical, -1 to M), `time` (steps of the local clock from Monday
+            1970-01-05), `sequence` (categorical; see `subjects_of`) and `duration`.
+        """
+        records = self._records(X, self._clock())
+        warn(self._describe(records).notices)
+        return self._rows(records)
+
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Fit and transform in one pass over the log."""
+        records = self._fit(X)
+        warn(self.report_.notices)
+        return self._rows(records)
+
+    def report(self, log: Any) -> BinningReport:
+        """Tell what `transform` merges, folds, splits or skips in a log, without warnings."""
+        return self._describe(self._records(log, self._clock()))
+
+    def locate(self, log: Any) -> pd.DataFrame:
+        """Find each row of a log in its X, without warnings.
+
+        Returns
+        -------
+        DataFrame of shape (events, 3)
+            With the log's index: the `symbol` of the row's own place, even if it was outvoted, and
+            its `time` and `sequence`. A skipped row has symbol -1, time 0 and no sequence.
+        """
+        records = self._records(log, self._clock())
+        events, heard = records.log, records.heard
+        rows, keys = events.rows[heard], records.keys[heard]
+        symbols, times, codes = (np.full(events.n_rows, n, np.int64) for n in (MISSING, 0, -1))
+        symbols[rows] = self._symbols(records)[events.places.codes[heard]]
+        times[rows], codes[rows] = records.clock.unpack(keys)[1], records.record_of(keys)
+        columns = {"symbol": symbols, "time": times, "sequence": records.sequences(codes)}
+        return pd.DataFrame(columns, index=getattr(log, "index", None))
+
+    def timeline(self, X: Any, states: Any) -> pd.DataFrame:
+        """Label decoded states with their subjects, times and places.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Any rows of the output of `transform`.
+        states : array-like of shape (rows,) or (rows, M)
+            The output of `predict` or `predict_proba`, where state i is ``places_[i]``.
+
+        Returns
+        -------
+        DataFrame
+            With X's index: `subject`, `time` (the step's start on the local clock, with no zone),
+            `place`, `probability` (if probabilities came), `observed` and, for a compact X,
+            `duration`. Steps that the clock skips in spring are left out.
+        """
+        clock = self._clock()
+        return label_rows(X, states, self.places_, clock)
+
+    def inverse_transform(self, X: Any) -> pd.DataFrame:
+        """Give X's sightings as a log of `subject`, `time` (the step's start) and `place`."""
+        timeline = self.timeline(X, np.maximum(symbol_column(X) - 1, 0))
+        sightings = timeline.loc[timeline["observed"], ["subject", "time", "place"]]
+        return sightings.reset_index(drop=True)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of X, which do not depend on `input_features`."""
+        check_is_fitted(self)
+        names = ["symbol", "time", "sequence", "duration"]
+        return np.array(names if self.compact else names[:3], dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+    def _fit(self, log: Any) -> Records:
+        records = self._records(log, None)
+        names, counts = records.log.places.names, records.sightings.place_counts
+        self.places_ = choose_places(names, counts, self.max_places, self.min_count)
+        self.period_, self.tz_ = records.clock.period, records.clock.tz
+        self.report_ = self._describe(records)
+        return records
+
+    def _clock(self) -> Clock:
+        check_is_fitted(self)
+        return Clock(DAY // self.period_, self.tz_)
+
+    def _records(self, frame: Any, fitted: Clock | None) -> Records:
+        """Put a log on the fitted clock or, in a fit, on the one that it and the options give."""
+        clock = fitted or Clock(step_seconds(self.step), time_zone(self.tz, "tz"))
+        max_gap = np.inf if self.max_gap is None else seconds(self.max_gap, "max_gap")
+        columns = Columns.named(self.subject, self.time, self.place)
+        source_tz = time_zone(self.source_tz, "source_tz")
+        parser = TimeParser(clock.tz, source_tz, self.dayfirst, self.time_format, self.epoch_unit)
+        log = parse_log(frame_table(frame, columns), columns, parser, self.incomplete)
+        if clock.tz is None and log.times.tz is not None:
+            if fitted:
+                raise ValueError(
+                    "These times have a zone and those of the fitted log had none, so the local "
+                    "clock is unknown. Fit with tz=, or convert them and drop their zone."
+                )
+            clock, parser = clock._replace(tz=log.times.tz), replace(parser, tz=log.times.tz)
+        listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
+        return find_records(log, clock, listening, self.windows is not None, max_gap)
+
+    def _symbols(self, records: Records) -> np.ndarray:
+        return symbols_of(records.log.places.names, self.places_)
+
+    def _describe(self, records: Records) -> BinningReport:
+        return describe(records, self._symbols(records) == len(self.places_))
+
+    def _rows(self, records: Records) -> pd.DataFrame:
+        return build_rows(records, self._symbols(records), len(self.places_), self.compact)

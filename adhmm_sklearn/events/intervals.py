@@ -1,0 +1,64 @@
+"""Sets of half-open intervals of integers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Intervals(NamedTuple):
+    """Intervals [start, stop). All but `union` need them sorted and disjoint."""
+
+    starts: np.ndarray
+    stops: np.ndarray
+
+    def union(self, bridge: int = 0) -> "Intervals":
+        """Sort them, and join those that overlap or lie at most `bridge` apart."""
+        if not len(self.starts):
+            return self
+        starts, stops = np.sort(self.starts, kind="stable"), np.sort(self.stops, kind="stable")
+        apart = starts[1:] - stops[:-1] > bridge
+        return Intervals(starts[np.append(True, apart)], stops[np.append(apart, True)])
+
+    def intersection(self, other: "Intervals") -> "Intervals":
+        """Keep what lies in both."""
+        mine, theirs = self.overlaps(other)
+        return Intervals(
+            np.maximum(self.starts[mine], other.starts[theirs]),
+            np.minimum(self.stops[mine], other.stops[theirs]),
+        )
+
+    def overlaps(self, other: "Intervals") -> tuple[np.ndarray, np.ndarray]:
+        """Index the pairs that overlap. Only `other` need be sorted and disjoint."""
+        first = np.searchsorted(other.stops, self.starts, side="right")
+        counts = np.searchsorted(other.starts, self.stops) - first
+        return np.repeat(np.arange(len(first)), counts), count_from(first, counts)
+
+    def complement(self) -> "Intervals":
+        """Give everything else."""
+        return Intervals(np.append(-(2**62), self.stops), np.append(self.starts, 2**62))
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Tell for each point whether it lies in one of them."""
+        if not len(self.starts):
+            return np.zeros(len(points), bool)
+        index = np.searchsorted(self.starts, points, side="right") - 1
+        return (index >= 0) & (points < self.stops[index])
+
+    def whole(self, unit: int) -> "Intervals":
+        """Give the multiples of `unit` that they cover entirely, counted in that unit."""
+        starts, stops = -(-self.starts // unit), self.stops // unit
+        return Intervals(starts[starts < stops], stops[starts < stops])
+
+    def touched(self, unit: int) -> "Intervals":
+        """Give the multiples of `unit` that they cover at all, counted in that unit."""
+        return Intervals(self.starts // unit, -(-self.stops // unit)).union()
+
+
+NOTHING = Intervals(np.empty(0, np.int64), np.empty(0, np.int64))
+
+
+def count_from(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Concatenate ``arange(start, start + count)`` for each pair."""
+    values = np.repeat(starts - (np.cumsum(counts) - counts), counts)
+    values += np.arange(len(values))
+    return values

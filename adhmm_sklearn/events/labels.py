@@ -1,0 +1,112 @@
+"""Labels of subjects, places and sequences."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.tables import column, column_names
+
+_PART = re.compile(r"#[0-9]+\Z")
+
+
+class Labels(NamedTuple):
+    """A column of labels: each row's code, -1 if it is empty, into the sorted `names`."""
+
+    codes: np.ndarray
+    names: list[Any]
+
+    @classmethod
+    def of(cls, values: pd.Series) -> "Labels":
+        """Code a column. The codes do not depend on the order of its rows."""
+        try:
+            codes, uniques = pd.factorize(values.array)
+        except TypeError as error:
+            raise ValueError(f"Column {values.name!r} cannot hold labels: {error}.") from None
+        names = [plain(name) for name in uniques.tolist()]
+        order = [i for i, name in enumerate(names) if not isinstance(name, str) or name.strip()]
+        try:
+            order.sort(key=lambda i: (isinstance(names[i], str), names[i]))
+        except TypeError:
+            order.sort(key=lambda i: (type(names[i]).__name__, repr(names[i])))
+        ranks = np.full(len(names) + 1, -1, np.int32)
+        ranks[order] = np.arange(len(order))
+        return cls(ranks[codes], [names[i] for i in order])
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        """Keep some rows, none of them empty, and only the names that they use."""
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.names)) > 0
+        ranks = np.cumsum(used, dtype=np.int32) - 1
+        return Labels(ranks[codes], [self.names[i] for i in np.flatnonzero(used)])
+
+    def values(self) -> pd.Index:
+        """Give each row's label."""
+        return label_index(self.names).take(self.codes)
+
+
+def plain(label: Any) -> Any:
+    """Turn a numpy number or string into Python's own."""
+    return label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+
+
+def label_array(labels: Iterable[Any]) -> np.ndarray:
+    """Put labels in a 1-D object array, even if they are tuples."""
+    return np.fromiter(labels, object)
+
+
+def label_index(labels: Sequence[Any]) -> pd.Index:
+    """Put labels in an index, of their own type if they share one."""
+    index = pd.Index(label_array(labels), dtype=object, tupleize_cols=False)
+    return index.infer_objects() if len(set(map(type, labels))) == 1 else index
+
+
+def sequence_labels(subjects: Labels) -> pd.Index:
+    """Name records, given in order of subject, so that `subjects_of` can undo it.
+
+    Text gets a suffix such as "#2" if the subject has several records or already ends that way.
+    Other types cannot take a suffix, and become (subject, part) pairs when any record needs one.
+    """
+    codes = subjects.codes
+    names = [subjects.names[code] for code in codes]
+    parts = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1).tolist()
+    is_split = np.bincount(codes)[codes] > 1
+    if all(isinstance(name, str) for name in names):
+        names = [
+            f"{name}#{part}" if split or _PART.search(name) else name
+            for name, part, split in zip(names, parts, is_split, strict=True)
+        ]
+    elif is_split.any() or any(isinstance(name, str | tuple) for name in names):
+        names = list(zip(names, parts, strict=True))
+    return label_index(names)
+
+
+def subjects_of(X: Any) -> pd.Series:
+    """Give the subject of each row of X, as it was labelled in the log.
+
+    Parameters
+    ----------
+    X : DataFrame
+        Any rows of the output of `EventBinner.transform`.
+
+    Returns
+    -------
+    Series of shape (rows,)
+        Suitable as `groups` for `GroupKFold`, since the parts of a split record stay together.
+    """
+    if "sequence" not in column_names(X, "X"):
+        raise ValueError("X has no 'sequence' column. Pass the output of EventBinner.transform.")
+    labels = column(X, "sequence")
+    sequences = Labels.of(labels)
+    if (sequences.codes < 0).any():
+        raise ValueError(f"Row {sequences.codes.argmin()} of X has no sequence.")
+    subjects = Labels(sequences.codes, [_subject(name) for name in sequences.names])
+    return pd.Series(subjects.values(), index=labels.index, name="subject")
+
+
+def _subject(sequence: Any) -> Any:
+    if isinstance(sequence, str):
+        return _PART.sub("", sequence)
+    return sequence[0] if isinstance(sequence, tuple) else sequence

@@ -1,0 +1,66 @@
+"""One sighting a step, from any number of events."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Sightings(NamedTuple):
+    """The steps that hold events, in order, and the place that stands for each."""
+
+    keys: np.ndarray
+    places: np.ndarray
+    n_duplicates: int
+    n_outvoted: int
+    place_counts: np.ndarray  # the number of steps in which each place has an event
+
+
+def merge_events(
+    keys: np.ndarray, instants: np.ndarray, places: np.ndarray, n_places: int
+) -> Sightings:
+    """Choose each step's place: the most distinct events, then the latest, then the first label."""
+    order = np.argsort(keys)
+    keys, places = keys[order], places[order]
+    opens = _opens_run(keys)
+    alone = opens & np.append(opens[1:], True)
+    winners = places[opens]
+    place_counts = np.bincount(places[alone], minlength=n_places)
+    if alone.all():
+        return Sightings(keys, winners, 0, 0, place_counts)
+
+    # A candidate is a place in a step that has several events.
+    crowded = np.flatnonzero(~alone)
+    candidates = (np.cumsum(opens) - 1)[crowded] * n_places + places[crowded]
+    instants = instants[order[crowded]]
+    order = np.lexsort((instants, candidates))
+    candidates, instants = candidates[order], instants[order]
+    distinct = _opens_run(candidates) | _opens_run(instants)
+    candidates, instants = candidates[distinct], instants[distinct]
+
+    firsts = np.flatnonzero(_opens_run(candidates))
+    votes = np.diff(firsts, append=len(candidates))
+    steps, named = np.divmod(candidates[firsts], n_places)
+    best = _best_in_runs(steps, votes, instants[firsts + votes - 1], -named)
+    winners[steps[best]] = named[best]
+    return Sightings(
+        keys[opens],
+        winners,
+        n_duplicates=len(crowded) - len(candidates),
+        n_outvoted=int(votes[~best].sum()),
+        place_counts=place_counts + np.bincount(named, minlength=n_places),
+    )
+
+
+def _opens_run(values: np.ndarray) -> np.ndarray:
+    return np.append(True, values[1:] != values[:-1])
+
+
+def _best_in_runs(runs: np.ndarray, *criteria: np.ndarray) -> np.ndarray:
+    """Mark the greatest item of each run; later criteria break the ties of earlier ones."""
+    firsts = np.flatnonzero(_opens_run(runs))
+    lengths = np.diff(firsts, append=len(runs))
+    best = np.ones(len(runs), bool)
+    for values in criteria:
+        values = np.where(best, values, np.iinfo(np.int64).min)
+        best = values == np.repeat(np.maximum.reduceat(values, firsts), lengths)
+    return best

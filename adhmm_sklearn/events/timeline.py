@@ -1,0 +1,73 @@
+"""From rows of X and their states back to subjects, times and places."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.labels import Labels, subjects_of
+from adhmm_sklearn.events.tables import column, column_names
+
+
+def label_rows(X: Any, states: Any, places: np.ndarray, clock: Clock) -> pd.DataFrame:
+    """Build the frame that `EventBinner.timeline` describes."""
+    subjects, steps, observed = subjects_of(X), _steps(X), symbol_column(X) > 0
+    states, probabilities = _check_states(states, len(steps), len(places))
+    columns = {
+        "subject": subjects,
+        "time": clock.start_of(steps),
+        "place": Labels(states, list(places)).take(np.arange(len(states))).values(),
+        "probability": probabilities,
+        "observed": observed,
+        "duration": column(X, "duration").to_numpy() if "duration" in X.columns else None,
+    }
+    frame = pd.DataFrame({name: values for name, values in columns.items() if values is not None})
+    unreal = clock.skipped_steps(steps).contains(steps)
+    return frame[~unreal] if unreal.any() else frame
+
+
+def symbol_column(X: Any) -> np.ndarray:
+    """Give the symbols as plain integers, with -1 for NaN."""
+    symbols = np.asarray(_column(X, "symbol"))
+    if symbols.dtype.kind not in "iuf":
+        raise ValueError(f"X's symbols must be numbers, not {symbols.dtype}.")
+    return np.nan_to_num(symbols, nan=-1).astype(np.int64, copy=False)
+
+
+def _steps(X: Any) -> np.ndarray:
+    steps = _column(X, "time").to_numpy()
+    if steps.dtype.kind not in "iu":
+        raise ValueError(f"X's times must be whole numbers of steps, not {steps.dtype}.")
+    return steps.astype(np.int64, copy=False)
+
+
+def _column(X: Any, name: str) -> pd.Series:
+    if name not in column_names(X, "X"):
+        raise ValueError(f"X has no {name!r} column. Pass the output of EventBinner.transform.")
+    return column(X, name)
+
+
+def _check_states(states: Any, n_rows: int, n_places: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Give each row's state and, if probabilities came, that of the state."""
+    values = np.asarray(states)
+    if values.shape not in ((n_rows,), (n_rows, n_places)) or values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"states must be numbers of shape ({n_rows},) or, for probabilities, ({n_rows}, "
+            f"{n_places}): a row for each of X's, and a state for each of places_. Got "
+            f"{values.dtype} of shape {values.shape}."
+        )
+    if values.ndim == 2:
+        best = values.argmax(axis=1)
+        probabilities = values[np.arange(n_rows), best]
+        wrong = ~((probabilities > 0) & (probabilities <= 1 + 1e-6))
+        if wrong.any():
+            raise ValueError(f"Row {wrong.argmax()} of states does not hold probabilities.")
+        return best, probabilities
+    wrong = ~np.isin(values, np.arange(n_places))
+    if wrong.any():
+        raise ValueError(
+            f"State {values[wrong.argmax()]} (row {wrong.argmax()}) is not a position in places_, "
+            f"0 to {n_places - 1}."
+        )
+    return values.astype(np.intp), None
