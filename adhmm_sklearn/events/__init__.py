@@ -5,12 +5,17 @@ from adhmm_sklearn.events.labels import subjects_of
 from adhmm_sklearn.events.notices import EventLogWarning, Notice
 from adhmm_sklearn.events.reading import read_events
 from adhmm_sklearn.events.report import BinningReport
+from adhmm_sklearn.events.splitting import EventTimeSplit
+from adhmm_sklearn.events.storage import binner_from_dict, binner_to_dict
 
 __all__ = [
     "BinningReport",
     "EventBinner",
     "EventLogWarning",
+    "EventTimeSplit",
     "Notice",
+    "binner_from_dict",
+    "binner_to_dict",
     "read_events",
     "subjects_of",
 ]

@@ -2,7 +2,6 @@
 
 import datetime as dt
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,16 +10,13 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from adhmm_sklearn.events.clock import DAY, Clock, seconds, step_seconds
-from adhmm_sklearn.events.listening import listening_steps
-from adhmm_sklearn.events.log import parse_log
+from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.notices import warn
+from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
-from adhmm_sklearn.events.records import MISSING, Records, build_rows, find_records
+from adhmm_sklearn.events.records import MISSING, Records, build_rows
 from adhmm_sklearn.events.report import BinningReport, describe
-from adhmm_sklearn.events.tables import Columns, frame_table
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
-from adhmm_sklearn.events.times import TimeParser, time_zone
 
 
 class EventBinner(TransformerMixin, BaseEstimator):
@@ -137,7 +133,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
             `symbol` (categorical, -1 to M), `time` (steps of the local clock from Monday
             1970-01-05), `sequence` (categorical; see `subjects_of`) and `duration`.
         """
-        records = self._records(X, self._clock())
+        records = self._records(X)
         warn(self._describe(records).notices)
         return self._rows(records)
 
@@ -149,7 +145,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
 
     def report(self, log: Any) -> BinningReport:
         """Tell what `transform` merges, folds, splits or skips in a log, without warnings."""
-        return self._describe(self._records(log, self._clock()))
+        return self._describe(self._records(log))
 
     def locate(self, log: Any) -> pd.DataFrame:
         """Find each row of a log in its X, without warnings.
@@ -160,7 +156,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
             With the log's index: the `symbol` of the row's own place, even if it was outvoted, and
             its `time` and `sequence`. A skipped row has symbol -1, time 0 and no sequence.
         """
-        records = self._records(log, self._clock())
+        records = self._records(log)
         events, heard = records.log, records.heard
         rows, keys = events.rows[heard], records.keys[heard]
         symbols, times, codes = (np.full(events.n_rows, n, np.int64) for n in (MISSING, 0, -1))
@@ -208,7 +204,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
         return tags
 
     def _fit(self, log: Any) -> Records:
-        records = self._records(log, None)
+        records = Options.of(self).records(log)
         names, counts = records.log.places.names, records.sightings.place_counts
         self.places_ = choose_places(names, counts, self.max_places, self.min_count)
         self.period_, self.tz_ = records.clock.period, records.clock.tz
@@ -219,23 +215,14 @@ class EventBinner(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return Clock(DAY // self.period_, self.tz_)
 
-    def _records(self, frame: Any, fitted: Clock | None) -> Records:
-        """Put a log on the fitted clock or, in a fit, on the one that it and the options give."""
-        clock = fitted or Clock(step_seconds(self.step), time_zone(self.tz, "tz"))
-        max_gap = np.inf if self.max_gap is None else seconds(self.max_gap, "max_gap")
-        columns = Columns.named(self.subject, self.time, self.place)
-        source_tz = time_zone(self.source_tz, "source_tz")
-        parser = TimeParser(clock.tz, source_tz, self.dayfirst, self.time_format, self.epoch_unit)
-        log = parse_log(frame_table(frame, columns), columns, parser, self.incomplete)
-        if clock.tz is None and log.times.tz is not None:
-            if fitted:
-                raise ValueError(
-                    "These times have a zone and those of the fitted log had none, so the local "
-                    "clock is unknown. Fit with tz=, or convert them and drop their zone."
-                )
-            clock, parser = clock._replace(tz=log.times.tz), replace(parser, tz=log.times.tz)
-        listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
-        return find_records(log, clock, listening, self.windows is not None, max_gap)
+    def _records(self, log: Any) -> Records:
+        records = Options.of(self, self._clock()).records(log)
+        if self.tz_ is None and records.clock.tz is not None:
+            raise ValueError(
+                "These times have a zone and those of the fitted log had none, so the local "
+                "clock is unknown. Fit with tz=, or convert them and drop their zone."
+            )
+        return records
 
     def _symbols(self, records: Records) -> np.ndarray:
         return symbols_of(records.log.places.names, self.places_)

@@ -49,7 +49,7 @@ class Labels(NamedTuple):
 
 def plain(label: Any) -> Any:
     """Turn a numpy number or string into Python's own."""
-    return label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    return label.item() if isinstance(label, np.generic) and label.dtype.kind in "biufSU" else label
 
 
 def label_array(labels: Iterable[Any]) -> np.ndarray:

@@ -13,6 +13,7 @@ from adhmm_sklearn.events.notices import some
 from adhmm_sklearn.events.tables import column, column_names
 from adhmm_sklearn.events.times import TimeParser
 
+Rows = list[tuple[Any, ...]]
 _SECONDS = Clock(1, None)
 
 
@@ -24,7 +25,11 @@ class Listening(NamedTuple):
 
 
 def listening_steps(
-    windows: Any, outages: Any, subjects: list[Any], clock: Clock, parser: TimeParser
+    windows: Rows | None,
+    outages: Rows | None,
+    subjects: list[Any],
+    clock: Clock,
+    parser: TimeParser,
 ) -> Listening:
     """Combine the two options for the subjects of a log."""
     heard = NOTHING.complement()
@@ -41,8 +46,10 @@ def listening_steps(
     return Listening(heard.touched(clock.step), heard.whole(clock.step))
 
 
-def stretch_rows(stretches: Any, option: str) -> list[tuple[Any, ...]]:
+def stretch_rows(stretches: Any, option: str) -> Rows | None:
     """Give the option as (start, end) or (subject, start, end) tuples."""
+    if stretches is None:
+        return None
     if hasattr(stretches, "columns"):
         names = column_names(stretches, option)
         if set(names) in ({"start", "end"}, {"subject", "start", "end"}):
@@ -58,10 +65,9 @@ def stretch_rows(stretches: Any, option: str) -> list[tuple[Any, ...]]:
     )
 
 
-def _stretches(stretches: Any, option: str, subjects: list[Any], parser: TimeParser) -> Intervals:
+def _stretches(rows: Rows, option: str, subjects: list[Any], parser: TimeParser) -> Intervals:
     """Lay each row on its subject's track, or on every track, in seconds."""
     codes = {subject: code for code, subject in enumerate(subjects)}
-    rows = stretch_rows(stretches, option)
     _check_types(rows, option, subjects)
     numbers = [i for i, row in enumerate(rows) if len(row) == 2 or row[0] in codes]
     if not numbers:
@@ -92,7 +98,7 @@ def _stretches(stretches: Any, option: str, subjects: list[Any], parser: TimePar
     return Intervals(*keys).union()
 
 
-def _check_types(rows: list[tuple[Any, ...]], option: str, subjects: list[Any]) -> None:
+def _check_types(rows: Rows, option: str, subjects: list[Any]) -> None:
     """Rows for absent subjects are normal in a fold, but 386 for "386" is a slip."""
     strangers = {row[0] for row in rows if len(row) == 3}.difference(subjects)
     known = {row[0] for row in rows if len(row) == 3}.intersection(subjects)

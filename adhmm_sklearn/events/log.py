@@ -24,10 +24,15 @@ class Log(NamedTuple):
     notices: list[Notice]
 
 
-def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: str) -> Log:
-    """Code the labels, parse the times, and set aside rows with an empty cell."""
+def check_incomplete(incomplete: str) -> str:
+    """Check the option of that name."""
     if incomplete not in ("skip", "raise"):
         raise ValueError(f"incomplete must be 'skip' or 'raise'; got {incomplete!r}.")
+    return incomplete
+
+
+def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: str) -> Log:
+    """Code the labels, parse the times, and set aside rows with an empty cell."""
     notices = list(table.notices)
     time_cells = table.cells[: len(columns.time)]
     places, *rest = (Labels.of(cells) for cells in table.cells[len(columns.time) :])

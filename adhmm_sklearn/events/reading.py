@@ -9,7 +9,7 @@ import pandas as pd
 
 from adhmm_sklearn.events.files import read_table
 from adhmm_sklearn.events.labels import Labels
-from adhmm_sklearn.events.log import parse_log, similar_labels
+from adhmm_sklearn.events.log import check_incomplete, parse_log, similar_labels
 from adhmm_sklearn.events.notices import warn
 from adhmm_sklearn.events.tables import Columns
 from adhmm_sklearn.events.times import TimeParser, time_zone
@@ -64,6 +64,7 @@ def read_events(
     columns = Columns.named(subject, time, place)
     zones = time_zone(tz, "tz"), time_zone(source_tz, "source_tz")
     parser = TimeParser(*zones, dayfirst, time_format, epoch_unit)
+    check_incomplete(incomplete)
     table = read_table(path, columns, encoding, delimiter, sheet)
     log = parse_log(table, columns, parser, incomplete)
 

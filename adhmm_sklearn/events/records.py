@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.clock import LONGEST_SPAN, Clock, local_seconds
+from adhmm_sklearn.events.clock import Clock, local_seconds
 from adhmm_sklearn.events.intervals import Intervals, count_from
 from adhmm_sklearn.events.labels import Labels, sequence_labels
 from adhmm_sklearn.events.listening import Listening
@@ -40,9 +40,9 @@ class Records(NamedTuple):
 
 
 def find_records(
-    log: Log, clock: Clock, listening: Listening, span_windows: bool, max_gap: float
+    log: Log, clock: Clock, listening: Listening, span_windows: bool, max_gap: int
 ) -> Records:
-    """Put events in steps, and steps in records that end at gaps of over `max_gap` seconds."""
+    """Put events in steps, and steps in records that end at gaps of over `max_gap` steps."""
     seconds = local_seconds(log.times)
     steps = seconds // clock.step
     if log.times.tz is None and (unreal := clock.skipped_seconds(steps).contains(seconds)).any():
@@ -60,9 +60,7 @@ def find_records(
         keys[heard], instants[heard], log.places.codes[heard], len(log.places.names)
     )
     covered = listening.partly if span_windows else Intervals(sightings.keys, sightings.keys + 1)
-    # Even the longest gap must not reach from one subject's track to the next.
-    steps_apart = int(min(max_gap, LONGEST_SPAN)) // clock.step
-    spans = covered.union(bridge=max(steps_apart - 1, 0))
+    spans = covered.union(bridge=max(max_gap - 1, 0))
     return Records(log, clock, listening, keys, heard, sightings, spans)
 
 

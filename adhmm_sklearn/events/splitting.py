@@ -1,0 +1,64 @@
+"""Split an event log by time without inventing silence."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from adhmm_sklearn.events.binner import EventBinner
+from adhmm_sklearn.events.options import Options, check_count
+
+
+class EventTimeSplit(BaseCrossValidator):
+    """Train on the start of each subject's log, and test on the stretch that follows.
+
+    Each subject's sightings are cut into ``n_splits + 1`` consecutive blocks of about equal size.
+    Split k trains on the first k blocks and tests on the next. Both sides are unbroken stretches
+    that share no step, so binning either gives no false silence, and every tested subject has been
+    trained on.
+
+    Parameters
+    ----------
+    binner : EventBinner
+        Gives the columns, the step and the clock. It need not be fitted, and is not changed. When
+        several steps are tried, give the longest, and let the others divide it.
+    n_splits : int, default=3
+        The number of splits. The last holds out about ``1 / (n_splits + 1)`` of the sightings.
+    """
+
+    def __init__(self, binner: EventBinner, n_splits: int = 3) -> None:
+        self.binner = binner
+        self.n_splits = n_splits
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Give the number of splits."""
+        return self.n_splits
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the positions of the training and test rows of the log X.
+
+        Rows that the binner skips are in neither. `y` and `groups` are ignored.
+        """
+        check_count(self.n_splits, "n_splits")
+        if self.binner.windows is not None:
+            raise ValueError(
+                "With windows=, each side of a split would be silent where the other has its "
+                "events. State the breaks with outages= instead, or bin first and split X."
+            )
+        records = Options.of(self.binner).records(X)
+        seen = records.sightings.keys
+        owners, _ = records.clock.unpack(seen)
+        ranks = np.arange(len(seen)) - np.searchsorted(owners, owners)
+        blocks = ranks * (self.n_splits + 1) // np.bincount(owners)[owners]
+        if len(np.unique(blocks)) <= self.n_splits:
+            raise ValueError(
+                f"No subject has the {self.n_splits + 1} sightings that n_splits={self.n_splits} "
+                "needs. Lower it, or shorten the binner's step=."
+            )
+        rows = records.log.rows[records.heard]
+        row_blocks = blocks[np.searchsorted(seen, records.keys[records.heard])]
+        for block in range(1, self.n_splits + 1):
+            yield rows[row_blocks < block], rows[row_blocks == block]
