@@ -1,0 +1,5 @@
+"""The estimator: it checks its input once, calls the layers below, and names the results."""
+
+from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
+
+__all__ = ["ActivityDrivenHMM"]

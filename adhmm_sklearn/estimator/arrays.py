@@ -1,0 +1,129 @@
+"""Check the arrays that describe a model: curves, masks, rates and start probabilities."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from adhmm_sklearn.model.parameters import Channel, Pattern
+
+# What a sum of probabilities may be off by, as when it was typed with a few digits.
+_SLACK = 1e-6
+
+
+def as_matrix(name: str, value: Any) -> Any:
+    """Give a 2-D array of floats, or a canonical CSR array, with no negative or infinite entry."""
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        _check_values(name, matrix.data)
+    else:
+        matrix = as_floats(name, value)
+    if matrix.ndim != 2 or not all(matrix.shape):
+        raise ValueError(f"{name} has shape {matrix.shape}, but must be a matrix, a row a state.")
+    return matrix
+
+
+def as_floats(name: str, value: Any) -> np.ndarray:
+    """Give an array of floats with no negative or infinite entry."""
+    try:
+        array = np.asarray(value)
+        array = np.asarray(array, dtype=float) if array.dtype.kind in "biufO" else None
+    except (TypeError, ValueError):
+        array = None
+    if array is None:
+        raise ValueError(f"{name} must be an array of numbers, but is {value!r:.60}.")
+    _check_values(name, array)
+    return array
+
+
+def _check_values(name: str, values: np.ndarray) -> None:
+    if values.size and not (values.min() >= 0 and values.max() < np.inf):
+        where = np.argwhere(np.atleast_1d(~np.isfinite(values) | (values < 0)))[0]
+        raise ValueError(
+            f"{name} has {np.atleast_1d(values)[tuple(where)]} at {where.tolist()}. Its values "
+            "must be finite and not negative."
+        )
+
+
+def check_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
+    """Refuse an array of another shape."""
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but needs {meaning} = {shape}.")
+
+
+def as_curve(name: str, value: Any) -> np.ndarray:
+    """Give a curve of shape (P,) or (P, N), with values in [0, 1]."""
+    curve = as_floats(name, value)
+    if curve.ndim not in (1, 2) or not curve.size:
+        raise ValueError(
+            f"{name} has shape {curve.shape}, but needs (period,) or (period, n_components)."
+        )
+    if curve.max() > 1:
+        raise ValueError(
+            f"{name} has {curve.max()} in row {np.argwhere(curve > 1)[0, 0]}, but activity lies "
+            "between 0 and 1. Divide the curve by its maximum."
+        )
+    # Smaller values would overflow as divisors, and stand for zero anyway.
+    return np.where(curve < 1e-100, 0, curve)
+
+
+def widen_curve(name: str, curve: np.ndarray | None, period: int, n_states: int) -> np.ndarray:
+    """Give a curve a column for each state; None is constant."""
+    if curve is None:
+        return np.ones((period, n_states))
+    if curve.ndim == 1:
+        check_shape(name, curve, (period,), "(period,)")
+        return np.repeat(curve[:, None], n_states, axis=1)
+    check_shape(name, curve, (period, n_states), "(period, n_components)")
+    return np.array(curve, order="C")
+
+
+def as_mask(name: str, value: Any) -> Any:
+    """Give a matrix of zeros and ones."""
+    mask = as_matrix(name, value)
+    if not np.isin(mask.data if sparse.issparse(mask) else mask, (0, 1)).all():
+        raise ValueError(f"{name} must hold True and False. For weights, pass `weights > 0`.")
+    return mask
+
+
+def off_diagonal(pattern: Pattern) -> Pattern:
+    """Drop the diagonal of a mask: staying is always allowed."""
+    moves = pattern.rows != pattern.columns
+    return Pattern(pattern.rows[moves], pattern.columns[moves], pattern.shape)
+
+
+def as_startprob(name: str, value: Any, n_states: int | None = None) -> np.ndarray:
+    """Give a probability for each state."""
+    startprob = as_floats(name, value)
+    check_shape(name, startprob, (n_states or startprob.size,), "(n_components,)")
+    if abs(startprob.sum() - 1) > _SLACK:
+        raise ValueError(f"{name} sums to {startprob.sum():.8g}. Divide it by its sum.")
+    return startprob / startprob.sum() if abs(startprob.sum() - 1) > 1e-12 else startprob.copy()
+
+
+def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | None) -> Channel:
+    """Join a checked matrix of rates to its curves, within a pattern or else its own."""
+    if name.startswith("transition") and rates.diagonal().any():
+        raise ValueError(
+            f"{name} has a nonzero diagonal in row {np.argmax(rates.diagonal() > 0)}. It holds the "
+            "rates of moves, and staying is what they leave over: set the diagonal to 0."
+        )
+    own = Pattern.of(rates)
+    pattern = pattern or own
+    channel = Channel(pattern, pattern.gather(rates), activity)
+    if np.count_nonzero(channel.rates) < len(own.rows):
+        row = np.argmax(own.degrees > pattern.totals(channel.rates > 0))
+        raise ValueError(
+            f"{name} has a rate in row {row} that the mask forbids. Set it to 0, or change the "
+            "mask. (With n_components=None and no emission_mask, a state emits only its own symbol.)"
+        )
+    at_peak = channel.totals * channel.peaks
+    if at_peak.max() > 1 + _SLACK:
+        raise ValueError(
+            f"Row {at_peak.argmax()} of {name} gives a total probability of {at_peak.max():.8g} at "
+            "the peak of its curve. Scale the row down so that this is at most 1."
+        )
+    if at_peak.max() > 1 + 1e-12:
+        return Channel(pattern, channel.rates / np.maximum(at_peak, 1)[pattern.rows], activity)
+    return channel

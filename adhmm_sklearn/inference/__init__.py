@@ -1,0 +1,1 @@
+"""Questions put to fixed parameters. Everything here takes plain arrays and trusts them."""

@@ -1,0 +1,135 @@
+"""State probabilities at single steps: from all the data, from the past, and into the future."""
+
+import numpy as np
+
+from adhmm_sklearn.inference.lanes import LANES, lane_sum, load, spread, store
+from adhmm_sklearn.inference.scaled import Tally
+from adhmm_sklearn.inference.stream import CODE, PHASE, Stream, locate
+from adhmm_sklearn.inference.sweep import IN_LOGS, NEGLIGIBLE, Filled, Sweep, sweep_segments
+from adhmm_sklearn.inference.tables import LEVEL, Model
+from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.sequences import Sequences
+
+_NO_TALLY = Tally(*np.zeros((3, 0, 0)))
+
+
+def smooth(
+    parameters: Parameters, sequences: Sequences, n_threads: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each sequence's log-likelihood, and posteriors of shape (n_rows, n_states)."""
+    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+    wanted = stream.row_steps()
+    posteriors = np.empty((len(wanted), model.n_states))
+
+    def run(segment: range) -> np.ndarray:
+        sweep = Sweep.exact(model, stream, segment, returning=True).checked()
+        future = sweep.nothing()
+        for filled in sweep.in_reverse():
+            sweep.recursion.backward(*filled[1:], future, _NO_TALLY, filled.columns)
+            rows, at = locate(wanted, filled.steps)
+            _normalise(filled.lattice, at, posteriors[rows])
+        return sweep.log_ends
+
+    return np.concatenate(sweep_segments(run, model, stream, n_threads)), posteriors
+
+
+def filter_rows(parameters: Parameters, sequences: Sequences, n_threads: int = 1) -> np.ndarray:
+    """Give state probabilities from the rows up to each row, of shape (n_rows, n_states)."""
+    stream = Stream.plain(sequences, parameters)
+    return _filter(Model(parameters), stream, stream.row_steps(), n_threads)
+
+
+def forecast(
+    parameters: Parameters, sequences: Sequences, n_steps: int, n_threads: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the probabilities of states and of symbols at the steps after each sequence.
+
+    Returns
+    -------
+    states : ndarray of shape (n_sequences, n_steps, n_states)
+    symbols : ndarray of shape (n_sequences, n_steps, n_symbols + 1)
+    """
+    # To forecast is to filter through steps at which nobody listens.
+    stream, ahead = Stream.plain(sequences, parameters, extra=n_steps), np.arange(n_steps)
+    wanted = (stream.stretches.offsets[1:, None] - n_steps + ahead).ravel()
+    states = _filter(Model(parameters), stream, wanted, n_threads)
+
+    emission = parameters.emission
+    period = parameters.period
+    phases = (sequences.last_times[:, None] % period + 1 + ahead).ravel() % period
+    activity = emission.activity[phases]
+    sightings = (states * activity) @ emission.pattern.matrix(emission.rates, as_sparse=True)
+    symbols = np.column_stack([(states * emission.idle(activity)).sum(axis=1), sightings])
+    shape = (len(sequences.weights), n_steps, -1)
+    return states.reshape(shape), symbols.reshape(shape)
+
+
+def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int, int] | None:
+    """Find the first sequence and time that nothing explains, if there is one."""
+    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+
+    def dead_steps(filled: Filled, _: bool) -> np.ndarray:
+        return filled.steps.start + np.flatnonzero(np.isinf(filled.gains))[:1]
+
+    for segment in stream.segments(1):
+        if not Sweep.exact(model, stream, segment).possible:
+            step = np.concatenate(Sweep(model, stream, segment, IN_LOGS, read=dead_steps).readings)
+            sequence = int(stream.stretches.offsets.searchsorted(segment.start))
+            return sequence, int(sequences.first_times[sequence] + step[0] - segment.start)
+    return None
+
+
+def _filter(model: Model, stream: Stream, wanted: np.ndarray, n_threads: int) -> np.ndarray:
+    filtered = np.empty((len(wanted), model.n_states))
+
+    def read(filled: Filled, in_logs: bool) -> np.ndarray:
+        _, at = locate(wanted, filled.steps)
+        _, tables, columns, block, lattice, gains = filled
+        _observe(tables.phases, columns, block.steps, lattice, gains, at, in_logs)
+        return _normalise(lattice, at, np.empty((len(at), model.n_states)))
+
+    def run(segment: range) -> None:
+        sweep = Sweep.exact(model, stream, segment, read=read).checked()
+        np.concatenate(sweep.readings, out=filtered[locate(wanted, segment)[0]])
+
+    sweep_segments(run, model, stream, n_threads)
+    return filtered
+
+
+@kernel
+def _observe(
+    phases: np.ndarray,
+    columns: np.ndarray,
+    steps: np.ndarray,
+    lattice: np.ndarray,
+    gains: np.ndarray,
+    at: np.ndarray,
+    in_logs: bool,
+) -> None:
+    """Take each step's own observation into its row of the lattice."""
+    width = lattice.shape[1]
+    for t in at:
+        code, phase = steps[t, CODE], steps[t, PHASE]
+        level = (LEVEL + min(code, 2)) * width
+        if in_logs:
+            for i in range(width):
+                emission = phases[phase, level + i] + columns[code, i]
+                lattice[t, i] = np.exp(lattice[t, i] + emission + gains[t])
+        else:
+            for k in range(0, width, LANES):
+                emission = load(phases, phase, level + k) * load(columns, code, k)
+                store(lattice, t, k, load(lattice, t, k) * emission)
+
+
+@kernel
+def _normalise(lattice: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray:
+    for row, t in enumerate(at):
+        sums = spread(0.0)
+        for k in range(0, lattice.shape[1], LANES):
+            sums = sums + load(lattice, t, k)
+        total = lane_sum(sums)
+        for i in range(out.shape[1]):
+            probability = lattice[t, i] / total
+            out[row, i] = probability if probability > NEGLIGIBLE else 0.0
+    return out

@@ -1,0 +1,161 @@
+"""Random draws: records from the model, and whole paths from the posterior."""
+
+import numpy as np
+
+from adhmm_sklearn.inference.lanes import LANES
+from adhmm_sklearn.inference.stream import CODE, PHASE, Block, Stream, locate
+from adhmm_sklearn.inference.sweep import CACHE_BYTES, Sweep, steps_within
+from adhmm_sklearn.inference.tables import GO, LEVEL, STAY, Model, Tables
+from adhmm_sklearn.model.compiler import inlined, kernel
+from adhmm_sklearn.model.parameters import Channel, Parameters
+from adhmm_sklearn.model.sequences import Sequences
+
+_Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class Simulator:
+    """Draws states and symbols from a model."""
+
+    def __init__(self, parameters: Parameters, rng: np.random.Generator) -> None:
+        self._channels = _arrays(parameters.transition), _arrays(parameters.emission)
+        self._starts, self._rng = np.cumsum(parameters.startprob), rng
+
+    def draw(self, phases: np.ndarray, fresh: np.ndarray, state: int) -> tuple[np.ndarray, int]:
+        """Draw steps at some phases, from `state`, and from `startprob` wherever `fresh` is true.
+
+        Returns
+        -------
+        drawn : ndarray of shape (2, n_steps)
+            Symbols and states.
+        state : int
+            The state at the next step.
+        """
+        drawn = np.empty((2, len(phases)), dtype=np.int64)
+        phases = phases.astype(np.int64)
+        state = _simulate(self._starts, *self._channels, phases, fresh, state, self._rng, drawn)
+        return drawn, state
+
+
+def sample_paths(
+    parameters: Parameters, sequences: Sequences, n_paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw paths from the posterior, and give their states by row, of shape (n_paths, n_rows)."""
+    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+    wanted = stream.row_steps()
+    paths = np.empty((n_paths, len(wanted)), dtype=np.int64)
+    states, masses = np.zeros(n_paths, dtype=np.int64), np.zeros(n_paths)
+    for segment in stream.segments(steps_within(CACHE_BYTES, model)):
+        sweep = Sweep.exact(model, stream, segment, returning=True).checked()
+        for filled in sweep.in_reverse():
+            rows, at = locate(wanted, filled.steps)
+            in_logs = sweep.recursion.in_logs
+            _walk_back(*filled[1:], in_logs, rng, states, masses, at, rows.start, paths)
+    return paths
+
+
+def _arrays(channel: Channel) -> _Arrays:
+    bounds = np.append(0, np.cumsum(channel.pattern.degrees))
+    return bounds, channel.pattern.columns, channel.rates, np.array(channel.activity, order="C")
+
+
+@inlined
+def _outcome(channel: _Arrays, phase: int, state: int, uniform: float) -> int:
+    """Pick an outcome of a channel, or -1 for nothing."""
+    bounds, outcomes, rates, activity = channel
+    outcome = -1
+    for entry in range(bounds[state], bounds[state + 1]):
+        uniform -= activity[phase, state] * rates[entry]
+        if uniform < 0:
+            outcome = outcomes[entry]
+            break
+    return outcome
+
+
+@kernel
+def _simulate(
+    starts: np.ndarray,
+    moves: _Arrays,
+    sightings: _Arrays,
+    phases: np.ndarray,
+    fresh: np.ndarray,
+    state: int,
+    rng: np.random.Generator,
+    drawn: np.ndarray,
+) -> int:
+    for t, phase in enumerate(phases):
+        if fresh[t]:
+            state = np.searchsorted(starts, rng.random() * starts[-1], side="right")
+        drawn[0, t], drawn[1, t] = 1 + _outcome(sightings, phase, state, rng.random()), state
+        target = _outcome(moves, phase, state, rng.random())
+        state = target if target >= 0 else state
+    return state
+
+
+@inlined
+def _chance(a: float, b: float, c: float, d: float, e: float, f: float, in_logs: bool) -> float:
+    return np.exp(a + b + c + d + e + f) if in_logs else a * b * c * d * e * f
+
+
+@kernel
+def _walk_back(
+    tables: Tables,
+    columns: np.ndarray,
+    block: Block,
+    lattice: np.ndarray,
+    gains: np.ndarray,
+    in_logs: bool,
+    rng: np.random.Generator,
+    states: np.ndarray,
+    masses: np.ndarray,
+    at: np.ndarray,
+    first_row: int,
+    paths: np.ndarray,
+) -> None:
+    """Continue each path from its state after the block, whose lattice value is its mass.
+
+    That mass is the sum over the ways to arrive, so the search can stop at the chosen one, and it
+    starts with staying, which is the usual one.
+    """
+    phases, (bounds, rows, rates) = tables.phases, tables.incoming
+    steps, end_steps, width = block.steps, block.ends.steps, lattice.shape[1]
+    one = 0.0 if in_logs else 1.0
+    for path in range(len(paths)):
+        state, mass = states[path], masses[path]
+        end, row = len(end_steps) - 1, len(at) - 1
+        for t in range(len(steps) - 1, -1, -1):
+            code, p = steps[t, CODE], steps[t, PHASE]
+            level = (LEVEL + min(code, 2)) * width
+            closing = end >= 0 and end_steps[end] == t
+            if closing:
+                end -= 1
+                start, stop, mass, scale = 0, width, 0.0, gains[t] if in_logs else 1.0
+                for i in range(width):
+                    heard = phases[p, level + i], columns[code, i]
+                    mass += _chance(lattice[t, i], heard[0], heard[1], one, one, scale, in_logs)
+            else:
+                # The turn before the first strip stands for staying.
+                start, stop = np.int64(bounds[state // LANES]) - 1, bounds[state // LANES + 1]
+                scale, mass = (gains[t] - mass, 1.0) if in_logs else (gains[t], mass)
+            rest, chosen, largest = rng.random() * mass, state, 0.0
+            for turn in range(start, stop):
+                if closing:
+                    i, activity, rate = turn, one, one
+                elif turn == start:
+                    i, activity, rate = state, phases[p, STAY * width + state], one
+                else:
+                    i = np.int64(rows[turn])
+                    activity = phases[p, GO * width + i]
+                    rate = rates[0, turn * LANES + state % LANES]
+                heard = phases[p, level + i], columns[code, i]
+                chance = _chance(lattice[t, i], heard[0], heard[1], activity, rate, scale, in_logs)
+                rest -= chance
+                # If rounding leaves something over at the end, it goes to the likeliest.
+                if rest < 0 or chance > largest:
+                    chosen, largest = i, chance
+                if rest < 0:
+                    break
+            state, mass = chosen, lattice[t, chosen]
+            if row >= 0 and at[row] == t:
+                paths[path, first_row + row] = state
+                row -= 1
+        states[path], masses[path] = state, mass

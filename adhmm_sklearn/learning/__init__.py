@@ -1,0 +1,1 @@
+"""Estimating the parameters. Everything here takes plain arrays and trusts them."""

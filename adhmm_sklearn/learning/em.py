@@ -1,0 +1,126 @@
+"""The EM loop, and restarts of it."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import NamedTuple
+
+import numpy as np
+
+from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.sweep import in_threads
+from adhmm_sklearn.learning.acceleration import Squarem
+from adhmm_sklearn.learning.census import Corpus
+from adhmm_sklearn.learning.objective import Objective
+from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.sequences import ImpossibleError
+from adhmm_sklearn.model.statistics import Statistics
+
+
+class Schedule(NamedTuple):
+    """At most `n_iter` E-steps, until an EM step gains less than `tol`."""
+
+    n_iter: int
+    tol: float
+    accelerated: bool
+
+
+class Run(NamedTuple):
+    """The outcome of one start.
+
+    Attributes
+    ----------
+    parameters : Parameters
+    statistics : Statistics
+        Those from which the last M-step made the parameters.
+    history : list of float
+        The objective at each E-step, except those spent on a leap that was rejected.
+    n_iter : int
+    converged : bool
+    """
+
+    parameters: Parameters
+    statistics: Statistics
+    history: list[float]
+    n_iter: int
+    converged: bool
+
+
+def run_em(
+    corpus: Corpus,
+    objective: Objective,
+    parameters: Parameters,
+    schedule: Schedule,
+    n_threads: int = 1,
+    report: Callable[[float], None] = lambda _: None,
+) -> Run:
+    """Climb from one start, calling `report` with the objective after each E-step."""
+    squarem, statistics = Squarem(objective), Statistics.zeros(parameters)
+    history: list[float] = []
+    trail: list[Parameters] = []
+    # While a leap is on trial, these are the parameters that plain EM would have gone on with.
+    retreat: Parameters | None = None
+    for n_iter in range(1, schedule.n_iter + 1):
+        try:
+            expected = corpus.total(Records.expect, parameters, n_threads)
+            value = expected.log_likelihood + objective.log_prior(parameters)
+        except ImpossibleError:
+            if retreat is None:
+                raise
+            value = -np.inf
+        report(value)
+
+        if retreat is None:
+            converged = bool(history) and _has_converged(history[-1], value, schedule.tol)
+            trail = [*trail[-1:], parameters]
+        else:
+            squarem.judge(value >= history[-1])
+            converged, trail, rejected, retreat = False, [], retreat, None
+            if not value >= history[-1]:
+                parameters = rejected
+                continue
+        history.append(value)
+        statistics, parameters = expected, objective.maximise(parameters, expected)
+        if converged:
+            return Run(parameters, statistics, history, n_iter, True)
+
+        # No leap is the last thing done: a plain step must follow to settle it.
+        due = schedule.accelerated and len(trail) == 2 and n_iter + 2 <= schedule.n_iter
+        if due and (leap := squarem.leap([*trail, parameters], statistics)):
+            retreat, parameters = parameters, leap
+    return Run(parameters, statistics, history, schedule.n_iter, False)
+
+
+def best_run(
+    corpus: Corpus,
+    objective: Objective,
+    starts: list[Parameters],
+    schedule: Schedule,
+    n_threads: int,
+    report: Callable[[float], None],
+) -> Run:
+    """Run every start, and keep the first of those whose final parameters are best."""
+    if len(starts) == 1:
+        return run_em(corpus, objective, starts[0], schedule, n_threads, report)
+    abandoned = threading.Event()
+
+    def report_or_stop(value: float) -> None:
+        if abandoned.is_set():
+            raise CancelledError
+        report(value)
+
+    def climb(start: Parameters) -> tuple[float, Run]:
+        n_inner = max(n_threads // len(starts), 1)
+        run = run_em(corpus, objective, start, schedule, n_inner, report_or_stop)
+        value = corpus.total(Records.log_likelihood, run.parameters, n_inner)
+        return value + objective.log_prior(run.parameters), run
+
+    try:
+        return max(in_threads(climb, starts, n_threads), key=lambda result: result[0])[1]
+    finally:
+        abandoned.set()
+
+
+def _has_converged(before: float, after: float, tol: float) -> bool:
+    # A fall is no convergence, unless it is within rounding.
+    return -1e-11 * max(abs(after), 1) <= after - before < tol

@@ -1,0 +1,136 @@
+"""The paper's first guess at the path: between two sightings, move once, when activity is highest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.model.compiler import inlined, kernel
+from adhmm_sklearn.model.parameters import Parameters, Pattern
+from adhmm_sklearn.model.sequences import SILENCE, Sequences
+from adhmm_sklearn.model.statistics import Statistics
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """The counts along the guessed paths, with time in each state in place of the starts.
+
+    `n_flaws` counts what the counts leave out: moves and symbols that the masks or curves forbid,
+    and sequences with nothing to interpolate from.
+    """
+
+    statistics: Statistics
+    n_flaws: int
+
+    def __add__(self, other: "Guess") -> "Guess":
+        return Guess(self.statistics + other.statistics, self.n_flaws + other.n_flaws)
+
+
+def interpolate(records: Records, like: Parameters, homes: np.ndarray) -> Guess:
+    """Guess the paths of one part, taking symbol s to be in state ``homes[s - 1]``, unless -1."""
+    statistics = Statistics.zeros(like)
+    moves, sightings = statistics.transition, statistics.emission
+    n_flaws = _interpolate(
+        records.sequences,
+        homes,
+        np.array(like.transition.activity.T, order="C"),
+        _keys(like.transition.pattern),
+        _keys(like.emission.pattern),
+        statistics.starts,
+        (moves.events, moves.busy, moves.idle),
+        (sightings.events, sightings.busy, sightings.idle),
+    )
+    return Guess(statistics, n_flaws)
+
+
+def _keys(pattern: Pattern) -> np.ndarray:
+    return pattern.rows * pattern.shape[1] + pattern.columns
+
+
+_Counts = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@inlined
+def _add_idle(idle: np.ndarray, state: int, start: int, length: int, weight: float) -> None:
+    period = len(idle)
+    phase = start % period
+    cycles, rest = divmod(length, period)
+    for step in range(min(length, period)):
+        idle[phase, state] += weight * (cycles + (step < rest))
+        phase = phase + 1 if phase + 1 < period else 0
+
+
+@inlined
+def _find(keys: np.ndarray, key: int) -> int:
+    entry = np.searchsorted(keys, key)
+    return entry if entry < len(keys) and keys[entry] == key else -1
+
+
+@inlined
+def _departure(activity: np.ndarray, state: int, before: int, after: int) -> int:
+    """Find the first step strictly between two times at which a state is most active."""
+    period = activity.shape[1]
+    best, highest = before, 0.0
+    for time in range(before + 1, before + min(after - before, period + 1)):
+        if activity[state, time % period] > highest:
+            best, highest = time, activity[state, time % period]
+    return best
+
+
+@kernel
+def _interpolate(
+    sequences: Sequences,
+    homes: np.ndarray,
+    activity: np.ndarray,
+    move_keys: np.ndarray,
+    symbol_keys: np.ndarray,
+    occupancy: np.ndarray,
+    moves: _Counts,
+    sightings: _Counts,
+) -> int:
+    symbols, times, durations, known, offsets, weights = sequences
+    (moved, departures, stays), (heard, sighted, silences) = moves, sightings
+    n_states, period = activity.shape
+    n_flaws = 0
+    for sequence, weight in enumerate(weights):
+        anchor, stop, old = offsets[sequence], offsets[sequence + 1], -1
+        for row in range(anchor, stop + 1):
+            if row == stop:
+                new, time = old, times[row - 1] + (durations[row - 1] - 1 if durations.size else 0)
+                n_flaws += old < 0
+            else:
+                new, time = homes[symbols[row] - 1] if symbols[row] > SILENCE else -1, times[row]
+                if known.size and known[row] >= 0:
+                    new = known[row]
+            if new < 0:
+                continue
+            # The path is in the old state from `start` to `switch`, then in the new up to `time`.
+            old, start = old if old >= 0 else new, times[anchor]
+            switch = time if new == old else _departure(activity, old, start, time)
+            _add_idle(stays, old, start, switch - start, weight)
+            occupancy[old] += weight * (switch - start + (new != old or row == stop))
+            if new != old:
+                _add_idle(stays, new, switch + 1, time - switch - 1, weight)
+                occupancy[new] += weight * (time - switch - 1)
+                entry = _find(move_keys, old * n_states + new)
+                if entry < 0 or activity[old, switch % period] == 0:
+                    n_flaws += 1
+                else:
+                    moved[entry] += weight
+                    departures[switch % period, old] += weight
+            for inner in range(anchor, row):
+                if symbols[inner] == SILENCE:
+                    length = durations[inner] if durations.size else 1
+                    early = min(max(switch - times[inner] + 1, 0), length)
+                    _add_idle(silences, old, times[inner], early, weight)
+                    if early < length:
+                        _add_idle(silences, new, times[inner] + early, length - early, weight)
+            if row < stop and symbols[row] > SILENCE:
+                entry = _find(symbol_keys, new * len(homes) + symbols[row] - 1)
+                if entry < 0:
+                    n_flaws += 1
+                else:
+                    heard[entry] += weight
+                    sighted[time % period, new] += weight
+            anchor, old = row, new
+    return n_flaws

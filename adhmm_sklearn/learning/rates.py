@@ -1,0 +1,70 @@
+"""The paper's constrained M-step, for moves and symbols alike.
+
+A state with C events in all, and ``idle[p]`` steps without one at activity ``a[p]``, gets the total
+rate r that maximises ``C log r + sum(idle * log(1 - a r))`` on ``[0, 1 / max(a)]``. Its rates share
+r in proportion to their counts.
+"""
+
+import numpy as np
+
+from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.model.parameters import Channel
+from adhmm_sklearn.model.statistics import Counts
+
+
+def best_totals(channel: Channel, counts: Counts, tied: bool = False) -> np.ndarray:
+    """Give each state's best total rate, or the best one for all if `tied`.
+
+    A state without evidence keeps the total that it has.
+    """
+    events = channel.pattern.totals(counts.events)
+    activity, idle = channel.activity.T, counts.idle.T
+    if not tied:
+        return _solve(
+            events, np.array(idle, order="C"), np.array(activity, order="C"), channel.totals
+        )
+    live = channel.live
+    pooled = (table[live].reshape(1, -1) for table in (idle, activity))
+    common = _solve(events[live].sum(keepdims=True), *pooled, channel.totals.max(keepdims=True))
+    return np.full(len(live), common[0])
+
+
+@kernel
+def _solve(
+    events: np.ndarray, idle: np.ndarray, activity: np.ndarray, previous: np.ndarray
+) -> np.ndarray:
+    """Solve ``psi(d) = sum(idle * a / (d + peak - a)) = C`` for ``d = 1 / r - peak``.
+
+    ``1 / psi`` is concave and rising, so Newton's method on it climbs to the root from the left
+    without overshooting, and takes one step if the curve is constant. The boundary is ``d = 0``.
+    """
+    totals = previous.copy()
+    for i in range(len(events)):
+        peak = exposure = 0.0
+        for p in range(activity.shape[1]):
+            peak = max(peak, activity[i, p])
+            exposure += idle[i, p] * activity[i, p]
+        if peak == 0 or events[i] == 0:
+            if peak == 0 or exposure > 0:
+                totals[i] = 0.0
+            continue
+        # No single term can exceed C, which gives a start left of the root.
+        slack = 0.0
+        for p in range(activity.shape[1]):
+            slack = max(slack, idle[i, p] * activity[i, p] / events[i] - (peak - activity[i, p]))
+        for _ in range(100):
+            psi = slope = 0.0
+            for p in range(activity.shape[1]):
+                weight = idle[i, p] * activity[i, p]
+                if weight > 0:
+                    inverse = 1 / (slack + (peak - activity[i, p]))
+                    psi += weight * inverse
+                    slope += weight * inverse * inverse
+            if psi <= events[i]:
+                break
+            step = (psi / events[i] - 1) * psi / slope
+            if not step > 1e-15 * slack:
+                break
+            slack += step
+        totals[i] = 1 / (peak + slack)
+    return totals

@@ -1,0 +1,151 @@
+"""The parameters of the model.
+
+Moves and sightings obey one law: in state i at phase p, outcome j has probability
+``activity[p, i] * rate[i, j]``, and otherwise nothing happens. A `Channel` is that law, once for
+moves (nothing is a stay) and once for symbols (nothing is silence).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+# Rates that sit on their bound sum to it only up to rounding.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The allowed entries of a matrix of rates, in row-major order.
+
+    Attributes
+    ----------
+    rows, columns : ndarray of shape (n_entries,)
+    shape : (n_states, n_outcomes)
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: Any) -> Self:
+        """Find the nonzero entries of a dense array or a canonical CSR array."""
+        rows, columns = matrix.nonzero()
+        return cls(rows.astype(np.int64), columns.astype(np.int64), matrix.shape)
+
+    @cached_property
+    def degrees(self) -> np.ndarray:
+        """The number of entries in each row, of shape (n_states,)."""
+        return np.bincount(self.rows, minlength=self.shape[0])
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sum values of shape (n_entries,) within each row."""
+        return np.bincount(self.rows, values, self.shape[0]).astype(float, copy=False)
+
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """Scale values so that each row sums to 1; a row of zeros is shared out evenly."""
+        totals = self.totals(values)[self.rows]
+        return np.divide(values, totals, out=1 / self.degrees[self.rows], where=totals > 0)
+
+    def gather(self, matrix: Any) -> np.ndarray:
+        """Read the allowed entries of a dense or CSR array."""
+        if not self.rows.size:
+            return np.zeros(0)
+        return np.array(matrix[self.rows, self.columns], dtype=float).ravel()
+
+    def matrix(self, values: np.ndarray, *, as_sparse: bool = False) -> Any:
+        """Write values of shape (n_entries,) into a matrix of zeros."""
+        if as_sparse:
+            return sparse.csr_array((values, (self.rows, self.columns)), shape=self.shape)
+        dense = np.zeros(self.shape)
+        dense[self.rows, self.columns] = values
+        return dense
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Rates, and the curves that scale them.
+
+    Attributes
+    ----------
+    pattern : Pattern
+    rates : ndarray of shape (n_entries,)
+    activity : ndarray of shape (period, n_states)
+    """
+
+    pattern: Pattern
+    rates: np.ndarray
+    activity: np.ndarray
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """Each state's total rate, of shape (n_states,)."""
+        return self.pattern.totals(self.rates)
+
+    @cached_property
+    def peaks(self) -> np.ndarray:
+        """Each state's highest activity, whose inverse bounds its total rate."""
+        return self.activity.max(axis=0)
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """Whether anything can ever happen in each state."""
+        return (self.pattern.degrees > 0) & (self.peaks > 0)
+
+    def idle(self, activity: np.ndarray) -> np.ndarray:
+        """The probability that nothing happens, at levels of activity of shape (..., n_states)."""
+        rest = 1 - activity * self.totals
+        rest[rest < _ROUNDING] = 0
+        return rest
+
+    def with_totals(self, totals: np.ndarray, proportions: np.ndarray) -> Self:
+        """Share each state's total rate among its entries in the given proportions."""
+        totals = np.where(self.live, totals, 0)
+        return replace(self, rates=totals[self.pattern.rows] * self.pattern.shares(proportions))
+
+
+class Parameters(NamedTuple):
+    """A whole model. Time t reads row ``t % period`` of both channels' curves."""
+
+    startprob: np.ndarray
+    transition: Channel
+    emission: Channel
+
+    @property
+    def n_states(self) -> int:
+        """N, the number of states."""
+        return len(self.startprob)
+
+    @property
+    def n_symbols(self) -> int:
+        """M, the number of symbols besides silence."""
+        return self.emission.pattern.shape[1]
+
+    @property
+    def period(self) -> int:
+        """P, the number of rows of the curves."""
+        return len(self.transition.activity)
+
+    def transition_matrix(self, activity: np.ndarray) -> np.ndarray:
+        """The (N, N) matrix of transition probabilities at levels of activity of shape (N,)."""
+        moves = self.transition
+        matrix = moves.pattern.matrix(moves.rates * activity[moves.pattern.rows])
+        np.fill_diagonal(matrix, moves.idle(activity))
+        return matrix
+
+    def emission_matrix(self, activity: np.ndarray) -> np.ndarray:
+        """The (N, M + 1) matrix of emission probabilities, silence first, likewise."""
+        sightings = self.emission
+        matrix = sightings.pattern.matrix(sightings.rates * activity[sightings.pattern.rows])
+        return np.column_stack([sightings.idle(activity), matrix])
+
+
+def symbol_owners(emission: Pattern) -> np.ndarray:
+    """For each symbol, the only state that can emit it, or -1. Of shape (n_symbols,)."""
+    owners = np.full(emission.shape[1], -1)
+    owners[emission.columns] = emission.rows
+    owners[np.bincount(emission.columns, minlength=len(owners)) > 1] = -1
+    return owners

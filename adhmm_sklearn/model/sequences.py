@@ -1,0 +1,76 @@
+"""Checked and sorted records."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MISSING = -1
+SILENCE = 0
+UNKNOWN = -1
+
+
+class Sequences(NamedTuple):
+    """Rows in order of sequence and time. Steps that no row covers are missing.
+
+    Attributes
+    ----------
+    symbols : int32 ndarray of shape (n_rows,)
+    times : int64 ndarray of shape (n_rows,)
+    durations : int64 ndarray of shape (n_rows,)
+        The steps that each row covers. Empty if every row covers one.
+    known : int32 ndarray of shape (n_rows,)
+        The state at each row's first step, or `UNKNOWN`. Empty if none is known.
+    offsets : int64 ndarray of shape (n_sequences + 1,)
+        Sequence s has the rows from ``offsets[s]`` up to ``offsets[s + 1]``.
+    weights : float64 ndarray of shape (n_sequences,)
+    """
+
+    symbols: np.ndarray
+    times: np.ndarray
+    durations: np.ndarray
+    known: np.ndarray
+    offsets: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def first_times(self) -> np.ndarray:
+        """The time of each sequence's first step."""
+        return self.times[self.offsets[:-1]]
+
+    @property
+    def last_times(self) -> np.ndarray:
+        """The time of each sequence's last step."""
+        last = self.offsets[1:] - 1
+        return self.times[last] + (self.durations[last] - 1 if self.durations.size else 0)
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The number of steps in each sequence, the missing ones included."""
+        return self.last_times - self.first_times + 1
+
+    def per_row(self, values: np.ndarray) -> np.ndarray:
+        """Repeat each sequence's value for each of its rows."""
+        return np.repeat(values, np.diff(self.offsets))
+
+    def n_listened(self) -> float:
+        """Count the steps that are not missing, each by the weight of its sequence."""
+        steps = (self.symbols != MISSING) * (self.durations if self.durations.size else 1)
+        return float(np.add.reduceat(steps, self.offsets[:-1]) @ self.weights)
+
+    def select(self, chosen: np.ndarray) -> "Sequences":
+        """Keep the sequences for which `chosen`, of shape (n_sequences,), is true."""
+        if chosen.all():
+            return self
+        rows = self.per_row(chosen)
+        return Sequences(
+            self.symbols[rows],
+            self.times[rows],
+            self.durations[rows] if self.durations.size else self.durations,
+            self.known[rows] if self.known.size else self.known,
+            np.append(0, np.cumsum(np.diff(self.offsets)[chosen])),
+            self.weights[chosen],
+        )
+
+
+class ImpossibleError(ValueError):
+    """The data have probability zero under the parameters."""

@@ -1,0 +1,113 @@
+"""The model by brute force, written from its definition and sharing no code with the package."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn import ActivityDrivenHMM
+
+
+@dataclass
+class Truth:
+    startprob: np.ndarray
+    tau: np.ndarray
+    eps: np.ndarray
+    f: np.ndarray
+    g: np.ndarray
+
+    @classmethod
+    def random(cls, rng, n_states=3, n_symbols=2, period=3, zeros=0.0, revealing=False):
+        """Draw a model in which about a share `zeros` of the rates and activities is 0."""
+
+        def thinned(shape):
+            return rng.uniform(0.1, 1, shape) * (rng.random(shape) >= zeros)
+
+        def bounded(rates):
+            total = np.maximum(rates.sum(axis=1, keepdims=True), 1e-9)
+            return rates / total * rng.uniform(0.1, 0.95, (n_states, 1))
+
+        eps = np.diag(rng.random(n_states)) if revealing else thinned((n_states, n_symbols))
+        tau = thinned((n_states, n_states)) * (1 - np.eye(n_states))
+        f, g = thinned((2, period, n_states))
+        return cls(rng.dirichlet(np.ones(n_states)), bounded(tau), bounded(eps), f, g)
+
+    def model(self, **settings):
+        """Make the estimator with these parameters set by hand."""
+        model = self.unfitted(**settings)
+        model.startprob_, model.transition_rates_ = self.startprob, self.tau
+        model.emission_rates_ = self.eps
+        return model
+
+    def unfitted(self, **settings):
+        defaults = {
+            "n_components": len(self.startprob),
+            "n_symbols": self.eps.shape[1],
+            "transition_activity": self.f,
+            "emission_activity": self.g,
+            "period": len(self.f),
+        }
+        return ActivityDrivenHMM(**defaults | settings)
+
+    def moves(self, t):
+        matrix = self.f[t % len(self.f), :, None] * self.tau
+        return matrix + np.diag(1 - matrix.sum(axis=1))
+
+    def emissions(self, t):
+        matrix = self.g[t % len(self.g), :, None] * self.eps
+        return np.column_stack([1 - matrix.sum(axis=1), matrix])
+
+    def paths(self, symbols, start=0, known=None):
+        """List every path over consecutive steps, and its probability jointly with the symbols."""
+        paths = np.array(list(itertools.product(range(len(self.startprob)), repeat=len(symbols))))
+        joint = self.startprob[paths[:, 0]].copy()
+        for t, symbol in enumerate(symbols):
+            if t:
+                joint *= self.moves(start + t - 1)[paths[:, t - 1], paths[:, t]]
+            if symbol >= 0:
+                joint *= self.emissions(start + t)[paths[:, t], symbol]
+            if known is not None and known[t] >= 0:
+                joint *= paths[:, t] == known[t]
+        return paths, joint
+
+    def posteriors(self, symbols, start=0, known=None):
+        paths, joint = self.paths(symbols, start, known)
+        n = len(self.startprob)
+        return np.array([np.bincount(step, joint, n) for step in paths.T]) / joint.sum()
+
+    def flows(self, symbols, start=0, known=None):
+        """Give expected transitions by phase, stays on the diagonal."""
+        paths, joint = self.paths(symbols, start, known)
+        flows = np.zeros((len(self.f), *self.tau.shape))
+        for t in range(len(symbols) - 1):
+            np.add.at(flows[(start + t) % len(self.f)], (paths[:, t], paths[:, t + 1]), joint)
+        return flows / joint.sum()
+
+    def draw(self, rng, n_steps, start=0, missing=0.0):
+        """Simulate symbols and states."""
+        symbols, states = [], [rng.choice(len(self.startprob), p=self.startprob)]
+        for t in range(start, start + n_steps):
+            symbols.append(rng.choice(self.eps.shape[1] + 1, p=self.emissions(t)[states[-1]]))
+            states.append(rng.choice(len(self.startprob), p=self.moves(t)[states[-1]]))
+        return np.where(rng.random(n_steps) < missing, -1, symbols), np.array(states[:-1])
+
+
+def frame(symbols, start=0, **columns):
+    return pd.DataFrame({"symbol": symbols, "time": start + np.arange(len(symbols)), **columns})
+
+
+def compact(X):
+    """Merge the runs of silent or missing rows of a sorted frame without gaps."""
+    same = X.drop(columns="time").eq(X.drop(columns="time").shift()).all(axis=1)
+    runs = (~same | (X["symbol"] > 0) | (X.get("state", -1) >= 0)).cumsum()
+    return X.assign(duration=runs.map(runs.value_counts()))[~runs.duplicated()]
+
+
+WORKED_EXAMPLE = Truth(
+    startprob=np.array([0.6, 0.4]),
+    tau=np.array([[0, 0.5], [0.2, 0]]),
+    eps=np.array([[0.6, 0.1], [0.05, 0.4]]),
+    f=np.array([[1, 0.5], [0.2, 1], [0, 0.25]]),
+    g=np.array([[0.5, 1], [1, 0.2], [0.25, 0.75]]),
+)
