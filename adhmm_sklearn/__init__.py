@@ -1,6 +1,14 @@
 """Activity driven hidden Markov models: where someone was, from sparse sightings."""
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.events import EventBinner, read_events
+from adhmm_sklearn.events import EventBinner, EventTimeSplit, read_events
+from adhmm_sklearn.subjectwise import SubjectwiseHMM, locating_model
 
-__all__ = ["ActivityDrivenHMM", "EventBinner", "read_events"]
+__all__ = [
+    "ActivityDrivenHMM",
+    "EventBinner",
+    "EventTimeSplit",
+    "SubjectwiseHMM",
+    "locating_model",
+    "read_events",
+]

@@ -1,0 +1,271 @@
+"""The meta-estimator that fits one model a subject."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+from tqdm.auto import tqdm
+
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.settings import CHANNELS, check_settings, is_learned
+from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.clock import DAY, Clock
+from adhmm_sklearn.events.notices import quote, some
+from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.places import MAX_PLACES
+from adhmm_sklearn.events.timeline import label_rows
+from adhmm_sklearn.subjectwise.places import by_subject, commonest, recode
+from adhmm_sklearn.subjectwise.population import fit_population, for_subject
+from adhmm_sklearn.subjectwise.recipe import locating_model
+
+
+class SubjectWarning(UserWarning):
+    """Some subjects were left out, or had places folded into "other"."""
+
+
+class SubjectwiseHMM(BaseEstimator):
+    """One `ActivityDrivenHMM` for each subject of an event log, over that subject's own places.
+
+    Parameters
+    ----------
+    binner : EventBinner, optional
+        The template for reading the log. Its `max_places` and `min_count` apply to each subject.
+    estimator : ActivityDrivenHMM, optional
+        The template for the models, with a state for each place; by default `locating_model`.
+        If it learns a curve and has no period, it gets the binner's day, or week if `weekly`.
+    share_curves : bool
+        Whether curves are learned from all subjects together. Those in the template's
+        `curves_per_state` are then refined for each subject.
+    n_jobs : int, optional
+        Subjects at a time, through joblib.
+    verbose : bool
+        Whether to show a progress bar.
+
+    Attributes
+    ----------
+    estimators_ : dict
+        Each subject's fitted model.
+    places_ : dict
+        Each subject's places, in the order of its model's states: the most often seen first, and
+        "other" last.
+    failures_ : dict
+        Why each subject that has no model has none.
+    population_ : ActivityDrivenHMM or None
+        The model that the shared curves come from. Its states are places by rank.
+    binner_ : EventBinner
+        Fitted on the whole log, with no place folded. Its `report_` tells what was merged.
+    """
+
+    def __init__(
+        self,
+        binner: EventBinner | None = None,
+        estimator: ActivityDrivenHMM | None = None,
+        *,
+        share_curves: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.binner = binner
+        self.estimator = estimator
+        self.share_curves = share_curves
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, *, population: ActivityDrivenHMM | None = None) -> Self:
+        """Fit a model to each subject.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (events, columns)
+            The event log.
+        y : ignored
+        population : ActivityDrivenHMM, optional
+            The `population_` of another fit, to be used in place of learning one from this log.
+
+        Returns
+        -------
+        self
+        """
+        Options.of(self._binner())
+        binner = clone(self._binner()).set_params(max_places=MAX_PLACES, min_count=1)
+        rows = binner.fit_transform(X)
+        if binner.report_.folded:
+            raise ValueError(
+                f"The log has more than {MAX_PLACES:,} places. Fit the subjects in batches, passing "
+                "population= from the first."
+            )
+        self._fit_rows(binner, rows, population)
+        self._own_rows(rows)  # warns of what was folded or left out
+        return self
+
+    def timeline(self, X: Any) -> pd.DataFrame:
+        """Tell the most probable place of each subject at each step of a log.
+
+        Returns
+        -------
+        DataFrame
+            `subject`, `time`, `place`, `probability` and `observed`, as `EventBinner.timeline`.
+        """
+        rows = self.bin(X)
+        clock = Clock(DAY // self.binner_.period_, self.binner_.tz_)
+        calls = {
+            subject: (_timeline, self.estimators_[subject], part, clock, self.places_[subject])
+            for subject, part in rows.items()
+        }
+        parts, failures = self._run(calls, "Locating")
+        _warn_of(failures)
+        if not parts:
+            raise ValueError("No subject of this log could be located; the warnings tell why.")
+        return pd.concat(parts.values(), ignore_index=True)
+
+    def predict(self, X: Any) -> pd.DataFrame:
+        """Give the `timeline` of a log."""
+        return self.timeline(X)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model."""
+        check_is_fitted(self)
+        rows = self.binner_.transform(X)
+        parts = self._own_rows(rows)
+        if sum(map(len, parts.values())) < len(rows):
+            return -np.inf
+        return sum(self.estimators_[subject].score(part) for subject, part in parts.items())
+
+    def bin(self, X: Any) -> dict[Any, pd.DataFrame]:
+        """Turn a log into the X of each subject's model, to put other questions to that model.
+
+        Returns
+        -------
+        dict
+            For each subject, a frame in which symbol s is ``places_[subject][s - 1]``.
+        """
+        check_is_fitted(self)
+        return self._own_rows(self.binner_.transform(X))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
+        return tags
+
+    def _binner(self) -> EventBinner:
+        return EventBinner() if self.binner is None else self.binner
+
+    def _template(self, steps_per_day: int) -> ActivityDrivenHMM:
+        if self.estimator is None:
+            return locating_model(steps_per_day)
+        template = clone(self.estimator)
+        for name, value in template.get_params().items():
+            sized = name in ("n_components", "n_symbols") or name.endswith(("_mask", "_init"))
+            if sized and name != "n_init" and value is not None:
+                raise ValueError(
+                    f"Each subject has a state for each of its own places, so the estimator's {name} "
+                    "cannot be set. Leave it None, or put EventBinner and the model in a Pipeline."
+                )
+        if template.period is None and any(is_learned(template, name) for name in CHANNELS):
+            template.set_params(period=steps_per_day * (7 if template.weekly else 1))
+        check_settings(template)
+        return template
+
+    def _fit_rows(
+        self, binner: EventBinner, rows: pd.DataFrame, population: ActivityDrivenHMM | None = None
+    ) -> Self:
+        template, limits, parts = self._template(binner.period_), self._binner(), by_subject(rows)
+        kept = {
+            s: commonest(part, limits.max_places, limits.min_count) for s, part in parts.items()
+        }
+        learns = any(is_learned(template, name) for name in CHANNELS)
+        if population is None and self.share_curves and learns and len(parts) > 1:
+            population = fit_population(template, zip(parts.values(), kept.values(), strict=True))
+        calls = {
+            s: (for_subject(template, population, len(kept[s]) + 1).fit, recode(part, kept[s]))
+            for s, part in parts.items()
+        }
+        estimators, failures = self._run(calls, "Fitting")
+        if not estimators:
+            raise ValueError(
+                f"No subject could be fitted. The first: {next(iter(failures.values()))}"
+            )
+        self.binner_, self.population_ = binner, population
+        self.estimators_, self.failures_ = estimators, failures
+        self.places_ = {s: binner.places_[np.append(kept[s] - 1, -1)] for s in estimators}
+        return self
+
+    def _own_rows(self, rows: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+        parts = by_subject(rows)
+        if unseen := [s for s in parts if s not in self.estimators_ and s not in self.failures_]:
+            raise ValueError(
+                f"There is no model for the subjects {some(unseen)}, who were not in the fitted log. "
+                "Fit them too; to hold data out, split by time with EventTimeSplit."
+            )
+        _warn_of({s: self.failures_[s] for s in parts if s in self.failures_})
+        symbols = {place: symbol for symbol, place in enumerate(self.binner_.places_, 1)}
+        own = {
+            subject: recode(part, np.array([symbols[p] for p in self.places_[subject][:-1]], int))
+            for subject, part in parts.items()
+            if subject in self.estimators_
+        }
+        others = {s: int((part["symbol"] == len(self.places_[s])).sum()) for s, part in own.items()}
+        if folded := [subject for subject, count in others.items() if count]:
+            warnings.warn(
+                f"Folded {sum(others.values()):,} sightings of the subjects {some(folded)} into "
+                "'other': those places are new to them, or rarer than max_places= and min_count= allow.",
+                SubjectWarning,
+                stacklevel=4,
+            )
+        return own
+
+    def _run(
+        self, calls: dict[Any, tuple[Any, ...]], doing: str
+    ) -> tuple[dict[Any, Any], dict[Any, str]]:
+        """Make each subject's call, and give the results, the errors and a warning of each kind."""
+        jobs = (delayed(_attempt)(*call) for call in calls.values())
+        outcomes = Parallel(self.n_jobs, return_as="generator")(jobs)
+        bar = tqdm(outcomes, doing, len(calls), unit=" subjects", disable=not self.verbose)
+        results, failures = {}, {}
+        noticed: dict[type[Warning], dict[Any, str]] = {}
+        for subject, (result, failure, caught) in zip(calls, bar, strict=True):
+            if failure is None:
+                results[subject] = result
+            else:
+                failures[subject] = failure
+            for category, message in caught.items():
+                noticed.setdefault(category, {})[subject] = message
+        for category, messages in noticed.items():
+            first = next(iter(messages.values()))
+            warnings.warn(
+                f"For the subjects {some(list(messages))}: {first}", category, stacklevel=4
+            )
+        return results, failures
+
+
+def _attempt(function: Callable[..., Any], *args: Any) -> tuple[Any, str | None, dict[Any, str]]:
+    """Call a function, and hand its error and warnings back, maybe from another process."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result, failure = function(*args), None
+        except Exception as error:
+            result, failure = None, str(error) or type(error).__name__
+    return result, failure, {each.category: str(each.message) for each in caught}
+
+
+def _timeline(
+    model: ActivityDrivenHMM, rows: pd.DataFrame, clock: Clock, places: np.ndarray
+) -> pd.DataFrame:
+    return label_rows(rows, model.predict_proba(rows), places, clock)
+
+
+def _warn_of(failures: dict[Any, str]) -> None:
+    if failures:
+        subject, reason = next(iter(failures.items()))
+        warnings.warn(
+            f"Left out the subjects {some(list(failures))}. For {quote(subject)}: {reason}",
+            SubjectWarning,
+            stacklevel=4,
+        )
