@@ -7,6 +7,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
+from adhmm_sklearn.estimator import storage
 from adhmm_sklearn.estimator.agreement import check_ranges, explained
 from adhmm_sklearn.estimator.analysis import AnalysedHMM
 from adhmm_sklearn.estimator.base import varies
@@ -202,17 +203,17 @@ class ActivityDrivenHMM(AnalysedHMM):
         _check_training_rows(rows)
         fit = Fit(self, Records(rows.sequences, blank), blank, periodic, previous)
         with explained(rows, fit.starts[0], weighted=True):
-            vars(self).update(fit.run(), n_features_in_=len(rows.columns))
+            self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
         return self
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to one versioned file with no pickle inside, atomically."""
-        raise NotImplementedError
+        storage.save(self, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a model that `save` wrote."""
-        raise NotImplementedError
+        return storage.load(cls, path)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from os import PathLike
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from adhmm_sklearn.events.notices import quote, some
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.timeline import label_rows
+from adhmm_sklearn.subjectwise import storage
 from adhmm_sklearn.subjectwise.places import by_subject, commonest, recode
 from adhmm_sklearn.subjectwise.population import fit_population, for_subject
 from adhmm_sklearn.subjectwise.recipe import locating_model
@@ -147,6 +149,15 @@ class SubjectwiseHMM(BaseEstimator):
         """
         check_is_fitted(self)
         return self._own_rows(self.binner_.transform(X))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the models to one versioned file with no pickle inside, atomically."""
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read the models that `save` wrote."""
+        return storage.load(cls, path)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -23,7 +23,7 @@ def fit_population(
 ) -> ActivityDrivenHMM:
     """Fit one model to every subject's rows, given with the subject's symbols by rank."""
     ranked = [
-        recode(X, kept, N_RANKS).assign(sequence=X["sequence"].cat.codes + np.int64(number << 32))
+        recode(X, kept, N_RANKS).assign(sequence=X["sequence"].cat.codes.astype("int64") + (number << 32))
         for number, (X, kept) in enumerate(subjects)
     ]
     return clone(template).fit(pd.concat(ranked))
