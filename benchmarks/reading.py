@@ -48,7 +48,7 @@ def measure(path, tz, peer_options):
     """Seconds for pandas, for reading, and for binning in the full and the compact form."""
     peer_seconds, peer = timed(pd.read_csv, path, parse_dates=["time"], **peer_options)
     read_seconds, (log, _) = timed(read_events, path, return_notices=True)
-    pd.testing.assert_frame_equal(log, peer, check_dtype=False)
+    pd.testing.assert_frame_equal(log.astype(peer.dtypes), peer)
     del peer
     full_seconds, full = timed(EventBinner(tz=tz).fit_transform, log)
     compact_seconds, compact = timed(EventBinner(tz=tz, compact=True).fit_transform, log)

@@ -14,8 +14,9 @@ from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.notices import warn
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
-from adhmm_sklearn.events.records import MISSING, Records, build_rows
+from adhmm_sklearn.events.records import Records
 from adhmm_sklearn.events.report import BinningReport, describe
+from adhmm_sklearn.events.rows import MISSING, build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
 
 
@@ -161,7 +162,8 @@ class EventBinner(TransformerMixin, BaseEstimator):
         rows, keys = events.rows[heard], records.keys[heard]
         symbols, times, codes = (np.full(events.n_rows, n, np.int64) for n in (MISSING, 0, -1))
         symbols[rows] = self._symbols(records)[events.places.codes[heard]]
-        times[rows], codes[rows] = records.clock.unpack(keys)[1], records.record_of(keys)
+        times[rows] = records.clock.unpack(keys)[1]
+        codes[rows] = np.searchsorted(records.spans.stops, keys, side="right")
         columns = {"symbol": symbols, "time": times, "sequence": records.sequences(codes)}
         return pd.DataFrame(columns, index=getattr(log, "index", None))
 

@@ -36,7 +36,7 @@ class Clock(NamedTuple):
 
     def keys(self, subjects: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Combine subjects' codes and steps."""
-        return subjects.astype(np.int64) * (_TRACK_DAYS * self.period) + steps
+        return steps + np.multiply(subjects, _TRACK_DAYS * self.period, dtype=np.int64)
 
     def unpack(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Undo `keys`."""
@@ -64,8 +64,10 @@ class Clock(NamedTuple):
 
 def local_seconds(times: pd.DatetimeIndex) -> np.ndarray:
     """Count whole seconds from the origin, on the clock of the times' own zone."""
-    wall = times.values if times.tz is None else times.tz_localize(None).values
-    return (wall.astype("datetime64[s]") - _ORIGIN).view(np.int64)
+    wall = (times if times.tz is None else times.tz_localize(None)).to_numpy()
+    counted = wall.view(np.int64) // (np.timedelta64(1, "s") // np.timedelta64(1, times.unit))
+    counted -= _ORIGIN.astype(np.int64)
+    return counted
 
 
 def step_seconds(step: Any) -> int:

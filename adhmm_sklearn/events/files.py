@@ -40,6 +40,7 @@ def read_table(
     encoding: str | None,
     delimiter: str | None,
     sheet: str | None,
+    iso_times: bool,
 ) -> Table:
     """Read the wanted columns of delimited text, a Parquet file or a workbook."""
     if not isinstance(path, str | os.PathLike) or "://" in str(path):
@@ -52,7 +53,7 @@ def read_table(
         return _read_workbook(data, columns, sheet)
     if data.startswith(b"PAR1"):
         return _read_parquet(data, columns)
-    return read_delimited(data, columns, encoding, delimiter)
+    return read_delimited(data, columns, encoding, delimiter, iso_times)
 
 
 def _unpack(path: Path) -> bytes:
@@ -69,7 +70,7 @@ def _unpack(path: Path) -> bytes:
             if "[Content_Types].xml" not in archive.namelist():
                 return archive.read(_sole_member(archive))
     except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as e:
-        raise ValueError(f"The file cannot be unpacked; it may be cut short: {e}") from None
+        raise ValueError(f"The file cannot be unpacked; it may be cut short ({e}).") from None
     return data
 
 
@@ -114,7 +115,7 @@ def _read_parquet(data: bytes, columns: Columns) -> Table:
         # As floats, large whole numbers beside an empty cell would run together.
         frame = file.read(names).to_pandas(integer_object_nulls=True, ignore_metadata=True)
     except (arrow.ArrowException, OSError) as error:
-        raise ValueError(f"The Parquet file is damaged or cut short: {error}") from None
+        raise ValueError(f"The Parquet file is damaged or cut short ({error}).") from None
     return Table(header, [frame[name] for name in names])
 
 
@@ -124,12 +125,12 @@ def _read_workbook(data: bytes, columns: Columns, sheet: str | None) -> Table:
         with pd.ExcelFile(io.BytesIO(data), engine="openpyxl") as book:
             names = book.sheet_names
             sheets = {
-                name: book.parse(name, header=None, dtype=object, na_filter=False)
+                name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
                 for name in names
                 if sheet in (None, name)
             }
     except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
-        raise ValueError(f"The file is not a readable xlsx workbook: {error}") from error
+        raise ValueError(f"The file is not a readable xlsx workbook ({error}).") from error
     if not sheets:
         raise ValueError(f"sheet={sheet!r} is not in the workbook, which has {some(names, 40)}.")
 

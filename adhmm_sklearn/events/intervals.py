@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_FAR = 2**62
+
 
 class Intervals(NamedTuple):
     """Intervals [start, stop). All but `union` need them sorted and disjoint."""
@@ -35,14 +37,20 @@ class Intervals(NamedTuple):
 
     def complement(self) -> "Intervals":
         """Give everything else."""
-        return Intervals(np.append(-(2**62), self.stops), np.append(self.starts, 2**62))
+        return Intervals(np.append(-_FAR, self.stops), np.append(self.starts, _FAR))
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Tell for each point whether it lies in one of them."""
-        if not len(self.starts):
-            return np.zeros(len(points), bool)
+        if len(self.starts) < 2:  # the usual case, and far quicker than a search
+            return (points >= self.starts.min(initial=_FAR)) & (
+                points < self.stops.max(initial=-_FAR)
+            )
         index = np.searchsorted(self.starts, points, side="right") - 1
         return (index >= 0) & (points < self.stops[index])
+
+    def tally(self, points: np.ndarray) -> np.ndarray:
+        """Count the sorted points that lie in each."""
+        return np.searchsorted(points, self.stops) - np.searchsorted(points, self.starts)
 
     def whole(self, unit: int) -> "Intervals":
         """Give the multiples of `unit` that they cover entirely, counted in that unit."""
@@ -59,6 +67,7 @@ NOTHING = Intervals(np.empty(0, np.int64), np.empty(0, np.int64))
 
 def count_from(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Concatenate ``arange(start, start + count)`` for each pair."""
-    values = np.repeat(starts - (np.cumsum(counts) - counts), counts)
-    values += np.arange(len(values))
-    return values
+    starts, counts = starts[counts > 0], counts[counts > 0]
+    values = np.ones(counts.sum(), np.int64)
+    values[np.cumsum(counts) - counts] = starts - np.append(0, starts + counts - 1)[:-1]
+    return np.cumsum(values, out=values)

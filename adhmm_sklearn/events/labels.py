@@ -21,19 +21,26 @@ class Labels(NamedTuple):
     @classmethod
     def of(cls, values: pd.Series) -> "Labels":
         """Code a column. The codes do not depend on the order of its rows."""
-        try:
-            codes, uniques = pd.factorize(values.array)
-        except TypeError as error:
-            raise ValueError(f"Column {values.name!r} cannot hold labels: {error}.") from None
-        names = [plain(name) for name in uniques.tolist()]
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            codes, uniques = values.array.codes, values.dtype.categories
+            is_used = np.zeros(len(uniques) + 1, bool)
+            is_used[codes] = True
+            used = np.flatnonzero(is_used[:-1])
+        else:
+            try:
+                codes, uniques = pd.factorize(values)
+            except TypeError as error:
+                raise ValueError(f"Column {values.name!r} cannot hold labels: {error}.") from None
+            used = np.arange(len(uniques))
+        names = [plain(name) for name in uniques.take(used).tolist()]
         order = [i for i, name in enumerate(names) if not isinstance(name, str) or name.strip()]
         try:
             order.sort(key=lambda i: (isinstance(names[i], str), names[i]))
         except TypeError:
             order.sort(key=lambda i: (type(names[i]).__name__, repr(names[i])))
-        ranks = np.full(len(names) + 1, -1, np.int32)
-        ranks[order] = np.arange(len(order))
-        return cls(ranks[codes], [names[i] for i in order])
+        ranks = np.full(len(uniques) + 1, -1, np.int32)
+        ranks[used[order]] = np.arange(len(order))
+        return cls(ranks.take(codes), [names[i] for i in order])
 
     def take(self, rows: np.ndarray) -> "Labels":
         """Keep some rows, none of them empty, and only the names that they use."""

@@ -75,7 +75,7 @@ def _stretches(rows: Rows, option: str, subjects: list[Any], parser: TimeParser)
     rows = [rows[i] for i in numbers]
 
     # These are written by hand or taken from elsewhere, not in the log's own format.
-    parser = replace(parser, time_format=None, source_tz=None)
+    parser = replace(parser, time_format=None, source_tz=None, epoch_unit=None)
     cells = pd.Series(label_array(end for row in rows for end in row[-2:]))
     times, _ = parser.parse([cells], lambda i: f"row {numbers[i // 2]} of {option}")
     if times.tz is not None and parser.tz is None:

@@ -51,7 +51,7 @@ def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: st
         time_cells = [cells.iloc[labelled] for cells in time_cells]
     times, time_notices = parser.parse(time_cells, lambda i: table.where(labelled[i]))
     notices += time_notices
-    rows = labelled[~times.isna()]
+    rows = labelled[times.notna()] if times.hasnans else labelled
     if not len(rows):
         raise ValueError("The log has no events: no row has a subject, a time and a place.")
 
@@ -72,10 +72,10 @@ def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: st
     return Log(rows, subjects, times, places, n_rows, notices)
 
 
-def similar_labels(labels: Labels, what: str) -> list[Notice]:
+def similar_labels(labels: pd.Categorical, what: str) -> list[Notice]:
     """Point out text labels that differ only in case or spacing, which may be slips."""
     seen: dict[str, str] = {}
-    for name in labels.names:
+    for name in labels.categories:
         twin = seen.setdefault(" ".join(name.casefold().split()), name)
         if twin != name:
             message = (

@@ -57,7 +57,7 @@ def read_events(
     -------
     log : DataFrame of shape (events, 3)
         The columns `subject`, `time` and `place`, in the file's order of rows. Labels are text,
-        exactly as given.
+        exactly as given, in categorical columns.
     notices : list of Notice
         Only with `return_notices=True`.
     """
@@ -65,20 +65,21 @@ def read_events(
     zones = time_zone(tz, "tz"), time_zone(source_tz, "source_tz")
     parser = TimeParser(*zones, dayfirst, time_format, epoch_unit)
     check_incomplete(incomplete)
-    table = read_table(path, columns, encoding, delimiter, sheet)
+    table = read_table(path, columns, encoding, delimiter, sheet, iso_times=time_format is None)
     log = parse_log(table, columns, parser, incomplete)
 
     subjects, places = _as_text(log.subjects), _as_text(log.places)
     notices = log.notices + similar_labels(subjects, "subject") + similar_labels(places, "place")
-    frame = pd.DataFrame(
-        {"subject": subjects.values(), "time": log.times.as_unit("us"), "place": places.values()}
-    )
+    times = log.times.as_unit("us")
+    frame = pd.DataFrame({"subject": subjects, "time": times, "place": places}, copy=False)
     if return_notices:
         return frame, notices
     warn(notices)
     return frame
 
 
-def _as_text(labels: Labels) -> Labels:
+def _as_text(labels: Labels) -> pd.Categorical:
+    """Write labels as text. A sheet's number 7 and its text "7" look alike, and become one."""
     names = [n.decode(errors="backslashreplace") if type(n) is bytes else n for n in labels.names]
-    return Labels(labels.codes, [str(name) for name in names])
+    texts = pd.Categorical([str(name) for name in names])
+    return pd.Categorical.from_codes(texts.codes[labels.codes], dtype=texts.dtype, validate=False)

@@ -19,21 +19,22 @@ def merge_events(
     keys: np.ndarray, instants: np.ndarray, places: np.ndarray, n_places: int
 ) -> Sightings:
     """Choose each step's place: the most distinct events, then the latest, then the first label."""
-    order = np.argsort(keys)
-    keys, places = keys[order], places[order]
+    keys, order = _sorted(keys)
+    places = places.take(order)
     opens = _opens_run(keys)
-    alone = opens & np.append(opens[1:], True)
     winners = places[opens]
-    place_counts = np.bincount(places[alone], minlength=n_places)
-    if alone.all():
+    crowded = np.flatnonzero(~_alone(opens))
+    place_counts = np.bincount(places, minlength=n_places)
+    if not len(crowded):
         return Sightings(keys, winners, 0, 0, place_counts)
 
     # A candidate is a place in a step that has several events.
-    crowded = np.flatnonzero(~alone)
-    candidates = (np.cumsum(opens) - 1)[crowded] * n_places + places[crowded]
-    instants = instants[order[crowded]]
-    order = np.lexsort((instants, candidates))
-    candidates, instants = candidates[order], instants[order]
+    steps = crowded - np.cumsum(~opens[crowded])
+    place_counts -= np.bincount(places[crowded], minlength=n_places)
+    candidates, by_candidate = _sorted(steps * n_places + places[crowded])
+    instants = instants.take(order[crowded[by_candidate]])
+    repeated = np.flatnonzero(~_alone(_opens_run(candidates)))
+    instants[repeated] = instants[repeated][np.lexsort((instants[repeated], candidates[repeated]))]
     distinct = _opens_run(candidates) | _opens_run(instants)
     candidates, instants = candidates[distinct], instants[distinct]
 
@@ -49,6 +50,28 @@ def merge_events(
         n_outvoted=int(votes[~best].sum()),
         place_counts=place_counts + np.bincount(named, minlength=n_places),
     )
+
+
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort integers, and give their order too."""
+    low, bits = values.min(), len(values).bit_length()
+    if int(values.max() - low).bit_length() + bits > 63:
+        order = np.argsort(values)
+        return values.take(order), order
+    # With its position in the low bits of each value, a plain sort does it several times faster.
+    packed = values - low
+    packed <<= bits
+    order = np.arange(len(values))
+    packed |= order
+    packed.sort()
+    np.bitwise_and(packed, 2**bits - 1, out=order)
+    packed >>= bits
+    packed += low
+    return packed, order
+
+
+def _alone(opens: np.ndarray) -> np.ndarray:
+    return opens & np.append(opens[1:], True)
 
 
 def _opens_run(values: np.ndarray) -> np.ndarray:

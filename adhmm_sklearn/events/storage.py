@@ -92,6 +92,8 @@ def binner_from_dict(data: Any) -> EventBinner:
             isinstance(places, list) and 1 <= len(set(places)) == len(places) <= MAX_PLACES + 1
         ):
             raise ValueError("its places are not a list of distinct labels")
+        if pd.isna(label_array(places)).any():
+            raise ValueError("one of its places is empty")
         if type(period) is not int or period < 1 or DAY % period:
             raise ValueError("its period does not divide a day")
         if not isinstance(tz, dt.tzinfo | None):

@@ -101,7 +101,7 @@ def _matches(name: Any, header: Sequence[Any]) -> list[int]:
 
 
 def _plain(name: Any) -> str:
-    return " ".join(str(name).replace("_", " ").replace("\ufeff", "").casefold().split())
+    return " ".join(str(name).replace("_", " ").lstrip("\ufeff").casefold().split())
 
 
 def _position(option: str, name: Any, header: Sequence[Any]) -> int:

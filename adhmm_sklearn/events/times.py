@@ -16,13 +16,13 @@ Where = Callable[[int], str]
 Times = tuple[pd.DatetimeIndex, list[Notice]]
 
 # What every supported version of pandas can hold.
-_EARLIEST, _LATEST = np.datetime64("1678-01-01"), np.datetime64("2262-01-01")
+_YEARS = np.array(["1678", "2262"], "datetime64[s]")
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LIKELY_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
 _EXCEL_DAYS_TO_1970 = 25_569
 _DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EMPTY = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "None", "\\N", "-"]
-_NUMBER = re.compile(r"-?\d+(\.\d*)?")
+_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
 
 
 def time_zone(zone: Any, option: str) -> dt.tzinfo | None:
@@ -35,6 +35,16 @@ def time_zone(zone: Any, option: str) -> dt.tzinfo | None:
         raise ValueError(
             f"{option}={zone!r} is not a time zone. Give a name such as 'Europe/Berlin' or 'UTC'."
         ) from None
+
+
+def instants(times: pd.DatetimeIndex) -> np.ndarray:
+    """Give times as plain datetimes, in UTC if they have a zone."""
+    return (times if times.tz is None else times.tz_convert(None)).to_numpy()
+
+
+def fixed_offset(offset: str) -> dt.tzinfo:
+    """Give the zone of "Z" or an offset such as "+01:00"."""
+    return dt.datetime.strptime(offset, "%z").tzinfo or dt.UTC
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,9 @@ class TimeParser:
         if values.dtype == object:
             values = values.infer_objects()
 
+        if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+            raise ValueError(f"{values.dtype} is too coarse for times. Load them as float64.")
+
         notices: list[Notice] = []
         if values.dtype.kind == "M":
             times = pd.DatetimeIndex(values)
@@ -77,7 +90,7 @@ class TimeParser:
         else:
             times, notices = self._text(_as_text(values), where)
 
-        _check_range(times.values, where)
+        _check_range(instants(times), where)
         if times.tz is None and self.source_tz is not None:
             times = self._localized(times, where)
         return (times.tz_convert(self.tz) if times.tz and self.tz else times), notices
@@ -89,12 +102,12 @@ class TimeParser:
         if not len(rows):
             return pd.DatetimeIndex(values), []
         if self.time_format is None and _NUMBER.fullmatch(text[0]):
+            # A spreadsheet that writes 1.73569E+09 has thrown the minutes away.
+            wrong = rows[~cells.iloc[rows].str.fullmatch(_NUMBER.pattern).to_numpy(bool)]
+            if len(wrong):
+                raise self._unreadable(cells.iloc[wrong[0]], where(wrong[0]))
             numbers = np.full(len(cells), np.nan)
-            try:
-                numbers[rows] = text.astype(float)
-            except ValueError:
-                row = rows[pd.isna(pd.to_numeric(text, errors="coerce")).argmax()]
-                raise self._unreadable(cells.iloc[row], where(row)) from None
+            numbers[rows] = text.astype(float)
             return self._numbers(numbers, where)
 
         parsed = parse_text(text, self.time_format, self.dayfirst, lambda i: where(rows[i]))
@@ -187,7 +200,7 @@ def _sole_offset(text: pd.Series) -> dt.tzinfo:
             f"The times have different offsets from UTC ({offsets[0]} and {offsets[1]}), so the "
             "local clock is unknown. Name it, such as tz='Europe/Berlin'."
         )
-    return dt.datetime.strptime(offsets[0], "%z").tzinfo or dt.UTC
+    return fixed_offset(offsets[0])
 
 
 def _epoch_unit(numbers: np.ndarray, where: Where) -> str:
@@ -213,9 +226,12 @@ def _epoch_unit(numbers: np.ndarray, where: Where) -> str:
 
 
 def _check_range(values: np.ndarray, where: Where) -> None:
-    outside = (values < _EARLIEST) | (values >= _LATEST)
-    if outside.any():
+    ticks = values.view(np.int64)  # compared far faster than datetimes
+    first, end = _YEARS.astype(values.dtype).view(np.int64)
+    outside = np.flatnonzero((ticks < first) | (ticks >= end))
+    outside = outside[~np.isnat(values[outside])]
+    if len(outside):
         raise ValueError(
-            f"The time in {where(int(outside.argmax()))} is outside the years 1678 to 2261. "
+            f"The time in {where(outside[0])} is outside the years 1678 to 2261. "
             "Correct it, or check epoch_unit= and time_format=."
         )
