@@ -1,0 +1,105 @@
+"""The file of a saved model: a ZIP archive of a JSON manifest and the bytes of its arrays."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from adhmm_sklearn.archive.values import pack, unpack
+
+VERSION = 1
+MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
+
+_MAGIC = b"adhmm_sklearn "
+_BLOCK_BYTES = 2**24
+# What code raises when it is handed data of the wrong shape or type.
+_MISFITS = (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError)
+_ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_MISFITS)
+
+
+def write(file: BinaryIO, manifest: dict[str, Any]) -> None:
+    """Write a manifest, whose "kind" names the class that reads it, to an open file."""
+    members = dict(zip(MAX_BYTES, pack(manifest), strict=True))
+    for name, content in members.items():
+        if len(content) > MAX_BYTES[name]:
+            raise ValueError(
+                f"The model's {name} would pass the limit of {MAX_BYTES[name]:,} bytes. Fit and "
+                "save fewer subjects or places at a time."
+            )
+    with zipfile.ZipFile(file, "w") as archive:
+        # A ZipInfo carries no date of its own, so equal models give equal files.
+        archive.writestr(zipfile.ZipInfo("format"), b"%b%d\n" % (_MAGIC, VERSION))
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 3)
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[dict[str, Any]]:
+    """Give a file's manifest. Whatever the block finds wrong with it is blamed on the file."""
+    with Path(path).expanduser().open("rb") as file:
+        members = _members(file, path)
+    with _blaming(path):
+        manifest = unpack(*members)
+        kind = str(manifest["kind"])
+    if kind not in kinds:
+        raise ValueError(
+            f"{path} holds a model of the class {kind!r:.60}, not {' or '.join(kinds)}. Use that "
+            "class's load."
+        )
+    with _blaming(path):
+        yield manifest
+
+
+def construct(cls: Any, arguments: dict[str, Any]) -> Any:
+    """Build an estimator. Arguments that are newer than the file take their defaults."""
+    if unknown := arguments.keys() - cls().get_params(deep=False).keys():
+        raise ValueError(
+            f"{cls.__name__} has no argument {min(unknown)!r:.60}. If a later release saved the "
+            "file, upgrade adhmm_sklearn"
+        )
+    return cls(**arguments)
+
+
+@contextmanager
+def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except _MISFITS as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{path} does not hold a valid model: {reason}.") from error
+
+
+def _members(file: BinaryIO, path: str | os.PathLike[str]) -> list[bytes]:
+    foreign = ValueError(f"{path} is not a model saved by adhmm_sklearn. Check the file's name.")
+    if not b"PK\x03\x04".startswith(file.read(4)):
+        raise foreign
+    try:
+        with zipfile.ZipFile(file) as archive:
+            mark = _member(archive, "format", 64) if "format" in archive.namelist() else b""
+            version = int(mark.removeprefix(_MAGIC)) if mark.startswith(_MAGIC) else 0
+            if version == VERSION:
+                return [_member(archive, name, limit) for name, limit in MAX_BYTES.items()]
+    except _ZIP_FAULTS as error:
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
+        ) from error
+    if version < VERSION:
+        raise foreign
+    raise ValueError(
+        f"{path} has version {version} of the format, and this release reads up to version "
+        f"{VERSION}. Upgrade adhmm_sklearn."
+    )
+
+
+def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
+    """Read a block at a time, so that memory follows the real size and not the declared one."""
+    info = archive.getinfo(name)
+    if info.file_size > limit:
+        raise ValueError(f"{name} declares {info.file_size:,} bytes, above the limit of {limit:,}")
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} has an unknown compression")
+    with archive.open(info) as member:
+        return b"".join(iter(lambda: member.read(_BLOCK_BYTES), b""))

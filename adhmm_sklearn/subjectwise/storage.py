@@ -1,0 +1,100 @@
+"""A `SubjectwiseHMM` as plain data and as a file, and back."""
+
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from adhmm_sklearn.archive import container
+from adhmm_sklearn.archive.atomic import replacing
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator import storage as single
+from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
+from adhmm_sklearn.events.labels import label_array
+from adhmm_sklearn.events.listening import stretch_rows
+from adhmm_sklearn.events.notices import quote
+from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.storage import decode_label, encode_label
+
+KIND = "SubjectwiseHMM"
+
+
+def save(model: Any, path: str | PathLike[str]) -> None:
+    """Write a fitted model."""
+    manifest = {"kind": KIND, "model": describe(model)}
+    with replacing(path) as (file,):
+        container.write(file, manifest)
+
+
+def load(cls: Any, path: str | PathLike[str]) -> Any:
+    """Read what `save` wrote."""
+    with container.reading(path, KIND) as manifest:
+        return rebuild(cls, manifest["model"])
+
+
+def describe(model: Any) -> dict[str, Any]:
+    """List the arguments, the binner, and the model or the failure of each subject."""
+    check_is_fitted(model)
+    params = model.get_params(deep=False)
+    if model.binner is not None:
+        params["binner"] = _binner_params(model.binner)
+    if model.estimator is not None:
+        params["estimator"] = model.estimator.get_params(deep=False)
+    return {
+        "params": params,
+        "binner": binner_to_dict(model.binner_),
+        "population": model.population_ and single.describe(model.population_),
+        "subjects": [
+            {
+                "subject": encode_label(subject),
+                "places": encode_label(list(model.places_[subject])),
+                "model": single.describe(estimator),
+            }
+            for subject, estimator in model.estimators_.items()
+        ],
+        "failures": [
+            {"subject": encode_label(subject), "reason": reason}
+            for subject, reason in model.failures_.items()
+        ],
+    }
+
+
+def rebuild(cls: Any, data: dict[str, Any]) -> Any:
+    """Undo `describe`, trusting nothing."""
+    model = container.construct(cls, data["params"])
+    if model.binner is not None:
+        params = {name: decode_label(value) for name, value in model.binner.items()}
+        model.binner = container.construct(EventBinner, params)
+        Options.of(model.binner)
+    if model.estimator is not None:
+        model.estimator = container.construct(ActivityDrivenHMM, model.estimator)
+    model.binner_, population = binner_from_dict(data["binner"]), data["population"]
+    model.population_ = (
+        None if population is None else single.rebuild(ActivityDrivenHMM, population)
+    )
+    model.failures_ = {decode_label(f["subject"]): str(f["reason"]) for f in data["failures"]}
+    model.estimators_, model.places_ = {}, {}
+    known, other = set(model.binner_.places_), model.binner_.places_[-1]
+    for entry in data["subjects"]:
+        subject, places = decode_label(entry["subject"]), decode_label(entry["places"])
+        estimator = single.rebuild(ActivityDrivenHMM, entry["model"])
+        if subject in model.estimators_ or subject in model.failures_:
+            raise ValueError(f"the subject {quote(subject)} comes twice")
+        if not (covers(estimator, places) and known.issuperset(places) and places[-1] == other):
+            raise ValueError(f"the places of {quote(subject)} do not match its model or the binner")
+        model.estimators_[subject], model.places_[subject] = estimator, label_array(places)
+    if not model.estimators_:
+        raise ValueError("it has no subjects")
+    return model
+
+
+def covers(estimator: ActivityDrivenHMM, places: Any) -> bool:
+    """Whether a model has a state and a symbol for each of some distinct places."""
+    return np.shape(estimator.emission_rates_) == (len(places),) * 2 == (len(set(places)),) * 2
+
+
+def _binner_params(binner: EventBinner) -> dict[str, Any]:
+    params = binner.get_params()
+    params |= {option: stretch_rows(params[option], option) for option in ("windows", "outages")}
+    return {name: encode_label(value) for name, value in params.items()}

@@ -1,0 +1,36 @@
+"""Files that were saved once must load for ever."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+
+
+def test_the_hand_set_model_gives_what_enumerating_its_paths_does(version1):
+    model = ActivityDrivenHMM.load(version1 / "hand_set.adhmm")
+    score, posteriors = model.score_samples(np.column_stack([[1, 0, -1, 2, 0], range(4, 9)]))
+    assert score == pytest.approx(-3.921688591569937, rel=1e-12)
+    expected = [0.9914508298, 0.9231255927, 0.9275989416, 0.5597679895, 0.6184292471]
+    assert_allclose(posteriors[:, 0], expected, rtol=1e-9)
+    assert model.tol == -np.inf
+    assert model.random_state.random() == np.random.default_rng(1).random()
+
+
+def test_the_fitted_model_predicts_as_it_did(version1):
+    model = ActivityDrivenHMM.load(version1 / "fitted.adhmm")
+    expected = pd.read_csv(version1 / "fitted.csv")
+    posteriors = model.predict_proba(expected[["symbol", "time"]])
+    assert_allclose(posteriors[:, 0], expected["p0"], rtol=1e-10)
+    assert model.monitor_.converged
+    assert model.monitor_.iter == model.n_iter_
+
+
+def test_the_subjects_models_give_the_timeline_that_they_did(version1):
+    model = SubjectwiseHMM.load(version1 / "subjectwise.adhmm")
+    timeline = model.timeline(read_events(version1 / "log.csv"))
+    expected = pd.read_csv(version1 / "subjectwise.csv", dtype=str, keep_default_na=False)
+    for name in ("subject", "time", "place", "observed"):
+        assert timeline[name].astype(str).tolist() == expected[name].tolist()
+    assert_allclose(timeline["probability"], expected["probability"].astype(float), rtol=1e-10)
