@@ -22,7 +22,10 @@ def check_ranges(rows: Rows, parameters: Parameters, periodic: bool) -> None:
         )
         rows.refuse("symbol", symbols, bad, reason)
     if known.max(initial=0) >= n_states:
-        reason = f"The model has the states 0 to {n_states - 1}. Use -1 for unknown, or raise n_components."
+        reason = (
+            f"The model has the states 0 to {n_states - 1}. Use -1 for unknown, or raise "
+            "n_components."
+        )
         rows.refuse("state", known, known >= n_states, reason)
     if not periodic:
         latest = parameters.period - (durations if durations.size else 1)
@@ -33,8 +36,8 @@ def check_ranges(rows: Rows, parameters: Parameters, periodic: bool) -> None:
 def past_the_curves(parameters: Parameters) -> str:
     """Explain that curves without a period end."""
     return (
-        f"The activity curves cover the times 0 to {parameters.period - 1} only. Set period if they "
-        "repeat, or give longer curves."
+        f"The activity curves cover the times 0 to {parameters.period - 1} only. Set period if "
+        "they repeat, or give longer curves."
     )
 
 
@@ -50,9 +53,8 @@ def inactive_sighting(rows: Rows, parameters: Parameters) -> str | None:
     if not muted.size:
         return None
     row = heard[muted[0]]
-    sequence = int(sequences.offsets.searchsorted(row, "right")) - 1
     return (
-        f"In X, {rows.label(sequence)} has symbol {sequences.symbols[row]} at time "
+        f"In X, {rows.owner(row)} has symbol {sequences.symbols[row]} at time "
         f"{sequences.times[row]}, when emission_activity is 0 for every state that could emit it. "
         "Keep that curve above 0, or check that time and the curve start at the same phase."
     )

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from adhmm_sklearn.estimator.agreement import explained, past_the_curves
+from adhmm_sklearn.estimator.agreement import past_the_curves
 from adhmm_sklearn.estimator.base import TimeVaryingHMM, varies
 from adhmm_sklearn.estimator.fitting import n_threads
-from adhmm_sklearn.estimator.settings import CHANNELS, MAX_DENSE_CELLS, check_count
+from adhmm_sklearn.estimator.settings import CHANNELS, check_count, check_size
 from adhmm_sklearn.inference import long_run, marginals, replication, sampling
 from adhmm_sklearn.inference.expectation import Records
 from adhmm_sklearn.inference.replication import Comparison
@@ -76,7 +76,7 @@ class AnalysedHMM(TimeVaryingHMM):
         ndarray of shape (n_rows, n_components)
         """
         parameters, rows = self._prepare(X, lengths)
-        with explained(rows, parameters):
+        with self._explained(rows, parameters):
             return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(self)))
 
     def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
@@ -93,8 +93,8 @@ class AnalysedHMM(TimeVaryingHMM):
         if latest >= parameters.period and not self._check()[1]:
             raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
         width = parameters.n_states + parameters.n_symbols
-        _check_size(len(rows.labels) * n_steps * width, "Lower n_steps, or pass fewer sequences.")
-        with explained(rows, parameters):
+        check_size(len(rows.labels) * n_steps * width, "Lower n_steps, or pass fewer sequences.")
+        with self._explained(rows, parameters):
             return Forecast(
                 *marginals.forecast(parameters, rows.sequences, n_steps, n_threads(self))
             )
@@ -110,11 +110,9 @@ class AnalysedHMM(TimeVaryingHMM):
         """
         n_paths = check_count("n_paths", n_paths)
         parameters, rows = self._prepare(X, lengths)
-        _check_size(
-            n_paths * len(rows.sequences.symbols), "Lower n_paths, and call again for more."
-        )
+        check_size(n_paths * len(rows.sequences.symbols), "Lower n_paths, and call again for more.")
         rng = self._generator(random_state)
-        with explained(rows, parameters):
+        with self._explained(rows, parameters):
             paths = sampling.sample_paths(parameters, rows.sequences, n_paths, rng)
         return rows.restore(paths.T).T
 
@@ -139,9 +137,9 @@ class AnalysedHMM(TimeVaryingHMM):
         parameters = self._by_time_of_day(parameters)
         pattern = parameters.transition.pattern
         if not as_sparse:
-            _check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
+            check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
         records = Records.for_one_pass(rows.sequences, parameters)
-        with explained(rows, parameters, weighted=True):
+        with self._explained(rows, parameters, weighted=True):
             flows = records.flows(parameters, n_threads(self))
         if as_sparse:
             return [pattern.matrix(row, as_sparse=True) for row in flows]
@@ -180,7 +178,7 @@ class AnalysedHMM(TimeVaryingHMM):
         parameters, rows = self._prepare(X, lengths)
         parameters = self._within_masks(parameters)
         records, tied = Records(rows.sequences, parameters), bool(self.tie_emission_rates)
-        with explained(rows, parameters, weighted=True):
+        with self._explained(rows, parameters, weighted=True):
             found = uncertainty.standard_errors(
                 records, parameters, self.params, tied, n_threads(self)
             )
@@ -223,7 +221,7 @@ class AnalysedHMM(TimeVaryingHMM):
         n_replicates = check_count("n_replicates", n_replicates)
         parameters, rows = self._prepare(X, lengths)
         parameters, rng = self._by_time_of_day(parameters), self._generator(random_state)
-        _check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
+        check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
         return FitCheck(*replication.compare(parameters, rows.sequences, n_replicates, rng))
 
     def _by_time_of_day(self, parameters: Parameters) -> Parameters:
@@ -235,10 +233,3 @@ class AnalysedHMM(TimeVaryingHMM):
             )
         startprob, *channels = parameters
         return Parameters(startprob, *(replace(c, activity=c.activity[:1]) for c in channels))
-
-
-def _check_size(n_cells: int, remedy: str) -> None:
-    if n_cells > MAX_DENSE_CELLS:
-        raise ValueError(
-            f"The result would have {n_cells:,} numbers, and the limit is {MAX_DENSE_CELLS:,}. {remedy}"
-        )

@@ -1,6 +1,6 @@
 """Check the arrays that describe a model: curves, masks, rates and start probabilities."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -9,41 +9,49 @@ from adhmm_sklearn.model.parameters import Channel, Pattern
 
 # What a sum of probabilities may be off by, as when it was typed with a few digits.
 _SLACK = 1e-6
+# Larger values count as infinite, since their sums could be.
+_LARGEST = 1e200
 
 
 def as_matrix(name: str, value: Any) -> Any:
     """Give a 2-D array of floats, or a canonical CSR array, with no negative or infinite entry."""
-    if sparse.issparse(value):
-        matrix = sparse.csr_array(value, dtype=float, copy=True)
-        matrix.sum_duplicates()
-        _check_values(name, matrix.data)
-    else:
-        matrix = as_floats(name, value)
+    matrix = value if sparse.issparse(value) else as_floats(name, value)
     if matrix.ndim != 2 or not all(matrix.shape):
         raise ValueError(f"{name} has shape {matrix.shape}, but must be a matrix, a row a state.")
-    return matrix
+    if not sparse.issparse(matrix):
+        return matrix
+    if matrix.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be an array of real numbers, but holds {matrix.dtype}.")
+    # Entries stored twice add up in the type that they came in, so two Trues are True.
+    entries = sparse.coo_array(matrix, copy=True)
+    entries.sum_duplicates()
+    if (bad := _out_of_range(entries.data)).any():
+        i = bad.argmax()
+        _refuse_value(name, entries.data[i], [int(entries.row[i]), int(entries.col[i])])
+    return sparse.csr_array(entries, dtype=float)
 
 
 def as_floats(name: str, value: Any) -> np.ndarray:
     """Give an array of floats with no negative or infinite entry."""
     try:
         array = np.asarray(value)
-        array = np.asarray(array, dtype=float) if array.dtype.kind in "biufO" else None
-    except (TypeError, ValueError):
-        array = None
-    if array is None:
-        raise ValueError(f"{name} must be an array of numbers, but is {value!r:.60}.")
-    _check_values(name, array)
+        if array.dtype.kind not in "biufO" or np.ma.is_masked(value):
+            raise TypeError
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be an array of numbers, but is {value!r:.60}.") from None
+    if array.size and not (array.min() >= 0 and array.max() <= _LARGEST):
+        where = np.argwhere(np.atleast_1d(_out_of_range(array)))[0]
+        _refuse_value(name, np.atleast_1d(array)[tuple(where)], where.tolist())
     return array
 
 
-def _check_values(name: str, values: np.ndarray) -> None:
-    if values.size and not (values.min() >= 0 and values.max() < np.inf):
-        where = np.argwhere(np.atleast_1d(~np.isfinite(values) | (values < 0)))[0]
-        raise ValueError(
-            f"{name} has {np.atleast_1d(values)[tuple(where)]} at {where.tolist()}. Its values "
-            "must be finite and not negative."
-        )
+def _out_of_range(values: np.ndarray) -> np.ndarray:
+    return ~((values >= 0) & (values.astype(float) <= _LARGEST))
+
+
+def _refuse_value(name: str, value: float, where: list[int]) -> NoReturn:
+    raise ValueError(f"{name} has {value} at {where}. Its values must be finite and not negative.")
 
 
 def check_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
@@ -116,7 +124,8 @@ def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | N
         row = np.argmax(own.degrees > pattern.totals(channel.rates > 0))
         raise ValueError(
             f"{name} has a rate in row {row} that the mask forbids. Set it to 0, or change the "
-            "mask. (With n_components=None and no emission_mask, a state emits only its own symbol.)"
+            "mask. (With n_components=None and no emission_mask, a state emits only its own "
+            "symbol.)"
         )
     at_peak = channel.totals * channel.peaks
     if at_peak.max() > 1 + _SLACK:
@@ -124,6 +133,6 @@ def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | N
             f"Row {at_peak.argmax()} of {name} gives a total probability of {at_peak.max():.8g} at "
             "the peak of its curve. Scale the row down so that this is at most 1."
         )
-    if at_peak.max() > 1 + 1e-12:
-        return Channel(pattern, channel.rates / np.maximum(at_peak, 1)[pattern.rows], activity)
-    return channel
+    # Rates that pass their bound by the slack are put on it, and a curve of zeros has no rates.
+    scale = (channel.peaks > 0) / np.where(at_peak > 1 + 1e-12, at_peak, 1)
+    return Channel(pattern, channel.rates * scale[pattern.rows], activity)

@@ -2,43 +2,31 @@
 
 import warnings
 import weakref
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from hmmlearn.base import BaseHMM
 from numpy.typing import ArrayLike
-from sklearn.exceptions import NotFittedError
 
-from adhmm_sklearn.estimator import settings
-from adhmm_sklearn.estimator.agreement import (
-    check_ranges,
-    explained,
-    inactive_sighting,
-    past_the_curves,
-)
-from adhmm_sklearn.estimator.arrays import (
-    as_channel,
-    as_curve,
-    as_matrix,
-    as_startprob,
-    check_shape,
-)
+from adhmm_sklearn.estimator.agreement import check_ranges, explain_impossible, inactive_sighting
+from adhmm_sklearn.estimator.attributes import ParametrisedHMM, phases_at
+from adhmm_sklearn.estimator.caller import user_level
 from adhmm_sklearn.estimator.fitting import generator, n_threads
 from adhmm_sklearn.estimator.rows import MAX_SPAN, Rows, read_rows
-from adhmm_sklearn.estimator.settings import CHANNELS, check_choice, check_count
+from adhmm_sklearn.estimator.settings import check_choice, check_count
 from adhmm_sklearn.inference.expectation import Records
 from adhmm_sklearn.inference.marginals import smooth
 from adhmm_sklearn.inference.sampling import Simulator
 from adhmm_sklearn.inference.viterbi import viterbi
-from adhmm_sklearn.model.parameters import Parameters, Pattern
+from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.sequences import ImpossibleError
 
-_SET_BY_HAND = ("startprob_", "transition_rates_", "emission_rates_")
 # Kept outside the estimators, since predicting must not change one.
 _warned_of_clock: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-class TimeVaryingHMM(BaseHMM):
+class TimeVaryingHMM(ParametrisedHMM):
     """The part of `ActivityDrivenHMM` that overrides hmmlearn's methods."""
 
     def score(self, X: Any, y: Any = None, *, lengths: ArrayLike | None = None) -> float:
@@ -68,7 +56,7 @@ class TimeVaryingHMM(BaseHMM):
         posteriors : ndarray of shape (n_rows, n_components)
         """
         parameters, rows = self._prepare(X, lengths)
-        with explained(rows, parameters):
+        with self._explained(rows, parameters):
             log_probs, posteriors = smooth(parameters, rows.sequences, n_threads(self))
         return float(log_probs @ rows.sequences.weights), rows.restore(posteriors)
 
@@ -94,7 +82,7 @@ class TimeVaryingHMM(BaseHMM):
         check_choice("algorithm", algorithm)
         parameters, rows = self._prepare(X, lengths)
         sequences = rows.sequences
-        with explained(rows, parameters):
+        with self._explained(rows, parameters):
             if algorithm == "viterbi":
                 log_probs, states = viterbi(parameters, sequences, n_threads(self))
             else:
@@ -131,16 +119,14 @@ class TimeVaryingHMM(BaseHMM):
         states : ndarray of shape (n_samples,)
         """
         parameters, periodic = self._check()
-        n_samples, start = (
-            check_count("n_samples", n_samples),
-            check_count("start_time", start_time, None),
-        )
+        n_samples = check_count("n_samples", n_samples)
+        start = check_count("start_time", start_time, None)
         if n_samples > MAX_SPAN or not -(2**63) <= start <= 2**63 - n_samples:
             raise ValueError(f"n_samples is limited to {MAX_SPAN:,}, and start_time to 64 bits.")
         if currstate is not None and check_count("currstate", currstate, 0) >= parameters.n_states:
             raise ValueError(f"currstate must be below {parameters.n_states}, but is {currstate}.")
         times = start + np.arange(n_samples)
-        phases = _phases(times, parameters, periodic)
+        phases = phases_at(times, parameters, periodic)
         fresh = (times == start) & (currstate is None)
         simulator = Simulator(parameters, self._generator(random_state))
         (symbols, states), _ = simulator.draw(phases, fresh, int(currstate or 0))
@@ -156,65 +142,6 @@ class TimeVaryingHMM(BaseHMM):
         size = max(rows.sequences.n_listened(), 1)
         return float(self._n_free() * np.log(size) - 2 * self._score_rows(parameters, rows))
 
-    def transmat_at(self, t: int) -> np.ndarray:
-        """Give the probabilities of going from time t to t + 1, of shape (N, N)."""
-        parameters, phase = self._at(t)
-        return parameters.transition_matrix(parameters.transition.activity[phase])
-
-    def emissionprob_at(self, t: int) -> np.ndarray:
-        """Give the probabilities of silence and each symbol at time t, of shape (N, M + 1)."""
-        parameters, phase = self._at(t)
-        return parameters.emission_matrix(parameters.emission.activity[phase])
-
-    @property
-    def transmat_(self) -> np.ndarray:
-        """The mean of `transmat_at` over the curve. Read-only: set `transition_rates_`."""
-        parameters, _ = self._check()
-        return _frozen(parameters.transition_matrix(parameters.transition.activity.mean(axis=0)))
-
-    @property
-    def emissionprob_(self) -> np.ndarray:
-        """The mean of `emissionprob_at` over the curve. Read-only: set `emission_rates_`."""
-        parameters, _ = self._check()
-        return _frozen(parameters.emission_matrix(parameters.emission.activity.mean(axis=0)))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return all(hasattr(self, name) for name in _SET_BY_HAND)
-
-    def _check(self) -> tuple[Parameters, bool]:
-        """Gather the fitted or hand-set parameters, and say whether their curves are periodic."""
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit, or set "
-                f"{', '.join(_SET_BY_HAND)} by hand."
-            )
-        startprob = as_startprob("startprob_", self.startprob_)
-        n_states = len(startprob)
-        curves = settings.read_curves(
-            self._curves(), getattr(self, "period_", self.period), n_states
-        )
-        channels = []
-        for channel, activity in zip(CHANNELS, curves, strict=False):
-            name = f"{channel}_rates_"
-            rates = as_matrix(name, getattr(self, name))
-            shape = (n_states, n_states if channel == "transition" else rates.shape[1])
-            check_shape(name, rates, shape, "a row for each state of startprob_")
-            channels.append(as_channel(name, rates, activity, None))
-        return Parameters(startprob, *channels), curves.periodic
-
-    def _curves(self) -> dict[str, np.ndarray | None]:
-        curves = {}
-        for channel in CHANNELS:
-            name = f"{channel}_activity"
-            if hasattr(self, name + "_"):
-                name += "_"
-            elif settings.is_learned(self, channel):
-                raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
-            curves[name] = (
-                None if getattr(self, name) is None else as_curve(name, getattr(self, name))
-            )
-        return curves
-
     def _prepare(self, X: Any, lengths: Any, y: Any = None) -> tuple[Parameters, Rows]:
         parameters, periodic = self._check()
         rows = read_rows(X, lengths, y)
@@ -229,62 +156,38 @@ class TimeVaryingHMM(BaseHMM):
                 "The activity curves vary but X has no time column, so every sequence and every "
                 "fold of a cross-validation is taken to start at time 0. Add the column, as in "
                 "np.column_stack([symbols, times]) or sample(..., with_time=True).",
-                stacklevel=4,
+                stacklevel=user_level(),
             )
             _warned_of_clock.add(self)
 
     def _score_rows(self, parameters: Parameters, rows: Rows) -> float:
         records = Records.for_one_pass(rows.sequences, parameters)
         score = records.log_likelihood(parameters, n_threads(self))
-        if score == -np.inf and (reason := inactive_sighting(rows, self._within_masks(parameters))):
-            warnings.warn(f"The score is -inf. {reason}", stacklevel=3)
+        if score == -np.inf and (reason := self._inactive_sighting(rows, parameters)):
+            warnings.warn(f"The score is -inf. {reason}", stacklevel=user_level())
         return score
 
-    def _at(self, t: int) -> tuple[Parameters, int]:
-        parameters, periodic = self._check()
-        return parameters, _phases(check_count("t", t, None), parameters, periodic)
+    def _inactive_sighting(self, rows: Rows, parameters: Parameters) -> str | None:
+        reason = inactive_sighting(rows, parameters)
+        if reason or parameters.emission.peaks.all():
+            return reason
+        # A state whose curve is 0 throughout has no rates: only the mask says what it could emit.
+        return inactive_sighting(rows, self._within_masks(parameters))
+
+    @contextmanager
+    def _explained(
+        self, rows: Rows, parameters: Parameters, weighted: bool = False
+    ) -> Iterator[None]:
+        try:
+            yield
+        except ImpossibleError:
+            reason = self._inactive_sighting(rows, parameters)
+            raise ValueError(reason or explain_impossible(rows, parameters, weighted)) from None
 
     def _generator(self, random_state: Any) -> np.random.Generator:
         return generator(self.random_state if random_state is None else random_state)
-
-    def _within_masks(self, parameters: Parameters) -> Parameters:
-        """Widen the patterns, which hold the nonzero rates, to all that the masks allow."""
-        masks = settings.read_masks(self)
-        allowed = settings.patterns(self, masks, parameters.n_states, parameters.n_symbols)
-        channels = []
-        for channel, pattern in zip(parameters[1:], allowed, strict=True):
-            rates = channel.pattern.matrix(channel.rates, as_sparse=True)
-            either = Pattern.of(rates + pattern.matrix(np.ones(len(pattern.rows)), as_sparse=True))
-            channels.append(replace(channel, pattern=either, rates=either.gather(rates)))
-        return Parameters(parameters.startprob, *channels)
-
-    def _get_n_fit_scalars_per_param(self) -> dict[str, int]:
-        startprob, transition, emission = self._within_masks(self._check()[0])
-        ties = max(int(emission.live.sum()) - 1, 0) if self.tie_emission_rates else 0
-        return {
-            "s": len(startprob) - 1,
-            "t": int(transition.pattern.degrees[transition.live].sum()),
-            "e": int(emission.pattern.degrees[emission.live].sum()) - ties,
-        }
-
-    def _n_free(self) -> float:
-        counts = self._get_n_fit_scalars_per_param()
-        rates = sum(count for letter, count in counts.items() if letter in self.params)
-        return rates + getattr(self, "n_curve_parameters_", 0.0)
 
 
 def varies(parameters: Parameters) -> bool:
     """Whether either curve changes with time."""
     return any((channel.activity != channel.activity[0]).any() for channel in parameters[1:])
-
-
-def _phases(times: Any, parameters: Parameters, periodic: bool) -> Any:
-    if not periodic and not 0 <= np.min(times) <= np.max(times) < parameters.period:
-        time = np.min(times) if np.min(times) < 0 else np.max(times)
-        raise ValueError(f"Time {time} is out of range. {past_the_curves(parameters)}")
-    return times % parameters.period
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array

@@ -1,6 +1,8 @@
 """Take the columns of X out of an array or a data frame, and check each by itself."""
 
 import numbers
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,46 +19,75 @@ def columns_of(X: Any) -> dict[str, Any]:
         raise ValueError("X is a sparse matrix, which is not supported. Pass X.toarray().")
     if isinstance(X, pd.Series | pd.Categorical):
         return {"symbol": pd.Series(X)}
-    if hasattr(X, "columns") and list(X.columns) != list(range(len(X.columns))):
-        return _named_columns(X)
+    if isinstance(X, pd.DataFrame):
+        numbered = list(X.columns) == list(range(X.shape[1]))
+        names = _positional(X.shape) if numbered else _checked(list(X.columns))
+        return {name: X.iloc[:, i] for i, name in enumerate(names)}
+    kind = f"{type(X).__module__.partition('.')[0]}.{type(X).__name__}"
+    if kind == "polars.Series":
+        return {"symbol": _from_polars("symbol", X)}
+    if kind == "polars.DataFrame":
+        return {name: _from_polars(name, X[name]) for name in _checked(X.columns)}
+    if isinstance(X, Mapping) or hasattr(type(X), "columns"):
+        raise ValueError(
+            f"X is a {kind}, but must be an array, or a pandas or polars DataFrame in memory. "
+            "Convert it, or for Dask use adhmm_sklearn.distributed.fit."
+        )
+    array = _as_array(X)
+    if array.ndim == 1:
+        return {"symbol": array}
+    return dict(zip(_positional(array.shape), array.T, strict=True))
+
+
+def _as_array(X: Any) -> np.ndarray:
+    if np.ma.is_masked(X):
+        return np.where(X.mask, np.nan, X.data.astype(object))
     try:
-        array = np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else np.asarray(X)
+        array = np.asarray(X)
     except ValueError as error:
         raise ValueError(
             "X has rows of different lengths. For many sequences, concatenate them and pass "
             "lengths=, or add a sequence column."
         ) from error
-    if array.ndim == 1:
-        return {"symbol": array}
-    if array.ndim != 2 or not 1 <= array.shape[1] <= len(POSITIONAL):
+    # In a list, one text would turn every number into text, and one NaN round the large ones.
+    mixed = isinstance(X, list | tuple) and array.dtype.kind in "fUS"
+    return np.array(X, dtype=object) if mixed else array
+
+
+def _positional(shape: tuple[int, ...]) -> Sequence[str]:
+    # Here and for complex numbers, the wording is the one that scikit-learn asks of estimators.
+    if shape[1:] == (0,):
+        raise ValueError(f"X has 0 feature(s) ({shape=}) while a minimum of 1 is required.")
+    if len(shape) != 2 or shape[1] > len(POSITIONAL):
         raise ValueError(
-            f"X has shape {array.shape}, but needs one row a step and the first 1 to 4 of the "
-            f"columns {', '.join(POSITIONAL)}. For a row of symbols, pass X.ravel()."
+            f"X has shape {shape}, but needs one row a step and the first 1 to 4 of the columns "
+            f"{', '.join(POSITIONAL)}. For a row of symbols, pass X.ravel()."
         )
-    return dict(zip(POSITIONAL, array.T, strict=False))
+    return POSITIONAL[: shape[1]]
 
 
-def _named_columns(frame: Any) -> dict[str, Any]:
-    names = list(frame.columns)
-    unknown = [name for name in names if name not in NAMES]
+def _checked(names: list[Any]) -> Sequence[str]:
+    unknown = [name for name in names if not (isinstance(name, str) and name in NAMES)]
     if unknown or "symbol" not in names or len(set(names)) < len(names):
         fault = f"the unknown column {unknown[0]!r}" if unknown else f"the columns {names}"
         raise ValueError(
             f"X has {fault}. It needs 'symbol' and may have {', '.join(map(repr, NAMES[1:]))}, "
             "each once. Rename or drop the others, or pass an event log through EventBinner."
         )
-    if isinstance(frame, pd.DataFrame):
-        return {name: frame[name] for name in names}
-    return {name: _from_polars(name, frame[name]) for name in names}
+    return names
 
 
 def _from_polars(name: str, column: Any) -> Any:
-    # The categories of a polars Enum are text, even when they stand for symbols.
-    texts = list(getattr(column.dtype, "categories", [])) if str(column.dtype)[:4] == "Enum" else []
-    if name == "symbol" and texts and all(text.removeprefix("-").isdecimal() for text in texts):
-        symbols = pd.Categorical(column.to_numpy(), categories=texts)
-        return pd.Series(symbols.rename_categories([int(text) for text in texts]))
-    return column.to_numpy()
+    kind, values = type(column.dtype).__name__, column.to_numpy()
+    if values.ndim != 1:
+        raise ValueError(f"The {name} column of X is nested. It needs one value a row.")
+    if name != "symbol" or kind not in ("Enum", "Categorical"):
+        return values
+    # Categories are text in polars, even when they stand for symbols. Only an Enum owns them.
+    texts = pd.Categorical(values, list(column.dtype.categories) if kind == "Enum" else None)
+    if not all(re.fullmatch("-1|0|[1-9][0-9]*", text) for text in texts.categories):
+        return values
+    return pd.Series(texts.rename_categories([int(text) for text in texts.categories]))
 
 
 def refuse(name: str, values: Any, bad: np.ndarray, reason: str) -> NoReturn:
@@ -64,7 +95,7 @@ def refuse(name: str, values: Any, bad: np.ndarray, reason: str) -> NoReturn:
     row = int(np.argmax(bad))
     value = values.iloc[row] if isinstance(values, pd.Series) else values[row]
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    raise ValueError(f"X has {name} {value!r} in row {row}. {reason}")
+    raise ValueError(f"X has {name} {value!r:.60} in row {row}. {reason}")
 
 
 def as_numbers(name: str, values: Any, reason: str) -> np.ndarray:
@@ -74,18 +105,28 @@ def as_numbers(name: str, values: Any, reason: str) -> np.ndarray:
         return array
     if array.dtype.kind == "b":
         return array.astype(np.int8)
+    if array.dtype.kind == "c":
+        reason = f"Complex data not supported. {reason}"
     if array.dtype.kind != "O":
         refuse(name, values, np.ones(len(array), dtype=bool), reason)
     empty = pd.isna(array)
-    good = empty | np.array([isinstance(value, numbers.Real) for value in array], dtype=bool)
-    if not good.all():
-        refuse(name, values, ~good, reason)
-    if empty.any():
-        array = np.where(empty, np.nan, array)
-    numeric = np.array(array.tolist())
-    if numeric.dtype.kind == "O":
-        refuse(name, values, np.abs(np.where(empty, 0, array)) >= 2**63, reason)
-    return numeric
+    if (bad := ~empty & [not _is_number(value) for value in array]).any():
+        refuse(name, values, bad, reason)
+    whole = not empty.any() and all(isinstance(value, numbers.Integral) for value in array)
+    return np.where(empty, np.nan, array).astype(np.int64 if whole else float)
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, int | np.integer | np.bool_) and not isinstance(value, np.timedelta64):
+        return -(2**63) <= int(value) < 2**63
+    return isinstance(value, float | np.floating)
+
+
+def check_exact(name: str, values: Any, array: np.ndarray) -> None:
+    """Refuse floats so large that they may have been rounded to another whole number."""
+    bits = min(np.finfo(array.dtype).nmant, np.finfo(float).nmant) + 1
+    if (bad := np.abs(array) >= 2**bits).any():
+        refuse(name, values, bad, "That is too large to be exact as a float: use integers.")
 
 
 def as_integers(
@@ -99,15 +140,12 @@ def as_integers(
     """Copy whole numbers from `lowest` up, with `empty`, if allowed, for an empty cell."""
     array, highest = as_numbers(name, values, reason), np.iinfo(dtype).max
     if array.dtype.kind == "f":
-        # Past this, a float may already have been rounded to another whole number.
-        exact = 2 ** (np.finfo(array.dtype).nmant + 1)
-        array = array.astype(float)
         if empty is not None:
-            array[np.isnan(array)] = empty
+            array = np.where(np.isnan(array), empty, array)
         if (bad := (array != np.floor(array)) | np.isinf(array)).any():
             refuse(name, values, bad, reason)
-        if (bad := np.abs(array) >= exact).any():
-            refuse(name, values, bad, "That is too large to be exact as a float: use integers.")
+        check_exact(name, values, array)
+        array = array.astype(float, copy=False)
     if int(array.min()) < lowest or int(array.max()) > highest:
         refuse(name, values, (array < lowest) | (array > highest), reason)
     return array.astype(dtype)
@@ -118,9 +156,10 @@ def declared_symbols(values: Any) -> int | None:
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return None
     categories = values.cat.categories
-    if not all(isinstance(c, numbers.Real) and c >= -1 and c % 1 == 0 for c in categories):
-        raise ValueError(
-            f"The categories of the symbol column must be whole numbers from -1 up, but start with "
-            f"{categories[:5].tolist()}. EventBinner turns places into symbols."
-        )
+    for category in categories:
+        if not (_is_number(category) and -1 <= category < 2**31 and category % 1 == 0):
+            raise ValueError(
+                f"The symbol column of X has the category {category!r:.60}, but symbols are whole "
+                "numbers from -1 up. EventBinner turns places into symbols."
+            )
     return int(max([0, *categories]))

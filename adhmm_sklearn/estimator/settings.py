@@ -9,6 +9,7 @@ from adhmm_sklearn.estimator.arrays import (
     as_curve,
     as_mask,
     as_matrix,
+    as_startprob,
     check_shape,
     off_diagonal,
     widen_curve,
@@ -16,6 +17,7 @@ from adhmm_sklearn.estimator.arrays import (
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 
 CHANNELS = ("transition", "emission")
+MAX_STARTS = 10_000
 MAX_RATES = 2**25
 MAX_DENSE_CELLS = 2**30
 MAX_CURVE_CELLS = 2**26
@@ -39,6 +41,15 @@ def check_count(name: str, value: Any, lowest: int | None = 1) -> int:
     return int(value)
 
 
+def check_size(n_cells: int, remedy: str) -> None:
+    """Refuse a result that would not fit in memory."""
+    if n_cells > MAX_DENSE_CELLS:
+        raise ValueError(
+            f"The result would have {n_cells:,} numbers, and the limit is {MAX_DENSE_CELLS:,}. "
+            f"{remedy}"
+        )
+
+
 def check_choice(name: str, value: Any) -> None:
     """Refuse a value that an argument does not have."""
     if not (value is None or np.isscalar(value)) or value not in _CHOICES[name]:
@@ -52,7 +63,8 @@ def check_settings(model: Any) -> None:
     for name in ("n_components", "n_symbols", "period"):
         if getattr(model, name) is not None:
             check_count(name, getattr(model, name))
-    check_count("n_init", model.n_init)
+    if check_count("n_init", model.n_init) > MAX_STARTS:
+        raise ValueError(f"n_init is {model.n_init!r:.60}, and the limit is {MAX_STARTS:,}.")
     check_count("n_iter", model.n_iter, 0)
     for name, lowest, highest in [
         ("prior_strength", 0, 1e12),
@@ -61,10 +73,12 @@ def check_settings(model: Any) -> None:
         ("tol", -np.inf, np.inf),
     ]:
         value = getattr(model, name)
-        if not (isinstance(value, numbers.Real) and lowest <= float(value) <= highest):
+        if not lowest <= _as_float(value) <= highest:
             raise ValueError(
-                f"{name} must be a number from {lowest:g} to {highest:g}, but is {value!r}."
+                f"{name} must be a number from {lowest:g} to {highest:g}, but is {value!r:.60}."
             )
+    if not isinstance(model.verbose, numbers.Integral | np.bool_):
+        raise ValueError(f"verbose must be True or False, but is {model.verbose!r:.60}.")
     for name, letters in [("params", "ste"), ("curves_per_state", "te")]:
         value = getattr(model, name)
         if not (isinstance(value, str) and set(value) <= set(letters)):
@@ -76,6 +90,14 @@ def check_settings(model: Any) -> None:
             raise ValueError('A curve set to "learn" needs a period: the steps in a day or week.')
         if model.weekly and model.period % 7:
             raise ValueError(f"weekly=True needs a period of 7 days, but it is {model.period}.")
+
+
+def _as_float(value: Any) -> float:
+    """Give NaN for what is no number."""
+    try:
+        return float(value) if isinstance(value, numbers.Real) else np.nan
+    except OverflowError:
+        return np.nan
 
 
 def is_learned(model: Any, channel: str) -> bool:
@@ -137,8 +159,8 @@ def draw_up(model: Any, n_symbols_seen: int) -> tuple[Parameters, bool]:
     """Give a model of the right shape with rates of zero, and whether its curves are periodic."""
     masks, curves = read_masks(model), given_curves(model)
     n_states, n_symbols = _sizes(model, masks, curves, n_symbols_seen)
+    moves, sightings = patterns(masks, n_states, n_symbols, model.n_components is None)
     f, g, periodic = read_curves(curves, model.period, n_states)
-    moves, sightings = patterns(model, masks, n_states, n_symbols)
     blank = Parameters(
         np.full(n_states, 1 / n_states),
         Channel(moves, np.zeros(len(moves.rows)), f),
@@ -156,24 +178,31 @@ def _sizes(
         emissions = as_matrix("emission_rates_init", model.emission_rates_init)
     n_symbols = model.n_symbols or (None if emissions is None else emissions.shape[1])
     if model.n_components is None and masks[1] is None:
-        by_state = [masks[0], model.transition_rates_init, model.startprob_init]
-        sizes = [np.shape(array)[0] for array in by_state if np.ndim(array)]
+        sizes = [] if masks[0] is None else [masks[0].shape[0]]
+        if model.transition_rates_init is not None:
+            sizes.append(as_matrix("transition_rates_init", model.transition_rates_init).shape[0])
+        if model.startprob_init is not None:
+            sizes.append(len(as_startprob("startprob_init", model.startprob_init)))
         sizes += [c.shape[1] for c in curves.values() if c is not None and c.ndim == 2]
         n_symbols = n_symbols or next(iter(sizes), None)
     n_symbols = n_symbols or n_symbols_seen
     if not n_symbols:
         raise ValueError("X has no sighting, so it does not tell the symbols. Set n_symbols.")
     n_states = model.n_components or (n_symbols if masks[1] is None else masks[1].shape[0])
+    return int(n_states), int(n_symbols)
 
-    revealing = model.n_components is None
+
+def patterns(
+    masks: list[Any], n_states: int, n_symbols: int, revealing: bool
+) -> tuple[Pattern, Pattern]:
+    """Give the allowed moves and emissions, from checked masks or their absence.
+
+    Without a mask a state may emit any symbol or, if `revealing`, only its own.
+    """
+    moves, sightings = masks
     for name, mask, cells, limit in [
-        ("transition", masks[0], int(n_states) ** 2, MAX_RATES),
-        (
-            "emission",
-            masks[1],
-            int(n_states) * int(n_symbols),
-            MAX_DENSE_CELLS if revealing else MAX_RATES,
-        ),
+        ("transition", moves, n_states**2, MAX_RATES),
+        ("emission", sightings, n_states * n_symbols, MAX_DENSE_CELLS if revealing else MAX_RATES),
     ]:
         if mask is None and cells > limit:
             raise ValueError(
@@ -181,18 +210,10 @@ def _sizes(
                 f"the limit is {limit:,}. Number the symbols 1, 2, 3, ... (EventBinner does), or "
                 f"give a sparse {name}_mask."
             )
-    return int(n_states), int(n_symbols)
-
-
-def patterns(
-    model: Any, masks: list[Any], n_states: int, n_symbols: int
-) -> tuple[Pattern, Pattern]:
-    """Give the allowed moves and emissions, from checked masks or their absence."""
-    moves, sightings = masks
     if moves is None:
         moves = np.ones((n_states, n_states), dtype=bool)
     check_shape("transition_mask", moves, (n_states, n_states), "(n_components, n_components)")
-    if sightings is None and model.n_components is None:
+    if sightings is None and revealing:
         states = np.arange(n_states)
         return off_diagonal(Pattern.of(moves)), Pattern(states, states, (n_states, n_symbols))
     if sightings is None:
