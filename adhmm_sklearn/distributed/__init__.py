@@ -1,0 +1,13 @@
+"""Fits and timelines for records that do not fit one machine, on Dask."""
+
+try:
+    import dask.dataframe  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "adhmm_sklearn.distributed needs Dask. Install the extra: pip install 'adhmm-sklearn[dask]'"
+    ) from error
+
+from adhmm_sklearn.distributed.fitting import fit
+from adhmm_sklearn.distributed.timelines import TimelineReport, write_timeline
+
+__all__ = ["TimelineReport", "fit", "write_timeline"]

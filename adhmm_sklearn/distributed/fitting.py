@@ -1,0 +1,144 @@
+"""`ActivityDrivenHMM.fit` for a Dask data frame."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.dataframe as dd
+import pandas as pd
+
+from adhmm_sklearn.distributed.corpus import DaskCorpus, Parcel
+from adhmm_sklearn.distributed.partitions import Owners, naming_rows_of, numbered
+from adhmm_sklearn.distributed.tasks import Additive, keep, shared, task, total
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.agreement import check_ranges, explain_impossible
+from adhmm_sklearn.estimator.base import varies
+from adhmm_sklearn.estimator.columns import columns_of, declared_symbols
+from adhmm_sklearn.estimator.fitting import Fit
+from adhmm_sklearn.estimator.hmm import _check_training_rows
+from adhmm_sklearn.estimator.rows import Rows, read_rows
+from adhmm_sklearn.estimator.settings import CHANNELS, check_settings, is_learned
+from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
+
+
+def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
+    """Fit a model on Dask, to what ``model.fit(X.compute())`` would give.
+
+    Each partition is prepared once and stays on the workers of the current client, or in this
+    process if there is none. If the fit fails or is interrupted, the model stays as it was.
+
+    Parameters
+    ----------
+    model : ActivityDrivenHMM
+    X : dask.dataframe.DataFrame
+        With the columns that `ActivityDrivenHMM.fit` takes. It is computed twice, and shuffled if
+        a sequence lies in several partitions. Each sequence must fit in a worker's memory.
+
+    Returns
+    -------
+    ActivityDrivenHMM
+        `model`, fitted.
+    """
+    if not (isinstance(model, ActivityDrivenHMM) and isinstance(X, dd.DataFrame)):
+        raise ValueError(
+            "distributed.fit takes an ActivityDrivenHMM and a Dask DataFrame. Use model.fit for "
+            "data in memory, and distributed.write_timeline for a SubjectwiseHMM."
+        )
+    check_settings(model)
+    names = list(columns_of(pd.DataFrame(columns=X.columns)))
+    frames = X.rename(columns=dict(zip(X.columns, names, strict=True))).to_delayed()
+    survey = total(task(_survey, frame) for frame in frames)
+    if not any(survey.lengths):
+        read_rows(pd.DataFrame(columns=names))  # raises
+    frames = numbered(frames, survey.lengths)
+    if None in survey.n_symbols:
+        total(task(_largest_symbol, frame) for frame in frames)  # raises, and can now name the row
+    blank, periodic, previous = model._draw_up(max(survey.n_symbols))
+
+    frames = survey.owners.gather(frames, names, "sequence")
+    like = shared(Parcel(blank, periodic))
+    parts = keep(task(_prepare, frame, like) for frame in frames)
+    traits = total(task(_traits, part) for part in parts)
+    sketch = traits.sketch()._replace(columns=tuple(names))
+    model._mind_the_clock(sketch, varies(blank) or any(is_learned(model, c) for c in CHANNELS))
+    _check_training_rows(sketch)
+
+    parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
+    job = Fit(model, DaskCorpus(parts, blank), blank, periodic, previous)
+    try:
+        model.__dict__.update(job.run(), n_features_in_=len(names))
+    except ImpossibleError:
+        start = shared(Parcel(job.starts[0]))
+        reasons = total(task(_explain, part, start) for part in parts)
+        raise ValueError(next(filter(None, reasons), None)) from None
+    return model
+
+
+@dataclass
+class _Survey(Additive):
+    """What a first reading tells: each partition's rows, and its M unless a symbol is bad."""
+
+    lengths: list[int]
+    n_symbols: list[Any]
+    owners: Owners
+
+
+@dataclass
+class _Traits(Additive):
+    """What the checks on training rows ask of X as a whole."""
+
+    weighs: list[bool] = field(default_factory=lambda: [False])
+    n_silent_rows: int = 0
+    n_uncovered_steps: int = 0
+
+    def sketch(self) -> Rows:
+        """Make two rows with these traits, on which those checks come out the same."""
+        columns = {
+            "symbol": [1, SILENCE if self.n_silent_rows else 1],
+            "time": [0, 2 if self.n_uncovered_steps else 1],
+            "weight": float(any(self.weighs)),
+        }
+        return read_rows(pd.DataFrame(columns))
+
+
+def _survey(frame: pd.DataFrame) -> _Survey:
+    n_symbols = None if len(frame) else 0
+    with suppress(ValueError):
+        n_symbols = _largest_symbol(frame)
+    return _Survey([len(frame)], [n_symbols], Owners.of(frame, "sequence"))
+
+
+def _largest_symbol(frame: pd.DataFrame) -> int:
+    if frame.empty:
+        return declared_symbols(frame["symbol"]) or 0
+    with naming_rows_of(frame):
+        return read_rows(frame["symbol"]).n_symbols
+
+
+def _prepare(frame: pd.DataFrame, like: Parcel) -> Parcel:
+    """Check a partition, and give its records, if any weigh, and its rows."""
+    blank, periodic = like.contents
+    if frame.empty:
+        return Parcel(None, None)
+    with naming_rows_of(frame):
+        rows = read_rows(frame)
+        check_ranges(rows, blank, periodic)
+    records = Records(rows.sequences, blank) if rows.sequences.weights.any() else None
+    if records:
+        records.stream.kept = None  # Dask measures a result once, and may copy it at any time
+    return Parcel(records, rows._replace(order=None))
+
+
+def _traits(part: Parcel) -> _Traits:
+    records, rows = part.contents
+    if rows is None:
+        return _Traits()
+    sequences = rows.sequences
+    covered = sequences.durations.sum() or len(sequences.symbols)
+    silent = (sequences.symbols == SILENCE).sum()
+    return _Traits([records is not None], int(silent), int(sequences.spans.sum() - covered))
+
+
+def _explain(part: Parcel, start: Parcel) -> list[str | None]:
+    return [explain_impossible(part.contents[1], start.contents[0], weighted=True)]

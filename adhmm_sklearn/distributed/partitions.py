@@ -1,0 +1,111 @@
+"""Number the rows of a Dask frame, and bring those of one owner into one partition."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from adhmm_sklearn.distributed.tasks import task
+from adhmm_sklearn.events.labels import plain
+
+_KEY = "owner's hash"
+_ROW = re.compile(r"(?:(?<= in row )\d+(?=\. )|(?<= \(row )\d+(?=\) ))")
+
+
+@dataclass(frozen=True, eq=False)
+class Owners:
+    """The hashes of the owners in some partitions, or None once one has turned up in two."""
+
+    hashes: np.ndarray | None
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, column: str) -> "Owners":
+        """Find the owners in one partition. Without that column, all rows have the same."""
+        return cls(np.unique(_hashed(frame, column)[1]))
+
+    def __add__(self, other: "Owners") -> "Owners":
+        if self.hashes is None or other.hashes is None:
+            return Owners(None)
+        both = np.sort(np.append(self.hashes, other.hashes), kind="stable")
+        return Owners(None if (both[1:] == both[:-1]).any() else both)
+
+    def gather(self, frames: list[Delayed], names: Sequence[str], column: str) -> list[Delayed]:
+        """Shuffle numbered partitions if need be, keeping the order of each owner's rows."""
+        if self.hashes is not None:
+            return frames
+        meta = pd.DataFrame(columns=names, index=pd.Index([], "int64")).assign(**{_KEY: 0})
+        keyed = [dask.delayed(_with_key, pure=False)(frame, column) for frame in frames]
+        with labels_as_given():
+            shuffled = dd.from_delayed(keyed, meta, verify_meta=False).shuffle(_KEY).to_delayed()
+        return [task(_in_order, frame) for frame in shuffled]
+
+
+def labels_as_given() -> Any:
+    """Make a context in which Dask does not turn every column of objects into text."""
+    return dask.config.set({"dataframe.convert-string": False})
+
+
+def numbered(frames: list[Delayed], lengths: list[int]) -> list[Delayed]:
+    """Index each row by its position in the whole, and drop the empty partitions."""
+    starts = accumulate(lengths, initial=0)
+    return [
+        dask.delayed(_number, pure=False)(frame, start, length)
+        for frame, start, length in zip(frames, starts, lengths, strict=False)
+        if length
+    ]
+
+
+@contextmanager
+def naming_rows_of(frame: pd.DataFrame) -> Iterator[None]:
+    """Make an error about a row of a numbered partition give its position in the whole."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(_ROW.sub(lambda row: str(frame.index[int(row[0])]), str(error))) from None
+
+
+def uncoded(frame: pd.DataFrame) -> pd.DataFrame:
+    """Spell out categorical columns, whose categories differ by partition and may be many."""
+    coded = frame.select_dtypes("category").items()
+    return frame.astype({n: object if c.hasnans else c.cat.categories.dtype for n, c in coded})
+
+
+def _number(frame: pd.DataFrame, start: int, length: int) -> pd.DataFrame:
+    if len(frame) != length:
+        raise ValueError(
+            f"A partition had {length:,} rows, and {len(frame):,} when it was read again. The data "
+            "must not change meanwhile: seed what is random, or write it to Parquet first."
+        )
+    return frame.set_axis(pd.RangeIndex(start, start + length))
+
+
+def _hashed(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """Code the owners, and hash each code's label alike whatever the type of its partition."""
+    if column not in frame:
+        return np.zeros(len(frame), np.intp), np.zeros(min(len(frame), 1), np.int64)
+    try:
+        codes, labels = pd.factorize(frame[column].array, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"The {column} column needs plain labels, such as numbers or text."
+        ) from None
+    labels = map(plain, labels.tolist())
+    texts = [str(int(x) if isinstance(x, int | float) and x % 1 == 0 else x) for x in labels]
+    return codes, pd.util.hash_array(np.array(texts, object), categorize=False).view(np.int64)
+
+
+def _with_key(frame: pd.DataFrame, column: str) -> pd.DataFrame:
+    codes, hashes = _hashed(frame, column)
+    return uncoded(frame).assign(**{_KEY: hashes[codes]})
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.drop(columns=_KEY).sort_index()

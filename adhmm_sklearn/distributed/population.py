@@ -1,0 +1,97 @@
+"""The curves that subjects share, learned from all the partitions of a log."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from adhmm_sklearn.distributed.fitting import fit
+from adhmm_sklearn.distributed.partitions import naming_rows_of
+from adhmm_sklearn.distributed.remarks import Remarks
+from adhmm_sklearn.distributed.tasks import Additive, task, total
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.records import Records
+from adhmm_sklearn.events.report import describe
+from adhmm_sklearn.events.rows import build_rows
+from adhmm_sklearn.subjectwise.places import by_subject, commonest
+from adhmm_sklearn.subjectwise.population import fit_population
+
+# The binner's error, which is none as long as another partition has events.
+_UNHEARD = "Every event is outside windows= or inside outages="
+
+
+@dataclass
+class Roll(Additive):
+    """Each partition's number of subjects, and what binning it skips or splits."""
+
+    n_subjects: list[int]
+    remarks: Remarks
+
+
+def call_roll(frames: list[Delayed], binner: EventBinner) -> Roll:
+    """Put every partition on the clock, so that a fault in the log shows before any fit."""
+    roll = total(task(_roll, frame, binner=binner) for frame in frames)
+    if not any(roll.n_subjects):
+        raise ValueError(f"{_UNHEARD}. Check their times.")
+    return roll
+
+
+def learn_population(
+    frames: list[Delayed], binner: EventBinner, template: ActivityDrivenHMM
+) -> ActivityDrivenHMM:
+    """Fit the model of `fit_population` to partitions that have subjects."""
+    ranked = dask.delayed(_ranked, pure=False)
+    parts = [ranked(frame, number, binner, template) for number, frame in enumerate(frames)]
+    model, meta = total([task(_example, parts[0])])
+    X = dd.from_delayed([part[1] for part in parts], meta, verify_meta=False)
+    return fit(ActivityDrivenHMM(**model.get_params(deep=False)), X)
+
+
+class _PutOff(ActivityDrivenHMM):
+    """A template that hands back the fit which is asked of it."""
+
+    def fit(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
+        return self, X
+
+
+def _records(events: pd.DataFrame, binner: EventBinner) -> Records:
+    with naming_rows_of(events):
+        return Options.of(binner).records(events)
+
+
+def _roll(events: pd.DataFrame, binner: EventBinner) -> Roll:
+    if events.empty:
+        return Roll([0], Remarks())
+    try:
+        records = _records(events, binner)
+    except ValueError as error:
+        if not str(error).startswith(_UNHEARD):
+            raise
+        return Roll([0], Remarks.of("outside", events.index))
+    splits = describe(records, np.zeros(len(records.log.places.names), bool)).splits
+    remarks = Remarks.of("outside", events.index[~records.heard])
+    remarks += Remarks.of("split", [subject for subject, _, _ in splits])
+    return Roll([len(np.unique(records.clock.unpack(records.spans.starts)[0]))], remarks)
+
+
+def _ranked(
+    events: pd.DataFrame, number: int, binner: EventBinner, template: ActivityDrivenHMM
+) -> tuple[ActivityDrivenHMM, pd.DataFrame]:
+    records = _records(events, binner)
+    n_places = len(records.log.places.names)
+    # Compact rows have the same likelihood, and take memory by the event and not by the step.
+    parts = by_subject(build_rows(records, np.arange(1, n_places + 1), n_places, True)).values()
+    subjects = ((X, commonest(X, binner.max_places, binner.min_count)) for X in parts)
+    model, X = fit_population(_PutOff(**template.get_params(deep=False)), subjects)
+    return model, X.assign(sequence=pd.factorize(X["sequence"])[0] + (number << 32))
+
+
+def _example(ranked: tuple[ActivityDrivenHMM, pd.DataFrame]) -> tuple[Any, pd.DataFrame]:
+    model, X = ranked
+    return model, X.iloc[:0]
