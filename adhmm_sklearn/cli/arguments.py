@@ -1,0 +1,135 @@
+"""The command line."""
+
+import argparse
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from adhmm_sklearn.events import EventBinner
+
+# Keywords of read_events, but that "date" and "time" together make its `time`.
+READING = (
+    *("subject", "date", "time", "place", "tz", "source_tz", "dayfirst", "time_format"),
+    *("epoch_unit", "incomplete", "encoding", "delimiter", "sheet"),
+)
+BINNING = ("step", "max_gap", "max_places", "min_count")
+
+_EXAMPLES = """examples:
+  adhmm fit log.csv --step 30min --out results
+  adhmm fit tags.csv.gz --subject animal --time utc --place station --step 1h --out fish
+  adhmm predict results next_month.csv --out later"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **kwargs: Any) -> None:
+        # An option that was not given is absent, so that a stored or a library default can apply.
+        super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"adhmm: error: {message}. See {self.prog} --help.\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line, or exit with status 2."""
+    parser = _Parser(
+        prog="adhmm",
+        description="Tell where each subject was at each step, from a log of sparse sightings.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=version("adhmm-sklearn"))
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    what = "fit models to a log, and write timeline.csv, model.adhmm and report.html"
+    usage = "adhmm fit FILE --step DURATION --out DIR [options]"
+    fit = commands.add_parser("fit", help=what, description=f"F{what[1:]}.", usage=usage)
+    _add_common(fit)
+    _add_model(fit)
+    _add_reading(fit, None)
+
+    what = "apply the models of an earlier fit to a new log"
+    usage = "adhmm predict MODEL FILE --out DIR [options]"
+    predict = commands.add_parser("predict", help=what, description=f"A{what[1:]}.", usage=usage)
+    predict.add_argument(
+        "model", type=Path, metavar="MODEL", help="the folder that fit wrote, or its model.adhmm"
+    )
+    _add_common(predict)
+    _add_reading(predict, "Each is by default as it was in the fit.").add_argument(
+        "--forget", action="store_true", default=False, help="do not reuse them, but for --tz"
+    )
+    return parser.parse_args(argv)
+
+
+def given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Pick those of some options that are on the command line."""
+    return {name: getattr(options, name) for name in names if name in options}
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="delimited text, maybe compressed; Parquet; xlsx")
+    add("--out", type=_folder, required=True, metavar="DIR", help="the folder to write to")
+    add(
+        "--max-gap",
+        type=lambda text: None if text == "none" else text,
+        metavar="DURATION",
+        help=f"a longer silence splits a record (default {EventBinner().max_gap}; or none)",
+    )
+    add("--traceback", action="store_true", default=False, help="show errors as Python does")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add, default = parser.add_argument_group("the model").add_argument, EventBinner()
+    add("--step", required=True, metavar="DURATION", help="such as 30min or 1h; it divides a day")
+    add("--pooled", action="store_true", default=False, help="one model for all, not one a subject")
+    add("--period", choices=["day", "week"], help="after which the activity curves repeat")
+    add(
+        "--max-places",
+        type=int,
+        metavar="N",
+        help=f"a model's rarest places beyond N become 'other' (default {default.max_places})",
+    )
+    add("--min-count", type=int, metavar="N", help="places seen in under N steps become 'other'")
+    add("--jobs", type=_jobs, default=None, metavar="N", help="cores to fit on (default 1; -1 all)")
+
+
+def _add_reading(parser: argparse.ArgumentParser, description: str | None) -> Any:
+    group = parser.add_argument_group("reading the log", description)
+    who, order = (group.add_mutually_exclusive_group().add_argument for _ in range(2))
+    add = group.add_argument
+    who("--subject", metavar="COL", help="the column of who was seen (default subject)")
+    who("--no-subject", dest="subject", action="store_const", const=None, help="all rows are one")
+    add("--time", metavar="COL", help="the column of when (default time)")
+    add("--date", metavar="COL", help="the column of dates, if --time has only the time of day")
+    add("--place", metavar="COL", help="the column of where (default place)")
+    add("--tz", metavar="ZONE", help="the local clock, such as Europe/Berlin")
+    add("--source-tz", metavar="ZONE", help="the clock the times were written on, if not local")
+    order("--dayfirst", action="store_const", const=True, help="03/04/2024 is in April")
+    order("--monthfirst", dest="dayfirst", action="store_const", const=False, help="or in March")
+    add("--time-format", metavar="FORMAT", help="for unusual times, such as '%%d%%m%%Y %%Hh%%M'")
+    add("--epoch-unit", choices=["s", "ms", "us", "ns", "excel"], help="what numeric times count")
+    add(
+        "--incomplete", choices=["skip", "raise"], help="for rows with an empty cell (default skip)"
+    )
+    add("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
+    add(
+        "--delimiter",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        metavar="CHAR",
+        help="one character, or tab (default: detected)",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook")
+    return group
+
+
+def _folder(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("it is empty; the current folder is '.'")
+    return Path(text).expanduser()
+
+
+def _jobs(text: str) -> int:
+    if text != "-1" and not (text.isdecimal() and 1 <= int(text) <= 1024):
+        raise argparse.ArgumentTypeError(f"it must be from 1 to 1024, or -1, but is {text!r}")
+    return int(text)

@@ -1,0 +1,54 @@
+"""From a subject's compact rows to its lines of timeline.csv."""
+
+import re
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.cli.models import Track
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.intervals import count_from
+from adhmm_sklearn.events.timeline import label_rows
+
+_BLOCK_ROWS = 2**16
+# Labels that begin with apostrophes get one more, so that no two labels become one.
+_FORMULA = re.compile(r"'*(\s*[=+@-].|[\t\r])", re.DOTALL)
+_NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
+
+
+def locate(track: Track, clock: Clock) -> pd.DataFrame:
+    """Give a subject's timeline, with a row for each step."""
+    durations = track.X["duration"].to_numpy()
+    X = track.X[["symbol", "sequence"]].iloc[np.repeat(np.arange(len(durations)), durations)]
+    X = X.reset_index(drop=True).assign(time=count_from(track.X["time"].to_numpy(), durations))
+    return label_rows(X, track.model.predict_proba(X), track.places, clock)
+
+
+class TimelineWriter:
+    """Writes UTF-8 lines. `guarded` gathers the labels that a spreadsheet would have run."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        self.guarded: set[str] = set()
+        file.write(b"subject,time,place,probability,observed\n")
+
+    def write(self, subject: Any, timeline: pd.DataFrame) -> None:
+        """Add one subject."""
+        who, places = self._cell(subject), {p: self._cell(p) for p in timeline["place"].unique()}
+        for start in range(0, len(timeline), _BLOCK_ROWS):
+            block = timeline.iloc[start : start + _BLOCK_ROWS]
+            times = np.datetime_as_string(block["time"].to_numpy(), "s").tolist()
+            columns = (block[name].tolist() for name in ("place", "probability", "observed"))
+            lines = (
+                f"{who},{time},{places[place]},{probability:.6f},{'true' if seen else 'false'}\n"
+                for time, place, probability, seen in zip(times, *columns, strict=True)
+            )
+            self.file.write("".join(lines).encode(errors="backslashreplace"))
+
+    def _cell(self, label: Any) -> str:
+        text = str(label)
+        if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+            self.guarded.add(text)
+            text = "'" + text
+        return '"' + text.replace('"', '""') + '"' if re.search('[",;\t\r\n]', text) else text

@@ -1,0 +1,21 @@
+"""Displays in scikit-learn's manner. They need Matplotlib, which the `plot` extra installs."""
+
+try:
+    import matplotlib  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "Pictures need Matplotlib. Install the plot extra, or run: pip install matplotlib",
+        name="matplotlib",
+    ) from error
+
+from adhmm_sklearn.plotting.diagnostics import ConvergenceDisplay, FitCheckDisplay
+from adhmm_sklearn.plotting.rhythm import ActivityDisplay, MovesDisplay
+from adhmm_sklearn.plotting.timeline import TimelineDisplay
+
+__all__ = [
+    "ActivityDisplay",
+    "ConvergenceDisplay",
+    "FitCheckDisplay",
+    "MovesDisplay",
+    "TimelineDisplay",
+]

@@ -1,0 +1,85 @@
+"""What the displays share: axes, colours, the clock, and users' text."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS
+from matplotlib.figure import Figure
+
+from adhmm_sklearn.estimator.settings import check_count
+
+# Grey is kept for "all the rest".
+COLOURS = [colour for name, colour in TABLEAU_COLORS.items() if name != "tab:gray"]
+GREY = "#555555"
+# Without these, a label such as $a$ would be typeset or run through TeX.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """Give the caller's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    # Importing pyplot chooses a window system, which a report has no use for.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def two_axes(ax: Any, size: tuple[float, float], *grid: int, **ratios: Any) -> Sequence[Axes]:
+    """Give the caller's pair of axes, or two that take the place of one."""
+    if ax is not None and not isinstance(ax, Axes):
+        if np.size(ax) != 2:
+            raise ValueError(f"ax must be one Axes or two, but there are {np.size(ax)}.")
+        return list(np.ravel(ax))
+    whole: Any = one_axes(ax, size)
+    if whole.get_subplotspec() is None:
+        raise ValueError("These axes are no subplot, so they cannot be divided. Pass two as ax.")
+    figure, cells = whole.figure, whole.get_subplotspec().subgridspec(*grid, **ratios)
+    whole.remove()
+    return [figure.add_subplot(cells[i]) for i in range(2)]
+
+
+def label(value: Any, width: int = 28) -> str:
+    """Show a user's label on one line, shortened in the middle since endings often differ."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+
+
+def state_labels(labels: Sequence[Any] | None, n_states: int) -> list[Any]:
+    """Check that there is a label for each state, or make them."""
+    if labels is None:
+        return [f"state {state}" for state in range(n_states)]
+    if len(labels) != n_states:
+        raise ValueError(f"There are {len(labels)} labels for {n_states} states. Give one each.")
+    return list(labels)
+
+
+def mark_phases(ax: Axes, period: int, steps_per_day: int | None) -> None:
+    """Label an x axis that counts the steps of a period, by the clock if that is known."""
+    days = period / check_count("steps_per_day", steps_per_day) if steps_per_day else None
+    if days == 1:
+        hours = np.arange(0, 25, 6)
+        ax.set_xticks(hours * period / 24, [f"{hour:02}:00" for hour in hours])
+    elif days == 7:
+        ax.set_xticks(np.arange(8) * period / 7, [""] * 8)
+        ax.set_xticks((np.arange(7) + 0.5) * period / 7, _DAYS, minor=True)
+        ax.tick_params("x", which="minor", length=0)
+    else:
+        ax.set_xlabel("step of the period")
+    ax.set_xlim(0, period)
+
+
+def as_png(display: Any, dpi: int = 100) -> bytes:
+    """Draw a display off screen, whatever the user's Matplotlib settings are."""
+    with mpl.style.context(["default", {"font.size": 9, "axes.titlesize": 10}]):
+        figure = Figure(display._size(), layout="constrained")
+        display.plot(figure.add_subplot())
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
+    return picture.getvalue()

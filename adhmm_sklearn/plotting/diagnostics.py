@@ -1,0 +1,118 @@
+"""Whether a fit has converged, and whether the model suits the records."""
+
+from typing import Any, Self
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from numpy.typing import ArrayLike
+
+from adhmm_sklearn.estimator.analysis import FitCheck
+from adhmm_sklearn.inference.replication import Comparison
+from adhmm_sklearn.plotting import canvas
+
+
+class ConvergenceDisplay:
+    """How far the penalised log-likelihood was below its best value at each E-step.
+
+    Parameters
+    ----------
+    history : array-like of shape (n_steps,)
+
+    Attributes
+    ----------
+    ax_ : Axes
+    line_ : Line2D
+    figure_ : Figure
+    """
+
+    def __init__(self, history: ArrayLike) -> None:
+        self.history = np.asarray(history, dtype=float)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Axes | None = None, **kwargs: Any) -> Self:
+        """Plot a fitted `ActivityDrivenHMM`'s `monitor_`. Other keywords style the line."""
+        if not hasattr(estimator, "monitor_"):
+            raise ValueError("This model has no monitor_. Pass a fitted ActivityDrivenHMM.")
+        return cls(list(estimator.monitor_.history)).plot(ax, **kwargs)
+
+    def plot(self, ax: Axes | None = None, **kwargs: Any) -> Self:
+        """Draw on the axes. Other keywords style the line."""
+        self.ax_ = ax = canvas.one_axes(ax, (6, 3.5))
+        self.figure_ = ax.figure
+        gaps = self.history.max(initial=-np.inf) - self.history
+        (self.line_,) = ax.plot(np.arange(len(gaps)) + 1, gaps, **{"marker": ".", **kwargs})
+        ax.set_yscale("symlog", linthresh=1e-3)
+        ax.set(xlabel="E-steps kept", ylabel="penalised log-likelihood below the best")
+        ax.set_ylim(0, max(2 * gaps.max(initial=1), ax.get_ylim()[1]))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.grid(alpha=0.3)
+        return self
+
+
+class FitCheckDisplay:
+    """Sightings by time of day and silences by length, against the model's replicates.
+
+    Counts outside the middle 95% of the replicates are red. One in twenty is so by chance, so the
+    titles give the test of each panel as a whole.
+
+    Parameters
+    ----------
+    check : FitCheck
+        From `ActivityDrivenHMM.check_fit`.
+    steps_per_day : int, optional
+        With it, a period of a day or a week is labelled by the clock.
+
+    Attributes
+    ----------
+    axes_ : list of two Axes
+    figure_ : Figure
+    """
+
+    def __init__(self, check: FitCheck, *, steps_per_day: int | None = None) -> None:
+        self.check, self.steps_per_day = check, steps_per_day
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        steps_per_day: int | None = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Plot an `ActivityDrivenHMM`'s `check_fit` on X, which gets the other keywords."""
+        return cls(estimator.check_fit(X, **kwargs), steps_per_day=steps_per_day).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on a pair of axes, or in the place of one."""
+        self.axes_ = by_phase, by_length = canvas.two_axes(ax, (10, 3.8), 1, 2)
+        self.figure_ = by_phase.figure
+        sightings, silences = self.check
+        _compare(by_phase, sightings, "Sightings")
+        canvas.mark_phases(by_phase, len(sightings.bins), self.steps_per_day)
+        by_phase.set_ylim(bottom=0)
+
+        _compare(by_length, silences, "Silences")
+        names = [f"{n}" if n < 2 else f"{n}-{2 * n - 1}" for n in silences.bins]
+        by_length.set_xticks(np.arange(len(names)) + 0.5, names, rotation=45 * (len(names) > 8))
+        by_length.set_yscale("symlog", linthresh=1, linscale=0.4)
+        by_length.set(xlabel="length in steps", xlim=(0, len(names)))
+        by_length.set_ylim(0, 2 * max(silences.observed.max(), silences.high.max(), 1))
+        by_length.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        by_length.legend(loc="lower left")
+        return self
+
+
+def _compare(ax: Axes, counts: Comparison, what: str) -> None:
+    edges = np.arange(len(counts.bins) + 1)
+    ax.stairs(counts.high, edges, baseline=counts.low, fill=True, color="#c6dbef", label="95% band")
+    ax.stairs(counts.expected, edges, baseline=None, color="tab:blue", label="model")
+    outside = (counts.observed < counts.low) | (counts.observed > counts.high)
+    for chosen, style, name in [(~outside, "k.", "records"), (outside, "rx", "records outside")]:
+        ax.plot(edges[:-1][chosen] + 0.5, counts.observed[chosen], style, label=name, clip_on=False)
+    fails = counts.p_value <= 0.05
+    verdict = "do not fit" if fails else "show no misfit"
+    ax.set_title(f"{what} {verdict} (p = {counts.p_value:.2g})", color="red" if fails else "black")
+    ax.set_ylabel("count")

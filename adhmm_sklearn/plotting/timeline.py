@@ -1,0 +1,166 @@
+"""Where one subject was, and how sure that is."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+
+from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.events.clock import DAY
+from adhmm_sklearn.events.notices import quote, some
+from adhmm_sklearn.plotting import canvas
+
+# Longer records are averaged down to about a cell a pixel.
+_MAX_COLUMNS = 800
+_MAX_ROWS = 144
+_MAX_DOTS = 3000
+
+
+class TimelineDisplay:
+    """One subject's most probable place: in a lane for each place, and as a calendar.
+
+    In the lanes, a bar's height is the probability, and ticks mark the sightings. In the calendar,
+    a cell has the colour of its place's lane, paler where it is less sure, and dots mark the
+    sightings unless there are thousands. Days with no row are cut out, at a dashed line.
+
+    Parameters
+    ----------
+    timeline : DataFrame
+        From `SubjectwiseHMM.timeline` or `EventBinner.timeline`, with a row for each step.
+    subject : label, optional
+        Needed if the timeline has several.
+    max_places : int
+        Beyond this many, the places with the least time share a lane.
+    steps_per_day : int, optional
+        By default, the fewest that explain the times.
+
+    Attributes
+    ----------
+    axes_ : list of two Axes
+    figure_ : Figure
+    """
+
+    def __init__(
+        self,
+        timeline: pd.DataFrame,
+        *,
+        subject: Any = None,
+        max_places: int = 15,
+        steps_per_day: int | None = None,
+    ) -> None:
+        self.timeline = _rows_of(timeline, subject)
+        self.max_places, self.steps_per_day = check_count("max_places", max_places), steps_per_day
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None, **kwargs: Any) -> Self:
+        """Plot a `SubjectwiseHMM`'s timeline of the log X. Other keywords are the class's."""
+        return cls(estimator.timeline(X), **kwargs).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on a pair of axes, or in the place of one."""
+        lanes, names = self._lanes()
+        ratios = [max(len(names), 2), 11]
+        self.axes_ = upper, lower = canvas.two_axes(ax, self._size(), 2, 1, height_ratios=ratios)
+        self.figure_ = upper.figure
+        colours = to_rgba_array([*canvas.COLOURS, *[canvas.GREY] * len(names)])[:, :3]
+        if self.timeline["place"].nunique() > len(names):
+            colours[len(names) - 1] = colours[-1]
+        grid = _Grid(self.timeline["time"], self.steps_per_day)
+        sure = np.asarray(self.timeline.get("probability", np.ones(len(lanes))), dtype=float)
+        seen = self.timeline["observed"].to_numpy(bool)
+
+        _draw_lanes(upper, grid, lanes, sure, seen, colours[: len(names)])
+        upper.set_yticks(np.arange(len(names)) + 0.5, names, **canvas.AS_TEXT)
+        _draw_calendar(lower, grid, 1 - sure[:, None] * (1 - colours[lanes]), seen)
+        for each in self.axes_:
+            grid.mark(each)
+        upper.tick_params(labelbottom=False, left=False)
+        return self
+
+    def _lanes(self) -> tuple[np.ndarray, list[str]]:
+        """Give each row's lane, the busiest first, and each lane's name."""
+        codes, places = pd.factorize(self.timeline["place"])
+        order = np.argsort(-np.bincount(codes), kind="stable")
+        names = [canvas.label(places[code]) for code in order[: self.max_places]]
+        if len(places) > self.max_places:
+            names[-1] = f"({len(places) - self.max_places + 1:,} more places)"
+        return np.minimum(np.argsort(order)[codes], self.max_places - 1), names
+
+    def _size(self) -> tuple[float, float]:
+        return 10, 2.4 + 0.17 * max(min(self.timeline["place"].nunique(), self.max_places), 2)
+
+
+def _rows_of(timeline: pd.DataFrame, subject: Any) -> pd.DataFrame:
+    if not {"subject", "time", "place", "observed"} <= set(getattr(timeline, "columns", ())):
+        raise ValueError("A timeline has the columns subject, time, place and observed.")
+    if "duration" in timeline:
+        raise ValueError("This timeline is compact. Bin with compact=False, for a row a step.")
+    subjects = list(timeline["subject"].unique())
+    if subject is None and len(subjects) == 1:
+        return timeline
+    if subject not in subjects:
+        raise ValueError(f"subject must be one of {some(subjects)}, but is {quote(subject)}.")
+    return timeline[timeline["subject"].isin([subject])]
+
+
+class _Grid:
+    """Each row's day and time of day, on an x axis that counts only the days that have rows."""
+
+    def __init__(self, times: pd.Series, steps_per_day: int | None) -> None:
+        seconds = pd.to_datetime(times).to_numpy("datetime64[s]").astype(np.int64)
+        days, self.seconds = np.divmod(seconds, DAY)
+        self.dates, self.days = np.unique(days, return_inverse=True)
+        self.period = steps_per_day or DAY // int(np.gcd.reduce(self.seconds, initial=DAY))
+        self.n_days = len(self.dates)
+        self.phases = self.seconds * self.period // DAY
+
+    def mark(self, ax: Axes) -> None:
+        ticks = np.arange(0, self.n_days, self._days_between_ticks())
+        ax.set_xticks(ticks, self.dates[ticks].astype("datetime64[D]").astype(str))
+        for cut in np.flatnonzero(np.diff(self.dates) > 1) + 1:
+            ax.axvline(cut, color="black", linestyle="--", linewidth=0.8)
+        ax.set_xlim(0, self.n_days)
+
+    def _days_between_ticks(self) -> int:
+        days = -(-self.n_days // 8)
+        return days if days < 4 else -(-days // 7) * 7
+
+
+def _draw_lanes(
+    ax: Axes,
+    grid: _Grid,
+    lanes: np.ndarray,
+    sure: np.ndarray,
+    seen: np.ndarray,
+    colours: np.ndarray,
+) -> None:
+    n_steps = grid.n_days * grid.period
+    width = -(-n_steps // _MAX_COLUMNS)
+    columns, n_columns = (grid.days * grid.period + grid.phases) // width, -(-n_steps // width)
+    edges = np.arange(n_columns + 1) * width / grid.period
+    sizes = np.maximum(np.bincount(columns, minlength=n_columns), 1)
+    for lane, colour in enumerate(colours):
+        here, floor = lanes == lane, lane + 0.78
+        heights = 0.7 * np.bincount(columns[here], sure[here], n_columns) / sizes
+        tops = floor - np.append(heights, 0)
+        ax.fill_between(edges, floor, tops, step="post", color=colour, linewidth=0)
+    cells = np.unique(lanes[seen] * n_columns + columns[seen])
+    rows, x = cells // n_columns, (cells % n_columns + 0.5) * width / grid.period
+    ax.plot(x, rows + 0.89, "|", color="black", markersize=2.2, markeredgewidth=0.7)
+    ax.hlines(np.arange(len(colours)) + 0.78, 0, grid.n_days, "0.85", linewidth=0.5, zorder=0)
+    ax.set_ylim(len(colours) + 0.1, 0)
+
+
+def _draw_calendar(ax: Axes, grid: _Grid, colours: np.ndarray, seen: np.ndarray) -> None:
+    n_rows, n_columns = min(grid.period, _MAX_ROWS), min(grid.n_days, _MAX_COLUMNS)
+    cells = grid.phases * n_rows // grid.period * n_columns + grid.days * n_columns // grid.n_days
+    sizes = np.bincount(cells, minlength=n_rows * n_columns)
+    ink = [np.bincount(cells, 1 - part, len(sizes)) / np.maximum(sizes, 1) for part in colours.T]
+    image = np.clip(1 - np.stack(ink, axis=-1), 0, 1).reshape(n_rows, n_columns, 3)
+    ax.imshow(image, aspect="auto", extent=(0, grid.n_days, 24, 0), interpolation="nearest")
+    if seen.sum() <= _MAX_DOTS:
+        hours = (grid.phases[seen] + 0.5) * 24 / grid.period
+        ax.plot(grid.days[seen] + 0.5, hours, "k.", markersize=3, markeredgewidth=0)
+    ax.set_yticks(range(0, 25, 6), [f"{hour:02}:00" for hour in range(0, 25, 6)])
