@@ -10,6 +10,11 @@ from adhmm_sklearn.inference.marginals import first_impossible
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
 
+_LATER = (
+    "X is possible at the first start of the fit, but not under parameters that came later. "
+    "Raise prior_strength, or set n_init=1."
+)
+
 
 def check_ranges(rows: Rows, parameters: Parameters, periodic: bool) -> None:
     """Refuse symbols, states and times that the model does not have."""
@@ -82,4 +87,4 @@ def explained(rows: Rows, parameters: Parameters, weighted: bool = False) -> Ite
     try:
         yield
     except ImpossibleError:
-        raise ValueError(explain_impossible(rows, parameters, weighted)) from None
+        raise ValueError(explain_impossible(rows, parameters, weighted) or _LATER) from None

@@ -11,6 +11,9 @@ from adhmm_sklearn.model.parameters import Channel, Pattern
 _SLACK = 1e-6
 # Larger values count as infinite, since their sums could be.
 _LARGEST = 1e200
+# Smaller values would overflow as divisors, and stand for zero anyway.
+_SMALLEST_ACTIVITY = 1e-100
+_SMALLEST_RATE = 1e-250
 
 
 def as_matrix(name: str, value: Any) -> Any:
@@ -72,8 +75,7 @@ def as_curve(name: str, value: Any) -> np.ndarray:
             f"{name} has {curve.max()} in row {np.argwhere(curve > 1)[0, 0]}, but activity lies "
             "between 0 and 1. Divide the curve by its maximum."
         )
-    # Smaller values would overflow as divisors, and stand for zero anyway.
-    return np.where(curve < 1e-100, 0, curve)
+    return np.where(curve < _SMALLEST_ACTIVITY, 0, curve)
 
 
 def widen_curve(name: str, curve: np.ndarray | None, period: int, n_states: int) -> np.ndarray:
@@ -135,4 +137,5 @@ def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | N
         )
     # Rates that pass their bound by the slack are put on it, and a curve of zeros has no rates.
     scale = (channel.peaks > 0) / np.where(at_peak > 1 + 1e-12, at_peak, 1)
-    return Channel(pattern, channel.rates * scale[pattern.rows], activity)
+    rates = channel.rates * scale[pattern.rows]
+    return Channel(pattern, np.where(rates < _SMALLEST_RATE, 0, rates), activity)

@@ -34,7 +34,7 @@ _CHOICES = {
 
 def check_count(name: str, value: Any, lowest: int | None = 1) -> int:
     """Refuse anything but a whole number, from `lowest` up unless that is None."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
     if not whole or (lowest is not None and value < lowest):
         bound = "" if lowest is None else f" from {lowest} up"
         raise ValueError(f"{name} must be a whole number{bound}, but is {value!r}.")
@@ -96,7 +96,7 @@ def _as_float(value: Any) -> float:
     """Give NaN for what is no number."""
     try:
         return float(value) if isinstance(value, numbers.Real) else np.nan
-    except OverflowError:
+    except (OverflowError, TypeError):
         return np.nan
 
 

@@ -171,6 +171,14 @@ def test_more_starts_keep_the_best():
     assert scores[-1] > scores[0]
 
 
+@pytest.mark.parametrize("starts", [{"init": "random"}, {"n_init": 3}, {}], ids=str)
+def test_tied_rates_start_inside_their_bound_when_peaks_differ(starts):
+    # On the bound, the state with the higher peak could never be silent.
+    model = ActivityDrivenHMM(emission_activity=[[1, 0.1]], period=1, tie_emission_rates=True)
+    model.set_params(transition_mask=[[1, 1], [0, 1]], random_state=0, **starts)
+    assert_valid(model.fit(frame([1, 0, 1, 2, 2, 0])))
+
+
 @pytest.mark.parametrize("n_components", [None, 2])
 def test_a_refit_forgets_the_first_fit(n_components):
     model = ActivityDrivenHMM(n_components, emission_activity="learn", period=4, random_state=0)
@@ -370,6 +378,15 @@ def test_only_the_letters_in_params_are_fitted(params, curve, acceleration):
         assert np.array_equal(fitted, start) == (name[0] not in params)
         assert not np.shares_memory(fitted, start)
     assert not np.shares_memory(model.transition_activity_, GENERAL.f)
+
+
+def test_the_objective_rises_when_a_curve_is_learned_beside_a_frozen_rate_of_zero():
+    truth = Truth.random(np.random.default_rng(12), 2, 2, 7, zeros=0.3, revealing=True)
+    assert (truth.tau.sum(axis=1) == 0).any()
+    model = ActivityDrivenHMM(transition_activity="learn", period=7, curves_per_state="t")
+    model.set_params(params="", prior_strength=1e-3, acceleration=None, **starting_at(truth))
+    history = model.fit(records(truth, (40, 25, 1), seed=12)).monitor_.history
+    assert np.diff(history).min() > -1e-9
 
 
 @EVERY_KIND

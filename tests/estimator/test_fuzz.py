@@ -1,5 +1,6 @@
 """Generated input ends in the right answer or in a ValueError of ours, and in nothing else."""
 
+import dis
 import math
 from contextlib import contextmanager, nullcontext
 from fractions import Fraction
@@ -48,9 +49,11 @@ def or_refused():
         yield
         event("answered")
     except ValueError as error:
-        origin = pytest.ExceptionInfo.from_exception(error).traceback[-1]
-        assert "adhmm_sklearn" in origin.path.parts, repr(error)
-        assert str(origin.statement).strip().startswith("raise"), repr(error)
+        place = error.__traceback__
+        while place.tb_next:
+            place = place.tb_next
+        assert place.tb_frame.f_globals["__name__"].startswith("adhmm_sklearn."), repr(error)
+        assert dis.opname[place.tb_frame.f_code.co_code[place.tb_lasti]] == "RAISE_VARARGS"
         assert not isinstance(error, ImpossibleError)
         assert len(str(error).split()) >= 5
         event("refused")
@@ -78,7 +81,7 @@ def meaning(columns):
         if pd.isna(cell):
             assert empty is not None
             return empty
-        assert isinstance(cell, int | float | np.number | np.bool_)
+        assert np.asarray(cell).dtype.kind in "biuf"
         assert cell == int(cell)
         return int(cell)
 
@@ -169,7 +172,7 @@ def test_anything_as_x(rows, second):
         assert -np.inf < GENERAL.model().score(rows, second) <= 1e-12
 
 
-LEVELS = st.sampled_from([0.3, 0.1, 0.5, 1, 0, 1e-12, 1e-90, 1e-200, 5e-324, 1 - 1e-16])
+LEVELS = st.sampled_from([0.3, 0.1, 0.5, 1, 0, 1e-12, 1e-90, 1e-240, 5e-324, 1 - 1e-16])
 
 
 def matrices(shape, cells=LEVELS, diagonal=True):
@@ -238,10 +241,10 @@ def test_any_arguments(sound, odd):
     symbols=st.lists(st.integers(-1, 3), min_size=1, max_size=9),
 )
 def test_extreme_parameters_set_by_hand(startprob, tau, eps, curves, symbols):
-    # The package takes activity below 1e-100 for 0, and so a chance of nothing below 1e-14.
-    f, g = np.where(curves < 1e-100, 0, np.where(curves > 1 - 1e-11, 1, curves))
-    tau, eps = (np.where(dense(r) > 1 - 1e-11, 0.999, dense(r)) for r in (tau, eps))
-    truth = Truth(np.array(startprob), tau, eps * 0.999, f, g)
+    # Activity below 1e-100, rates below 1e-250 and a chance of nothing below 1e-14 count as 0.
+    f, g = np.where(curves < 1e-100, 0, curves)
+    tau, eps = (np.where(dense(rates) < 1e-250, 0, 0.999 * dense(rates)) for rates in (tau, eps))
+    truth = Truth(np.array(startprob), tau, eps, f, g)
     model, rows = truth.model(), frame(symbols)
     expected = exact_log_likelihood(truth, symbols)
     assert_allclose(model.score(rows), expected, rtol=1e-9, atol=1e-12)

@@ -13,7 +13,7 @@ X = frame([1, 0, 2, 2, 0, 1])
 BAD_VALUES = {
     "n_components": [0, 1.5, "2", True],
     "n_symbols": [0, -1],
-    "period": [0, 2.0, "day"],
+    "period": [0, 2.0, "day", np.timedelta64(1, "D")],
     "init": ["kmeans", None, np.ones(2)],
     "n_init": [0, None, 10**9],
     "n_iter": [-1, np.inf],
@@ -118,6 +118,14 @@ def test_a_bad_parameter_set_by_hand_is_named(name, value, message):
 def test_a_bad_argument_is_named_without_a_fit_too():
     with pytest.raises(ValueError, match="params"):
         GENERAL.model(params=None).aic(X)
+
+
+def test_a_rate_too_small_to_divide_by_is_zero():
+    model = GENERAL.model()
+    model.transition_rates_ = [[0, 5e-324], [0.1, 0]]
+    assert model.transmat_at(0)[0, 1] == 0
+    with pytest.raises(ValueError, match="impossible"):
+        model.expected_flows(frame([0, 0], state=[0, 1]))
 
 
 def test_parameters_typed_with_a_few_digits_are_accepted():
