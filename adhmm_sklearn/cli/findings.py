@@ -76,18 +76,20 @@ class Findings:
         lines = [
             f"Read {count(binning.n_rows, 'event')} at {count(self.n_places, 'place')}: "
             f"{count(binning.n_sightings, 'sighting')} in steps of "
-            f"{_duration(DAY // binner.period_)} on {clock}.",
+            f"{_duration(DAY // binner.period_)} on {clock}."
+        ]
+        if binning.n_duplicates:
+            lines.append(f"Dropped {count(binning.n_duplicates, 'duplicate')}.")
+        if binning.n_merged:
+            lines.append(
+                f"Merged {count(binning.n_merged, 'event')} into a step that had another "
+                f"({binning.n_outvoted:,} at a place that the step did not keep)."
+            )
+        lines.append(
             f"Located {who} from {min(s.first for s in subjects).date()} to "
             f"{max(s.last for s in subjects).date()}, with "
-            f"{'one pooled model' if self.pooled else 'a model each'}.",
-        ]
-        if binning.n_duplicates or binning.n_merged:
-            lines.insert(
-                1,
-                f"Dropped {count(binning.n_duplicates, 'duplicate')}, and merged "
-                f"{count(binning.n_merged, 'event')} into a step that had one "
-                f"({binning.n_outvoted:,} of them at another place).",
-            )
+            f"{'one pooled model' if self.pooled else 'a model for each'}."
+        )
         unseen = np.array([subject.n_steps - subject.n_sightings for subject in subjects])
         if unseen.any():
             certainty = np.nansum(unseen * [subject.certainty for subject in subjects])

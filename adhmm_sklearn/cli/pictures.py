@@ -1,32 +1,38 @@
 """The report's pictures, as PNG. Importing this module fails without Matplotlib."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.cli.findings import Detail, Findings
-from adhmm_sklearn.plotting import ActivityDisplay, MovesDisplay, TimelineDisplay
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png
+from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
+from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
 
 
 def curves(findings: Findings) -> bytes:
     """Draw the population's curves, or else those of the one model at its main places."""
-    steps_per_day = findings.models.binner.period_
-    model = getattr(findings.models.estimator, "population_", None)
-    if model is not None:
-        labels = ["at a subject's main place", "elsewhere"]
-        return as_png(ActivityDisplay._of(model, None, labels, steps_per_day))
+    draw = partial(ActivityDisplay.from_estimator, steps_per_day=findings.models.binner.period_)
+    population = getattr(findings.models.estimator, "population_", None)
+    if population is not None:
+        return as_png(
+            partial(draw, population, labels=["own main place", "elsewhere"]), CURVES_SIZE
+        )
     tracks = [detail.track for detail in findings.details.values()]
     model, places = tracks[0].model, tracks[0].places
     symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])
-    seen = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
-    return as_png(ActivityDisplay._of(model, seen, places, steps_per_day))
+    states = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
+    return as_png(partial(draw, model, states=states, labels=list(places)), CURVES_SIZE)
 
 
 def moves(main: pd.DataFrame) -> bytes:
     """Draw moves by time of day."""
-    return as_png(MovesDisplay(list(main.index), main, steps_per_day=main.shape[1]))
+    display = MovesDisplay(list(main.index), main, steps_per_day=main.shape[1])
+    return as_png(display.plot, moves_size(len(main)))
 
 
 def timeline(detail: Detail, steps_per_day: int) -> bytes:
     """Draw a subject's timeline."""
-    return as_png(TimelineDisplay(detail.timeline, steps_per_day=steps_per_day))
+    display = TimelineDisplay(detail.timeline, steps_per_day=steps_per_day)
+    return as_png(display.plot, timeline_size(min(detail.timeline["place"].nunique(), MAX_LANES)))

@@ -42,6 +42,14 @@ _CURVES = (
     "Sightings follow when a subject is active as well as where it is, so the model learns the two "
     "rhythms apart. A silence says little at a time when sightings are rare."
 )
+_MOVES = (
+    "The numbers include the moves that the model expects during silences, round trips too, so "
+    "they can be far above those that were seen."
+)
+_PROBABILITIES = (
+    "Probabilities are the model's own, not a measured accuracy. It takes a subject to be always "
+    "at one of the places in the log, even when it is really out of range of them all."
+)
 _TIMELINES = (
     "Above, each place has a lane: the height of a bar is the probability of the chosen place, "
     "averaged where steps are narrower than a pixel, and ticks are sightings. Below, the same "
@@ -80,7 +88,7 @@ def _overview(findings: Findings, pictures: Any) -> Iterator[str]:
     if main.empty:
         yield "<p>No move is likely to have been made.</p>"
         return
-    yield f"<p>Expected moves of {_whom(findings)}, unseen moves included, added up by label.</p>"
+    yield f"<p>These are of {_whom(findings)}, added up by label. {_MOVES}</p>"
     if pictures:
         yield _image(pictures.moves(main), "The main moves by time of day")
         yield "<p>Each row is darkest at the time of day when that move is made most.</p>"
@@ -91,7 +99,7 @@ def _overview(findings: Findings, pictures: Any) -> Iterator[str]:
 def _subjects(findings: Findings, pictures: Any) -> Iterator[str]:
     numbers = {subject: number for number, subject in enumerate(findings.details)}
     listed = findings.subjects
-    yield "<h2>Subjects</h2>"
+    yield f"<h2>Subjects</h2><p>{_PROBABILITIES}</p>"
     if len(listed) > MAX_ROWS:
         yield f"<p>The {MAX_ROWS} most often seen of {len(listed):,} subjects.</p>"
         listed = sorted(listed, key=lambda subject: -subject.n_sightings)[:MAX_ROWS]

@@ -1,7 +1,7 @@
 """What the displays share: axes, colours, the clock, and users' text."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -76,10 +76,10 @@ def mark_phases(ax: Axes, period: int, steps_per_day: int | None) -> None:
     ax.set_xlim(0, period)
 
 
-def as_png(display: Any, dpi: int = 100) -> bytes:
-    """Draw a display off screen, whatever the user's Matplotlib settings are."""
+def as_png(draw: Callable[..., Any], size: tuple[float, float]) -> bytes:
+    """Call ``draw(ax=...)`` off screen, whatever the user's Matplotlib settings are."""
     with mpl.style.context(["default", {"font.size": 9, "axes.titlesize": 10}]):
-        figure = Figure(display._size(), layout="constrained")
-        display.plot(figure.add_subplot())
-        figure.savefig(picture := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
+        figure = Figure(size, layout="constrained")
+        draw(ax=figure.add_subplot())
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=100, metadata={"Software": None})
     return picture.getvalue()

@@ -87,7 +87,7 @@ class FitCheckDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a pair of axes, or in the place of one."""
-        self.axes_ = by_phase, by_length = canvas.two_axes(ax, (10, 3.8), 1, 2)
+        self.axes_ = by_phase, by_length = canvas.two_axes(ax, (11, 3.8), 1, 2)
         self.figure_ = by_phase.figure
         sightings, silences = self.check
         _compare(by_phase, sightings, "Sightings")
@@ -96,12 +96,12 @@ class FitCheckDisplay:
 
         _compare(by_length, silences, "Silences")
         names = [f"{n}" if n < 2 else f"{n}-{2 * n - 1}" for n in silences.bins]
-        by_length.set_xticks(np.arange(len(names)) + 0.5, names, rotation=45 * (len(names) > 8))
+        by_length.set_xticks(np.arange(len(names)) + 0.5, names, rotation=90 * (len(names) > 6))
         by_length.set_yscale("symlog", linthresh=1, linscale=0.4)
         by_length.set(xlabel="length in steps", xlim=(0, len(names)))
         by_length.set_ylim(0, 2 * max(silences.observed.max(), silences.high.max(), 1))
         by_length.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-        by_length.legend(loc="lower left")
+        by_length.legend(loc="upper left", bbox_to_anchor=(1, 1))
         return self
 
 
@@ -111,7 +111,8 @@ def _compare(ax: Axes, counts: Comparison, what: str) -> None:
     ax.stairs(counts.expected, edges, baseline=None, color="tab:blue", label="model")
     outside = (counts.observed < counts.low) | (counts.observed > counts.high)
     for chosen, style, name in [(~outside, "k.", "records"), (outside, "rx", "records outside")]:
-        ax.plot(edges[:-1][chosen] + 0.5, counts.observed[chosen], style, label=name, clip_on=False)
+        points = edges[:-1][chosen] + 0.5, counts.observed[chosen]
+        ax.plot(*points, style, label=name, clip_on=False, in_layout=False)
     fails = counts.p_value <= 0.05
     verdict = "do not fit" if fails else "show no misfit"
     ax.set_title(f"{what} {verdict} (p = {counts.p_value:.2g})", color="red" if fails else "black")

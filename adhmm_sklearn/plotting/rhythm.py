@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.plotting import canvas
+
+CURVES_SIZE = (10, 3)
 
 
 class ActivityDisplay:
@@ -61,19 +62,16 @@ class ActivityDisplay:
         steps_per_day : int, optional
         ax : Axes or pair of Axes, optional
         """
-        return cls._of(estimator, states, labels, steps_per_day).plot(ax)
-
-    @classmethod
-    def _of(cls, estimator: Any, states: Any, labels: Any, steps_per_day: int | None) -> Self:
         parameters, _ = estimator._check()
         labels = canvas.state_labels(labels, parameters.n_states)
         states = list(range(parameters.n_states) if states is None else states)
         leaving, seen = ((c.activity * c.totals)[:, states] for c in parameters[1:])
-        return cls(seen, leaving, labels=[labels[i] for i in states], steps_per_day=steps_per_day)
+        shown = [labels[state] for state in states]
+        return cls(seen, leaving, labels=shown, steps_per_day=steps_per_day).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a pair of axes, or in the place of one."""
-        self.axes_ = canvas.two_axes(ax, self._size(), 1, 2)
+        self.axes_ = canvas.two_axes(ax, CURVES_SIZE, 1, 2)
         self.figure_ = self.axes_[0].figure
         lines = self._draw(self.axes_[0], self.seen, "Chance to be seen in a step")
         lines = self._draw(self.axes_[1], self.leaving, "Chance to leave in a step") or lines
@@ -98,12 +96,9 @@ class ActivityDisplay:
             line.set(color=colour, linewidth=1.6, zorder=2)
         canvas.mark_phases(ax, len(chances), self.steps_per_day)
         ax.set(title=title + ", anywhere" * alike, ylim=(0, 1.05 * chances.max() or 1))
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
         ax.grid(alpha=0.3)
         return [] if alike else lines
-
-    def _size(self) -> tuple[float, float]:
-        return 10, 3
 
 
 class MovesDisplay:
@@ -155,7 +150,7 @@ class MovesDisplay:
         ax : Axes, optional
         """
         flows = estimator.expected_flows(X, as_sparse=True)
-        totals = sum(flows).tocoo()
+        totals = sum(flows[1:], flows[0]).tocoo()
         if not totals.data.any():
             raise ValueError("The model expects no move in X, so there is nothing to plot.")
         main = np.argsort(-totals.data, kind="stable")[: check_count("n_moves", n_moves)]
@@ -167,7 +162,7 @@ class MovesDisplay:
 
     def plot(self, ax: Axes | None = None) -> Self:
         """Draw on the axes."""
-        self.ax_ = ax = canvas.one_axes(ax, self._size())
+        self.ax_ = ax = canvas.one_axes(ax, moves_size(len(self.moves)))
         self.figure_ = ax.figure
         (n_moves, period), rows = self.counts.shape, np.arange(len(self.moves))
         shades = self.counts / np.maximum(self.counts.max(axis=1, keepdims=True), 1e-300)
@@ -182,5 +177,7 @@ class MovesDisplay:
         canvas.mark_phases(ax, period, self.steps_per_day)
         return self
 
-    def _size(self) -> tuple[float, float]:
-        return 10, max(0.6 + 0.23 * len(self.moves), 1.4)
+
+def moves_size(n_moves: int) -> tuple[float, float]:
+    """Give the inches that a `MovesDisplay` needs."""
+    return 10, max(0.6 + 0.23 * n_moves, 1.4)

@@ -12,6 +12,7 @@ from adhmm_sklearn.events.clock import DAY
 from adhmm_sklearn.events.notices import quote, some
 from adhmm_sklearn.plotting import canvas
 
+MAX_LANES = 15
 # Longer records are averaged down to about a cell a pixel.
 _MAX_COLUMNS = 800
 _MAX_ROWS = 144
@@ -47,7 +48,7 @@ class TimelineDisplay:
         timeline: pd.DataFrame,
         *,
         subject: Any = None,
-        max_places: int = 15,
+        max_places: int = MAX_LANES,
         steps_per_day: int | None = None,
     ) -> None:
         self.timeline = _rows_of(timeline, subject)
@@ -61,8 +62,8 @@ class TimelineDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on a pair of axes, or in the place of one."""
         lanes, names = self._lanes()
-        ratios = [max(len(names), 2), 11]
-        self.axes_ = upper, lower = canvas.two_axes(ax, self._size(), 2, 1, height_ratios=ratios)
+        size, ratios = timeline_size(len(names)), [_lanes_height(len(names)), 11]
+        self.axes_ = upper, lower = canvas.two_axes(ax, size, 2, 1, height_ratios=ratios)
         self.figure_ = upper.figure
         colours = to_rgba_array([*canvas.COLOURS, *[canvas.GREY] * len(names)])[:, :3]
         if self.timeline["place"].nunique() > len(names):
@@ -77,6 +78,11 @@ class TimelineDisplay:
         for each in self.axes_:
             grid.mark(each)
         upper.tick_params(labelbottom=False, left=False)
+        upper.tick_params("y", pad=11)
+        if grid.n_days <= 3:
+            hours = np.arange(0, 24 * grid.n_days, 6)
+            upper.set_xticks(hours / 24, [f"{hour % 24:02}:00" for hour in hours])
+            upper.tick_params(labelbottom=True)
         return self
 
     def _lanes(self) -> tuple[np.ndarray, list[str]]:
@@ -88,8 +94,14 @@ class TimelineDisplay:
             names[-1] = f"({len(places) - self.max_places + 1:,} more places)"
         return np.minimum(np.argsort(order)[codes], self.max_places - 1), names
 
-    def _size(self) -> tuple[float, float]:
-        return 10, 2.4 + 0.17 * max(min(self.timeline["place"].nunique(), self.max_places), 2)
+
+def timeline_size(n_lanes: int) -> tuple[float, float]:
+    """Give the inches that a `TimelineDisplay` needs."""
+    return 10, 2.4 + 0.17 * _lanes_height(n_lanes)
+
+
+def _lanes_height(n_lanes: int) -> int:
+    return min(2 * n_lanes + 1, max(n_lanes, 8))
 
 
 def _rows_of(timeline: pd.DataFrame, subject: Any) -> pd.DataFrame:
@@ -119,7 +131,7 @@ class _Grid:
     def mark(self, ax: Axes) -> None:
         ticks = np.arange(0, self.n_days, self._days_between_ticks())
         ax.set_xticks(ticks, self.dates[ticks].astype("datetime64[D]").astype(str))
-        for cut in np.flatnonzero(np.diff(self.dates) > 1) + 1:
+        for cut in (np.flatnonzero(np.diff(self.dates) > 1) + 1).tolist():
             ax.axvline(cut, color="black", linestyle="--", linewidth=0.8)
         ax.set_xlim(0, self.n_days)
 
@@ -150,6 +162,9 @@ def _draw_lanes(
     rows, x = cells // n_columns, (cells % n_columns + 0.5) * width / grid.period
     ax.plot(x, rows + 0.89, "|", color="black", markersize=2.2, markeredgewidth=0.7)
     ax.hlines(np.arange(len(colours)) + 0.78, 0, grid.n_days, "0.85", linewidth=0.5, zorder=0)
+    # A key beside each name, since a brief visit is too thin to show its colour.
+    key = np.full(len(colours), -0.009), np.arange(len(colours)) + 0.5
+    ax.scatter(*key, s=45, c=colours, marker="s", transform=ax.get_yaxis_transform(), clip_on=False)
     ax.set_ylim(len(colours) + 0.1, 0)
 
 
@@ -162,5 +177,6 @@ def _draw_calendar(ax: Axes, grid: _Grid, colours: np.ndarray, seen: np.ndarray)
     ax.imshow(image, aspect="auto", extent=(0, grid.n_days, 24, 0), interpolation="nearest")
     if seen.sum() <= _MAX_DOTS:
         hours = (grid.phases[seen] + 0.5) * 24 / grid.period
-        ax.plot(grid.days[seen] + 0.5, hours, "k.", markersize=3, markeredgewidth=0)
+        size = np.clip(400 / grid.n_days, 1.5, 3)
+        ax.plot(grid.days[seen] + 0.5, hours, "k.", markersize=size, markeredgewidth=0)
     ax.set_yticks(range(0, 25, 6), [f"{hour:02}:00" for hour in range(0, 25, 6)])

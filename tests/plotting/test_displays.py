@@ -1,0 +1,136 @@
+# ruff: noqa: E402
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.activity import raised_cosine
+
+pytest.importorskip("matplotlib").use("agg")
+from matplotlib import pyplot
+from matplotlib.colors import to_rgb
+
+from adhmm_sklearn.plotting import (
+    ActivityDisplay,
+    ConvergenceDisplay,
+    FitCheckDisplay,
+    MovesDisplay,
+    TimelineDisplay,
+)
+
+# Typesetting the first would raise, and a legend would drop the second.
+LABELS = [r"$\nonsense$", "_b"]
+
+
+@pytest.fixture(autouse=True)
+def drawn_and_closed():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def model():
+    curve = raised_cosine(24, n=2)
+    model = ActivityDrivenHMM(transition_activity=curve, emission_activity=curve, period=24)
+    model.startprob_ = [0.5, 0.5]
+    model.transition_rates_ = [[0, 0.1], [0.3, 0]]
+    model.emission_rates_ = [[0.3, 0], [0, 0.3]]
+    return model
+
+
+@pytest.fixture(scope="module")
+def X(model):
+    return model.sample(5000, random_state=0, with_time=True)[0]
+
+
+def texts(items):
+    return [item.get_text() for item in items]
+
+
+def test_curves_are_the_models_probabilities(model):
+    seen, leaving = ActivityDisplay.from_estimator(model, labels=LABELS, steps_per_day=24).axes_
+    (alike,) = seen.lines
+    assert_allclose(alike.get_ydata()[1:-1], [model.emissionprob_at(t)[0, 1] for t in range(24)])
+    assert_allclose(leaving.lines[1].get_ydata()[1:-1], 0.3 * raised_cosine(24, n=2))
+    assert texts(leaving.get_legend().get_texts()) == LABELS
+    assert texts(seen.get_xticklabels())[2] == "12:00"
+
+
+def test_a_week_is_labelled_by_days_and_many_states_share_an_entry():
+    curves = np.random.default_rng(0).random((14, 46))
+    _, ax = ActivityDisplay(curves, curves, steps_per_day=2).plot().axes_
+    assert texts(ax.get_xticklabels(minor=True))[::6] == ["Mon", "Sun"]
+    assert texts(ax.get_legend().get_texts())[-1] == "37 more"
+
+
+def test_moves_are_the_largest_flows(model, X):
+    flows, ax = model.expected_flows(X), pyplot.gca()
+    i, j = np.unravel_index(flows.sum(axis=0).argmax(), (2, 2))
+    display = MovesDisplay.from_estimator(model, X, n_moves=1, labels=LABELS, ax=ax)
+    assert_allclose(display.counts, [flows[:, i, j]])
+    assert texts(ax.get_yticklabels()) == [f"{LABELS[i]} → {LABELS[j]}"]
+
+
+def test_convergence_is_the_gap_to_the_best(model, X):
+    fitted = ActivityDrivenHMM().fit(X)
+    history = np.array(fitted.monitor_.history)
+    assert_allclose(
+        ConvergenceDisplay.from_estimator(fitted).line_.get_ydata(), history[-1] - history
+    )
+    with pytest.raises(ValueError, match="fitted"):
+        ConvergenceDisplay.from_estimator(model)
+
+
+def test_the_check_of_fit_passes_samples_and_fails_bursts(model, X):
+    def silences(X):
+        return FitCheckDisplay.from_estimator(model, X, random_state=0).axes_[1]
+
+    assert "no misfit" in silences(X).get_title()
+    bursts = np.column_stack([np.arange(5000) % 50 < 10, np.arange(5000)])
+    ax = silences(bursts)
+    assert "do not fit" in ax.get_title()
+    inside, outside = ax.lines
+    assert len(outside.get_xdata()) > len(inside.get_xdata())
+
+
+def test_a_pair_of_axes_or_the_place_of_one(model):
+    figure, axes = pyplot.subplots(3)
+    assert ActivityDisplay.from_estimator(model, ax=axes[:2]).axes_ == list(axes[:2])
+    assert ActivityDisplay.from_estimator(model, ax=axes[2]).figure_ is figure
+    assert len(figure.axes) == 4
+    with pytest.raises(ValueError, match="one Axes or two"):
+        ActivityDisplay.from_estimator(model, ax=axes)
+
+
+def test_the_calendar_has_a_cell_a_step_and_cuts_out_gaps():
+    times = ["1970-01-01 12:00", "2024-01-01 00:00", "2024-01-01 12:00"]
+    columns = {"time": pd.to_datetime(times), "place": [LABELS[1], *LABELS[:1] * 2]}
+    timeline = pd.DataFrame(columns).assign(subject="a", probability=[1, 0.5, 1], observed=True)
+    lanes, calendar = TimelineDisplay(timeline).plot().axes_
+    white, blue, orange = (np.array(to_rgb(name)) for name in ("white", "tab:blue", "tab:orange"))
+    assert_allclose(calendar.images[0].get_array(), [[white, (white + blue) / 2], [orange, blue]])
+    assert texts(calendar.get_xticklabels()) == ["1970-01-01", "2024-01-01"]
+    assert texts(lanes.get_yticklabels()) == LABELS
+
+
+def test_years_and_many_places_stay_small():
+    times = pd.date_range("2014-01-01", "2018-01-01", freq="10min")
+    places = np.arange(len(times)) // 1000 % 46
+    timeline = pd.DataFrame({"subject": 1, "time": times, "place": places, "observed": False})
+    lanes, calendar = TimelineDisplay(timeline).plot().axes_
+    assert texts(lanes.get_yticklabels())[-1] == "(32 more places)"
+    assert calendar.images[0].get_array().shape == (144, 800, 3)
+
+
+def test_one_subject_of_several_must_be_named():
+    times = pd.date_range("2024-01-01", periods=6, freq="5h")
+    log = pd.DataFrame({"subject": list("aaabbb"), "time": times, "place": list("xxxyyy")})
+    models = SubjectwiseHMM(EventBinner("1h")).fit(log)
+    display = TimelineDisplay.from_estimator(models, log, subject="b")
+    assert set(display.timeline["subject"]) == {"b"}
+    assert texts(display.axes_[0].get_yticklabels())[0] == "y"
+    with pytest.raises(ValueError, match="one of 'a', 'b'"):
+        TimelineDisplay.from_estimator(models, log)
