@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.archive.values import pack, unpack
 
 VERSION = 1
@@ -18,6 +19,12 @@ _BLOCK_BYTES = 2**24
 # What code raises when it is handed data of the wrong shape or type.
 _MISFITS = (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError)
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_MISFITS)
+
+
+def save(path: str | os.PathLike[str], kind: str, model: dict[str, Any]) -> None:
+    """Write a model's description atomically."""
+    with replacing(path) as (file,):
+        write(file, {"kind": kind, "model": model})
 
 
 def write(file: BinaryIO, manifest: dict[str, Any]) -> None:

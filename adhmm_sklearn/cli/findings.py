@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from adhmm_sklearn.cli.messages import count
 from adhmm_sklearn.cli.models import Models, Track
@@ -107,10 +106,9 @@ def _duration(seconds: int) -> str:
 
 def _moves(track: Track, steps_per_day: int) -> pd.DataFrame:
     n_bins = max(n for n in range(1, _MAX_BINS + 1) if steps_per_day % n == 0)
-    n_states = len(track.places)
-    flows = sparse.vstack(track.model.expected_flows(track.X, as_sparse=True)).tocoo()
-    phases, origins = np.divmod(flows.row.astype(np.int64), n_states)
-    cells = origins * n_states + flows.col, phases % steps_per_day // (steps_per_day // n_bins)
-    counts = sparse.coo_array((flows.data, cells), shape=(n_states**2, n_bins)).toarray()
-    pairs = pd.MultiIndex.from_product([track.places] * 2)
+    flows, pairs = (
+        track.model.expected_flows(track.X),
+        pd.MultiIndex.from_product([track.places] * 2),
+    )
+    counts = flows.reshape(-1, n_bins, steps_per_day // n_bins, len(pairs)).sum(axis=(0, 2)).T
     return pd.DataFrame(counts, pairs)[counts.any(axis=1)]

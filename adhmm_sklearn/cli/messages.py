@@ -70,7 +70,7 @@ def noting(notes: list[str]) -> Iterator[None]:
     for warning in caught:
         note = with_flags(str(warning.message))
         if re.match("Glyph .* missing from|Matplotlib currently does not support", note):
-            note = "The pictures' font lacks some letters of the labels. The tables have them all."
+            note = "The pictures' font lacks some letters of the labels. See the tables for those."
         if note not in notes:
             notes.append(note)
 

@@ -47,7 +47,7 @@ class Models(NamedTuple):
         model, X = self.estimator, self.binner.set_params(compact=True).transform(log)
         if isinstance(model, ActivityDrivenHMM):
             places = self.binner.places_
-            check_size(X, len(places) - 1, pooled=True)
+            check_size(X, _period(model), len(places) - 1, pooled=True)
             return [Track(subject, rows, model, places) for subject, rows in by_subject(X).items()]
         known = model.estimators_.keys() | model.failures_.keys()
         if unseen := [subject for subject in log["subject"].unique() if subject not in known]:
@@ -55,7 +55,8 @@ class Models(NamedTuple):
                 f"There is no model for the subjects {some(unseen)}, who were not in the fitted "
                 "log. Fit them too, or fit with --pooled, whose one model serves anybody."
             )
-        check_size(X, max(map(len, model.places_.values())) - 1, pooled=False)
+        period = max(map(_period, model.estimators_.values()))
+        check_size(X, period, max(map(len, model.places_.values())) - 1, pooled=False)
         return [
             Track(subject, rows, model.estimators_[subject], model.places_[subject])
             for subject, rows in model.bin(log).items()
@@ -89,14 +90,15 @@ def fit_models(
     binner.set_params(compact=True)
     if pooled:
         X = binner.fit_transform(log)
-        check_size(X, len(binner.places_) - 1, pooled)
         model = _template(binner.period_, period).set_params(**running)
+        check_size(X, _period(model), len(binner.places_) - 1, pooled)
         return Models(model.fit(X), binner, reading)
     trial = clone(binner).set_params(max_places=MAX_PLACES, min_count=1)
     with warnings.catch_warnings(action="ignore"):  # the fit repeats those that matter
-        check_size(trial.fit_transform(log), max(binner.max_places, 1), pooled)
-    template = _template(trial.period_, period) if period else None
-    models = SubjectwiseHMM(binner, template, **running).fit(log)
+        X = trial.fit_transform(log)
+    template = _template(trial.period_, period)
+    check_size(X, _period(template), binner.max_places, pooled)
+    models = SubjectwiseHMM(binner, template if period else None, **running).fit(log)
     return Models(models, models.binner_, reading)
 
 
@@ -105,6 +107,10 @@ def _template(steps_per_day: int, period: str | None) -> ActivityDrivenHMM:
     if period is not None:
         model.set_params(weekly=weekly, period=steps_per_day * (7 if weekly else 1))
     return model
+
+
+def _period(model: ActivityDrivenHMM) -> int:
+    return model.period or 1
 
 
 def read_models(path: Path) -> Models:

@@ -5,18 +5,15 @@ from os import PathLike
 from typing import Any
 
 from adhmm_sklearn.archive import container
-from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.estimator.fitting import Monitor
-from adhmm_sklearn.estimator.settings import check_count, check_settings
+from adhmm_sklearn.estimator.settings import check_count
 
 KIND = "ActivityDrivenHMM"
 
 
 def save(model: Any, path: str | PathLike[str]) -> None:
     """Write a fitted or hand-set model."""
-    manifest = {"kind": KIND, "model": describe(model)}
-    with replacing(path) as (file,):
-        container.write(file, manifest)
+    container.save(path, KIND, describe(model))
 
 
 def load(cls: Any, path: str | PathLike[str]) -> Any:
@@ -63,7 +60,6 @@ def _is_attribute(name: str) -> bool:
 
 def _check(model: Any) -> None:
     model._check()
-    check_settings(model)
     freedom = getattr(model, "n_curve_parameters_", 0.0)
     if not (isinstance(freedom, numbers.Real) and abs(float(freedom)) < float("inf")):
         raise ValueError(f"n_curve_parameters_ must be a finite number, but is {freedom!r:.60}.")

@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
-from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
@@ -22,9 +21,7 @@ KIND = "SubjectwiseHMM"
 
 def save(model: Any, path: str | PathLike[str]) -> None:
     """Write a fitted model."""
-    manifest = {"kind": KIND, "model": describe(model)}
-    with replacing(path) as (file,):
-        container.write(file, manifest)
+    container.save(path, KIND, describe(model))
 
 
 def load(cls: Any, path: str | PathLike[str]) -> Any:

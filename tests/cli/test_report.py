@@ -95,8 +95,7 @@ def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     make_log()
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"
-        "from adhmm_sklearn import SubjectwiseHMM, read_events
-from adhmm_sklearn.cli import main; sys.exit(main())"
+        "from adhmm_sklearn.cli import main; sys.exit(main())"
     )
     done = subprocess.run([sys.executable, "-c", script, *FIT.split()], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
