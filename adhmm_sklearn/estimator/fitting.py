@@ -192,22 +192,21 @@ class Fit:
 def _objective(model: Any, blank: Parameters, census: Census) -> Objective:
     strength, free = float(model.prior_strength), np.full(blank.n_states, np.nan)
 
-    def rule(name: str, proportions: np.ndarray, tied: bool, held: np.ndarray) -> Rule:
+    def rule(name: str, chances: np.ndarray | None, tied: bool, held: np.ndarray) -> Rule:
         channel, curves = getattr(blank, name), None
         if is_learned(model, name):
             basis = curve_basis(blank.period, model.weekly)
             shrinkage = model.shrinkage if name[0] in model.curves_per_state else None
             curves = CurvePrior(basis, channel.activity, model.smoothness, shrinkage)
-        prior = pseudo_counts(channel, strength, proportions)
+        prior = pseudo_counts(channel, strength, chances)
         return Rule(prior, name[0] in model.params, tied, held, curves)
 
-    tied, emission = bool(model.tie_emission_rates), blank.emission
-    appeal = 1 + census.popularity(emission.pattern)[blank.transition.pattern.columns]
-    held = census.held_emissions(emission) if strength and not tied else free
+    tied = bool(model.tie_emission_rates)
+    held = census.held_emissions(blank.emission) if strength and not tied else free
     return Objective(
         np.full(blank.n_states, strength / blank.n_states) if "s" in model.params else None,
-        rule("transition", appeal, False, free),
-        rule("emission", np.ones(len(emission.rates)), tied, held),
+        rule("transition", census.move_chances(blank), False, free),
+        rule("emission", None, tied, held),
     )
 
 
@@ -238,8 +237,8 @@ def _warn_of_sink(run: Run) -> None:
         state = int(np.argmax(silent * sinks))
         warnings.warn(
             f"State {state} has {heard[state] / heard.sum():.1%} of the sightings but is given "
-            f"{steps[state] / steps.sum():.0%} of the time: it has become a sink for silence. Unless "
-            "the subject really goes unheard there, set tie_emission_rates=True.",
+            f"{steps[state] / steps.sum():.0%} of the time: it has become a sink for silence. "
+            "Unless the subject really goes unheard there, set tie_emission_rates=True.",
             SinkWarning,
             stacklevel=4,
         )

@@ -62,8 +62,8 @@ def compare(
                 drawn, states[row] = simulator.draw(steps[:, PHASE], fresh, states[row])
                 heard = drawn[0] > 0
             running[row] = _summarise(steps, heard, running[row], sightings[row], silences[row])
-    for row in np.flatnonzero(running > 0):
-        silences[row, int(running[row]).bit_length()] += 1
+    for row, length in enumerate(running.tolist()):
+        silences[row, length.bit_length()] += length > 0
     n_bins = np.flatnonzero(silences.any(axis=0)).max(initial=0) + 1
     shortest = 2 ** np.arange(n_bins) // 2
     return _judge(np.arange(parameters.period), sightings), _judge(shortest, silences[:, :n_bins])

@@ -134,7 +134,7 @@ def _walk_back(
                     mass += _chance(lattice[t, i], heard[0], heard[1], one, one, scale, in_logs)
             else:
                 # The turn before the first strip stands for staying.
-                start, stop = np.int64(bounds[state // LANES]) - 1, bounds[state // LANES + 1]
+                start, stop = int(bounds[state // LANES]) - 1, bounds[state // LANES + 1]
                 scale, mass = (gains[t] - mass, 1.0) if in_logs else (gains[t], mass)
             rest, chosen, largest = rng.random() * mass, state, 0.0
             for turn in range(start, stop):
@@ -143,7 +143,7 @@ def _walk_back(
                 elif turn == start:
                     i, activity, rate = state, phases[p, STAY * width + state], one
                 else:
-                    i = np.int64(rows[turn])
+                    i = int(rows[turn])
                     activity = phases[p, GO * width + i]
                     rate = rates[0, turn * LANES + state % LANES]
                 heard = phases[p, level + i], columns[code, i]

@@ -11,6 +11,8 @@ from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
 
+_RESTLESSNESS = 0.8
+
 _Result = TypeVar("_Result")
 
 
@@ -50,6 +52,16 @@ class Census:
         emitters = np.bincount(emission.columns, minlength=emission.shape[1])
         shares = self.sightings[emission.columns] / emitters[emission.columns]
         return emission.totals(shares) + self.labels
+
+    def move_chances(self, like: Parameters) -> np.ndarray:
+        """Give the prior's chance of each move, of shape (n_entries,).
+
+        Most of its steps pick a place by popularity, among those in reach and the present one. So
+        a place that is seldom seen is soon left, and one that was never seen is seldom entered.
+        """
+        moves, appeal = like.transition.pattern, 1 + self.popularity(like.emission.pattern)
+        in_reach = appeal + moves.totals(appeal[moves.columns])
+        return _RESTLESSNESS * appeal[moves.columns] / in_reach[moves.rows]
 
     def held_emissions(self, emission: Channel) -> np.ndarray:
         """Fix how loud the states are that were never seen, and give NaN for the others.

@@ -26,7 +26,7 @@ _MAX_HALVINGS = 20
 
 
 def curve_basis(period: int, weekly: bool) -> np.ndarray:
-    """Give waves of shape (period, n_waves), each scaled to cost the same penalty.
+    """Give waves of shape (period, n_waves), scaled so that the penalty measures curvature.
 
     A weekly period has the waves of one day, and a few more that act at the weekend alone.
     """
@@ -42,11 +42,8 @@ def curve_basis(period: int, weekly: bool) -> np.ndarray:
 def _waves(length: int, day: int, most: int) -> np.ndarray:
     harmonics = np.arange(1, min(most, day // 2) + 1)
     angles = np.outer(np.arange(length), harmonics) * (2 * np.pi / day)
-    waves = np.column_stack([np.cos(angles), np.sin(angles)]) / np.tile(harmonics, 2) ** POWER
+    waves = np.column_stack([np.cos(angles), np.sin(angles)]) / np.tile(harmonics, 2) ** 2
     return waves[:, np.append(harmonics > 0, 2 * harmonics < day)]
-
-
-POWER = 1.0
 
 
 class Freedom(NamedTuple):
@@ -106,7 +103,7 @@ class CurvePrior:
 
     def nearest(self, activity: np.ndarray) -> np.ndarray:
         """Give the curves of this family that are nearest to any others."""
-        return self._curves(sum(self.coefficients(np.maximum(activity, 1e-100))))[0]
+        return self._curves(np.add(*self.coefficients(np.maximum(activity, 1e-100))))[0]
 
     def penalty(self, activity: np.ndarray) -> float:
         """Give the penalty on curves of this family."""
@@ -117,7 +114,7 @@ class CurvePrior:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
         value = self._value(channel, counts)
         for _ in range(_MAX_NEWTON_STEPS):
-            whole = sum(self.coefficients(channel.activity))
+            whole = np.add(*self.coefficients(channel.activity))
             system = self._newton(channel, counts, freedom)
             for halvings in range(_MAX_HALVINGS):
                 step = (system.shared_step + system.own_step) / 2**halvings

@@ -1,4 +1,4 @@
-"""The paper's first guess at the path: between two sightings, move once, when activity is highest."""
+"""The paper's first guess at the path: between sightings, move once, when activity is highest."""
 
 from dataclasses import dataclass
 
@@ -62,7 +62,7 @@ def _add_idle(idle: np.ndarray, state: int, start: int, length: int, weight: flo
 
 @inlined
 def _find(keys: np.ndarray, key: int) -> int:
-    entry = np.searchsorted(keys, key)
+    entry = int(np.searchsorted(keys, key))
     return entry if entry < len(keys) and keys[entry] == key else -1
 
 

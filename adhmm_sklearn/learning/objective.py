@@ -13,12 +13,17 @@ from adhmm_sklearn.model.statistics import Counts, Statistics
 _TINY = np.finfo(float).tiny
 
 
-def pseudo_counts(channel: Channel, strength: float, proportions: np.ndarray) -> Counts:
-    """Make `strength` steps in each state, spread evenly over the phases, half with an event."""
-    half = channel.live * strength / 2
-    by_phase = np.broadcast_to(half / len(channel.activity), channel.activity.shape)
-    events = half[channel.pattern.rows] * channel.pattern.shares(proportions)
-    return Counts(events, by_phase, by_phase)
+def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None = None) -> Counts:
+    """Make `strength` steps in each state, spread evenly over the phases.
+
+    `chances`, of shape (n_entries,), is the share of a state's steps with each event. By default
+    they are equal, and half the steps have none.
+    """
+    pattern, steps = channel.pattern, channel.live * strength
+    chances = 0.5 / pattern.degrees[pattern.rows] if chances is None else chances
+    by_phase = np.broadcast_to(steps / len(channel.activity), channel.activity.shape)
+    busy = pattern.totals(chances)
+    return Counts(steps[pattern.rows] * chances, busy * by_phase, (1 - busy) * by_phase)
 
 
 @dataclass(frozen=True, eq=False)

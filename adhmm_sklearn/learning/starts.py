@@ -26,7 +26,7 @@ def random_start(like: Parameters, rng: np.random.Generator) -> Parameters:
 
     def draw(channel: Channel, lowest: float, highest: float) -> Channel:
         at_peak = rng.uniform(lowest, highest, like.n_states)
-        return _at_peak(channel, at_peak, rng.exponential(size=len(channel.rates)))
+        return channel.with_chances(at_peak, rng.exponential(size=len(channel.rates)))
 
     startprob = rng.dirichlet(np.ones(like.n_states))
     return Parameters(startprob, draw(like.transition, 0.02, 0.5), draw(like.emission, 0.1, 0.9))
@@ -62,14 +62,10 @@ def interpolated_start(
     return start if revealing else _blur(start, random_start(like, rng))
 
 
-def _at_peak(channel: Channel, chances: np.ndarray, proportions: np.ndarray) -> Channel:
-    return channel.with_totals(chances / np.where(channel.live, channel.peaks, 1), proportions)
-
-
 def _fit(channel: Channel, counts: Counts, strength: float) -> Channel:
     even = np.ones(len(channel.rates))
-    channel = _at_peak(channel, np.full(len(channel.live), 0.5), even)
-    counts = counts + pseudo_counts(channel, strength, even)
+    channel = channel.with_chances(np.full(len(channel.live), 0.5), even)
+    counts = counts + pseudo_counts(channel, strength)
     return channel.with_totals(best_totals(channel, counts), counts.events)
 
 
@@ -80,7 +76,7 @@ def _blur(start: Parameters, noise: Parameters) -> Parameters:
         )
         shares = [channel.pattern.shares(each.rates) for each in (channel, other)]
         chances = np.clip(totals * channel.peaks, 1e-3, 0.95)
-        return _at_peak(channel, chances, (1 - _DOUBT) * shares[0] + _DOUBT * shares[1])
+        return channel.with_chances(chances, (1 - _DOUBT) * shares[0] + _DOUBT * shares[1])
 
     return Parameters(
         (1 - _DOUBT) * start.startprob + _DOUBT * noise.startprob,

@@ -113,7 +113,7 @@ def _free_directions(
     parameters: Parameters, statuses: list[np.ndarray], units: np.ndarray, tied: bool
 ) -> np.ndarray:
     """Give an orthonormal basis of the changes that keep the start's sum, and a tie."""
-    n_starts, n_moves, n_sightings = (np.count_nonzero(status == "ok") for status in statuses)
+    n_starts, n_moves, n_sightings = (int(np.sum(status == "ok")) for status in statuses)
     blocks = [_keeping(units[None, :n_starts]), np.eye(n_moves), np.eye(n_sightings)]
     if tied:
         states = parameters.emission.pattern.rows[statuses[2] == "ok"]

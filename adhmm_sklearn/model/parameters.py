@@ -106,6 +106,10 @@ class Channel:
         totals = np.where(self.live, totals, 0)
         return replace(self, rates=totals[self.pattern.rows] * self.pattern.shares(proportions))
 
+    def with_chances(self, chances: np.ndarray, proportions: np.ndarray) -> Self:
+        """Do the same, given each state's probability of an event at its peak of activity."""
+        return self.with_totals(chances / np.where(self.live, self.peaks, 1), proportions)
+
 
 class Parameters(NamedTuple):
     """A whole model. Time t reads row ``t % period`` of both channels' curves."""

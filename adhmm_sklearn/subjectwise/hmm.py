@@ -59,7 +59,8 @@ class SubjectwiseHMM(BaseEstimator):
     failures_ : dict
         Why each subject that has no model has none.
     population_ : ActivityDrivenHMM or None
-        The model that the shared curves come from. Its states are places by rank.
+        The model that the shared curves come from. Its states are a subject's most often seen
+        place, and everywhere else.
     binner_ : EventBinner
         Fitted on the whole log, with no place folded. Its `report_` tells what was merged.
     """
@@ -94,14 +95,7 @@ class SubjectwiseHMM(BaseEstimator):
         -------
         self
         """
-        Options.of(self._binner())
-        binner = clone(self._binner()).set_params(max_places=MAX_PLACES, min_count=1)
-        rows = binner.fit_transform(X)
-        if binner.report_.folded:
-            raise ValueError(
-                f"The log has more than {MAX_PLACES:,} places. Fit the subjects in batches, passing "
-                "population= from the first."
-            )
+        binner, rows = self._bin_afresh(X)
         self._fit_rows(binner, rows, population)
         self._own_rows(rows)  # warns of what was folded or left out
         return self
@@ -134,10 +128,10 @@ class SubjectwiseHMM(BaseEstimator):
         """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model."""
         check_is_fitted(self)
         rows = self.binner_.transform(X)
-        parts = self._own_rows(rows)
-        if sum(map(len, parts.values())) < len(rows):
+        own = self._own_rows(rows)
+        if sum(len(part) for part, _ in own.values()) < len(rows):
             return -np.inf
-        return sum(self.estimators_[subject].score(part) for subject, part in parts.items())
+        return sum(self.estimators_[subject].score(part) for subject, (part, _) in own.items())
 
     def bin(self, X: Any) -> dict[Any, pd.DataFrame]:
         """Turn a log into the X of each subject's model, to put other questions to that model.
@@ -148,7 +142,7 @@ class SubjectwiseHMM(BaseEstimator):
             For each subject, a frame in which symbol s is ``places_[subject][s - 1]``.
         """
         check_is_fitted(self)
-        return self._own_rows(self.binner_.transform(X))
+        return {s: part for s, (part, _) in self._own_rows(self.binner_.transform(X)).items()}
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the models to one versioned file with no pickle inside, atomically."""
@@ -167,16 +161,30 @@ class SubjectwiseHMM(BaseEstimator):
     def _binner(self) -> EventBinner:
         return EventBinner() if self.binner is None else self.binner
 
+    def _bin_afresh(self, log: Any) -> tuple[EventBinner, pd.DataFrame]:
+        Options.of(self._binner())  # checks the limits, which the binner below overrides
+        binner = clone(self._binner()).set_params(max_places=MAX_PLACES, min_count=1)
+        rows = binner.fit_transform(log)
+        if binner.report_.folded:
+            raise ValueError(
+                f"The log has more than {MAX_PLACES:,} places. Fit the subjects in batches, "
+                "passing population= from the first."
+            )
+        return binner, rows
+
     def _template(self, steps_per_day: int) -> ActivityDrivenHMM:
         if self.estimator is None:
             return locating_model(steps_per_day)
+        if not isinstance(self.estimator, ActivityDrivenHMM):
+            raise ValueError(f"estimator must be an ActivityDrivenHMM, but is {self.estimator!r}.")
         template = clone(self.estimator)
         for name, value in template.get_params().items():
             sized = name in ("n_components", "n_symbols") or name.endswith(("_mask", "_init"))
             if sized and name != "n_init" and value is not None:
                 raise ValueError(
-                    f"Each subject has a state for each of its own places, so the estimator's {name} "
-                    "cannot be set. Leave it None, or put EventBinner and the model in a Pipeline."
+                    "Each subject has a state for each of its own places, so the estimator's "
+                    f"{name} cannot be set. Leave it None, or put EventBinner and the model in a "
+                    "Pipeline."
                 )
         if template.period is None and any(is_learned(template, name) for name in CHANNELS):
             template.set_params(period=steps_per_day * (7 if template.weekly else 1))
@@ -191,8 +199,20 @@ class SubjectwiseHMM(BaseEstimator):
             s: commonest(part, limits.max_places, limits.min_count) for s, part in parts.items()
         }
         learns = any(is_learned(template, name) for name in CHANNELS)
+        if population is not None and learns:
+            check_is_fitted(population)
+            if np.shape(population.transition_activity_) != (template.period, 2):
+                raise ValueError(
+                    f"population must be the population_ of a fit with period {template.period}. "
+                    "Use the same step and estimator, or leave it out."
+                )
         if population is None and self.share_curves and learns and len(parts) > 1:
-            population = fit_population(template, zip(parts.values(), kept.values(), strict=True))
+            try:
+                subjects = zip(parts.values(), kept.values(), strict=True)
+                population = fit_population(template, subjects)
+            except ValueError as error:
+                message = f"Each subject is fitted alone, since the population failed: {error}"
+                warnings.warn(message, SubjectWarning, stacklevel=3)
         calls = {
             s: (for_subject(template, population, len(kept[s]) + 1).fit, recode(part, kept[s]))
             for s, part in parts.items()
@@ -207,25 +227,28 @@ class SubjectwiseHMM(BaseEstimator):
         self.places_ = {s: binner.places_[np.append(kept[s] - 1, -1)] for s in estimators}
         return self
 
-    def _own_rows(self, rows: pd.DataFrame) -> dict[Any, pd.DataFrame]:
+    def _own_rows(self, rows: pd.DataFrame) -> dict[Any, tuple[pd.DataFrame, np.ndarray]]:
+        """Give each subject's X, and the binner's symbols for that subject's places."""
         parts = by_subject(rows)
         if unseen := [s for s in parts if s not in self.estimators_ and s not in self.failures_]:
             raise ValueError(
-                f"There is no model for the subjects {some(unseen)}, who were not in the fitted log. "
-                "Fit them too; to hold data out, split by time with EventTimeSplit."
+                f"There is no model for the subjects {some(unseen)}, who were not in the fitted "
+                "log. Fit them too; to hold data out, split by time with EventTimeSplit."
             )
         _warn_of({s: self.failures_[s] for s in parts if s in self.failures_})
         symbols = {place: symbol for symbol, place in enumerate(self.binner_.places_, 1)}
-        own = {
-            subject: recode(part, np.array([symbols[p] for p in self.places_[subject][:-1]], int))
-            for subject, part in parts.items()
-            if subject in self.estimators_
-        }
-        others = {s: int((part["symbol"] == len(self.places_[s])).sum()) for s, part in own.items()}
-        if folded := [subject for subject, count in others.items() if count]:
+        own, folded = {}, {}
+        for subject in filter(self.estimators_.__contains__, parts):
+            kept = np.array([symbols[place] for place in self.places_[subject][:-1]], dtype=int)
+            part = recode(parts[subject], kept)
+            own[subject] = part, kept
+            if count := int((part["symbol"] > len(kept)).sum()):
+                folded[subject] = count
+        if folded:
             warnings.warn(
-                f"Folded {sum(others.values()):,} sightings of the subjects {some(folded)} into "
-                "'other': those places are new to them, or rarer than max_places= and min_count= allow.",
+                f"Folded {sum(folded.values()):,} sightings of the subjects {some(list(folded))} "
+                "into 'other': those places are new to them, or rarer than max_places= and "
+                "min_count= allow.",
                 SubjectWarning,
                 stacklevel=4,
             )

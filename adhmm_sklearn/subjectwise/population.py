@@ -1,7 +1,7 @@
 """The rhythm that subjects share.
 
-Nobody shares a home, but everybody has a place where they are seen most, a second, and so on. So
-the population is one model over places by rank, and a subject's state takes the curves of its rank.
+Nobody shares a home, but everybody has a *base*, the place where they are seen most. So the
+population is one model with two states, at base and elsewhere.
 """
 
 from collections.abc import Iterable
@@ -14,19 +14,27 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
 from adhmm_sklearn.subjectwise.places import recode
 
-# Places beyond this rank are one state.
-N_RANKS = 6
+# One subject's base is a home and another's a workplace, so only this much of the population's
+# contrast between base and elsewhere is expected of a subject.
+_CONTRAST = 0.5
+
+
+def population_rows(subjects: Iterable[tuple[pd.DataFrame, np.ndarray]]) -> pd.DataFrame:
+    """Pool subjects' rows, each given with its symbols by rank, as base (1) or elsewhere (2)."""
+    pooled = [
+        recode(X, kept[:1], n_symbols=2).assign(
+            sequence=X["sequence"].cat.codes.astype("int64") + (number << 32)
+        )
+        for number, (X, kept) in enumerate(subjects)
+    ]
+    return pd.concat(pooled)
 
 
 def fit_population(
     template: ActivityDrivenHMM, subjects: Iterable[tuple[pd.DataFrame, np.ndarray]]
 ) -> ActivityDrivenHMM:
-    """Fit one model to every subject's rows, given with the subject's symbols by rank."""
-    ranked = [
-        recode(X, kept, N_RANKS).assign(sequence=X["sequence"].cat.codes.astype("int64") + (number << 32))
-        for number, (X, kept) in enumerate(subjects)
-    ]
-    return clone(template).fit(pd.concat(ranked))
+    """Fit one model to the `population_rows` of some subjects."""
+    return clone(template).fit(population_rows(subjects))
 
 
 def for_subject(
@@ -34,13 +42,15 @@ def for_subject(
 ) -> ActivityDrivenHMM:
     """Make a subject's model. Its curves are the population's or, if per state, drawn to them."""
     model = clone(template)
-    if population is not None:
-        ranks = np.minimum(np.arange(n_places), N_RANKS)
-        ranks[-1] = N_RANKS
-        for channel in CHANNELS:
-            if is_learned(template, channel):
-                own = channel[0] in template.curves_per_state
-                curves = getattr(population, f"{channel}_activity_")
-                name = f"{channel}_activity_prior" if own else f"{channel}_activity"
-                model.set_params(**{name: np.maximum(curves[:, ranks if own else 0], 1e-6)})
+    for channel in CHANNELS:
+        if population is None or not is_learned(template, channel):
+            continue
+        logs = np.log(np.maximum(getattr(population, f"{channel}_activity_"), 1e-6))
+        shared = logs.mean(axis=1, keepdims=True)
+        if channel[0] in template.curves_per_state:
+            name, kinds = f"{channel}_activity_prior", np.minimum(np.arange(n_places), 1)
+            logs = (shared + _CONTRAST * (logs - shared))[:, kinds]
+        else:
+            name, logs = f"{channel}_activity", shared[:, 0]
+        model.set_params(**{name: np.exp(logs - logs.max(axis=0))})
     return model

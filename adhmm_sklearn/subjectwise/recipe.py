@@ -21,6 +21,7 @@ def locating_model(steps_per_day: int) -> ActivityDrivenHMM:
         emission_activity="learn",
         period=steps_per_day,
         curves_per_state="t",
+        prior_strength=2.5,
         tie_emission_rates=True,
         algorithm="map",
         tol=1e-2,

@@ -1,8 +1,5 @@
 """Every question about hidden states, against enumeration of all paths, by every route."""
 
-from contextlib import contextmanager
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,19 +8,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chisquare
 
-from adhmm_sklearn.inference import sweep
+from tests.inference.routes import ROUTES, taking
 from tests.oracle import WORKED_EXAMPLE, Truth, compact, frame
 
 EXACT = {"rtol": 1e-10, "atol": 1e-13}
-ROUTES = ["scaled", "logs", "scaled in blocks", "logs in blocks"]
-
-
-@contextmanager
-def taking(route):
-    size = 200 if "blocks" in route else 2**22
-    recursion = sweep.IN_LOGS if "logs" in route else sweep.SCALED
-    with mock.patch.multiple(sweep, SCALED=recursion, CACHE_BYTES=size, LATTICE_BYTES=size):
-        yield
 
 
 @st.composite

@@ -1,0 +1,154 @@
+"""Score a model by hiding sightings and asking where the subject was."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.fitting import generator
+from adhmm_sklearn.estimator.rows import read_rows
+from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
+from adhmm_sklearn.subjectwise import SubjectwiseHMM
+
+# Takes rows and which are hidden; gives a symbol (0 for none) and its probability for each of those.
+_Guesser = Callable[[pd.DataFrame, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoveryScorer:
+    """The share of hidden sightings that a model places right, for use as ``scoring=``.
+
+    Likelihood rewards a model for explaining silence, even by a place where the subject hardly
+    ever is. This asks what locating asks. Each fold of sightings is hidden in turn, after binning:
+    the whole step becomes missing, and its known state unknown. A guess of "other" is never right.
+
+    It takes an `ActivityDrivenHMM`, a `Pipeline` that ends in one, or a `SubjectwiseHMM`.
+
+    Parameters
+    ----------
+    n_folds : int
+    block : int
+        Sightings within one block of this many steps are hidden together. Raise it where
+        sightings come in bursts, whose members give each other away.
+    refit : bool
+        Whether a clone is fitted to what stays visible, so that no hidden sighting can have shaped
+        the model. Set it False only if the model was fitted on other rows than those scored.
+    random_state : int
+        Every model is tested on the same folds, whatever the order of the rows.
+    """
+
+    n_folds: int = 5
+    block: int = 1
+    refit: bool = True
+    random_state: int = 0
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        """Give the share of the sightings in X that are recovered, each by its weight."""
+        found = self.recover(estimator, X)
+        right = found["guess"] == found["symbol"]
+        return float(np.average(right, weights=found.get("weight")))
+
+    def recover(self, estimator: Any, X: Any) -> pd.DataFrame:
+        """Guess every sighting of X while it is hidden.
+
+        Returns
+        -------
+        DataFrame
+            The rows with a sighting: their `symbol`, `time` and `sequence`, the `fold` that hid
+            them, the `guess` (0 for "other") and its `probability`.
+        """
+        rows, guess = self._prepare(estimator, X)
+        seen = np.asarray(rows["symbol"]) > SILENCE
+        if not seen.any():
+            raise ValueError("X has no sighting to hide. Score a longer stretch of the records.")
+        block, n_folds = check_count("block", self.block), check_count("n_folds", self.n_folds, 2)
+        blocks, inverse = np.unique(rows["time"].to_numpy()[seen] // block, return_inverse=True)
+        rng = generator(check_count("random_state", self.random_state, 0))
+        folds = np.full(len(rows), -1)
+        folds[seen] = rng.permutation(len(blocks))[inverse] % n_folds
+
+        guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
+        for fold in np.unique(folds[seen]):
+            hidden = folds == fold
+            visible = rows.assign(symbol=rows["symbol"].mask(hidden, MISSING))
+            if "state" in rows:
+                visible["state"] = rows["state"].mask(hidden, UNKNOWN)
+            guesses[hidden], probabilities[hidden] = guess(visible, hidden)
+        found = rows.assign(fold=folds, guess=guesses, probability=probabilities)[seen]
+        return found.drop(columns=["duration", "state"], errors="ignore").astype({"symbol": int})
+
+    def _prepare(self, estimator: Any, X: Any) -> tuple[pd.DataFrame, _Guesser]:
+        if isinstance(estimator, SubjectwiseHMM):
+            if self.refit:
+                binner, rows = estimator._bin_afresh(X)
+                return rows, lambda visible, hidden: _guess_by_subject(
+                    clone(estimator)._fit_rows(binner, visible), visible, hidden
+                )
+            check_is_fitted(estimator)
+            rows = estimator.binner_.transform(X)
+            return rows, lambda visible, hidden: _guess_by_subject(estimator, visible, hidden)
+
+        has_other = False
+        if isinstance(estimator, Pipeline):
+            front, estimator = estimator[:-1], estimator[-1]
+            has_other = any(isinstance(step, EventBinner) for _, step in front.steps)
+            if front.steps:
+                X = clone(front).fit_transform(X) if self.refit else front.transform(X)
+        if not isinstance(estimator, ActivityDrivenHMM):
+            raise ValueError(
+                "RecoveryScorer takes an ActivityDrivenHMM, a Pipeline that ends in one, or a "
+                f"SubjectwiseHMM, but got {type(estimator).__name__}."
+            )
+
+        def guess(visible: pd.DataFrame, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            model = clone(estimator).fit(visible) if self.refit else estimator
+            return _guess(model, visible, hidden, has_other)
+
+        return _as_frame(X), guess
+
+
+def _as_frame(X: Any) -> pd.DataFrame:
+    """Write any form of X with named columns, and with an alphabet that survives hiding."""
+    rows = read_rows(X)
+    sequences = rows.sequences
+    alphabet = np.arange(MISSING, rows.n_symbols + 1)
+    columns = {
+        "symbol": pd.Categorical.from_codes(sequences.symbols - MISSING, alphabet),
+        "time": sequences.times,
+        "sequence": sequences.per_row(rows.labels),
+        "duration": sequences.durations,
+        "state": sequences.known,
+        "weight": sequences.per_row(sequences.weights) if "weight" in rows.columns else (),
+    }
+    return pd.DataFrame({name: values for name, values in columns.items() if len(values)})
+
+
+def _guess(
+    model: ActivityDrivenHMM, rows: pd.DataFrame, hidden: np.ndarray, has_other: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.
+    emission = model._check()[0].emission
+    shares = emission.pattern.matrix(emission.pattern.shares(emission.rates), as_sparse=True)
+    chances = model.predict_proba(rows)[hidden] @ shares
+    symbols = chances.argmax(axis=1) + 1
+    return np.where(has_other & (symbols == chances.shape[1]), 0, symbols), chances.max(axis=1)
+
+
+def _guess_by_subject(
+    model: SubjectwiseHMM, rows: pd.DataFrame, hidden: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
+    for subject, (own, symbols) in model._own_rows(rows).items():
+        asked = hidden[own.index]
+        found, chances = _guess(model.estimators_[subject], own, asked, has_other=True)
+        guesses[own.index[asked]] = np.append(0, symbols)[found]
+        probabilities[own.index[asked]] = chances
+    return guesses[hidden], probabilities[hidden]

@@ -1,0 +1,54 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from adhmm_sklearn import ActivityDrivenHMM
+from tests.oracle import Truth, compact, frame
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def interpolate_as_the_paper_says(symbols, f, start):
+    seen = np.flatnonzero(symbols > 0)
+    path = np.full(len(symbols), symbols[seen[0]] - 1)
+    for before, after in pairwise(seen):
+        levels = [f[(start + t) % len(f), symbols[before] - 1] for t in range(before + 1, after)]
+        path[before + 2 + np.argmax(levels) if levels else after :] = symbols[after] - 1
+    return path
+
+
+@given(st.integers(0, 2**32))
+def test_the_start_is_the_fit_to_the_interpolated_path(seed):
+    rng = np.random.default_rng(seed)
+    truth = Truth.random(rng, period=rng.integers(1, 7), revealing=True)
+    symbols, _ = truth.draw(rng, 80, start=3, missing=0.1)
+    symbols[[20, 40, 60]] = 1, 2, 3
+    path = interpolate_as_the_paper_says(symbols, truth.f, 3)
+    settings = {"n_components": None, "prior_strength": 0}
+    # With every state known, one EM step from anywhere is that fit.
+    expected = truth.unfitted(**settings, init="random", random_state=0, n_iter=1)
+    expected.fit(frame(symbols, 3, state=path))
+    for X in (frame(symbols, 3), compact(frame(symbols, 3))):
+        start = truth.unfitted(**settings, init="interpolate", n_iter=0).fit(X)
+        assert_allclose(start.startprob_, np.bincount(path) / 80, rtol=1e-12)
+        assert_allclose(start.transition_rates_, expected.transition_rates_, rtol=1e-9, atol=1e-14)
+        assert_allclose(start.emission_rates_, expected.emission_rates_, rtol=1e-9)
+
+
+def test_a_forbidden_jump_is_routed_through_a_state_that_was_never_seen():
+    chain = np.eye(3, k=1) + np.eye(3, k=-1)
+    X = [1, 1, 0, 3, 3, 0, 1]
+    model = ActivityDrivenHMM(transition_mask=chain, prior_strength=0).fit(X)
+    assert model.predict(X).tolist() == [0, 0, 1, 2, 2, 1, 0]
+
+
+def test_symbols_that_keep_company_start_in_one_state():
+    eps = np.array([[2, 0, 2, 0, 2, 0], [0, 2, 0, 2, 0, 2]]) / 10
+    truth = Truth(np.ones(2) / 2, 0.05 * (1 - np.eye(2)), eps, *np.ones((2, 1, 2)))
+    X, _ = truth.model().sample(2000, 0)
+    homes = ActivityDrivenHMM(2, n_iter=0, random_state=0).fit(X).emission_rates_.argmax(axis=0)
+    assert homes.tolist() in ([0, 1] * 3, [1, 0] * 3)
