@@ -63,23 +63,27 @@ def _steps(records: Records, seen: np.ndarray, missing: list[Intervals]) -> _Row
 def _runs(records: Records, seen: np.ndarray, missing: list[Intervals]) -> _Rows:
     """Give a row to each sighting, and to each run of silent or missing steps."""
     spans, keys = records.spans, records.sightings.keys
-    # Each sighting is followed by silence, which the few other edges may cut or make empty.
-    edges, symbols = np.repeat(keys, 2), np.repeat(seen, 2)
-    edges[1::2] += 1
-    symbols[1::2] = SILENCE
     cuts = np.unique(np.concatenate([*spans, *missing[0], *missing[1]]))
-    at = np.searchsorted(edges, cuts)
-    edges, symbols = np.insert(edges, at, cuts), np.insert(symbols, at, SILENCE)
+    cuts = cuts[keys.take(np.searchsorted(keys, cuts), mode="clip") != cuts]
+    at = np.searchsorted(keys, cuts)
+    edges, symbols = np.insert(keys, at, cuts), np.insert(seen, at, SILENCE)
 
-    durations = np.diff(edges, append=edges[-1])
-    durations[np.searchsorted(edges, spans.stops, side="right") - 1] = 0  # between records
-    is_run = durations > 0
-    edges, symbols, durations = edges[is_run], symbols[is_run], durations[is_run]
+    # An edge opens a run, and a sighting opens a second if silence follows it.
+    n_runs = np.append((symbols[:-1] > 0) & (np.diff(edges) > 1), False) + np.int8(1)
+    n_runs[np.searchsorted(edges, spans.stops)] = 0
+    edges, symbols = np.repeat(edges, n_runs), np.repeat(symbols, n_runs)
+    is_second = edges[1:] == edges[:-1]
+    edges[1:] += is_second
+    symbols[1:] *= ~is_second
     for stretches in missing:
         rows = count_from(np.searchsorted(edges, stretches.starts), stretches.tally(edges))
         symbols[rows[symbols[rows] == SILENCE]] = MISSING
 
     counts = spans.tally(edges)
+    lasts = np.cumsum(counts) - 1
+    durations = np.empty_like(edges)
+    np.subtract(edges[1:], edges[:-1], out=durations[:-1])
+    durations[lasts] = spans.stops - edges[lasts]
     edges -= np.repeat(spans.starts - records.clock.unpack(spans.starts)[1], counts)
     return _Rows(counts, symbols, edges, durations)
 
