@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -23,15 +24,15 @@ def columns_of(X: Any) -> dict[str, Any]:
         numbered = list(X.columns) == list(range(X.shape[1]))
         names = _positional(X.shape) if numbered else _checked(list(X.columns))
         return {name: X.iloc[:, i] for i, name in enumerate(names)}
-    kind = f"{type(X).__module__.partition('.')[0]}.{type(X).__name__}"
-    if kind == "polars.Series":
+    polars = sys.modules.get("polars")
+    if polars and isinstance(X, polars.Series):
         return {"symbol": _from_polars("symbol", X)}
-    if kind == "polars.DataFrame":
+    if polars and isinstance(X, polars.DataFrame):
         return {name: _from_polars(name, X[name]) for name in _checked(X.columns)}
     if isinstance(X, Mapping) or hasattr(type(X), "columns"):
         raise ValueError(
-            f"X is a {kind}, but must be an array, or a pandas or polars DataFrame in memory. "
-            "Convert it, or for Dask use adhmm_sklearn.distributed.fit."
+            f"X is a {type(X).__module__}.{type(X).__name__}, but must be an array, or a pandas or "
+            "polars DataFrame in memory. Convert it, or for Dask use adhmm_sklearn.distributed.fit."
         )
     array = _as_array(X)
     if array.ndim == 1:
@@ -50,8 +51,10 @@ def _as_array(X: Any) -> np.ndarray:
             "lengths=, or add a sequence column."
         ) from error
     # In a list, one text would turn every number into text, and one NaN round the large ones.
-    mixed = isinstance(X, list | tuple) and array.dtype.kind in "fUS"
-    return np.array(X, dtype=object) if mixed else array
+    kind = array.dtype.kind if isinstance(X, list | tuple) else None
+    if kind in ("U", "S") or (kind == "f" and (np.abs(array, dtype=float) >= 2**53).any()):
+        return np.array(X, dtype=object)
+    return array
 
 
 def _positional(shape: tuple[int, ...]) -> Sequence[str]:
@@ -78,7 +81,8 @@ def _checked(names: list[Any]) -> Sequence[str]:
 
 
 def _from_polars(name: str, column: Any) -> Any:
-    kind, values = type(column.dtype).__name__, column.to_numpy()
+    kind = type(column.dtype).__name__
+    values = np.array(column.to_list(), dtype=object) if "128" in kind else column.to_numpy()
     if values.ndim != 1:
         raise ValueError(f"The {name} column of X is nested. It needs one value a row.")
     if name != "symbol" or kind not in ("Enum", "Categorical"):

@@ -104,6 +104,7 @@ FORMS = {
     "the earliest times": lambda X: X.assign(time=X.time + np.iinfo(np.int64).min),
     "the latest times": lambda X: X.assign(time=X.time + (2**63 - 32)),
     "polars": in_polars,
+    "polars with wide labels": lambda X: in_polars(X, sequence=lambda pl: pl.Int128),
     "polars with nulls": lambda X: in_polars(with_nan(X)),
     "polars Enum": lambda X: in_polars(with_nan(X), symbol=lambda pl: pl.Enum(list("3012"))),
     "polars Categorical": lambda X: in_polars(
@@ -401,6 +402,13 @@ def test_times_in_seconds_get_the_right_answer_if_they_get_one():
         heard = GENERAL.emissions(t)[:, sightings[t]] if t in sightings else 1
         alpha = (alpha * heard) @ GENERAL.moves(t)
     assert_allclose(GENERAL.model().score(rows), np.log(alpha.sum()), rtol=1e-10)
+
+
+def test_a_fit_on_times_in_seconds_is_refused_before_it_takes_minutes():
+    # One pass over these 1.8 million steps is quick, but 500 iterations are not.
+    rows = frame([1, 0, 2] * 1000).assign(time=1_700_000_000 + 600 * np.arange(3000))
+    with pytest.raises(ValueError, match=r"limit.*not seconds"):
+        ActivityDrivenHMM(n_iter=1).fit(rows)
 
 
 @pytest.mark.parametrize(

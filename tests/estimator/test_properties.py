@@ -152,14 +152,21 @@ def error(model, truth):
     )
 
 
-@pytest.mark.parametrize(("init", "turn"), [("auto", 0), ("auto", 1), ("random", 0)])
-@pytest.mark.parametrize("kind", EMISSIONS)
-def test_the_fit_finds_the_truth_and_its_start_does_not(kind, init, turn):
+# Each state has curves of its own, so it matters which symbols go with which state.
+RECOVERIES = [
+    (kind, init, order)
+    for kind in EMISSIONS
+    for init in ("auto", "random")
+    for order in itertools.permutations(range(3))
+    if order == (0, 1, 2) or (init == "auto" and kind != "revealing")
+]
+
+
+@pytest.mark.parametrize(("kind", "init", "order"), RECOVERIES, ids=str)
+def test_the_fit_finds_the_truth_and_its_start_does_not(kind, init, order):
     eps, settings = EMISSIONS[kind]
-    # Each state has curves of its own, so it matters which symbols go with which state.
-    eps = np.diag(np.roll(eps.diagonal(), turn)) if kind == "revealing" else np.roll(eps, turn, 0)
     f, g = (np.column_stack([np.roll(DAY, shift * i) for i in range(3)]) for shift in (4, 1))
-    truth = Truth(np.full(3, 1 / 3), TAU, eps, f, g)
+    truth = Truth(np.full(3, 1 / 3), TAU, eps[list(order)], f, g)
     rows, _ = truth.model().sample(150_000, random_state=0, with_time=True)
     model = truth.unfitted(**settings, init=init, random_state=0)
     if init == "random" and kind != "revealing":
