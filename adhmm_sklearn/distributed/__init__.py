@@ -1,7 +1,8 @@
 """Fits and timelines for records that do not fit one machine, on Dask."""
 
 try:
-    import dask.dataframe  # noqa: F401
+    import dask.dataframe
+    import dask.distributed  # noqa: F401
 except ImportError as error:
     raise ImportError(
         "adhmm_sklearn.distributed needs Dask. Install the extra: pip install 'adhmm-sklearn[dask]'"

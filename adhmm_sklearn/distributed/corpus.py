@@ -3,32 +3,40 @@
 import io
 import pickle
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
+import dask
 from dask.base import get_scheduler
 from dask.delayed import Delayed
+from dask.sizeof import sizeof
+from distributed import futures_of
 
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.statistics import Statistics
 
 _Result = TypeVar("_Result")
 
 
 class Parcel:
-    """Arrays that Dask keeps: it learns their size, and they return from disk as they went."""
+    """Values for Dask to keep, whose size it knows and whose arrays come back writable."""
 
     def __init__(self, *contents: Any) -> None:
         self.contents = contents
-        arrays: list[pickle.PickleBuffer] = []
-        rest = pickle.dumps(contents, 5, buffer_callback=arrays.append)
-        self._n_bytes = len(rest) + sum(memoryview(array).nbytes for array in arrays)
-
-    def __sizeof__(self) -> int:
-        return self._n_bytes
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Protocol 4 gives writable arrays. Read-only ones would have every kernel compiled again.
         return _unwrap, (pickle.dumps(self.contents, 4),)
+
+
+@sizeof.register(Statistics)
+@sizeof.register(Parcel)
+def _n_bytes(value: Parcel | Statistics) -> int:
+    """Tell Dask what it holds, which decides what is spilled and what is worth moving."""
+    arrays: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(vars(value), 5, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
 
 
 class DaskCorpus:
@@ -44,7 +52,7 @@ class DaskCorpus:
     """
 
     def __init__(self, parts: list[Delayed], like: Parameters) -> None:
-        self._parts = parts
+        self._parts, self._futures = parts, futures_of(parts)
         patterns = like.transition.pattern, like.emission.pattern
         self._numbers = {id(pattern): number for number, pattern in enumerate(patterns)}
         (self._patterns,) = keep([shared(Parcel(*patterns))])
@@ -56,8 +64,17 @@ class DaskCorpus:
         message = io.BytesIO()
         _Pickler(message, self._numbers).dump((function, args))
         call = shared(message.getvalue())
-        terms = (task(_apply, part, call, self._patterns) for part in self._parts)
+        homes, terms = self._homes(), []
+        for part in self._parts:
+            # Left to itself, Dask would as soon bring the part to a worker that has the call.
+            home = homes.get(part.key)
+            with dask.annotate(workers=home, allow_other_workers=True) if home else nullcontext():
+                terms.append(task(_apply, part, call, self._patterns))
         return total(terms, self._scheduler)
+
+    def _homes(self) -> dict[Any, list[str]]:
+        """Find the workers that hold each part just now, if there is a cluster."""
+        return self._futures[0].client.who_has(self._futures) if self._futures else {}
 
 
 class _Pickler(pickle.Pickler):

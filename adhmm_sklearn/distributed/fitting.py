@@ -4,8 +4,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import pandas as pd
+from dask.delayed import Delayed
 
 from adhmm_sklearn.distributed.corpus import DaskCorpus, Parcel
 from adhmm_sklearn.distributed.partitions import Owners, naming_rows_of, numbered
@@ -47,31 +49,28 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
         )
     check_settings(model)
     names = list(columns_of(pd.DataFrame(columns=X.columns)))
-    frames = X.rename(columns=dict(zip(X.columns, names, strict=True))).to_delayed()
-    survey = total(task(_survey, frame) for frame in frames)
-    if not any(survey.lengths):
-        read_rows(pd.DataFrame(columns=names))  # raises
-    frames = numbered(frames, survey.lengths)
-    if None in survey.n_symbols:
-        total(task(_largest_symbol, frame) for frame in frames)  # raises, and can now name the row
+    frames, survey = _read(X.rename(columns=dict(zip(X.columns, names, strict=True))))
     blank, periodic, previous = model._draw_up(max(survey.n_symbols))
 
-    frames = survey.owners.gather(frames, names, "sequence")
-    like = shared(Parcel(blank, periodic))
-    parts = keep(task(_prepare, frame, like) for frame in frames)
-    traits = total(task(_traits, part) for part in parts)
-    sketch = traits.sketch()._replace(columns=tuple(names))
-    model._mind_the_clock(sketch, varies(blank) or any(is_learned(model, c) for c in CHANNELS))
-    _check_training_rows(sketch)
+    # A large model's parameters have to be sent, so Dask's advice to send less is of no use.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+        frames = survey.owners.gather(frames, names, "sequence")
+        like = shared(Parcel(blank, periodic))
+        parts = keep(task(_prepare, frame, like) for frame in frames)
+        traits = total(task(_traits, part) for part in parts)
+        sketch = traits.sketch()._replace(columns=tuple(names))
+        varying = varies(blank) or any(is_learned(model, channel) for channel in CHANNELS)
+        model._mind_the_clock(sketch, varying)
+        _check_training_rows(sketch)
 
-    parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
-    job = Fit(model, DaskCorpus(parts, blank), blank, periodic, previous)
-    try:
-        model.__dict__.update(job.run(), n_features_in_=len(names))
-    except ImpossibleError:
-        start = shared(Parcel(job.starts[0]))
-        reasons = total(task(_explain, part, start) for part in parts)
-        raise ValueError(next(filter(None, reasons), None)) from None
+        parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
+        job = Fit(model, DaskCorpus(parts, blank), blank, periodic, previous)
+        try:
+            model.__dict__.update(job.run(), n_features_in_=len(names))
+        except ImpossibleError:
+            start = shared(Parcel(job.starts[0]))
+            reasons = total(task(_explain, part, start) for part in parts)
+            raise ValueError(next(filter(None, reasons), None)) from None
     return model
 
 
@@ -100,6 +99,18 @@ class _Traits(Additive):
             "weight": float(any(self.weighs)),
         }
         return read_rows(pd.DataFrame(columns))
+
+
+def _read(X: dd.DataFrame) -> tuple[list[Delayed], _Survey]:
+    """Survey X, and give its numbered partitions."""
+    frames = X.to_delayed()
+    survey = total(task(_survey, frame) for frame in frames)
+    if not any(survey.lengths):
+        read_rows(pd.DataFrame(columns=X.columns))  # raises
+    frames = numbered(frames, survey.lengths)
+    if None in survey.n_symbols:
+        total(task(_largest_symbol, frame) for frame in frames)  # raises, and can now name the row
+    return frames, survey
 
 
 def _survey(frame: pd.DataFrame) -> _Survey:

@@ -1,13 +1,15 @@
 """The curves that subjects share, learned from all the partitions of a log."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
+from sklearn.base import clone
 
 from adhmm_sklearn.distributed.fitting import fit
 from adhmm_sklearn.distributed.partitions import naming_rows_of
@@ -19,8 +21,9 @@ from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.records import Records
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.rows import build_rows
+from adhmm_sklearn.subjectwise import SubjectWarning
 from adhmm_sklearn.subjectwise.places import by_subject, commonest
-from adhmm_sklearn.subjectwise.population import fit_population
+from adhmm_sklearn.subjectwise.population import population_rows
 
 # The binner's error, which is none as long as another partition has events.
 _UNHEARD = "Every event is outside windows= or inside outages="
@@ -44,20 +47,16 @@ def call_roll(frames: list[Delayed], binner: EventBinner) -> Roll:
 
 def learn_population(
     frames: list[Delayed], binner: EventBinner, template: ActivityDrivenHMM
-) -> ActivityDrivenHMM:
-    """Fit the model of `fit_population` to partitions that have subjects."""
-    ranked = dask.delayed(_ranked, pure=False)
-    parts = [ranked(frame, number, binner, template) for number, frame in enumerate(frames)]
-    model, meta = total([task(_example, parts[0])])
-    X = dd.from_delayed([part[1] for part in parts], meta, verify_meta=False)
-    return fit(ActivityDrivenHMM(**model.get_params(deep=False)), X)
-
-
-class _PutOff(ActivityDrivenHMM):
-    """A template that hands back the fit which is asked of it."""
-
-    def fit(self, X: Any, y: Any = None, *, lengths: Any = None) -> Any:
-        return self, X
+) -> ActivityDrivenHMM | None:
+    """Do what `fit_population` does, for partitions that have subjects, or warn that it fails."""
+    pooled = dask.delayed(partial(_pooled, binner=binner), pure=False)
+    parts = [pooled(frame, number) for number, frame in enumerate(frames)]
+    try:
+        return fit(clone(template), dd.from_delayed(parts, verify_meta=False))
+    except ValueError as error:
+        message = f"Each subject is fitted alone, since the population failed: {error}"
+        warnings.warn(message, SubjectWarning, stacklevel=3)
+        return None
 
 
 def _records(events: pd.DataFrame, binner: EventBinner) -> Records:
@@ -80,18 +79,10 @@ def _roll(events: pd.DataFrame, binner: EventBinner) -> Roll:
     return Roll([len(np.unique(records.clock.unpack(records.spans.starts)[0]))], remarks)
 
 
-def _ranked(
-    events: pd.DataFrame, number: int, binner: EventBinner, template: ActivityDrivenHMM
-) -> tuple[ActivityDrivenHMM, pd.DataFrame]:
+def _pooled(events: pd.DataFrame, number: int, binner: EventBinner) -> pd.DataFrame:
     records = _records(events, binner)
     n_places = len(records.log.places.names)
     # Compact rows have the same likelihood, and take memory by the event and not by the step.
     parts = by_subject(build_rows(records, np.arange(1, n_places + 1), n_places, True)).values()
-    subjects = ((X, commonest(X, binner.max_places, binner.min_count)) for X in parts)
-    model, X = fit_population(_PutOff(**template.get_params(deep=False)), subjects)
-    return model, X.assign(sequence=pd.factorize(X["sequence"])[0] + (number << 32))
-
-
-def _example(ranked: tuple[ActivityDrivenHMM, pd.DataFrame]) -> tuple[Any, pd.DataFrame]:
-    model, X = ranked
-    return model, X.iloc[:0]
+    X = population_rows((X, commonest(X, binner.max_places, binner.min_count)) for X in parts)
+    return X.assign(sequence=pd.factorize(X["sequence"])[0] + (number << 32))

@@ -258,9 +258,26 @@ def test_partitions_are_prepared_once_and_laid_out_once(X):
         return X[X["sequence"] == number]
 
     before = tables._layout.cache_info().misses
-    distributed.fit(short(), dd.from_map(read, range(3), meta=X[:0]))
+    with dask.config.set(scheduler="synchronous"):
+        distributed.fit(short(), dd.from_map(read, range(3), meta=X[:0]))
     assert sorted(reads) == [0, 0, 1, 1, 2, 2]
     assert tables._layout.cache_info().misses == before + 1
+
+
+def test_iterations_move_no_part(client, cluster, cut, X):
+    def parts_received(dask_worker):
+        log = dask_worker.transfer_incoming_log
+        return {key for each in log for key in each["keys"] if "prepare" in key}
+
+    # Stealing may move a part, to a worker that would otherwise be idle.
+    stealing = cluster.scheduler.extensions["stealing"]
+    before = client.run(parts_received)
+    client.sync(stealing.stop)
+    try:
+        distributed.fit(short(), cut(X, *range(LENGTH, len(X), LENGTH)))
+    finally:
+        client.sync(stealing.start)
+    assert client.run(parts_received) == before
 
 
 def test_spilled_parts_give_the_same_bits_with_the_same_kernels(client, cut, X, monkeypatch):

@@ -58,7 +58,10 @@ def test_from_parquet_to_parquet_with_shared_curves(client, cut, log, out, tmp_p
     model = quick(ActivityDrivenHMM(**learning, curves_per_state="t", n_iter=6))
     report = write_timeline(model, tmp_path / "log", out)
     assert not hasattr(model, "estimators_")
-    assert_written(out, model, log)
+    # Rounding may break a tie between places either way, so only their probability must agree.
+    probabilities = pd.read_parquet(out).sort_values(["subject", "time"])["probability"]
+    assert_allclose(probabilities, model.fit(log).timeline(log)["probability"], rtol=0, atol=1e-9)
+    assert_written(out, clone(model), log, report.population)
     assert report[:3] == (4, len(pd.read_parquet(out)), {})
     for name in ("transition_activity_", "emission_activity_"):
         expected = getattr(model.population_, name)
@@ -178,6 +181,16 @@ def test_a_subject_that_fails_is_reported_and_the_rest_are_written(cut, log, out
     with pytest.raises(ValueError, match=r"No subject could be fitted.*emission_activity is 0"):
         write_timeline(model, cut(log[log["subject"] == "7"], 20), out.with_name("none"))
     assert list(out.parent.iterdir()) == [out]
+
+
+def test_subjects_are_fitted_alone_if_the_population_fails(cut, log, out):
+    log = log[(log["time"].dt.hour >= 3) | (log["subject"] == "7")]
+    curves = {"transition_activity": "learn", "emission_activity": [0] + [1] * 7}
+    model = quick(ActivityDrivenHMM(**curves, n_iter=3))
+    with pytest.warns(SubjectWarning) as caught:
+        assert write_timeline(model, cut(log, 100), out).population is None
+    assert "the population failed" in str(caught[0].message)
+    assert_written(out, model, log)
 
 
 def test_a_job_that_breaks_leaves_nothing(cut, log, out, monkeypatch):
