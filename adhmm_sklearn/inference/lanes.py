@@ -1,8 +1,8 @@
 """Eight floats handled as one value inside a kernel.
 
 Left to itself, numba vectorises only long loops, and most models have few states. These values
-are LLVM vectors, which become whatever vector instructions the processor has. They support ``+``
-and ``*`` with each other and with floats.
+are LLVM vectors, which become whatever vector instructions the processor has. They support ``+``,
+``*`` and ``/`` with each other and with floats.
 
 Kernels elsewhere have this file compiled into them: delete their ``__pycache__`` after editing it.
 """
@@ -189,6 +189,7 @@ def _choosing(comparison: str) -> _Operation:
 
 _define(operator.add, _add)
 _define(operator.mul, _multiply)
+_define(operator.truediv, ir.IRBuilder.fdiv)
 maximum = _elementwise(_choosing(">"))
 minimum = _elementwise(_choosing("<"))
 lane_sum = _across(_add)

@@ -46,7 +46,7 @@ def forward(
     """Fill the lattice for a block; see `scaled.forward`."""
     phases, ends, width = tables.phases, block.ends, past.shape[1]
     filtered = np.empty(width)
-    log_ends = np.empty(len(ends.steps))
+    found = np.ones((2, len(ends.steps)))
     end = 0
     for t in range(len(block.steps)):
         code, phase, origin, known = block.steps[t]
@@ -67,7 +67,7 @@ def forward(
 
         while end < len(ends.steps) and ends.steps[end] == t:
             state = ends.states[end]
-            log_ends[end] = log_scale + (total if state == ANY else lattice[t, state])
+            found[0, end] = log_scale + (total if state == ANY else lattice[t, state])
             end += 1
         gains[t] = -total
         log_scale += total
@@ -75,7 +75,7 @@ def forward(
             rescaled = filtered[i] - total if total > -np.inf else -np.inf
             past[0, i] = rescaled + phases[phase, STAY * width + i]
             past[1, i] = rescaled + phases[phase, GO * width + i]
-    return log_ends, log_scale, 1.0
+    return found, log_scale, 1.0
 
 
 @kernel

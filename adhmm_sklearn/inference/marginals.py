@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adhmm_sklearn.inference.lanes import LANES, lane_sum, load, spread, store
+from adhmm_sklearn.inference.lanes import LANES, if_greater, lane_sum, load, spread, store
 from adhmm_sklearn.inference.scaled import Tally
 from adhmm_sklearn.inference.stream import CODE, PHASE, Stream, locate
 from adhmm_sklearn.inference.sweep import IN_LOGS, NEGLIGIBLE, Filled, Sweep, sweep_segments
@@ -124,12 +124,23 @@ def _observe(
 
 @kernel
 def _normalise(lattice: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write some rows of the lattice, without their padding and scaled to sum to 1."""
+    width, n_states = lattice.shape[1], out.shape[1]
+    flat, spare = out.reshape(1, -1), np.empty((1, width))
     for row, t in enumerate(at):
         sums = spread(0.0)
-        for k in range(0, lattice.shape[1], LANES):
+        for k in range(0, width, LANES):
             sums = sums + load(lattice, t, k)
         total = lane_sum(sums)
-        for i in range(out.shape[1]):
-            probability = lattice[t, i] / total
-            out[row, i] = probability if probability > NEGLIGIBLE else 0.0
+        # The padding spills into the next rows, which overwrite it; the last have no room for it.
+        fits = row * n_states + width <= flat.size
+        for k in range(0, width, LANES):
+            shares = load(lattice, t, k) / total
+            shares = if_greater(spread(NEGLIGIBLE), shares, 0.0, shares)
+            if fits:
+                store(flat, 0, row * n_states + k, shares)
+            else:
+                store(spare, 0, k, shares)
+        for i in range(0 if fits else n_states):
+            out[row, i] = spare[0, i]
     return out

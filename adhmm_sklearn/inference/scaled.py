@@ -127,7 +127,8 @@ def forward(
 
     Returns
     -------
-    log_ends : ndarray of shape (n_ends,)
+    ends : ndarray of shape (2, n_ends)
+        Each end's probability is ``exp(ends[0]) * ends[1]``; numpy takes logarithms faster.
     log_scale : float
         That of the new `past`.
     faintest : float
@@ -140,7 +141,7 @@ def forward(
     staying, leaving = aligned(2, width), aligned(2, width)
     for i in range(width):
         staying[1, i], leaving[1, i] = past[0, i], past[1, i]
-    log_ends = np.zeros(len(end_steps))
+    ends = np.zeros((2, len(end_steps)))
     faintest, held = spread(1.0), load(leaving, 1, 0)
     end = 0
     for t in range(len(steps)):
@@ -170,12 +171,13 @@ def forward(
 
         while end < len(end_steps) and end_steps[end] == t:
             state = end_states[end]
-            log_ends[end] = log_scale + np.log(total if state == ANY else lattice[t, state])
+            predicted_there = lattice[t, np.uint32(max(state, 0))]
+            ends[0, end], ends[1, end] = log_scale, total if state == ANY else predicted_there
             end += 1
         gains[t] = 1.0
         if total < _RESCALE_BELOW:
             if total < _GIVE_UP_BELOW:
-                return log_ends, log_scale, -1.0
+                return ends, log_scale, -1.0
             gains[t] = 1 / total
             log_scale += np.log(total)
             for k in range(0, width, LANES):
@@ -184,7 +186,7 @@ def forward(
                 store(leaving, now, k, held)
     for i in range(width):
         past[0, i], past[1, i] = staying[now, i], leaving[now, i]
-    return log_ends, log_scale, lane_min(faintest)
+    return ends, log_scale, lane_min(faintest)
 
 
 @kernel
@@ -259,8 +261,10 @@ def backward(
         r += 1
 
         for e in range(end, after):
-            if end_states[e] != ANY:
-                ahead[r, end_states[e]] += end_weights[e] / lattice[t, end_states[e]]
+            state = end_states[e]
+            if state != ANY:
+                share = unit(state % LANES) * (end_weights[e] / lattice[t, np.uint32(state)])
+                accumulate(ahead, r, state - state % LANES, share)
         if known >= 0:
             for k in range(0, width, LANES):
                 store(ahead, r, k, load(ahead, r, k) * unit(known - k))

@@ -136,7 +136,7 @@ class Stream:
 def locate(wanted: np.ndarray, steps: range) -> tuple[slice, np.ndarray]:
     """Find which of some sorted steps lie in a range, and count them from its start."""
     inside = slice(*wanted.searchsorted((steps.start, steps.stop)))
-    return inside, wanted[inside] - steps.start
+    return inside, wanted[inside] - steps.start if steps.start else wanted[inside]
 
 
 @kernel

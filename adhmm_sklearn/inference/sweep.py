@@ -96,7 +96,8 @@ class Sweep:
             if returning:
                 self._checkpoints.append((steps, past.copy()))
             self._last, (ends, log_scale, faintest) = self._fill(steps, past, log_scale)
-            log_ends.append(ends)
+            with np.errstate(divide="ignore"):
+                log_ends.append(ends[0] + np.log(ends[1]))
             self.faintest = min(self.faintest, faintest)
             if faintest < 0:
                 break

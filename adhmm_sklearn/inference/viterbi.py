@@ -51,7 +51,7 @@ def _forward(
     for i in range(width):
         staying[1, i], leaving[1, i] = past[0, i], past[1, i]
     penalty = aligned(1, width)
-    log_ends = np.empty(len(end_steps))
+    ends = np.ones((2, len(end_steps)))
     end = 0
     for t in range(len(steps)):
         code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
@@ -81,11 +81,11 @@ def _forward(
             for i in range(width):
                 if scores[0, i] > scores[0, winner]:
                     winner = i
-            winners[t], log_ends[end] = winner, scores[0, winner]
+            winners[t], ends[0, end] = winner, scores[0, winner]
             end += 1
     for i in range(width):
         past[0, i], past[1, i] = staying[now, i], leaving[now, i]
-    return log_ends, 0.0, 1.0
+    return ends, 0.0, 1.0
 
 
 @kernel

@@ -21,7 +21,7 @@ class Squarem:
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
-        self._longest = self._length = _GROWTH
+        self._longest = self._length = 2 * _GROWTH
 
     def leap(self, trail: list[Parameters], statistics: Statistics) -> Parameters | None:
         """Extrapolate from three successive iterates, unless that is no further than the last."""
@@ -37,10 +37,11 @@ class Squarem:
         sizes = np.cumsum([len(part) for part in start])[:-1]
         origin, one, two = map(np.concatenate, (start, first, second))
         step, bend = one - origin, two - 2 * one + origin
-        speed, turning = (weights * step**2).sum(), (weights * bend**2).sum()
+        # Of SQUAREM's three step lengths, the first is the shortest and the steadiest.
+        speed, turning = -(weights * step * bend).sum(), (weights * bend**2).sum()
         if not speed > turning:
             return None
-        self._length = np.sqrt(speed / max(turning, speed / self._longest**2))
+        self._length = speed / max(turning, speed / self._longest)
         target = origin + 2 * self._length * step + self._length**2 * bend
         return self._parameters(np.split(target, sizes), trail[-1])
 

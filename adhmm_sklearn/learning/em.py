@@ -56,6 +56,8 @@ def run_em(
 ) -> Run:
     """Climb from one start, calling `report` with the objective after each E-step."""
     squarem, statistics = Squarem(objective), Statistics.zeros(parameters)
+    # A leap may land just inside `tol`, short of where plain EM would have stopped.
+    tol = schedule.tol / 2 if schedule.accelerated else schedule.tol
     history: list[float] = []
     trail: list[Parameters] = []
     # While a leap is on trial, these are the parameters that plain EM would have gone on with.
@@ -71,7 +73,7 @@ def run_em(
         report(value)
 
         if retreat is None:
-            converged = bool(history) and _has_converged(history[-1], value, schedule.tol)
+            converged = bool(history) and _has_converged(history[-1], value, tol)
             trail = [*trail[-1:], parameters]
         else:
             squarem.judge(value >= history[-1])

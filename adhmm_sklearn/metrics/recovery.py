@@ -18,7 +18,7 @@ from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 
-# Takes rows and which are hidden; gives a symbol (0 for none) and its probability for each of those.
+# Takes rows and which are hidden; gives each of those a symbol (0 for none) and its probability.
 _Guesser = Callable[[pd.DataFrame, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 

@@ -90,7 +90,7 @@ def test_one_subjects_trouble_spares_the_others():
     with pytest.warns(SubjectWarning, match="Left out"):
         assert set(model.timeline(log)["subject"]) == {"p0", "p2"}
         assert model.score(log) == -np.inf
-    with pytest.raises(ValueError, match="No subject could be fitted.*emission_activity"):
+    with pytest.raises(ValueError, match=r"No subject could be fitted.*emission_activity"):
         model.fit(log.query("subject == 'p1'"))
     assert list(model.estimators_) == ["p0", "p2"]
 

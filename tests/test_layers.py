@@ -1,0 +1,45 @@
+"""Imports point down the layers of docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "adhmm_sklearn"
+LAYERS = [
+    ["model"],
+    ["inference"],
+    ["learning"],
+    ["archive"],
+    ["estimator"],
+    ["events"],
+    ["subjectwise"],
+    ["plotting", "metrics", "activity"],
+    ["cli", "distributed"],
+    ["__init__", "__main__"],
+]
+HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
+ONLY_IN = {"matplotlib": "plotting", "dask": "distributed", "distributed": "distributed"}
+
+
+@pytest.mark.parametrize("layer", sorted(HEIGHTS.keys() - {"__init__", "__main__"}))
+def test_imports_point_down(layer):
+    files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    assert files
+    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text()))):
+        if not isinstance(node, ast.Import | ast.ImportFrom):
+            continue
+        for alias in node.names:
+            top, *rest = [*getattr(node, "module", "").split("."), *alias.name.split(".")][
+                isinstance(node, ast.Import) :
+            ]
+            assert ONLY_IN.get(top, layer) == layer
+            assert top != "pandas" or HEIGHTS[layer] >= HEIGHTS["estimator"]
+            if top == "adhmm_sklearn" and rest[0] != layer:
+                assert HEIGHTS[rest[0]] < HEIGHTS[layer], ast.unparse(node)
+
+
+def test_every_module_has_a_layer():
+    assert {
+        path.relative_to(PACKAGE).with_suffix("").parts[0] for path in PACKAGE.rglob("*.py")
+    } <= set(HEIGHTS)
