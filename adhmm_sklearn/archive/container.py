@@ -67,6 +67,11 @@ def construct(cls: Any, arguments: dict[str, Any]) -> Any:
             f"{cls.__name__} has no argument {min(unknown)!r:.60}. If a later release saved the "
             "file, upgrade adhmm_sklearn"
         )
+    if (n_jobs := arguments.get("n_jobs")) is not None:
+        if not isinstance(n_jobs, int) or n_jobs == 0:
+            raise ValueError(f"n_jobs must be None or a whole number but 0, and is {n_jobs!r:.60}")
+        # A file from a far larger machine must not swamp this one with processes.
+        arguments = arguments | {"n_jobs": min(n_jobs, 4 * (os.cpu_count() or 1))}
     return cls(**arguments)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, cli
 
 
 def hand_set():
@@ -64,6 +64,10 @@ def main(folder):
     subjectwise = SubjectwiseHMM(binner, template).fit(log)
     subjectwise.save(folder / "subjectwise.adhmm")
     subjectwise.timeline(log).to_csv(folder / "subjectwise.csv", index=False)
+
+    flags = ["--step", "6h", "--pooled", "--tz", "Europe/Berlin", "--dayfirst"]
+    cli.main(["fit", str(folder / "log.csv"), *flags, "--out", str(folder / "command")])
+    (folder / "command/report.html").unlink()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Whatever a file holds, loading it gives a working model or a clear error."""
 
 import json
+import os
 import pickle
 import struct
 import zipfile
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from joblib import parallel_config
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
 
@@ -73,7 +75,8 @@ def works_or_is_refused(name, path, version1):
     except ValueError as error:
         assert str(path) in str(error)
         return
-    with suppress(ValueError):  # a valid model may still find these records impossible
+    # A valid model may still find these records impossible.
+    with suppress(ValueError), parallel_config("sequential"):
         if name == "subjectwise":
             timeline = model.timeline(read_events(version1 / "log.csv"))
             assert timeline["probability"].between(0, 1 + 1e-9).all()
@@ -175,6 +178,17 @@ def test_absurd_sizes_are_refused_before_they_are_allocated(path, version1):
     path.write_bytes(content)
     with pytest.raises(ValueError, match="declares 4,294,967,294 bytes"):
         ActivityDrivenHMM.load(path)
+
+
+def test_a_file_cannot_ask_for_thousands_of_processes(path, version1):
+    members, manifest = members_of(version1 / "subjectwise.adhmm")
+    manifest["model"]["params"]["n_jobs"] = 10**6
+    write(path, members, manifest)
+    assert SubjectwiseHMM.load(path).n_jobs == 4 * os.cpu_count()
+    manifest["model"]["params"]["n_jobs"] = [2]
+    write(path, members, manifest)
+    with pytest.raises(ValueError, match="n_jobs must be"):
+        SubjectwiseHMM.load(path)
 
 
 def test_a_generator_cannot_point_outside_its_buffer(path, version1):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, cli, read_events
 
 
 def test_the_hand_set_model_gives_what_enumerating_its_paths_does(version1):
@@ -34,3 +34,13 @@ def test_the_subjects_models_give_the_timeline_that_they_did(version1):
     for name in ("subject", "time", "place", "observed"):
         assert timeline[name].astype(str).tolist() == expected[name].tolist()
     assert_allclose(timeline["probability"], expected["probability"].astype(float), rtol=1e-10)
+
+
+def test_the_commands_pooled_model_gives_the_timeline_that_it_did(version1, tmp_path):
+    folder = version1 / "command"
+    assert cli.main(["predict", str(folder), str(version1 / "log.csv"), f"--out={tmp_path}"]) == 0
+    written, expected = (
+        pd.read_csv(each / "timeline.csv", dtype={"subject": str}, keep_default_na=False)
+        for each in (tmp_path, folder)
+    )
+    pd.testing.assert_frame_equal(written, expected, rtol=0, atol=2e-6)
