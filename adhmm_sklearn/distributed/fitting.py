@@ -6,6 +6,7 @@ from typing import Any
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
@@ -58,7 +59,7 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
         like = shared(Parcel(blank, periodic))
         parts = keep(task(_prepare, frame, like) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
-        sketch = traits.sketch()._replace(columns=tuple(names))
+        sketch = traits.sketch(names)
         varying = varies(blank) or any(is_learned(model, channel) for channel in CHANNELS)
         model._mind_the_clock(sketch, varying)
         _check_training_rows(sketch)
@@ -89,16 +90,18 @@ class _Traits(Additive):
 
     weighs: list[bool] = field(default_factory=lambda: [False])
     n_silent_rows: int = 0
-    n_uncovered_steps: int = 0
+    n_covered_steps: int = 0
+    n_steps: int = 0
 
-    def sketch(self) -> Rows:
+    def sketch(self, names: list[str]) -> Rows:
         """Make two rows with these traits, on which those checks come out the same."""
-        columns = {
-            "symbol": [1, SILENCE if self.n_silent_rows else 1],
-            "time": [0, 2 if self.n_uncovered_steps else 1],
-            "weight": float(any(self.weighs)),
-        }
-        return read_rows(pd.DataFrame(columns))
+        symbols = [1, SILENCE if self.n_silent_rows else 1]
+        rows = read_rows(pd.DataFrame({"symbol": symbols, "weight": float(any(self.weighs))}))
+        sequences = rows.sequences._replace(
+            times=np.array([0, self.n_steps - 1]),
+            durations=np.array([self.n_covered_steps - 1, 1]),
+        )
+        return rows._replace(sequences=sequences, columns=tuple(names))
 
 
 def _read(X: dd.DataFrame) -> tuple[list[Delayed], _Survey]:
@@ -148,7 +151,7 @@ def _traits(part: Parcel) -> _Traits:
     sequences = rows.sequences
     covered = sequences.durations.sum() or len(sequences.symbols)
     silent = (sequences.symbols == SILENCE).sum()
-    return _Traits([records is not None], int(silent), int(sequences.spans.sum() - covered))
+    return _Traits([records is not None], int(silent), int(covered), int(sequences.spans.sum()))
 
 
 def _explain(part: Parcel, start: Parcel) -> list[str | None]:

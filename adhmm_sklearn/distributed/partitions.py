@@ -12,6 +12,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
+from dask.utils import get_default_shuffle_method
 
 from adhmm_sklearn.distributed.tasks import task
 from adhmm_sklearn.events.labels import plain
@@ -43,8 +44,11 @@ class Owners:
             return frames
         meta = pd.DataFrame(columns=names, index=pd.Index([], "int64")).assign(**{_KEY: 0})
         keyed = [dask.delayed(_with_key, pure=False)(frame, column) for frame in frames]
+        # The shuffle on disk, which is the default without a cluster, turns tuples into lists.
+        method = get_default_shuffle_method().replace("disk", "tasks")
         with labels_as_given():
-            shuffled = dd.from_delayed(keyed, meta, verify_meta=False).shuffle(_KEY).to_delayed()
+            whole = dd.from_delayed(keyed, meta, verify_meta=False)
+            shuffled = whole.shuffle(_KEY, shuffle_method=method).to_delayed()
         return [task(_in_order, frame) for frame in shuffled]
 
 

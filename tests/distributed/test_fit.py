@@ -45,6 +45,12 @@ def X():
     return pd.concat(parts, ignore_index=True)
 
 
+@pytest.fixture(params=["cluster", "no client"])
+def anywhere(request):
+    if request.param == "cluster":
+        request.getfixturevalue("client")
+
+
 def short(*args, **settings):
     return ActivityDrivenHMM(*args, **{"n_iter": 7, "random_state": 0} | settings)
 
@@ -82,20 +88,16 @@ def test_agrees_with_the_fit_in_memory(client, cut, X, model):
 
 
 def test_no_shuffle_unless_a_sequence_spans_partitions(cut, X, monkeypatch):
-    monkeypatch.setattr(dd.DataFrame, "shuffle", lambda *_: pytest.fail("shuffled"))
+    monkeypatch.setattr(dd.DataFrame, "shuffle", lambda *_, **__: pytest.fail("shuffled"))
     assert_agrees(short(), cut(X, *range(LENGTH, len(X), LENGTH)), X)
     with pytest.raises(pytest.fail.Exception):
         distributed.fit(short(), cut(X, LENGTH + 1))
 
 
 @pytest.mark.parametrize("columns", ["symbol time sequence", "symbol sequence", "symbol"])
-@pytest.mark.parametrize("method", ["p2p", "tasks", "disk"])
-def test_rows_of_a_sequence_come_together_in_order(request, cut, X, columns, method):
-    if method == "p2p":
-        request.getfixturevalue("client")
+def test_rows_of_a_sequence_come_together_in_order(anywhere, cut, X, columns):
     mixed = X.sort_values("time", kind="stable")[columns.split()]
-    with dask.config.set({"dataframe.shuffle.method": method}):
-        assert_agrees(short(n_iter=2), cut(mixed, 0, 500, 500, 1300), mixed)
+    assert_agrees(short(n_iter=2), cut(mixed, 0, 500, 500, 1300), mixed)
 
 
 def test_every_column_and_partitions_that_do_not_count(cut, X):
@@ -115,10 +117,7 @@ def test_columns_by_position(cut, X):
     assert_agrees(short(), cut(X, 700), X)
 
 
-@pytest.mark.parametrize("where", ["cluster", "here"])
-def test_types_and_categories_may_differ_by_partition(request, partitioned, X, where):
-    if where == "cluster":
-        request.getfixturevalue("client")
+def test_types_and_categories_may_differ_by_partition(anywhere, partitioned, X):
     a, b, c = X.iloc[:400], X.iloc[400:1000], X.iloc[1000:]
     wide = pd.CategoricalDtype([5, 3, 2, 1, 0])
     spread = partitioned(
@@ -130,9 +129,9 @@ def test_types_and_categories_may_differ_by_partition(request, partitioned, X, w
     assert_agrees(short(), spread, X.astype({"symbol": wide}))
 
 
-def test_labels_that_only_look_alike_stay_apart(cut, X):
+def test_labels_that_only_look_alike_stay_apart(anywhere, cut, X):
     X = X.assign(
-        sequence=X["sequence"].map(dict(enumerate([7, "7", "007", 7.5, *range(100, 108)])))
+        sequence=X["sequence"].map(dict(enumerate([7, "7", "007", (7, 1), *range(100, 108)])))
     )
     assert_agrees(short(), cut(X, 700), X)
 
@@ -163,6 +162,7 @@ def changed(X, row, **cells):
         ({}, lambda X: changed(X, 1400, sequence=np.nan), "sequence nan in row 1400"),
         ({}, lambda X: changed(X.assign(weight=1), 1000, weight=2), "weight 2 in row 1000"),
         ({}, lambda X: changed(X, 1400, symbol=1, state=2), "sequence 9 is impossible"),
+        ({}, lambda X: X.assign(time=200 * X["time"]), "steps between them uncovered"),
         ({}, lambda X: X.assign(weight=0), "Every weight"),
         ({}, lambda X: X.assign(symbol=0), "no sighting"),
         ({}, lambda X: X.iloc[:0], "no rows"),
