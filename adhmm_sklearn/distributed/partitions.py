@@ -1,5 +1,6 @@
 """Number the rows of a Dask frame, and bring those of one owner into one partition."""
 
+import pickle
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,12 +13,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
-from dask.utils import get_default_shuffle_method
 
 from adhmm_sklearn.distributed.tasks import task
 from adhmm_sklearn.events.labels import plain
 
-_KEY = "owner's hash"
 _ROW = re.compile(r"(?:(?<= in row )\d+(?=\. )|(?<= \(row )\d+(?=\) ))")
 
 
@@ -42,14 +41,14 @@ class Owners:
         """Shuffle numbered partitions if need be, keeping the order of each owner's rows."""
         if self.hashes is not None:
             return frames
-        meta = pd.DataFrame(columns=names, index=pd.Index([], "int64")).assign(**{_KEY: 0})
-        keyed = [dask.delayed(_with_key, pure=False)(frame, column) for frame in frames]
-        # The shuffle on disk, which is the default without a cluster, turns tuples into lists.
-        method = get_default_shuffle_method().replace("disk", "tasks")
+        # Dask's shuffles convert what they carry: tuples to lists, and columns to one
+        # declared type. So they carry pickled shards, and rows arrive as they left.
+        n = len(frames)
+        shards = [dask.delayed(_shards, pure=False)(frame, column, n) for frame in frames]
         with labels_as_given():
-            whole = dd.from_delayed(keyed, meta, verify_meta=False)
-            shuffled = whole.shuffle(_KEY, shuffle_method=method).to_delayed()
-        return [task(_in_order, frame) for frame in shuffled]
+            whole = dd.from_delayed(shards, {"to": "int64", "rows": object})
+            delivered = whole.set_index("to", divisions=list(range(n + 1))).to_delayed()
+        return [task(_joined, each, names=names) for each in delivered]
 
 
 def labels_as_given() -> Any:
@@ -106,10 +105,13 @@ def _hashed(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
     return codes, pd.util.hash_array(np.array(texts, object), categorize=False).view(np.int64)
 
 
-def _with_key(frame: pd.DataFrame, column: str) -> pd.DataFrame:
+def _shards(frame: pd.DataFrame, column: str, n_partitions: int) -> pd.DataFrame:
     codes, hashes = _hashed(frame, column)
-    return uncoded(frame).assign(**{_KEY: hashes[codes]})
+    groups = uncoded(frame).groupby(hashes[codes] % n_partitions)
+    shards = [(to, pickle.dumps(rows)) for to, rows in groups]
+    return pd.DataFrame(shards, columns=["to", "rows"], dtype=object).astype({"to": "int64"})
 
 
-def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.drop(columns=_KEY).sort_index()
+def _joined(shards: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    frames = [pickle.loads(rows) for rows in shards["rows"]]
+    return pd.concat(frames).sort_index() if frames else pd.DataFrame(columns=names)

@@ -88,7 +88,7 @@ def test_agrees_with_the_fit_in_memory(client, cut, X, model):
 
 
 def test_no_shuffle_unless_a_sequence_spans_partitions(cut, X, monkeypatch):
-    monkeypatch.setattr(dd.DataFrame, "shuffle", lambda *_, **__: pytest.fail("shuffled"))
+    monkeypatch.setattr(dd.DataFrame, "set_index", lambda *_, **__: pytest.fail("shuffled"))
     assert_agrees(short(), cut(X, *range(LENGTH, len(X), LENGTH)), X)
     with pytest.raises(pytest.fail.Exception):
         distributed.fit(short(), cut(X, LENGTH + 1))

@@ -83,12 +83,12 @@ def test_subjects_in_their_own_partitions_and_many_row_groups(cut, log, out, mon
     assert_written(out, model, log)
 
 
-def test_large_integer_labels_survive_empty_cells(log, out, tmp_path):
+def test_large_integer_labels_survive_empty_cells(client, cut, log, out, tmp_path):
     numbers = dict(zip(log["subject"].unique(), range(2**53, 2**53 + 4), strict=True))
     log = log.assign(subject=log["subject"].map(numbers).astype("Int64"))
     log = log.assign(place=log["place"].str[1:].astype(int)).rename(columns={"subject": "Who"})
     log.loc[300, "Who"] = pd.NA
-    log.to_parquet(tmp_path / "log.parquet")
+    cut(log, 200).to_parquet(tmp_path / "log.parquet")
     with pytest.warns(EventLogWarning, match=r"Skipped 1 of the log's rows \(first at 300\)"):
         write_timeline(quick(subject="who"), tmp_path / "log.parquet", out)
     assert set(pd.read_parquet(out)["subject"].tolist()) == set(numbers.values())
@@ -138,7 +138,7 @@ def test_errors_name_rows_of_the_whole_log(cut, log, out):
         write_timeline(quick(incomplete="raise"), cut(log, 100, 200), out)
 
 
-def test_each_kind_of_notice_comes_once_for_the_whole_log(cut, log, out):
+def test_each_kind_of_notice_comes_once_for_the_whole_log(client, cut, log, out):
     log = log.copy()
     log.loc[398:, "place"] = None
     log.loc[0, ["subject", "time", "place"]] = ["7", pd.Timestamp("2020-01-01"), "other"]
