@@ -18,7 +18,7 @@ from adhmm_sklearn.learning.census import Census, Corpus, take_census
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
 from adhmm_sklearn.learning.em import Run, Schedule, best_run
 from adhmm_sklearn.learning.objective import Objective, Rule, pseudo_counts
-from adhmm_sklearn.learning.starts import interpolated_start, random_start
+from adhmm_sklearn.learning.starts import interpolated_start, off_the_bounds, random_start
 from adhmm_sklearn.model.parameters import Channel, Parameters, symbol_owners
 
 # A sink has at least this share of the silence, and is heard at most this often beside the rest.
@@ -53,11 +53,11 @@ def generator(random_state: Any) -> np.random.Generator:
     """Seed a generator from anything that scikit-learn takes as `random_state`, or a generator."""
     if isinstance(random_state, np.random.Generator):
         return random_state
-    if isinstance(random_state, int | np.integer) and random_state >= 0:
-        return np.random.default_rng(random_state)
     try:
+        if isinstance(random_state, int | np.integer) and random_state >= 0:
+            return np.random.default_rng(random_state)
         return np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-    except ValueError:
+    except (TypeError, ValueError):
         raise ValueError(
             f"random_state must be None, a seed from 0 up or a generator, but is {random_state!r}."
         ) from None
@@ -104,8 +104,8 @@ class Fit:
     def run(self) -> dict[str, Any]:
         """Run EM from every start, warn of trouble, and give the fitted attributes."""
         model = self.model
-        schedule = Schedule(model.n_iter, model.tol, model.acceleration == "squarem")
-        total = model.n_iter * len(self.starts)
+        schedule = Schedule(int(model.n_iter), model.tol, model.acceleration == "squarem")
+        total = schedule.n_iter * len(self.starts)
         with tqdm(total=total, desc="Fitting", unit=" E-steps", disable=not model.verbose) as bar:
 
             def report(value: float) -> None:
@@ -160,7 +160,9 @@ class Fit:
                 new = replace(new, activity=old.activity)
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
-            channels.append(replace(new, rates=rates / excess[new.pattern.rows]))
+            new = replace(new, rates=rates / excess[new.pattern.rows])
+            reopen = self.model.prior_strength and name[0] in self.model.params
+            channels.append(off_the_bounds(new) if reopen else new)
         return Parameters(previous.startprob, *channels)
 
     def _attributes(self, run: Run) -> dict[str, Any]:

@@ -232,7 +232,14 @@ def _check_training_rows(rows: Rows) -> None:
     if not sequences.weights.any():
         raise ValueError("Every weight in X is 0, so there is nothing to fit. Raise one.")
     covered = sequences.durations.sum() or len(sequences.symbols)
-    if sequences.spans.sum() > covered and not (sequences.symbols == SILENCE).any():
+    # A fit crosses the gaps hundreds of times, so it allows fewer than a single pass does.
+    if (uncovered := sequences.spans.sum() - covered) > (limit := 200_000 + 20 * covered):
+        raise ValueError(
+            f"The rows of X leave {uncovered:,} steps between them uncovered, and the limit for a "
+            f"fit is {limit:,}. time counts steps, not seconds: pass a log of events through "
+            "EventBinner, or cover the gaps with rows of symbol -1 and a duration."
+        )
+    if uncovered and not (sequences.symbols == SILENCE).any():
         warnings.warn(
             "X has gaps in time but no silence (symbol 0), so the gaps count as not listening. If "
             "it is a log of events, pass it through EventBinner, which fills in the silence.",

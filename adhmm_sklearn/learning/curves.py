@@ -158,7 +158,9 @@ class CurvePrior:
         return moved.with_totals(totals, channel.rates) if movable else moved
 
     def _value(self, channel: Channel, counts: Counts) -> float:
-        busy = xlogy(counts.busy, channel.activity * channel.totals)
+        # A frozen total of 0 would make every value -inf, and so every step acceptable.
+        totals = np.where(channel.totals > 0, channel.totals, 1)
+        busy = xlogy(counts.busy, channel.activity) + xlogy(counts.busy, totals)
         idle = xlogy(counts.idle, channel.idle(channel.activity))
         return float(np.sum(busy + idle)) - self.penalty(channel.activity)
 

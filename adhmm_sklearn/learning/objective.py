@@ -68,7 +68,9 @@ class Rule:
             return channel
         totals = channel.totals
         if self.tied:
-            totals = np.full_like(totals, totals[channel.live].mean())
+            # The mean alone can pass the bound, on which a state could never be silent.
+            highest = (totals * channel.peaks).max() * self.bounds(channel)
+            totals = np.minimum(totals[channel.live].mean(), highest)
         totals = self._hold(channel, np.minimum(totals, self.bounds(channel)))
         return channel.with_totals(totals, channel.rates)
 

@@ -1,9 +1,12 @@
 """Where EM begins."""
 
+import itertools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
@@ -19,6 +22,8 @@ from adhmm_sklearn.model.statistics import Counts
 
 # Where a symbol's state is only a guess, this share of a random start is mixed in.
 _DOUBT = 0.2
+# Up to this many states, every way to give them the guessed groups of symbols is tried.
+_FEW_STATES = 4
 
 
 def random_start(like: Parameters, rng: np.random.Generator) -> Parameters:
@@ -50,16 +55,52 @@ def interpolated_start(
         else:
             homes = _deal(pattern, census.sightings)
 
+    if revealing:
+        return _from_homes(corpus, like, homes, strength)
+    noise = random_start(like, rng)
+    starts = [
+        _blur(_from_homes(corpus, like, each, strength), noise)
+        for each in _renamings(corpus, like, homes)
+    ]
+    if len(starts) == 1:
+        return starts[0]
+    return max(starts, key=lambda start: corpus.total(Records.log_likelihood, start))
+
+
+def off_the_bounds(channel: Channel) -> Channel:
+    """Move rates inwards if they rule out something allowed, as under a new mask or curve."""
+    allowed = channel.rates[channel.live[channel.pattern.rows]]
+    if allowed.all() and channel.idle(channel.peaks).all():
+        return channel
+    even = channel.with_chances(np.full(len(channel.live), 0.5), np.ones(len(channel.rates)))
+    return replace(channel, rates=0.999 * channel.rates + 0.001 * even.rates)
+
+
+def _renamings(corpus: Corpus, like: Parameters, homes: np.ndarray) -> list[np.ndarray]:
+    """List the homes worth trying: if curves differ by state, it matters which group is where."""
+    n, (_, moves, sightings) = like.n_states, like
+    alike = all((each.activity == each.activity[:, :1]).all() for each in (moves, sightings))
+    if alike or len(sightings.rates) < n * like.n_symbols:
+        return [homes]
+    if n <= _FEW_STATES:
+        return [np.array(names)[homes] for names in itertools.permutations(range(n))]
+    counts = corpus.total(interpolate, like, homes).statistics.emission
+    activity = np.maximum(sightings.activity, 1e-6)
+    exposure = np.maximum((counts.busy + counts.idle).T @ activity, 1e-300)
+    fits = counts.busy.T @ np.log(activity) - counts.busy.sum(axis=0)[:, None] * np.log(exposure)
+    return [homes, linear_sum_assignment(fits, maximize=True)[1][homes]]
+
+
+def _from_homes(corpus: Corpus, like: Parameters, homes: np.ndarray, strength: float) -> Parameters:
     guess = corpus.total(interpolate, like, homes)
     # EM never raises a rate of zero, and a flawed guess may have missed the very moves it needs.
     strength = max(strength, 1.0) if guess.n_flaws else strength
     starts = guess.statistics.starts + strength / like.n_states
-    start = Parameters(
+    return Parameters(
         starts / starts.sum(),
         _fit(like.transition, guess.statistics.transition, strength),
         _fit(like.emission, guess.statistics.emission, strength),
     )
-    return start if revealing else _blur(start, random_start(like, rng))
 
 
 def _fit(channel: Channel, counts: Counts, strength: float) -> Channel:

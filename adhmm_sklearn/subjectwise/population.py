@@ -16,7 +16,7 @@ from adhmm_sklearn.subjectwise.places import recode
 
 # One subject's base is a home and another's a workplace, so only this much of the population's
 # contrast between base and elsewhere is expected of a subject.
-_CONTRAST = 0.5
+_CONTRAST = 0.25
 
 
 def population_rows(subjects: Iterable[tuple[pd.DataFrame, np.ndarray]]) -> pd.DataFrame:
