@@ -1,28 +1,27 @@
 """`ActivityDrivenHMM.fit` for a Dask data frame."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import dask
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
 from adhmm_sklearn.distributed.corpus import DaskCorpus, Parcel
 from adhmm_sklearn.distributed.partitions import Owners, naming_rows_of, numbered
-from adhmm_sklearn.distributed.tasks import Additive, keep, shared, task, total
+from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.agreement import check_ranges, explain_impossible
-from adhmm_sklearn.estimator.base import varies
 from adhmm_sklearn.estimator.columns import columns_of, declared_symbols
+from adhmm_sklearn.estimator.coverage import Coverage
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.hmm import _check_training_rows
-from adhmm_sklearn.estimator.rows import Rows, read_rows
-from adhmm_sklearn.estimator.settings import CHANNELS, check_settings, is_learned
+from adhmm_sklearn.estimator.rows import read_rows
+from adhmm_sklearn.estimator.settings import check_settings
 from adhmm_sklearn.inference.expectation import Records
-from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
+from adhmm_sklearn.model.sequences import ImpossibleError
+from adhmm_sklearn.model.statistics import Additive
 
 
 def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
@@ -59,10 +58,7 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
         like = shared(Parcel(blank, periodic))
         parts = keep(task(_prepare, frame, like) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
-        sketch = traits.sketch(names)
-        varying = varies(blank) or any(is_learned(model, channel) for channel in CHANNELS)
-        model._mind_the_clock(sketch, varying)
-        _check_training_rows(sketch)
+        model._check_training(traits.coverage, names, blank)
 
         parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
         job = Fit(model, DaskCorpus(parts, blank), blank, periodic, previous)
@@ -86,22 +82,10 @@ class _Survey(Additive):
 
 @dataclass
 class _Traits(Additive):
-    """What the checks on training rows ask of X as a whole."""
+    """Whether each partition has any weight, and what they cover."""
 
-    weighs: list[bool] = field(default_factory=lambda: [False])
-    n_silent_rows: int = 0
-    n_covered_steps: int = 0
-    n_steps: int = 0
-
-    def sketch(self, names: list[str]) -> Rows:
-        """Make two rows with these traits, on which those checks come out the same."""
-        symbols = [1, SILENCE if self.n_silent_rows else 1]
-        rows = read_rows(pd.DataFrame({"symbol": symbols, "weight": float(any(self.weighs))}))
-        sequences = rows.sequences._replace(
-            times=np.array([0, self.n_steps - 1]),
-            durations=np.array([self.n_covered_steps - 1, 1]),
-        )
-        return rows._replace(sequences=sequences, columns=tuple(names))
+    weighs: list[bool]
+    coverage: Coverage
 
 
 def _read(X: dd.DataFrame) -> tuple[list[Delayed], _Survey]:
@@ -146,12 +130,7 @@ def _prepare(frame: pd.DataFrame, like: Parcel) -> Parcel:
 
 def _traits(part: Parcel) -> _Traits:
     records, rows = part.contents
-    if rows is None:
-        return _Traits()
-    sequences = rows.sequences
-    covered = sequences.durations.sum() or len(sequences.symbols)
-    silent = (sequences.symbols == SILENCE).sum()
-    return _Traits([records is not None], int(silent), int(covered), int(sequences.spans.sum()))
+    return _Traits([records is not None], Coverage.of(rows.sequences) if rows else Coverage())
 
 
 def _explain(part: Parcel, start: Parcel) -> list[str | None]:

@@ -14,11 +14,12 @@ from dask.delayed import Delayed
 from adhmm_sklearn.distributed.corpus import Parcel
 from adhmm_sklearn.distributed.partitions import Owners, labels_as_given, numbered, uncoded
 from adhmm_sklearn.distributed.remarks import Remarks
-from adhmm_sklearn.distributed.tasks import Additive, keep, shared, task, total
+from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.events.log import Log, parse_log
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places
 from adhmm_sklearn.events.tables import Table, frame_table
+from adhmm_sklearn.model.statistics import Additive
 
 COLUMNS = {"subject": "subject", "time": "time", "place": "place"}
 # The most rows that one partition gives to the sample, and that the sample keeps.

@@ -1,6 +1,5 @@
 """The curves that subjects share, learned from all the partitions of a log."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,16 +13,16 @@ from sklearn.base import clone
 from adhmm_sklearn.distributed.fitting import fit
 from adhmm_sklearn.distributed.partitions import naming_rows_of
 from adhmm_sklearn.distributed.remarks import Remarks
-from adhmm_sklearn.distributed.tasks import Additive, task, total
+from adhmm_sklearn.distributed.tasks import task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.records import Records
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.rows import build_rows
-from adhmm_sklearn.subjectwise import SubjectWarning
+from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise.places import by_subject, commonest
-from adhmm_sklearn.subjectwise.population import population_rows
+from adhmm_sklearn.subjectwise.population import population_may_fail, population_rows
 
 # The binner's error, which is none as long as another partition has events.
 _UNHEARD = "Every event is outside windows= or inside outages="
@@ -48,15 +47,13 @@ def call_roll(frames: list[Delayed], binner: EventBinner) -> Roll:
 def learn_population(
     frames: list[Delayed], binner: EventBinner, template: ActivityDrivenHMM
 ) -> ActivityDrivenHMM | None:
-    """Do what `fit_population` does, for partitions that have subjects, or warn that it fails."""
+    """Fit the population to partitions that have subjects, or warn that it fails."""
     pooled = dask.delayed(partial(_pooled, binner=binner), pure=False)
     parts = [pooled(frame, number) for number, frame in enumerate(frames)]
-    try:
-        return fit(clone(template), dd.from_delayed(parts, verify_meta=False))
-    except ValueError as error:
-        message = f"Each subject is fitted alone, since the population failed: {error}"
-        warnings.warn(message, SubjectWarning, stacklevel=3)
-        return None
+    population = None
+    with population_may_fail():
+        population = fit(clone(template), dd.from_delayed(parts, verify_meta=False))
+    return population
 
 
 def _records(events: pd.DataFrame, binner: EventBinner) -> Records:

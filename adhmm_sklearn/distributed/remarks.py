@@ -1,10 +1,10 @@
 """What partitions have to say, added up so that the user hears each kind of thing once."""
 
-import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.events import EventLogWarning, Notice
 from adhmm_sklearn.events.notices import quote
 
@@ -68,11 +68,11 @@ class Remarks:
         return Remarks(both)
 
     def warn(self) -> None:
-        """Issue the warnings, at the line that called the caller."""
+        """Issue the warnings."""
         for (category, kind), (count, cases, message) in self._by_kind.items():
             wording = _WORDING.get(kind, "{message}")
             text = wording.format(count=count, cases=_listed(cases), message=message)
-            warnings.warn(text, category, stacklevel=3)
+            warn_user(text, category)
 
     def refuse_incomplete(self) -> None:
         """Raise an error if any row was skipped for an empty cell."""

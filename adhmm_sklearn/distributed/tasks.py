@@ -7,7 +7,6 @@ order of the partitions, whichever came first in time, and no worker logs it as 
 import operator
 import uuid
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 from functools import partial, reduce
 from typing import Any
 
@@ -15,14 +14,6 @@ import dask
 from dask.delayed import Delayed
 
 _FAN_IN = 8
-
-
-class Additive:
-    """A dataclass that adds field by field."""
-
-    def __add__(self: Any, other: Any) -> Any:
-        names = (field.name for field in fields(self))
-        return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
 
 
 def task(function: Callable[..., Any], *inputs: Delayed, **constants: Any) -> Delayed:

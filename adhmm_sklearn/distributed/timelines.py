@@ -18,17 +18,18 @@ from sklearn.base import clone
 from adhmm_sklearn.distributed.logs import COLUMNS, read_log
 from adhmm_sklearn.distributed.population import call_roll, learn_population
 from adhmm_sklearn.distributed.remarks import Remarks
-from adhmm_sklearn.distributed.tasks import Additive, shared, task, total
+from adhmm_sklearn.distributed.tasks import shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
+from adhmm_sklearn.estimator.settings import learns
 from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.hmm import _attempt, _warn_of
+from adhmm_sklearn.subjectwise.batch import NO_SUBJECT, attempt, warn_of_failures
+from adhmm_sklearn.subjectwise.population import check_population
 
 _ROW_GROUP = 2**19
 # Warnings are caught for a whole process at once, so its threads take turns at subjects.
 _one_subject_at_a_time = threading.Lock()
-_NO_SUBJECT = "No subject could be fitted. The first: "
 
 
 class TimelineReport(NamedTuple):
@@ -90,8 +91,9 @@ def write_timeline(
         roll = call_roll(events.frames, binner)
         (events.remarks + roll.remarks).warn()
         frames = [frame for frame, n in zip(events.frames, roll.n_subjects, strict=True) if n]
-        learns = any(is_learned(template, channel) for channel in CHANNELS)
-        if population is None and model.share_curves and learns and sum(roll.n_subjects) > 1:
+        if population is not None:
+            check_population(population, template)
+        elif model.share_curves and learns(template) and sum(roll.n_subjects) > 1:
             population = learn_population(frames, binner, template)
 
         folder = Path(scratch, "timeline")
@@ -104,10 +106,10 @@ def write_timeline(
             for number, frame in enumerate(frames)
         )
         if not done.n_subjects:
-            raise ValueError(_NO_SUBJECT + done.failures[0][1])
+            raise ValueError(NO_SUBJECT + done.failures[0][1])
         # Before the folder appears, in case warnings are errors.
         done.remarks.warn()
-        _warn_of(dict(done.failures))
+        warn_of_failures(dict(done.failures))
         folder.rename(target)
     return TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), population)
 
@@ -147,12 +149,12 @@ def _write(events: pd.DataFrame, job: _Job, path: Path) -> _Done:
     with ExitStack() as stack:
         for number, (subject, own) in enumerate(subjects, 1):
             with _one_subject_at_a_time:
-                table, failure, caught = _attempt(job.locate, own)
+                table, failure, caught = attempt(job.locate, own)
             if failure is None:
                 done += _Done(1, len(table), [], Remarks.of_subject(subject, caught))
                 waiting.append(table)
             else:
-                done.failures.append((subject, failure.removeprefix(_NO_SUBJECT)))
+                done.failures.append((subject, failure.removeprefix(NO_SUBJECT)))
             if waiting and (number == subjects.ngroups or sum(map(len, waiting)) >= _ROW_GROUP):
                 writer = writer or stack.enter_context(pq.ParquetWriter(draft, waiting[0].schema))
                 writer.write_table(pa.concat_tables(waiting))

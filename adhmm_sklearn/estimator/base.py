@@ -1,8 +1,7 @@
 """hmmlearn's methods for a model whose parameters are set, each with the time-varying answer."""
 
-import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from adhmm_sklearn.estimator.agreement import check_ranges, explain_impossible, inactive_sighting
 from adhmm_sklearn.estimator.attributes import ParametrisedHMM, phases_at
-from adhmm_sklearn.estimator.caller import user_level
+from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.fitting import generator, n_threads
 from adhmm_sklearn.estimator.rows import MAX_SPAN, Rows, read_rows
 from adhmm_sklearn.estimator.settings import check_choice, check_count
@@ -147,16 +146,15 @@ class TimeVaryingHMM(ParametrisedHMM):
         rows = read_rows(X, lengths, y)
         check_ranges(rows, parameters, periodic)
         if self not in _warned_of_clock:
-            self._mind_the_clock(rows, varies(parameters))
+            self._mind_the_clock(rows.columns, varies(parameters))
         return parameters, rows
 
-    def _mind_the_clock(self, rows: Rows, varying: bool) -> None:
-        if varying and "time" not in rows.columns:
-            warnings.warn(
+    def _mind_the_clock(self, columns: Sequence[str], varying: bool) -> None:
+        if varying and "time" not in columns:
+            warn_user(
                 "The activity curves vary but X has no time column, so every sequence and every "
                 "fold of a cross-validation is taken to start at time 0. Add the column, as in "
                 "np.column_stack([symbols, times]) or sample(..., with_time=True).",
-                stacklevel=user_level(),
             )
             _warned_of_clock.add(self)
 
@@ -164,7 +162,7 @@ class TimeVaryingHMM(ParametrisedHMM):
         records = Records.for_one_pass(rows.sequences, parameters)
         score = records.log_likelihood(parameters, n_threads(self))
         if score == -np.inf and (reason := self._inactive_sighting(rows, parameters)):
-            warnings.warn(f"The score is -inf. {reason}", stacklevel=user_level())
+            warn_user(f"The score is -inf. {reason}")
         return score
 
     def _inactive_sighting(self, rows: Rows, parameters: Parameters) -> str | None:

@@ -94,12 +94,18 @@ def _from_polars(name: str, column: Any) -> Any:
     return pd.Series(texts.rename_categories([int(text) for text in texts.categories]))
 
 
-def refuse(name: str, values: Any, bad: np.ndarray, reason: str) -> NoReturn:
+class _NoNumberError(ValueError, TypeError):
+    """A cell of the wrong type, for which scikit-learn's convention is a TypeError."""
+
+
+def refuse(
+    name: str, values: Any, bad: np.ndarray, reason: str, error: type[ValueError] = ValueError
+) -> NoReturn:
     """Raise the error for the first bad row of a column."""
     row = int(np.argmax(bad))
     value = values.iloc[row] if isinstance(values, pd.Series) else values[row]
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    raise ValueError(f"X has {name} {value!r:.60} in row {row}. {reason}")
+    raise error(f"X has {name} {value!r:.60} in row {row}. {reason}")
 
 
 def as_numbers(name: str, values: Any, reason: str) -> np.ndarray:
@@ -115,7 +121,8 @@ def as_numbers(name: str, values: Any, reason: str) -> np.ndarray:
         refuse(name, values, np.ones(len(array), dtype=bool), reason)
     empty = pd.isna(array)
     if (bad := ~empty & [not _is_number(value) for value in array]).any():
-        refuse(name, values, bad, reason)
+        reason += " The argument must be free of strings and hold only numbers of 64 bits."
+        refuse(name, values, bad, reason, _NoNumberError)
     whole = not empty.any() and all(isinstance(value, numbers.Integral) for value in array)
     return np.where(empty, np.nan, array).astype(np.int64 if whole else float)
 

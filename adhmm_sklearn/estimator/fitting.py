@@ -1,6 +1,5 @@
 """A whole fit, from an estimator's arguments and a corpus to its fitted attributes."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator.arrays import as_channel, as_matrix, as_startprob, check_shape
+from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
 from adhmm_sklearn.learning.census import Census, Corpus, take_census
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
@@ -117,11 +117,10 @@ class Fit:
             )
             bar.total = bar.n if model.verbose else total
         if not run.converged:
-            warnings.warn(
+            warn_user(
                 f"The fit did not converge to tol={model.tol} in n_iter={model.n_iter} iterations. "
                 "Raise n_iter or tol, or fit again with warm_start=True.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         if self.objective.emission.fitted and not model.tie_emission_rates:
             _warn_of_sink(run)
@@ -237,10 +236,9 @@ def _warn_of_sink(run: Run) -> None:
     sinks = emission.live & quiet & (silent > _SINK_SHARE * silent.sum())
     if sinks.any():
         state = int(np.argmax(silent * sinks))
-        warnings.warn(
+        warn_user(
             f"State {state} has {heard[state] / heard.sum():.1%} of the sightings but is given "
             f"{steps[state] / steps.sum():.0%} of the time: it has become a sink for silence. "
             "Unless the subject really goes unheard there, set tie_emission_rates=True.",
             SinkWarning,
-            stacklevel=4,
         )

@@ -1,6 +1,6 @@
 """The activity driven hidden Markov model as a scikit-learn estimator."""
 
-import warnings
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Self
 
@@ -11,12 +11,12 @@ from adhmm_sklearn.estimator import storage
 from adhmm_sklearn.estimator.agreement import check_ranges, explained
 from adhmm_sklearn.estimator.analysis import AnalysedHMM
 from adhmm_sklearn.estimator.base import varies
+from adhmm_sklearn.estimator.coverage import Coverage
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.rows import Rows, read_rows
-from adhmm_sklearn.estimator.settings import CHANNELS, check_settings, draw_up, is_learned
+from adhmm_sklearn.estimator.rows import read_rows
+from adhmm_sklearn.estimator.settings import check_settings, draw_up, learns
 from adhmm_sklearn.inference.expectation import Records
 from adhmm_sklearn.model.parameters import Parameters
-from adhmm_sklearn.model.sequences import SILENCE
 
 
 class ActivityDrivenHMM(AnalysedHMM):
@@ -199,8 +199,7 @@ class ActivityDrivenHMM(AnalysedHMM):
         rows = read_rows(X, lengths, y)
         blank, periodic, previous = self._draw_up(rows.n_symbols)
         check_ranges(rows, blank, periodic)
-        self._mind_the_clock(rows, varies(blank) or any(is_learned(self, c) for c in CHANNELS))
-        _check_training_rows(rows)
+        self._check_training(Coverage.of(rows.sequences), rows.columns, blank)
         fit = Fit(self, Records(rows.sequences, blank), blank, periodic, previous)
         with explained(rows, fit.starts[0], weighted=True):
             self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
@@ -218,7 +217,7 @@ class ActivityDrivenHMM(AnalysedHMM):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.estimator_type = "density_estimator"
-        tags.input_tags.one_d_array = tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = True
         return tags
 
     def _draw_up(self, n_symbols_seen: int) -> tuple[Parameters, bool, Parameters | None]:
@@ -226,22 +225,8 @@ class ActivityDrivenHMM(AnalysedHMM):
         previous = self._check()[0] if self.warm_start and self.__sklearn_is_fitted__() else None
         return *draw_up(self, max(n_symbols_seen, previous.n_symbols if previous else 0)), previous
 
-
-def _check_training_rows(rows: Rows) -> None:
-    sequences = rows.sequences
-    if not sequences.weights.any():
-        raise ValueError("Every weight in X is 0, so there is nothing to fit. Raise one.")
-    covered = sequences.durations.sum() or len(sequences.symbols)
-    # A fit crosses the gaps hundreds of times, so it allows fewer than a single pass does.
-    if (uncovered := sequences.spans.sum() - covered) > (limit := 200_000 + 20 * covered):
-        raise ValueError(
-            f"The rows of X leave {uncovered:,} steps between them uncovered, and the limit for a "
-            f"fit is {limit:,}. time counts steps, not seconds: pass a log of events through "
-            "EventBinner, or cover the gaps with rows of symbol -1 and a duration."
-        )
-    if uncovered and not (sequences.symbols == SILENCE).any():
-        warnings.warn(
-            "X has gaps in time but no silence (symbol 0), so the gaps count as not listening. If "
-            "it is a log of events, pass it through EventBinner, which fills in the silence.",
-            stacklevel=3,
-        )
+    def _check_training(
+        self, coverage: Coverage, columns: Sequence[str], blank: Parameters
+    ) -> None:
+        self._mind_the_clock(columns, varies(blank) or learns(self))
+        coverage.check()

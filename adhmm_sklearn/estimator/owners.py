@@ -1,13 +1,12 @@
 """Say which sequence each row of X belongs to, and what each sequence weighs."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from adhmm_sklearn.estimator.caller import user_level
+from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.columns import as_numbers, check_exact, refuse
 
 _WEIGHTS = "A weight is 0 or between 1e-12 and 1e12, and the same in every row of a sequence."
@@ -24,10 +23,9 @@ def read_lengths(n_rows: int, lengths: Any, y: Any) -> np.ndarray | None:
         if n_given != n_rows:
             lengths = y
         elif lengths is None and n_rows > 1 and np.array_equal(y, np.ones(n_rows)):
-            warnings.warn(
+            warn_user(
                 "The second argument is as long as X, so it is an ignored y. If it means "
                 "sequences of one row each, pass it as lengths=.",
-                stacklevel=user_level(),
             )
     if lengths is None:
         return None

@@ -85,7 +85,7 @@ def check_settings(model: Any) -> None:
             raise ValueError(
                 f"{name} must be a string of the letters {letters!r}, but is {value!r}."
             )
-    if any(is_learned(model, channel) for channel in CHANNELS):
+    if learns(model):
         if model.period is None:
             raise ValueError('A curve set to "learn" needs a period: the steps in a day or week.')
         if model.weekly and model.period % 7:
@@ -107,6 +107,11 @@ def is_learned(model: Any, channel: str) -> bool:
     if isinstance(value, str) and value != "learn":
         raise ValueError(f'{name} must be None, an array or "learn", but is {value!r}.')
     return isinstance(value, str)
+
+
+def learns(model: Any) -> bool:
+    """Whether either curve is to be learned."""
+    return any(is_learned(model, channel) for channel in CHANNELS)
 
 
 class Curves(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
 from adhmm_sklearn.events.clock import Clock, local_seconds
 from adhmm_sklearn.events.intervals import NOTHING, Intervals
@@ -54,9 +55,10 @@ def stretch_rows(stretches: Any, option: str) -> Rows | None:
         names = column_names(stretches, option)
         if set(names) in ({"start", "end"}, {"subject", "start", "end"}):
             columns = [column(stretches, n) for n in ("subject", "start", "end") if n in names]
-            return list(zip(*columns, strict=True))
-    elif isinstance(stretches, list | tuple) and all(
-        isinstance(row, list | tuple) and len(row) in (2, 3) for row in stretches
+            stretches = list(zip(*columns, strict=True))
+    if isinstance(stretches, list | tuple) and all(
+        isinstance(row, list | tuple) and len(row) in (2, 3) and is_hashable(row[0])
+        for row in stretches
     ):
         return [tuple(row) for row in stretches]
     raise ValueError(

@@ -1,6 +1,7 @@
 """From cells to events: the rules that files and data frames share."""
 
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -76,11 +77,11 @@ def similar_labels(labels: pd.Categorical, what: str) -> list[Notice]:
     """Point out text labels that differ only in case or spacing, which may be slips."""
     seen: dict[str, str] = {}
     for name in labels.categories:
-        twin = seen.setdefault(" ".join(name.casefold().split()), name)
+        twin = seen.setdefault(" ".join(normalize("NFKC", name).casefold().split()), name)
         if twin != name:
             message = (
                 f"The {what}s {quote(twin)} and {quote(name)} differ only in case or spacing, "
-                "and were kept apart. If they are the same, correct the log."
+                "or in how an accent is coded, and were kept apart. If they are the same, correct the log."
             )
             return [Notice("similar_labels", message)]
     return []

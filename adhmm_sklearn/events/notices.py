@@ -1,9 +1,9 @@
 """What was noticed about a log, as data and as warnings."""
 
-import inspect
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
+
+from adhmm_sklearn.estimator.caller import warn_user
 
 
 class EventLogWarning(UserWarning):
@@ -33,15 +33,7 @@ class Notice(NamedTuple):
 def warn(notices: Iterable[Notice]) -> None:
     """Issue each notice as a warning at the user's own line."""
     for notice in notices:
-        warnings.warn(notice.message, EventLogWarning, stacklevel=_user_level())
-
-
-def _user_level() -> int:
-    """Count the frames up to the first outside this package and scikit-learn's wrappers."""
-    level, frame = 0, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(("adhmm_sklearn.", "sklearn.")):
-        level, frame = level + 1, frame.f_back
-    return level
+        warn_user(notice.message, EventLogWarning)
 
 
 def some(items: Sequence[Any], limit: int = 5) -> str:

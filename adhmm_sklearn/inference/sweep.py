@@ -1,5 +1,6 @@
 """Run a recursion over a segment of a stream, in bounded memory and safe from underflow."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -18,7 +19,10 @@ CACHE_BYTES = 2**22
 LATTICE_BYTES = 2**28
 # Results below this are what the leak leaves in place of a zero.
 NEGLIGIBLE = 1e-35
+# A thread keeps lattices up to this size. Fresh pages for each can double the time of a pass.
+_KEPT_BYTES = 2**25
 
+_thread = threading.local()
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -53,8 +57,18 @@ def steps_within(n_bytes: int, model: Model) -> int:
     return max(n_bytes // (8 * model.width + 24), 1)
 
 
+def _workspace(use: str, n_steps: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give a lattice and gains, which last until this thread next asks for the same use."""
+    size, memory = n_steps * (width + 1), getattr(_thread, use, None)
+    if memory is None or len(memory) < size:
+        memory = aligned(1, size, cleared=False)[0]
+        if memory.nbytes <= _KEPT_BYTES:
+            setattr(_thread, use, memory)
+    return memory[: size - n_steps].reshape(n_steps, width), memory[size - n_steps : size]
+
+
 class Sweep:
-    """One forward pass over a segment, which can then be walked backwards.
+    """One forward pass over a segment, which can be walked backwards until the thread's next.
 
     Parameters
     ----------
@@ -85,7 +99,8 @@ class Sweep:
     ) -> None:
         self.model, self.stream, self.recursion = model, stream, recursion
         size = min(steps_within(LATTICE_BYTES if returning else CACHE_BYTES, model), len(segment))
-        self._lattice, self._gains = aligned(size, model.width, cleared=False), np.empty(size)
+        use = "probe" if recursion is _PROBE else "sweep"
+        self._lattice, self._gains = _workspace(use, size, model.width)
         self._checkpoints: list[tuple[range, np.ndarray]] = []
         self.readings: list[np.ndarray] = []
         self.faintest = 1.0

@@ -10,6 +10,7 @@ from adhmm_sklearn.inference.expectation import Records
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
+from adhmm_sklearn.model.statistics import Additive
 
 _RESTLESSNESS = 0.8
 
@@ -24,7 +25,7 @@ class Corpus(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class Census(Additive):
     """Weighted counts.
 
     Attributes
@@ -39,13 +40,6 @@ class Census:
     sightings: np.ndarray
     labels: np.ndarray
     sequels: np.ndarray
-
-    def __add__(self, other: "Census") -> "Census":
-        return Census(
-            self.sightings + other.sightings,
-            self.labels + other.labels,
-            self.sequels + other.sequels,
-        )
 
     def popularity(self, emission: Pattern) -> np.ndarray:
         """Count each state's labels, and its even share of the sightings that it could emit."""

@@ -8,11 +8,11 @@ from adhmm_sklearn.inference.expectation import Records
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters, Pattern
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
-from adhmm_sklearn.model.statistics import Statistics
+from adhmm_sklearn.model.statistics import Additive, Statistics
 
 
 @dataclass(frozen=True, eq=False)
-class Guess:
+class Guess(Additive):
     """The counts along the guessed paths, with time in each state in place of the starts.
 
     `n_flaws` counts what the counts leave out: moves and symbols that the masks or curves forbid,
@@ -21,9 +21,6 @@ class Guess:
 
     statistics: Statistics
     n_flaws: int
-
-    def __add__(self, other: "Guess") -> "Guess":
-        return Guess(self.statistics + other.statistics, self.n_flaws + other.n_flaws)
 
 
 def interpolate(records: Records, like: Parameters, homes: np.ndarray) -> Guess:

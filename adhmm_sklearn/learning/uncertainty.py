@@ -74,10 +74,10 @@ def standard_errors(
     axes = directions @ axes
 
     # Away from the likelihood's own maximum, as under a prior, a flat ridge looks as curved as
-    # the gradient is steep across it.
+    # the gradient is steep across it. Curvature must exceed that clearly to count.
     slopes = np.abs(_gradient(parameters, statistics)[free])
     slopes[free < parameters.n_states] = 0
-    noise = _FLAT + (slopes / values[free]) @ axes**2
+    noise = _FLAT + 3 * (slopes / values[free]) @ axes**2
     flat = strengths <= noise
     variances = (axes[:, ~flat] ** 2 / strengths[~flat]).sum(axis=1)
     doubts = (axes[:, flat] ** 2 / noise[flat]).sum(axis=1)

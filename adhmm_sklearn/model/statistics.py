@@ -1,14 +1,23 @@
 """Expected counts: all that the M-step needs to know of the data. They add up exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
 from adhmm_sklearn.model.parameters import Channel, Parameters
 
 
+class Additive:
+    """A dataclass that adds field by field."""
+
+    def __add__(self, other: Self) -> Self:
+        kind: Any = type(self)
+        return kind(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(kind)))
+
+
 @dataclass(frozen=True, eq=False)
-class Counts:
+class Counts(Additive):
     """What happened in one channel.
 
     Attributes
@@ -31,12 +40,9 @@ class Counts:
         shape = channel.activity.shape
         return cls(np.zeros(len(channel.rates)), np.zeros(shape), np.zeros(shape))
 
-    def __add__(self, other: "Counts") -> "Counts":
-        return Counts(self.events + other.events, self.busy + other.busy, self.idle + other.idle)
-
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class Statistics(Additive):
     """The counts of both channels, the starts of shape (n_states,), and the log-likelihood."""
 
     starts: np.ndarray
@@ -52,12 +58,4 @@ class Statistics:
             Counts.zeros(parameters.transition),
             Counts.zeros(parameters.emission),
             log_likelihood,
-        )
-
-    def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(
-            self.starts + other.starts,
-            self.transition + other.transition,
-            self.emission + other.emission,
-            self.log_likelihood + other.log_likelihood,
         )

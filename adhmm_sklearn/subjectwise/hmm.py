@@ -1,7 +1,5 @@
 """The meta-estimator that fits one model a subject."""
 
-import warnings
-from collections.abc import Callable
 from os import PathLike
 from typing import Any, Self
 
@@ -9,26 +7,32 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
-from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.settings import CHANNELS, check_settings, is_learned
+from adhmm_sklearn.estimator.caller import warn_user
+from adhmm_sklearn.estimator.settings import check_settings, learns
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.clock import DAY, Clock
-from adhmm_sklearn.events.notices import quote, some
+from adhmm_sklearn.events.notices import some
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.timeline import label_rows
 from adhmm_sklearn.subjectwise import storage
+from adhmm_sklearn.subjectwise.batch import (
+    NO_SUBJECT,
+    SubjectWarning,
+    for_each_subject,
+    warn_of_failures,
+)
 from adhmm_sklearn.subjectwise.places import by_subject, commonest, recode
-from adhmm_sklearn.subjectwise.population import fit_population, for_subject
+from adhmm_sklearn.subjectwise.population import (
+    check_population,
+    for_subject,
+    population_may_fail,
+    population_rows,
+)
 from adhmm_sklearn.subjectwise.recipe import locating_model
-
-
-class SubjectWarning(UserWarning):
-    """Some subjects were left out, or had places folded into "other"."""
 
 
 class SubjectwiseHMM(BaseEstimator):
@@ -114,8 +118,8 @@ class SubjectwiseHMM(BaseEstimator):
             subject: (_timeline, self.estimators_[subject], part, clock, self.places_[subject])
             for subject, part in rows.items()
         }
-        parts, failures = self._run(calls, "Locating")
-        _warn_of(failures)
+        parts, failures = for_each_subject(calls, "Locating", self.n_jobs, self.verbose)
+        warn_of_failures(failures)
         if not parts:
             raise ValueError("No subject of this log could be located; the warnings tell why.")
         return pd.concat(parts.values(), ignore_index=True)
@@ -186,7 +190,7 @@ class SubjectwiseHMM(BaseEstimator):
                     f"{name} cannot be set. Leave it None, or put EventBinner and the model in a "
                     "Pipeline."
                 )
-        if template.period is None and any(is_learned(template, name) for name in CHANNELS):
+        if template.period is None and learns(template):
             template.set_params(period=steps_per_day * (7 if template.weekly else 1))
         check_settings(template)
         return template
@@ -198,30 +202,19 @@ class SubjectwiseHMM(BaseEstimator):
         kept = {
             s: commonest(part, limits.max_places, limits.min_count) for s, part in parts.items()
         }
-        learns = any(is_learned(template, name) for name in CHANNELS)
-        if population is not None and learns:
-            check_is_fitted(population)
-            if np.shape(population.transition_activity_) != (template.period, 2):
-                raise ValueError(
-                    f"population must be the population_ of a fit with period {template.period}. "
-                    "Use the same step and estimator, or leave it out."
-                )
-        if population is None and self.share_curves and learns and len(parts) > 1:
-            try:
+        if population is not None:
+            check_population(population, template)
+        elif self.share_curves and learns(template) and len(parts) > 1:
+            with population_may_fail():
                 subjects = zip(parts.values(), kept.values(), strict=True)
-                population = fit_population(template, subjects)
-            except ValueError as error:
-                message = f"Each subject is fitted alone, since the population failed: {error}"
-                warnings.warn(message, SubjectWarning, stacklevel=3)
+                population = clone(template).fit(population_rows(subjects))
         calls = {
             s: (for_subject(template, population, len(kept[s]) + 1).fit, recode(part, kept[s]))
             for s, part in parts.items()
         }
-        estimators, failures = self._run(calls, "Fitting")
+        estimators, failures = for_each_subject(calls, "Fitting", self.n_jobs, self.verbose)
         if not estimators:
-            raise ValueError(
-                f"No subject could be fitted. The first: {next(iter(failures.values()))}"
-            )
+            raise ValueError(NO_SUBJECT + next(iter(failures.values())))
         self.binner_, self.population_ = binner, population
         self.estimators_, self.failures_ = estimators, failures
         self.places_ = {s: binner.places_[np.append(kept[s] - 1, -1)] for s in estimators}
@@ -235,7 +228,7 @@ class SubjectwiseHMM(BaseEstimator):
                 f"There is no model for the subjects {some(unseen)}, who were not in the fitted "
                 "log. Fit them too; to hold data out, split by time with EventTimeSplit."
             )
-        _warn_of({s: self.failures_[s] for s in parts if s in self.failures_})
+        warn_of_failures({s: self.failures_[s] for s in parts if s in self.failures_})
         symbols = {place: symbol for symbol, place in enumerate(self.binner_.places_, 1)}
         own, folded = {}, {}
         for subject in filter(self.estimators_.__contains__, parts):
@@ -245,61 +238,16 @@ class SubjectwiseHMM(BaseEstimator):
             if count := int((part["symbol"] > len(kept)).sum()):
                 folded[subject] = count
         if folded:
-            warnings.warn(
+            warn_user(
                 f"Folded {sum(folded.values()):,} sightings of the subjects {some(list(folded))} "
                 "into 'other': those places are new to them, or rarer than max_places= and "
                 "min_count= allow.",
                 SubjectWarning,
-                stacklevel=4,
             )
         return own
-
-    def _run(
-        self, calls: dict[Any, tuple[Any, ...]], doing: str
-    ) -> tuple[dict[Any, Any], dict[Any, str]]:
-        """Make each subject's call, and give the results, the errors and a warning of each kind."""
-        jobs = (delayed(_attempt)(*call) for call in calls.values())
-        outcomes = Parallel(self.n_jobs, return_as="generator")(jobs)
-        bar = tqdm(outcomes, doing, len(calls), unit=" subjects", disable=not self.verbose)
-        results, failures = {}, {}
-        noticed: dict[type[Warning], dict[Any, str]] = {}
-        for subject, (result, failure, caught) in zip(calls, bar, strict=True):
-            if failure is None:
-                results[subject] = result
-            else:
-                failures[subject] = failure
-            for category, message in caught.items():
-                noticed.setdefault(category, {})[subject] = message
-        for category, messages in noticed.items():
-            first = next(iter(messages.values()))
-            warnings.warn(
-                f"For the subjects {some(list(messages))}: {first}", category, stacklevel=4
-            )
-        return results, failures
-
-
-def _attempt(function: Callable[..., Any], *args: Any) -> tuple[Any, str | None, dict[Any, str]]:
-    """Call a function, and hand its error and warnings back, maybe from another process."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            result, failure = function(*args), None
-        except Exception as error:
-            result, failure = None, str(error) or type(error).__name__
-    return result, failure, {each.category: str(each.message) for each in caught}
 
 
 def _timeline(
     model: ActivityDrivenHMM, rows: pd.DataFrame, clock: Clock, places: np.ndarray
 ) -> pd.DataFrame:
     return label_rows(rows, model.predict_proba(rows), places, clock)
-
-
-def _warn_of(failures: dict[Any, str]) -> None:
-    if failures:
-        subject, reason = next(iter(failures.items()))
-        warnings.warn(
-            f"Left out the subjects {some(list(failures))}. For {quote(subject)}: {reason}",
-            SubjectWarning,
-            stacklevel=4,
-        )

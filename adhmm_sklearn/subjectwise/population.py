@@ -4,14 +4,18 @@ Nobody shares a home, but everybody has a *base*, the place where they are seen 
 population is one model with two states, at base and elsewhere.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
+from adhmm_sklearn.estimator.caller import warn_user
+from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
+from adhmm_sklearn.subjectwise.batch import SubjectWarning
 from adhmm_sklearn.subjectwise.places import recode
 
 # One subject's base is a home and another's a workplace, so only this much of the population's
@@ -30,11 +34,24 @@ def population_rows(subjects: Iterable[tuple[pd.DataFrame, np.ndarray]]) -> pd.D
     return pd.concat(pooled)
 
 
-def fit_population(
-    template: ActivityDrivenHMM, subjects: Iterable[tuple[pd.DataFrame, np.ndarray]]
-) -> ActivityDrivenHMM:
-    """Fit one model to the `population_rows` of some subjects."""
-    return clone(template).fit(population_rows(subjects))
+@contextmanager
+def population_may_fail() -> Iterator[None]:
+    """Go on without a population, and say so, if fitting it fails."""
+    try:
+        yield
+    except ValueError as error:
+        message = f"Each subject is fitted alone, since the population failed: {error}"
+        warn_user(message, SubjectWarning)
+
+
+def check_population(population: Any, template: ActivityDrivenHMM) -> None:
+    """Refuse a population that is none, or whose curves do not suit the template."""
+    shape = np.shape(getattr(population, "transition_activity_", ()))
+    if learns(template) and shape != (template.period, 2):
+        raise ValueError(
+            f"population must be the population_ of a fit with period {template.period}. "
+            "Use the same step and estimator, or leave it out."
+        )
 
 
 def for_subject(

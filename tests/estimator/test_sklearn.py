@@ -132,7 +132,7 @@ def as_symbols(X):
         table = np.asarray(X)
         table = table.astype(float) if table.dtype.kind in "biufO" else None
     except (TypeError, ValueError):
-        return X
+        return X[:, 0] if isinstance(X, np.ndarray) else X
     if table is None or table.ndim not in (1, 2) or not table.size:
         return X
     return np.floor(table.reshape(len(table), -1)[:, 0] * 3) % 4
@@ -147,12 +147,6 @@ class Adapted(ActivityDrivenHMM):
     def _prepare(self, X, lengths, y=None):
         return super()._prepare(as_symbols(X), lengths, y)
 
-    def __sklearn_tags__(self):
-        tags = super().__sklearn_tags__()
-        # With this tag the checks pass one column alone, which many of them then cannot index.
-        tags.input_tags.one_d_array = False
-        return tags
-
 
 _FORM = "X's form may differ from call to call, and its columns are no features"
 EXCUSED = {
@@ -160,7 +154,6 @@ EXCUSED = {
     "check_methods_subset_invariance": "a row's state depends on the rows around it",
     "check_fit1d": "a 1-D array of symbols is valid",
     "check_fit2d_predict1d": "a 1-D array of symbols is valid",
-    "check_dtype_object": "a cell that is no number is a ValueError with its row, not a TypeError",
     "check_n_features_in": _FORM,
     "check_n_features_in_after_fitting": _FORM,
 }

@@ -346,3 +346,10 @@ def test_warnings_point_at_the_caller(log):
     with pytest.warns(EventLogWarning) as caught:
         EventBinner(max_places=1).fit(log).transform(log)
     assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+@pytest.mark.parametrize("option", ["windows", "outages"])
+def test_a_subject_that_is_no_label_is_refused_in_windows_and_outages(option):
+    log = pd.DataFrame({"subject": ["a"], "time": ["2024-01-01 10:00"], "place": ["x"]})
+    with pytest.raises(ValueError, match=f"{option} must be a list"):
+        EventBinner(**{option: [(["a"], "2024-01-01", "2024-01-02")]}).fit(log)

@@ -282,3 +282,10 @@ def test_the_mice_and_the_campus_read_as_they_are(real_data):
 
     path = real_data / "campus/sightings_12.csv"
     assert rows(read_events(path)) == rows(pd.read_csv(path, parse_dates=["time"]))
+
+
+def test_one_label_in_two_unicode_forms_is_pointed_out(tmp_path):
+    rows = "subject,time,place\na,2024-01-01 10:00,Caf\u00e9\na,2024-01-01 11:00,Cafe\u0301\n"
+    (tmp_path / "log.csv").write_text(rows, encoding="utf-8")
+    with pytest.warns(EventLogWarning, match="differ only in"):
+        assert read_events(tmp_path / "log.csv")["place"].nunique() == 2

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn import ActivityDrivenHMM
+from adhmm_sklearn.activity import raised_cosine
 from tests.oracle import Truth, compact, frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -52,3 +53,12 @@ def test_symbols_that_keep_company_start_in_one_state():
     X, _ = truth.model().sample(2000, 0)
     homes = ActivityDrivenHMM(2, n_iter=0, random_state=0).fit(X).emission_rates_.argmax(axis=0)
     assert homes.tolist() in ([0, 1] * 3, [1, 0] * 3)
+
+
+def test_among_many_states_each_group_of_symbols_starts_where_its_curve_fits():
+    g = np.column_stack([raised_cosine(12, n=1.2, shift=2 * state) for state in range(6)])
+    eps = np.kron(np.eye(6), [0.3, 0.3])
+    truth = Truth(np.ones(6) / 6, 0.004 * (1 - np.eye(6)), eps, np.ones((12, 6)), g)
+    X, _ = truth.model().sample(20_000, 0, with_time=True)
+    start = truth.unfitted(n_iter=0, random_state=0).fit(X)
+    assert start.emission_rates_.argmax(axis=0).tolist() == eps.argmax(axis=0).tolist()

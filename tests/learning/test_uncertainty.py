@@ -82,9 +82,10 @@ def test_rates_without_an_error_say_why(prior_strength):
 
 
 @pytest.mark.parametrize("prior_strength", [0, 1])
-def test_states_that_the_data_cannot_tell_apart_are_not_identified(prior_strength):
+@pytest.mark.parametrize("seed", range(4))
+def test_states_that_the_data_cannot_tell_apart_are_not_identified(prior_strength, seed):
     # With sequences of two steps and one symbol, four outcomes cannot fix five parameters.
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     truth = Truth(np.ones(2) / 2, 0.2 * (1 - np.eye(2)), np.c_[[0.8, 0.2]], *np.ones((2, 1, 2)))
     X = np.concatenate([truth.draw(rng, 2)[0] for _ in range(1000)])
     starts = {"transition_rates_init": truth.tau, "emission_rates_init": truth.eps}
