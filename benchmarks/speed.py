@@ -16,7 +16,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from importlib.metadata import version
 from multiprocessing import get_context
@@ -112,6 +112,7 @@ def dynamax_time(model, X):
     from dynamax.hidden_markov_model import hmm_smoother
 
     arrays = model.startprob_, model.transmat_, np.log(model.emissionprob_.T + 1e-300)[X[:, 0]]
+    jax.clear_caches()
     smoother, arrays = jax.jit(hmm_smoother), jax.device_put(arrays)
     start = time.perf_counter()
     found = jax.block_until_ready(smoother(*arrays)).marginal_loglik
@@ -132,7 +133,7 @@ def compare_iteration(work, model, n_steps, n_timed, target):
 
 def general():
     for n, n_steps in SIZES.items():
-        compare_iteration(f"EM iteration, general, N = {n}", general_model(n), n_steps, 8, 6)
+        compare_iteration(f"EM iteration, general, N = {n}", general_model(n), n_steps, 20, 6)
 
 
 def revealing():
@@ -251,7 +252,9 @@ def growth():
         times, peaks = per_iteration(*((plain_em(model), each, 5) for each in records)), []
         for each in records:
             tracemalloc.start()
-            plain_em(model).set_params(n_iter=2).fit(each)
+            # A new thread has no scratch memory from earlier fits.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(plain_em(model).set_params(n_iter=2).fit, each).result()
             peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
             tracemalloc.stop()
         for what, (small, large), show, most in [

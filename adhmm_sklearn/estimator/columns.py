@@ -157,9 +157,10 @@ def as_integers(
             refuse(name, values, bad, reason)
         check_exact(name, values, array)
         array = array.astype(float, copy=False)
+    array = np.array(array)  # a column of a table is read far faster once it is contiguous
     if int(array.min()) < lowest or int(array.max()) > highest:
         refuse(name, values, (array < lowest) | (array > highest), reason)
-    return array.astype(dtype)
+    return array.astype(dtype, copy=False)
 
 
 def declared_symbols(values: Any) -> int | None:

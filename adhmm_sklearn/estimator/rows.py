@@ -131,7 +131,9 @@ def _check_clock(rows: Rows) -> None:
             f"In X, {rows.label(int(spans.argmax()))} spans {spans.max():,.0f} steps, and the "
             f"limit is {MAX_SPAN:,}. {_NOT_SECONDS}, or split the sequence."
         )
-    overlapping = np.append(False, np.diff(times) < (durations[:-1] if durations.size else 1))
+    overlapping = np.append(
+        False, np.diff(times) < durations[:-1] if durations.size else times[1:] == times[:-1]
+    )
     overlapping[offsets[:-1]] = False
     if overlapping.any():
         row = int(overlapping.argmax())

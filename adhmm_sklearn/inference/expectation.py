@@ -49,6 +49,7 @@ class Records:
         self.sequences = sequences = sequences.select(sequences.weights > 0)
         self.stream = Stream.plain(sequences, like)
         self.stream.ends = self.stream.ends._replace(weights=sequences.weights)
+        self._negligible = NEGLIGIBLE * sequences.weights.max(initial=0)
         self.sightings: Counts | None = None
         table = None if use_gaps is False else gap_table(sequences, like)
         if table and (use_gaps or _cost(table.stream) < _cost(self.stream)):
@@ -117,7 +118,7 @@ class Records:
         return self._denoised(moves * model.parameters.transition.rates)
 
     def _denoised(self, counts: np.ndarray) -> np.ndarray:
-        counts[counts < NEGLIGIBLE * self.sequences.weights.max(initial=0)] = 0
+        counts[counts < self._negligible] = 0
         return counts
 
     def _of_sightings(self, emission: Channel) -> float:

@@ -43,7 +43,7 @@ class _LanesModel(models.PrimitiveModel):
 def aligned(n_rows: int, width: int, cleared: bool = True) -> np.ndarray:
     """Make a matrix, of zeros if `cleared`, whose lanes never straddle two cache lines."""
     memory = np.zeros(n_rows * width + LANES) if cleared else np.empty(n_rows * width + LANES)
-    skip = LANES - np.int64(memory.ctypes.data) // memory.itemsize % LANES
+    skip = LANES - int(memory.ctypes.data) // memory.itemsize % LANES
     return memory[skip : skip + n_rows * width].reshape(n_rows, width)
 
 

@@ -10,7 +10,7 @@ from adhmm_sklearn.model.parameters import Channel
 def periodic_distribution(transition: Channel) -> np.ndarray:
     """Give the occupancy that one period maps to itself, of shape (period, n_states)."""
     arrivals = transition.pattern.matrix(transition.rates, as_sparse=True).T.tocsr()
-    stays = transition.idle(transition.activity)
+    stays = transition.idling
 
     def step(columns: np.ndarray, phase: int) -> np.ndarray:
         moving = columns * transition.activity[phase, :, None]

@@ -5,7 +5,14 @@ import numpy as np
 from adhmm_sklearn.inference.lanes import LANES, if_greater, lane_sum, load, spread, store
 from adhmm_sklearn.inference.scaled import Tally
 from adhmm_sklearn.inference.stream import CODE, PHASE, Stream, locate
-from adhmm_sklearn.inference.sweep import IN_LOGS, NEGLIGIBLE, Filled, Sweep, sweep_segments
+from adhmm_sklearn.inference.sweep import (
+    IN_LOGS,
+    NEGLIGIBLE,
+    Filled,
+    Recursion,
+    Sweep,
+    sweep_segments,
+)
 from adhmm_sklearn.inference.tables import LEVEL, Model
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
@@ -69,7 +76,7 @@ def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int,
     """Find the first sequence and time that nothing explains, if there is one."""
     model, stream = Model(parameters), Stream.plain(sequences, parameters)
 
-    def dead_steps(filled: Filled, _: bool) -> np.ndarray:
+    def dead_steps(filled: Filled, _: Recursion) -> np.ndarray:
         return filled.steps.start + np.flatnonzero(np.isinf(filled.gains))[:1]
 
     for segment in stream.segments(1):
@@ -83,15 +90,15 @@ def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int,
 def _filter(model: Model, stream: Stream, wanted: np.ndarray, n_threads: int) -> np.ndarray:
     filtered = np.empty((len(wanted), model.n_states))
 
-    def read(filled: Filled, in_logs: bool) -> np.ndarray:
-        _, at = locate(wanted, filled.steps)
+    def read(filled: Filled, recursion: Recursion) -> np.ndarray:
+        rows, at = locate(wanted, filled.steps)
         _, tables, columns, block, lattice, gains = filled
-        _observe(tables.phases, columns, block.steps, lattice, gains, at, in_logs)
-        return _normalise(lattice, at, np.empty((len(at), model.n_states)))
+        _observe(tables.phases, columns, block.steps, lattice, gains, at, recursion.in_logs)
+        out = filtered[rows]
+        return _normalise(lattice, at, out if recursion.use == "answer" else np.empty_like(out))
 
     def run(segment: range) -> None:
-        sweep = Sweep.exact(model, stream, segment, read=read).checked()
-        np.concatenate(sweep.readings, out=filtered[locate(wanted, segment)[0]])
+        Sweep.exact(model, stream, segment, read=read).checked()
 
     sweep_segments(run, model, stream, n_threads)
     return filtered

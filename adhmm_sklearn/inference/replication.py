@@ -55,7 +55,7 @@ def compare(
     )
     states, running = np.zeros(1 + n_replicates, dtype=int), np.full(1 + n_replicates, -1)
     for start in range(0, stream.n_steps, _BLOCK_STEPS):
-        steps = stream.block(range(start, min(start + _BLOCK_STEPS, stream.n_steps))).steps
+        steps = stream.block(range(stream.n_steps)[start : start + _BLOCK_STEPS], "answer").steps
         heard, fresh = steps[:, CODE] > 1, steps[:, ORIGIN] == FRESH
         for row in range(1 + n_replicates):
             if row:

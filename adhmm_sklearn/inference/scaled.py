@@ -219,21 +219,25 @@ def backward(
     width = len(future)
     counting, stepwise = len(moves) > 0, len(moves) > 1
     # Row r of `ahead` is the gradient by the lattice row that follows the step in row r.
-    leaving, ahead = aligned(_BATCH, width), aligned(_BATCH + 1, width)
+    leaving, ahead, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)
     for i in range(width):
         ahead[0, i] = future[i]
     r, end, held = 0, len(end_steps), load(ahead, 0, 0)
     for t in range(len(steps) - 1, -1, -1):
         code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
         level = (LEVEL + min(code, 2)) * width
-        gain, closing, after = gains[t], 0.0, end
+        gain, closing, ending = gains[t], 0.0, False
         while end > 0 and end_steps[end - 1] == t:
             end -= 1
-        if end < after and end_states[end] == ANY:
-            total = 0.0
-            for i in range(width):
-                total += lattice[t, i] * (phases[phase, level + i] * columns[code, i])
-            closing = end_weights[end] / total
+            state, weight = end_states[end], end_weights[end]
+            if state == ANY:
+                total = 0.0
+                for i in range(width):
+                    total += lattice[t, i] * (phases[phase, level + i] * columns[code, i])
+                closing = weight / total
+            else:
+                share, ending = weight / lattice[t, np.uint32(state)], True
+                accumulate(of_ends, 0, state - state % LANES, unit(state % LANES) * share)
 
         for k in range(0, width, LANES):
             emission = load(phases, phase, level + k) * load(columns, code, k)
@@ -246,7 +250,12 @@ def backward(
                 onward = _product(ahead, r, outgoing, k)
             # This is emission * beta, arranged so that little waits for the product.
             resting = emission * (by_staying + closing) + LEAK
+            if ending:
+                resting = resting + load(of_ends, 0, k)
+                store(of_ends, 0, k, spread(0.0))
             held = emission * active * onward + resting
+            if known >= 0:
+                held = held * unit(known - k)
             store(ahead, r + 1, k, held)
             by_moving = active * onward
             beta = by_moving + by_staying + closing
@@ -260,21 +269,12 @@ def backward(
                 store(lattice, t, k, filtered * beta)
         r += 1
 
-        for e in range(end, after):
-            state = end_states[e]
-            if state != ANY:
-                share = unit(state % LANES) * (end_weights[e] / lattice[t, np.uint32(state)])
-                accumulate(ahead, r, state - state % LANES, share)
-        if known >= 0:
-            for k in range(0, width, LANES):
-                store(ahead, r, k, load(ahead, r, k) * unit(known - k))
         if origin != CONTINUED:
             for i in range(width):
                 if counting and origin == FRESH:
                     starts[0, i] += lattice[t, i] * ahead[r, i]
                 ahead[r, i] = 0.0
-        if end < after or known >= 0 or origin != CONTINUED:
-            held = load(ahead, r, 0)
+            held = spread(0.0)
         if r == _BATCH or stepwise or t == 0:
             if counting:
                 _count_moves(leaving, ahead, r, incoming, moves, phase if stepwise else 0)

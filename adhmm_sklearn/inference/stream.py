@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adhmm_sklearn.inference.scratch import scratch
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import MISSING, UNKNOWN, Sequences
@@ -109,11 +110,13 @@ class Stream:
             start = stop
         return segments
 
-    def block(self, steps: range) -> Block:
-        """Expand a range of steps."""
+    def block(self, steps: range, use: str) -> Block:
+        """Expand a range of steps. Unless it is kept, it lasts until the next for the same use."""
         if self.kept is not None and steps in self.kept:
             return self.kept[steps]
-        table = np.empty((len(steps), 4), dtype=np.int32)
+        size = 2 * len(steps)
+        memory = scratch(f"{use} steps", size) if self.kept is None else np.empty(size)
+        table = memory.view(np.int32).reshape(-1, 4)
         alphabet = _expand(
             self.sequences, self.stretches, steps.start, self.period, self.n_symbols, table
         )
@@ -165,20 +168,26 @@ def _expand(
         time = times[first] + skipped
         phase = time % period
         row = first + np.searchsorted(times[first : last + 1], time, side="right") - 1
-        for t in range(done, stop):
-            if row < last and times[row + 1] == time:
+        # Most stretches have a row for every step, and need no search for it.
+        stepwise = durations.size == 0 and times[last] - times[first] == last - first
+        stepwise &= stop - done <= last + 1 - row and times[row] == time
+        for t in range(np.uint64(done), np.uint64(stop)):
+            if stepwise:
+                at, elapsed, symbol = np.uint64(row), 0, symbols[np.uint64(row)]
                 row += 1
-            elapsed = time - times[row]
-            symbol = (
-                symbols[row] if elapsed < (durations[row] if durations.size else 1) else MISSING
-            )
-            if codes[symbol + 1] < 0:
-                codes[symbol + 1], alphabet[n_met] = 2 + n_met, symbol
+            else:
+                row += row < last and times[row + 1] == time
+                at, elapsed = np.uint64(row), time - times[row]
+                symbol = (
+                    symbols[at] if elapsed < (durations[at] if durations.size else 1) else MISSING
+                )
+            code = codes[np.uint32(symbol + 1)]
+            if code < 0:
+                code = codes[symbol + 1] = 2 + n_met
+                alphabet[n_met] = symbol
                 n_met += 1
-            steps[t, CODE] = codes[symbol + 1]
-            steps[t, PHASE] = phase
-            steps[t, ORIGIN] = CONTINUED
-            steps[t, KNOWN] = known[row] if known.size and elapsed == 0 else UNKNOWN
+            steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN] = code, phase, CONTINUED
+            steps[t, KNOWN] = known[at] if known.size and elapsed == 0 else UNKNOWN
             time += 1
             phase = phase + 1 if phase + 1 < period else 0
         if skipped == 0:

@@ -1,6 +1,5 @@
 """Run a recursion over a segment of a stream, in bounded memory and safe from underflow."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from adhmm_sklearn.inference import logs, scaled
-from adhmm_sklearn.inference.lanes import aligned
+from adhmm_sklearn.inference.scratch import scratch
 from adhmm_sklearn.inference.stream import Block, Stream
 from adhmm_sklearn.inference.tables import Model
 from adhmm_sklearn.model.sequences import ImpossibleError
@@ -19,10 +18,7 @@ CACHE_BYTES = 2**22
 LATTICE_BYTES = 2**28
 # Results below this are what the leak leaves in place of a zero.
 NEGLIGIBLE = 1e-35
-# A thread keeps lattices up to this size. Fresh pages for each can double the time of a pass.
-_KEPT_BYTES = 2**25
 
-_thread = threading.local()
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -34,10 +30,11 @@ class Recursion(NamedTuple):
     backward: Callable[..., Any]
     in_logs: bool
     leak: float = 0.0
+    use: str = "answer"
 
 
 SCALED = Recursion(scaled.forward, scaled.backward, in_logs=False, leak=scaled.LEAK)
-_PROBE = SCALED._replace(leak=scaled.LEAK * 1e30)
+_PROBE = SCALED._replace(leak=scaled.LEAK * 1e30, use="probe")
 IN_LOGS = Recursion(logs.forward, logs.backward, in_logs=True)
 
 
@@ -57,16 +54,6 @@ def steps_within(n_bytes: int, model: Model) -> int:
     return max(n_bytes // (8 * model.width + 24), 1)
 
 
-def _workspace(use: str, n_steps: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give a lattice and gains, which last until this thread next asks for the same use."""
-    size, memory = n_steps * (width + 1), getattr(_thread, use, None)
-    if memory is None or len(memory) < size:
-        memory = aligned(1, size, cleared=False)[0]
-        if memory.nbytes <= _KEPT_BYTES:
-            setattr(_thread, use, memory)
-    return memory[: size - n_steps].reshape(n_steps, width), memory[size - n_steps : size]
-
-
 class Sweep:
     """One forward pass over a segment, which can be walked backwards until the thread's next.
 
@@ -76,7 +63,7 @@ class Sweep:
     returning : bool
         Whether `in_reverse` will be used, which makes large blocks worth their memory.
     read : callable, optional
-        Called with each filled block, and with whether it is in logarithms.
+        Called with each filled block, and with the recursion that filled it.
 
     Attributes
     ----------
@@ -95,19 +82,20 @@ class Sweep:
         segment: range,
         recursion: Recursion,
         returning: bool = False,
-        read: Callable[[Filled, bool], np.ndarray] | None = None,
+        read: Callable[[Filled, Recursion], np.ndarray] | None = None,
     ) -> None:
         self.model, self.stream, self.recursion = model, stream, recursion
         size = min(steps_within(LATTICE_BYTES if returning else CACHE_BYTES, model), len(segment))
-        use = "probe" if recursion is _PROBE else "sweep"
-        self._lattice, self._gains = _workspace(use, size, model.width)
+        self._lattice = scratch(f"{recursion.use} lattice", size * model.width).reshape(size, -1)
+        self._gains = scratch(f"{recursion.use} gains", size)
         self._checkpoints: list[tuple[range, np.ndarray]] = []
         self.readings: list[np.ndarray] = []
         self.faintest = 1.0
 
         past, log_scale, log_ends = np.zeros((2, model.width)), 0.0, []
-        for start in range(0, len(segment), size):
-            steps = segment[start : start + size]
+        # The short block comes first, since the last is the one that need not be computed again.
+        for stop in range((len(segment) - 1) % size + 1, len(segment) + 1, size):
+            steps = segment[max(stop - size, 0) : stop]
             if returning:
                 self._checkpoints.append((steps, past.copy()))
             self._last, (ends, log_scale, faintest) = self._fill(steps, past, log_scale)
@@ -117,7 +105,7 @@ class Sweep:
             if faintest < 0:
                 break
             if read:
-                self.readings.append(read(self._last, recursion.in_logs))
+                self.readings.append(read(self._last, recursion))
         self.log_ends = np.concatenate(log_ends)
 
     @classmethod
@@ -127,7 +115,7 @@ class Sweep:
         stream: Stream,
         segment: range,
         returning: bool = False,
-        read: Callable[[Filled, bool], np.ndarray] | None = None,
+        read: Callable[[Filled, Recursion], np.ndarray] | None = None,
     ) -> "Sweep":
         """Sweep in probabilities if that is provably enough, and otherwise in logarithms.
 
@@ -164,8 +152,8 @@ class Sweep:
         return np.full(self.model.width, -np.inf if self.recursion.in_logs else 0.0)
 
     def _fill(self, steps: range, past: np.ndarray, log_scale: float) -> tuple[Filled, Any]:
-        model, (forward, _, in_logs, leak) = self.model, self.recursion
-        block = self.stream.block(steps)
+        model, (forward, _, in_logs, leak, use) = self.model, self.recursion
+        block = self.stream.block(steps, use)
         filled = Filled(
             steps,
             model.log_tables if in_logs else model.tables,

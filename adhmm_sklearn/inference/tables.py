@@ -121,10 +121,10 @@ class Model:
         padding[0, n:] = 1
         phases = aligned(period, 5 * self.width)
         parts = phases.reshape(period, 5, self.width)[:, :, :n]
-        parts[:, STAY] = transition.idle(transition.activity)
+        parts[:, STAY] = transition.idling
         parts[:, GO] = transition.activity
         parts[:, LEVEL] = 1
-        parts[:, LEVEL + 1] = emission.idle(emission.activity)
+        parts[:, LEVEL + 1] = emission.idling
         parts[:, LEVEL + 2] = emission.activity
         self.tables = Tables(
             first,

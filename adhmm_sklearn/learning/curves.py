@@ -161,7 +161,7 @@ class CurvePrior:
         # A frozen total of 0 would make every value -inf, and so every step acceptable.
         totals = np.where(channel.totals > 0, channel.totals, 1)
         busy = xlogy(counts.busy, channel.activity) + xlogy(counts.busy, totals)
-        idle = xlogy(counts.idle, channel.idle(channel.activity))
+        idle = xlogy(counts.idle, channel.idling)
         return float(np.sum(busy + idle)) - self.penalty(channel.activity)
 
     def _newton(self, channel: Channel, counts: Counts, freedom: Freedom) -> _System:

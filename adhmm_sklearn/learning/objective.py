@@ -86,7 +86,7 @@ class Rule:
         if not (self.fitted or self.curves):
             return 0.0
         value = _weigh(self.prior.events, channel.rates)
-        value += _weigh(self.prior.idle, channel.idle(channel.activity))
+        value += _weigh(self.prior.idle, channel.idling)
         if self.curves:
             value += _weigh(self.prior.busy, channel.activity)
             value -= self.curves.penalty(channel.activity)
@@ -99,7 +99,8 @@ class Rule:
         return self.curves.degrees_of_freedom(channel, counts + self.prior, self._freedom(channel))
 
     def _hold(self, channel: Channel, totals: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(self.held), totals, self.held * self.bounds(channel))
+        free = np.isnan(self.held)
+        return totals if free.all() else np.where(free, totals, self.held * self.bounds(channel))
 
     def _freedom(self, channel: Channel) -> Freedom:
         separate = channel.live & np.isnan(self.held) & (self.fitted and not self.tied)

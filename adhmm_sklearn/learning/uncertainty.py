@@ -131,7 +131,7 @@ def _gradient(parameters: Parameters, statistics: Statistics) -> np.ndarray:
         return np.divide(counts, probabilities, out=np.zeros_like(counts), where=probabilities > 0)
 
     def of(channel: Channel, counts: Counts) -> np.ndarray:
-        cost = (channel.activity * ratio(counts.idle, channel.idle(channel.activity))).sum(axis=0)
+        cost = (channel.activity * ratio(counts.idle, channel.idling)).sum(axis=0)
         return ratio(counts.events, channel.rates) - cost[channel.pattern.rows]
 
     return np.concatenate(

@@ -95,6 +95,11 @@ class Channel:
         """Whether anything can ever happen in each state."""
         return (self.pattern.degrees > 0) & (self.peaks > 0)
 
+    @cached_property
+    def idling(self) -> np.ndarray:
+        """`idle` at every phase, of shape (period, n_states)."""
+        return self.idle(self.activity)
+
     def idle(self, activity: np.ndarray) -> np.ndarray:
         """The probability that nothing happens, at levels of activity of shape (..., n_states)."""
         rest = 1 - activity * self.totals
@@ -104,7 +109,9 @@ class Channel:
     def with_totals(self, totals: np.ndarray, proportions: np.ndarray) -> Self:
         """Share each state's total rate among its entries in the given proportions."""
         totals = np.where(self.live, totals, 0)
-        return replace(self, rates=totals[self.pattern.rows] * self.pattern.shares(proportions))
+        changed = replace(self, rates=totals[self.pattern.rows] * self.pattern.shares(proportions))
+        changed.__dict__.update(peaks=self.peaks, live=self.live)  # rates do not alter these
+        return changed
 
     def with_chances(self, chances: np.ndarray, proportions: np.ndarray) -> Self:
         """Do the same, given each state's probability of an event at its peak of activity."""

@@ -1,7 +1,8 @@
 """Expected counts: all that the M-step needs to know of the data. They add up exactly."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+import operator
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -12,8 +13,7 @@ class Additive:
     """A dataclass that adds field by field."""
 
     def __add__(self, other: Self) -> Self:
-        kind: Any = type(self)
-        return kind(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(kind)))
+        return type(self)(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 @dataclass(frozen=True, eq=False)
