@@ -157,10 +157,12 @@ def as_integers(
             refuse(name, values, bad, reason)
         check_exact(name, values, array)
         array = array.astype(float, copy=False)
-    array = np.array(array)  # a column of a table is read far faster once it is contiguous
-    if int(array.min()) < lowest or int(array.max()) > highest:
+    # Where no value can wrap around, the contiguous copy is the quicker one to check.
+    safe = np.can_cast(array.dtype, dtype)
+    checked = array.astype(dtype) if safe else array
+    if int(checked.min()) < lowest or (not safe and int(array.max()) > highest):
         refuse(name, values, (array < lowest) | (array > highest), reason)
-    return array.astype(dtype, copy=False)
+    return checked if safe else array.astype(dtype)
 
 
 def declared_symbols(values: Any) -> int | None:

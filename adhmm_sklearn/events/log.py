@@ -81,7 +81,8 @@ def similar_labels(labels: pd.Categorical, what: str) -> list[Notice]:
         if twin != name:
             message = (
                 f"The {what}s {quote(twin)} and {quote(name)} differ only in case or spacing, "
-                "or in how an accent is coded, and were kept apart. If they are the same, correct the log."
+                "or in how an accent is coded, and were kept apart. If they are the same, "
+                "correct the log."
             )
             return [Notice("similar_labels", message)]
     return []

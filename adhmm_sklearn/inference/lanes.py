@@ -22,7 +22,8 @@ LANES = 8
 # A type checker would expect callers to pass the typing context, which numba supplies.
 intrinsic: Any = extending.intrinsic
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_FLOAT = ir.DoubleType()
+_VECTOR = ir.VectorType(_FLOAT, LANES)
 _Operation = Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
 
 
@@ -137,6 +138,12 @@ def if_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(greater, _as_vector(builder, args[2]), args[3])
 
     return _lanes(_lanes, _lanes, types.float64, _lanes), generate
+
+
+@intrinsic
+def disguised(_: Any, number: Any) -> Any:
+    """Give the float with the bits of an integer, for a view as integers to read back for free."""
+    return types.float64(types.int64), lambda _, builder, __, args: builder.bitcast(args[0], _FLOAT)
 
 
 def _elementwise(operation: _Operation) -> Any:

@@ -1,17 +1,27 @@
-"""The most probable path. Its lattice holds each state's best predecessor."""
+"""The most probable path. Its lattice holds each state's best predecessor, as an integer."""
 
 import numpy as np
 
-from adhmm_sklearn.inference.lanes import LANES, aligned, if_greater, load, maximum, spread, store
+from adhmm_sklearn.inference.lanes import (
+    LANES,
+    aligned,
+    disguised,
+    if_greater,
+    load,
+    maximum,
+    pick,
+    spread,
+    store,
+)
 from adhmm_sklearn.inference.stream import CONTINUED, Block, Stream, locate
 from adhmm_sklearn.inference.sweep import Recursion, Sweep, sweep_segments
 from adhmm_sklearn.inference.tables import GO, LEVEL, STAY, Model, Tables
-from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences
 
 # In place of a predecessor. At a tie, staying wins.
-_STAYED = -1.0
+_STAYED = -1
 
 
 def viterbi(
@@ -33,6 +43,11 @@ def viterbi(
     return np.concatenate(sweep_segments(run, model, stream, n_threads)), states
 
 
+@inlined
+def _better(candidate: float, state: int, best: float, source: float) -> tuple[float, float]:
+    return maximum(candidate, best), if_greater(candidate, best, disguised(state), source)
+
+
 @kernel
 def _forward(
     tables: Tables,
@@ -45,37 +60,42 @@ def _forward(
     _leak: float,
 ) -> tuple[np.ndarray, float, float]:
     """Follow `scaled.forward` with maxima for sums; `winners` gets the best state at each end."""
-    startprob, _, phases, (bounds, rows, rates), _, _ = tables
+    startprob, _, phases, (bounds, rows, rates), _, tiny = tables
     steps, end_steps, width = block.steps, block.ends.steps, past.shape[1]
     staying, leaving, scores = aligned(2, width), aligned(2, width), aligned(1, width)
     for i in range(width):
         staying[1, i], leaving[1, i] = past[0, i], past[1, i]
     penalty = aligned(1, width)
     ends = np.ones((2, len(end_steps)))
-    end = 0
+    end, held = 0, load(leaving, 1, 0)
     for t in range(len(steps)):
         code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
         level, now, before = (LEVEL + min(code, 2)) * width, t & 1, ~t & 1
         for i in range(width if known >= 0 else 0):
             penalty[0, i] = 0.0 if i == known else -np.inf
         for k in range(0, width, LANES):
-            best, source = load(staying, before, k), spread(_STAYED)
-            if origin == CONTINUED:
+            best, source = load(staying, before, k), spread(disguised(_STAYED))
+            if origin != CONTINUED:
+                best = load(startprob, 0, k)
+            elif tiny:
+                best, source = _better(pick(held, 0) + load(rates, 0, 0), 0, best, source)
+                best, source = _better(pick(held, 1) + load(rates, 0, LANES), 1, best, source)
+                best, source = _better(pick(held, 2) + load(rates, 0, 2 * LANES), 2, best, source)
+                best, source = _better(pick(held, 3) + load(rates, 0, 3 * LANES), 3, best, source)
+            else:
                 strip, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
                 while strip < stop:
                     candidate = leaving[before, rows[strip]] + load(rates, 0, strip * LANES)
-                    source = if_greater(candidate, best, rows[strip], source)
-                    best = maximum(candidate, best)
+                    best, source = _better(candidate, rows[strip], best, source)
                     strip += 1
-            else:
-                best = load(startprob, 0, k)
             emission = load(phases, phase, level + k) + load(columns, code, k)
             if known >= 0:
                 emission = emission + load(penalty, 0, k)
             store(lattice, t, k, source)
             store(scores, 0, k, best + emission)
             store(staying, now, k, best + (emission + load(phases, phase, STAY * width + k)))
-            store(leaving, now, k, best + (emission + load(phases, phase, GO * width + k)))
+            held = best + (emission + load(phases, phase, GO * width + k))
+            store(leaving, now, k, held)
         if end < len(end_steps) and end_steps[end] == t:
             winner = 0
             for i in range(width):
@@ -98,7 +118,7 @@ def _backward(
     out: np.ndarray,
 ) -> int:
     """Walk back from the state at the block's last step, and return the one before its first."""
-    end_steps = block.ends.steps
+    end_steps, sources = block.ends.steps, lattice.view(np.int64)
     end, row = len(end_steps) - 1, len(at) - 1
     for t in range(len(lattice) - 1, -1, -1):
         if end >= 0 and end_steps[end] == t:
@@ -107,6 +127,6 @@ def _backward(
         if row >= 0 and at[row] == t:
             out[row] = state
             row -= 1
-        source = int(lattice[t, np.uint32(state)])
-        state = source if source >= 0 else state
+        source = sources[t, np.uint32(state)]
+        state = state if source == _STAYED else source
     return state
