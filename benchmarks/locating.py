@@ -1,6 +1,6 @@
 """How well subjects are located on real records, beside three simple rules.
 
-    python -m benchmarks.locating DATA [campus] [ingredients] [animals] [curves]
+    python -m benchmarks.locating DATA [campus] [ingredients] [ceiling] [animals] [operator] [curves]
 
 DATA is the folder that docs/accuracy.md describes.
 """
@@ -24,15 +24,18 @@ from adhmm_sklearn.metrics import RecoveryScorer
 from examples import paper
 
 RULES = ["last seen", "nearest in time", "usual place"]
-CONSTANT = {"transition_activity": None, "emission_activity": None, "prior_strength": 1.0}
+DAILY = {"weekly": False, "period": 48}
+PLAIN = DAILY | {"prior_strength": 1.0}
+CONSTANT = PLAIN | {"transition_activity": None, "emission_activity": None}
+# The changes to `locating_model`, and whether curves are shared.
 INGREDIENTS = {
     "constant curves": (CONSTANT | {"tie_emission_rates": False}, False),
     "+ tied emission rates": (CONSTANT, False),
-    "+ learned curves": ({"curves_per_state": "", "prior_strength": 1.0}, False),
-    "+ f for each place": ({"prior_strength": 1.0}, False),
-    "+ a stronger prior": ({}, False),
-    "+ curves from all subjects (the default)": ({}, True),
-    "the default, weekly": ({"weekly": True, "period": None}, True),
+    "+ learned curves": (PLAIN | {"curves_per_state": ""}, False),
+    "+ f for each place": (PLAIN, False),
+    "+ a stronger prior": (DAILY, False),
+    "+ curves from all subjects": (DAILY, True),
+    "+ weekends (the default)": ({}, True),
     "the default, rates untied": ({"tie_emission_rates": False}, True),
 }
 
@@ -66,26 +69,79 @@ def read_campus(folder):
     return logs, truth.rename(columns={"place": "truth"})
 
 
+def scores_by_subject(log, found):
+    """Give the share that each rule and the model place right, in steps of half an hour."""
+    scores = {}
+    for subject, rows in found.groupby("subject"):
+        seen = log[log["subject"] == subject].sort_values("time")
+        times, asked = (
+            ((each["time"] - pd.Timestamp(0)) // pd.Timedelta("30min")).to_numpy()
+            for each in (seen, rows)
+        )
+        guesses = simple_rules(times, seen["place"].to_numpy(), asked, 48)
+        scores[subject] = {rule: np.mean(guesses[rule] == rows["truth"]) for rule in RULES}
+        scores[subject] |= {
+            "model": rows["right"].mean(),
+            "probability": rows["probability"].mean(),
+        }
+    return pd.DataFrame(scores).T
+
+
 def campus(folder):
     logs, truth = read_campus(folder)
     for name, log in logs.items():
         found = against_truth(SubjectwiseHMM(EventBinner("30min")), log, truth)
-        scores = {}
-        for subject, rows in found.groupby("subject"):
-            seen = log[log["subject"] == subject].sort_values("time")
-            times, asked = (
-                ((each["time"] - pd.Timestamp(0)) // pd.Timedelta("30min")).to_numpy()
-                for each in (seen, rows)
-            )
-            guesses = simple_rules(times, seen["place"].to_numpy(), asked, 48)
-            scores[subject] = {rule: np.mean(guesses[rule] == rows["truth"]) for rule in RULES}
-            scores[subject]["model"] = rows["right"].mean()
-        scores = pd.DataFrame(scores).T
+        scores = scores_by_subject(log, found)
         halves = {"all": scores, "tuned on": scores[::2], "held out": scores[1::2]}
         show(f"Campus {name}", pd.DataFrame({half: s.mean() for half, s in halves.items()}))
         losses = (scores[RULES].max(axis=1) - scores["model"]).loc[lambda gap: gap > 0]
         print(f"A rule beats the model for {len(losses)} subjects, by at most {losses.max():.3f}")
         show("Calibration", calibration(found))
+
+
+def ceiling(folder):
+    """Fit to the truth itself, and locate from the sightings: no estimate should beat this."""
+    logs, truth = read_campus(folder)
+    for name, log in logs.items():
+        models, scores = SubjectwiseHMM(EventBinner("30min")).fit(log), []
+        steps = models.timeline(log).merge(truth, how="left", on=["subject", "time"])
+        for subject, X in models.bin(log).items():
+            own, places = steps[steps["subject"] == subject], models.places_[subject]
+            states = pd.Index(places).get_indexer(own["truth"])
+            guesses = places[models.estimators_[subject].fit(X.assign(state=states)).predict(X)]
+            scores.append((own["truth"] == guesses)[own["truth"].notna() & ~own["observed"]].mean())
+        print(f"Campus {name}, with parameters fitted to the truth: {np.mean(scores):.3f}")
+
+
+def subscriber(number, rng, n_days=270):
+    """Simulate half-hourly cells and calls, with errands, trips, bursts and a week switched off."""
+    times = pd.date_range("2024-01-01", periods=48 * n_days, freq="30min")
+    day, hour = np.arange(len(times)) // 48, np.asarray(times.hour + times.minute / 60)
+    leaves = rng.normal(rng.uniform(7, 10), 0.7, n_days)[day]
+    cells = 1 * ((times.day_of_week < 5) & (hour >= leaves) & (hour < leaves + 9))
+    for start in np.flatnonzero(rng.random(len(times)) < 0.1 * (hour > 10) * (hour < 21)):
+        cells[start : start + rng.geometric(0.4)] = 2 + int(900 * rng.random() ** 3)
+    for start in rng.integers(len(times), size=4):
+        cells[start : start + 48 * rng.integers(2, 8)] = 1000 + start
+    # One step in ten is served by a neighbouring cell.
+    cells = 3 * cells + rng.choice(3, len(times), p=[0.9, 0.05, 0.05])
+    called = rng.random(len(times)) < np.interp(hour, [0, 6, 9, 20, 24], [0.01, 0, 0.1, 0.14, 0.01])
+    for _ in range(3):
+        called[1:] |= called[:-1] & (rng.random(len(times) - 1) < 0.25)
+    called &= day // 7 != rng.integers(n_days // 7)
+    return pd.DataFrame({"subject": number, "time": times, "truth": cells, "called": called})
+
+
+def operator(_folder):
+    truth = pd.concat([subscriber(n, np.random.default_rng(n)) for n in range(6)])
+    log = truth[truth["called"]].rename(columns={"truth": "place"})
+    table = {}
+    for name, weekly in [("the default", True), ("without weekends", False)]:
+        template = locating_model(48).set_params(weekly=weekly, period=None)
+        found = against_truth(SubjectwiseHMM(EventBinner("30min"), template), log, truth)
+        table[name] = scores_by_subject(log, found).mean()
+    cells = log.groupby("subject")["place"].nunique().mean()
+    show(f"Simulated subscribers, seen in {cells:.0f} cells each", pd.DataFrame(table).T)
 
 
 def calibration(found):
@@ -164,7 +220,9 @@ def show(title, table):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (campus, ingredients, animals, curves)}
+    parts = {
+        part.__name__: part for part in (campus, ingredients, ceiling, animals, operator, curves)
+    }
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     for name in sys.argv[2:] or parts:

@@ -62,7 +62,7 @@ def per_iteration(*jobs):
 
 def row(work, ours, theirs, ratio, target, met=None):
     met = ratio >= target if met is None else met
-    ratio = f"{ratio:.1f}" if isinstance(ratio, float) else ratio
+    ratio = f"{ratio:.3g}" if isinstance(ratio, float) else ratio
     print(f"| {work} | {ours} | {theirs} | {ratio} | {target}{'' if met else ', **missed**'} |")
     sys.stdout.flush()
 
@@ -164,10 +164,10 @@ def compare_methods(n):
     peer, symbols = hmmlearn_twin(model, X), X[:, :1].copy()
     for name in ("score", "predict_proba", "predict"):
         calls = getattr(model, name), getattr(peer, name)
-        ours, theirs = best_times(lambda f=calls[0]: f(X), lambda f=calls[1]: f(symbols), rounds=9)
+        ours, theirs = best_times(lambda f=calls[0]: f(X), lambda f=calls[1]: f(symbols), rounds=25)
         row(f"`{name}`, N = {n}", ms(ours), f"hmmlearn {ms(theirs)}", theirs / ours, 2)
     calls = model.predict_proba, model.filter_proba, lambda X: model.sample_paths(X, 1)
-    both_ways, *others = best_times(*(lambda f=f: f(X) for f in calls), rounds=9)
+    both_ways, *others = best_times(*(lambda f=f: f(X) for f in calls), rounds=25)
     for name, ours in zip(("`filter_proba`", "One drawn path"), others, strict=True):
         row(
             f"{name}, N = {n}",

@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -10,8 +9,8 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
 @pytest.fixture(scope="session")
-def real_data():
+def real_data(pytestconfig):
     """The folder of real records, which are not part of the project."""
     if "ADHMM_DATA" not in os.environ:
         pytest.skip("set ADHMM_DATA to the folder of real records")
-    return Path(os.environ["ADHMM_DATA"])
+    return pytestconfig.invocation_params.dir / os.environ["ADHMM_DATA"]

@@ -1,7 +1,10 @@
 """The code in the README and the docs runs, and so do the examples."""
 
 import doctest
+import importlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,7 @@ from examples import fish, paper, town
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+REFERENCE = (ROOT / "docs/reference.md").read_text()
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -22,6 +26,9 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    if page.name == "README.md":  # which starts from the log of `make demo`
+        command = [sys.executable, ROOT / "examples/commuters.py", "build/commuters.csv"]
+        subprocess.run(command, check=True)
     namespace = {"__name__": "__main__"}
     for code in CODE.findall(page.read_text()):
         exec(compile(code, page.name, "exec"), namespace)
@@ -77,3 +84,12 @@ def test_fish_example_on_a_simulated_night_swimmer(tmp_path, capsys):
 def test_fish_example_on_the_demer(real_data, capsys):
     daily, constant = fish_scores(real_data / "demer/detections.csv.gz", capsys)
     assert daily > constant
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set()
+    for module, names in re.findall(r"^\| `(adhmm_\S+)` \|(.*?)\|", REFERENCE, re.MULTILINE):
+        listed |= set(re.findall(r"`(\w+)`", names))
+        assert set(importlib.import_module(module).__all__) <= listed
+        assert all(hasattr(sys.modules[module], name) for name in re.findall(r"`(\w+)`", names))
+    assert "write_timeline" in listed

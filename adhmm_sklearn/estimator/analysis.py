@@ -71,6 +71,11 @@ class AnalysedHMM(TimeVaryingHMM):
     def filter_proba(self, X: Any, *, lengths: ArrayLike | None = None) -> np.ndarray:
         """Compute state probabilities from the rows up to and including each row.
 
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
         Returns
         -------
         ndarray of shape (n_rows, n_components)
@@ -81,6 +86,12 @@ class AnalysedHMM(TimeVaryingHMM):
 
     def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
         """Predict states and symbols at the `n_steps` steps after the end of each sequence.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+        n_steps : int
 
         Returns
         -------
@@ -102,7 +113,15 @@ class AnalysedHMM(TimeVaryingHMM):
     def sample_paths(
         self, X: Any, n_paths: int, random_state: Any = None, *, lengths: ArrayLike | None = None
     ) -> np.ndarray:
-        """Draw whole paths from the posterior. `random_state` is by default the model's.
+        """Draw whole paths from the posterior.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+        n_paths : int
+        random_state : int or generator, optional
+            By default, the model's.
 
         Returns
         -------

@@ -49,6 +49,11 @@ class TimeVaryingHMM(ParametrisedHMM):
     def score_samples(self, X: Any, lengths: ArrayLike | None = None) -> tuple[float, np.ndarray]:
         """Compute the log-likelihood and the posterior of each state at each row.
 
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
         Returns
         -------
         log_prob : float
@@ -89,6 +94,14 @@ class TimeVaryingHMM(ParametrisedHMM):
                 states, best = posteriors.argmax(axis=1), posteriors.max(axis=1)
                 log_probs = np.add.reduceat(np.log(best), sequences.offsets[:-1])
         return float(log_probs @ sequences.weights), rows.restore(states)
+
+    def predict(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
+        """Give the states that `decode` finds, of shape (n_rows,)."""
+        return self.decode(X, lengths)[1]
+
+    def predict_proba(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
+        """Give the posteriors that `score_samples` finds, of shape (n_rows, n_components)."""
+        return self.score_samples(X, lengths)[1]
 
     def sample(
         self,

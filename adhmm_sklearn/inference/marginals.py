@@ -6,11 +6,13 @@ from adhmm_sklearn.inference.lanes import LANES, if_greater, lane_sum, load, spr
 from adhmm_sklearn.inference.scaled import Tally
 from adhmm_sklearn.inference.stream import CODE, PHASE, Stream, locate
 from adhmm_sklearn.inference.sweep import (
+    CACHE_BYTES,
     IN_LOGS,
     NEGLIGIBLE,
     Filled,
     Recursion,
     Sweep,
+    steps_within,
     sweep_segments,
 )
 from adhmm_sklearn.inference.tables import LEVEL, Model
@@ -79,11 +81,12 @@ def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int,
     def dead_steps(filled: Filled, _: Recursion) -> np.ndarray:
         return filled.steps.start + np.flatnonzero(np.isinf(filled.gains))[:1]
 
-    for segment in stream.segments(1):
+    for segment in stream.segments(steps_within(CACHE_BYTES, model)):
         if not Sweep.exact(model, stream, segment).possible:
-            step = np.concatenate(Sweep(model, stream, segment, IN_LOGS, read=dead_steps).readings)
-            sequence = int(stream.stretches.offsets.searchsorted(segment.start))
-            return sequence, int(sequences.first_times[sequence] + step[0] - segment.start)
+            dead = Sweep(model, stream, segment, IN_LOGS, read=dead_steps).readings
+            step, offsets = np.concatenate(dead)[0], stream.stretches.offsets
+            sequence = int(offsets.searchsorted(step, "right")) - 1
+            return sequence, int(sequences.first_times[sequence] + (step - offsets[sequence]))
     return None
 
 

@@ -3,8 +3,9 @@
 States are padded with zeros to a *width* that is a multiple of `LANES`.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -96,7 +97,7 @@ class Layout:
 
     def __init__(self, transition: Pattern, emission: Pattern) -> None:
         n = transition.shape[0]
-        self.width = width_of(n)
+        self.emission, self.width = emission, width_of(n)
         self.incoming = _Cut(transition.rows, transition.columns, n)
         self.outgoing = _Cut(transition.columns, transition.rows, n)
         self.by_symbol = np.argsort(emission.columns, kind="stable")
@@ -104,7 +105,15 @@ class Layout:
         self.symbol_bounds = np.append(0, np.cumsum(sizes))
 
 
-_layout = lru_cache(maxsize=4)(Layout)
+# By transition pattern, for as long as that is in use.
+_layouts: WeakKeyDictionary[Pattern, Layout] = WeakKeyDictionary()
+
+
+def _layout(transition: Pattern, emission: Pattern) -> Layout:
+    layout = _layouts.get(transition)
+    if layout is None or layout.emission is not emission:
+        layout = _layouts[transition] = Layout(transition, emission)
+    return layout
 
 
 class Model:

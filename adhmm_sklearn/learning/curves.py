@@ -171,11 +171,12 @@ class CurvePrior:
         # Measuring the waves from each state's peak makes unknown 0 its log total rate.
         at_peak = self._design[channel.activity.argmax(axis=0)]
         at_peak[:, 0] = 0
-        designs = self._design - at_peak[:, None]
-        gradients = (slopes.T[:, None] @ designs)[:, 0]
-        hessians = (designs.transpose(0, 2, 1) * curvatures.T[:, None]) @ designs
+        n_states, size = at_peak.shape
+        gradients, hessians = np.empty((n_states, size)), np.empty((n_states, size, size))
+        for i in range(n_states):
+            design = self._design - at_peak[i]
+            gradients[i], hessians[i] = slopes[:, i] @ design, design.T * curvatures[:, i] @ design
 
-        n_states, size = gradients.shape
         is_shared = np.append(freedom.together, np.ones(size - 1))
         is_own = np.full((n_states, size), float(self.shrinkage is not None))
         is_own[:, 0] = freedom.separate

@@ -19,7 +19,8 @@ def locating_model(steps_per_day: int) -> ActivityDrivenHMM:
     return ActivityDrivenHMM(
         transition_activity="learn",
         emission_activity="learn",
-        period=steps_per_day,
+        period=7 * steps_per_day,
+        weekly=True,
         curves_per_state="t",
         prior_strength=2.5,
         tie_emission_rates=True,

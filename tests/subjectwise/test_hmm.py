@@ -64,7 +64,7 @@ def test_a_population_can_be_reused():
     everybody, one = SubjectwiseHMM(HOURLY).fit(LOG), LOG.query("subject == 'p1'")
     again = SubjectwiseHMM(HOURLY).fit(one, population=everybody.population_)
     assert_frame_equal(again.timeline(one), everybody.timeline(one), check_exact=True)
-    with pytest.raises(ValueError, match="period 48"):
+    with pytest.raises(ValueError, match="period 336"):
         SubjectwiseHMM(EventBinner("30min")).fit(one, population=everybody.population_)
 
 
@@ -147,3 +147,11 @@ def test_the_defaults_beat_the_best_simple_rule_on_campus(real_data):
         assert (
             accuracy(SubjectwiseHMM(EventBinner("30min")), logs[name], truth) > usual_place + 0.03
         )
+
+
+@pytest.mark.parametrize("step", ["1D", "12h", "8h", "5min"])
+def test_the_default_serves_any_step(step):
+    log = LOG[LOG["time"] < "2024-01-09"]
+    model = SubjectwiseHMM(EventBinner(step)).fit(log)
+    assert not model.failures_
+    assert model.timeline(log)["probability"].between(0.25, 1).all()
