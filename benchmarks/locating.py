@@ -1,6 +1,6 @@
 """How well subjects are located on real records, beside three simple rules.
 
-    python -m benchmarks.locating DATA [campus] [ingredients] [ceiling] [animals] [operator] [curves]
+    python -m benchmarks.locating DATA [PART ...]
 
 DATA is the folder that docs/accuracy.md describes.
 """

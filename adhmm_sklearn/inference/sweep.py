@@ -13,7 +13,8 @@ from adhmm_sklearn.inference.tables import Model
 from adhmm_sklearn.model.sequences import ImpossibleError
 
 # Short stretches are worked through in groups of this many bytes, which stay in the cache.
-CACHE_BYTES = 2**22
+# Smaller groups leave threads waiting for the GIL.
+CACHE_BYTES = 2**23
 # A longer stretch is held whole up to this size. Beyond, its blocks are computed a second time.
 LATTICE_BYTES = 2**28
 # Results below this are what the leak leaves in place of a zero.
