@@ -7,6 +7,7 @@ import runpy
 import signal
 import sys
 import warnings
+from unittest import mock
 
 import dask
 import dask.dataframe as dd
@@ -257,11 +258,11 @@ def test_partitions_are_prepared_once_and_laid_out_once(X):
         reads.append(number)
         return X[X["sequence"] == number]
 
-    before = tables._layout.cache_info().misses
-    with dask.config.set(scheduler="synchronous"):
+    counted = mock.patch.object(tables, "Layout", wraps=tables.Layout)
+    with dask.config.set(scheduler="synchronous"), counted as layout:
         distributed.fit(short(), dd.from_map(read, range(3), meta=X[:0]))
     assert sorted(reads) == [0, 0, 1, 1, 2, 2]
-    assert tables._layout.cache_info().misses == before + 1
+    assert layout.call_count == 1
 
 
 def test_iterations_move_no_part(client, cluster, cut, X):
