@@ -5,7 +5,8 @@ try:
     import dask.distributed  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "adhmm_sklearn.distributed needs Dask. Install the extra: pip install 'adhmm-sklearn[dask]'"
+        "adhmm_sklearn.distributed needs Dask. Install the dask extra, or run: "
+        "pip install 'dask[dataframe,distributed]'"
     ) from error
 
 from adhmm_sklearn.distributed.fitting import fit

@@ -95,7 +95,7 @@ def _hashed(frame: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
     if column not in frame:
         return np.zeros(len(frame), np.intp), np.zeros(min(len(frame), 1), np.int64)
     try:
-        codes, labels = pd.factorize(frame[column].array, use_na_sentinel=False)
+        codes, labels = pd.factorize(frame[column], use_na_sentinel=False)
     except (TypeError, NotImplementedError):
         raise ValueError(
             f"The {column} column needs plain labels, such as numbers or text."

@@ -220,7 +220,7 @@ def test_other_arguments_are_refused(cut, X):
 
 def test_without_dask_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask.dataframe", None)
-    with pytest.raises(ImportError, match=r"adhmm-sklearn\[dask\]"):
+    with pytest.raises(ImportError, match="Install the dask extra"):
         runpy.run_path(distributed.__file__)
 
 
