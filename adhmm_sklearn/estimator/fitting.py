@@ -232,7 +232,9 @@ def _warn_of_sink(run: Run) -> None:
         return
     heard, silent = counts.busy.sum(axis=0), counts.idle.sum(axis=0)
     steps = heard + silent
-    quiet = heard * (steps.sum() - steps) < _SINK_LOUDNESS * steps * (heard.sum() - heard)
+    # What each state would have heard at the rate of the rest; the 1 allows for short records.
+    usual = steps * (heard.sum() - heard) / np.maximum(steps.sum() - steps, 1)
+    quiet = heard + 1 < _SINK_LOUDNESS * usual
     sinks = emission.live & quiet & (silent > _SINK_SHARE * silent.sum())
     if sinks.any():
         state = int(np.argmax(silent * sinks))

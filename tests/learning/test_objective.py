@@ -125,3 +125,9 @@ def test_squarem_ends_no_lower_than_plain_em_in_far_fewer_steps(case):
     assert quick.monitor_.history[-1] >= plain.monitor_.history[-1]
     assert (np.diff(quick.monitor_.history) >= 0).all()
     assert quick.n_iter_ < plain.n_iter_ / 3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("prior_strength", [0, 1])
+def test_a_few_rows_are_no_evidence_of_a_sink(prior_strength):
+    assert ActivityDrivenHMM(prior_strength=prior_strength).fit([0, 1, 0, 3]).converged_
