@@ -109,7 +109,8 @@ def as_startprob(name: str, value: Any, n_states: int | None = None) -> np.ndarr
     check_shape(name, startprob, (n_states or startprob.size,), "(n_components,)")
     if abs(startprob.sum() - 1) > _SLACK:
         raise ValueError(f"{name} sums to {startprob.sum():.8g}. Divide it by its sum.")
-    return startprob / startprob.sum() if abs(startprob.sum() - 1) > 1e-12 else startprob.copy()
+    startprob = np.where(startprob < _SMALLEST_RATE, 0, startprob)
+    return startprob / startprob.sum() if abs(startprob.sum() - 1) > 1e-12 else startprob
 
 
 def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | None) -> Channel:

@@ -193,6 +193,11 @@ class SubjectwiseHMM(BaseEstimator):
         if template.period is None and learns(template):
             template.set_params(period=steps_per_day * (7 if template.weekly else 1))
         check_settings(template)
+        if template.weekly and learns(template) and template.period != 7 * steps_per_day:
+            raise ValueError(
+                f"The estimator is weekly with period={template.period}, but a week has "
+                f"{7 * steps_per_day} of the binner's steps. Set that, or period=None."
+            )
         return template
 
     def _fit_rows(

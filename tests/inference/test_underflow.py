@@ -61,3 +61,11 @@ def test_a_dash_along_a_sparse_chain(distance):
     assert_allclose(model.score(X), expected, rtol=1e-12)
     assert_array_equal(model.predict(X), np.arange(distance + 1))
     assert_allclose(model.predict_proba(X), np.eye(distance + 1, 300), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("start", "expected"), [(1e-240, 1e-240), (1e-320, 0)])
+def test_a_tiny_start_counts_in_full_or_not_at_all(start, expected):
+    model = constant([1.0, start], [[0, 0.1], [0.1, 0]], np.eye(2) / 2).model()
+    X = compact(frame([2] + [0] * 99))
+    rest = constant([0, 1.0], [[0, 0.1], [0.1, 0]], np.eye(2) / 2).model().score(X)
+    assert_allclose(np.exp(model.score(X) - rest), expected, rtol=1e-10)

@@ -135,6 +135,7 @@ def test_refusals():
     for template, message in [
         (ActivityDrivenHMM(2), "n_components"),
         (ActivityDrivenHMM(tol="x"), "tol"),
+        (locating_model(48), "a week has 168"),
         (HOURLY, "estimator must be an ActivityDrivenHMM"),
     ]:
         with pytest.raises(ValueError, match=message):
