@@ -18,7 +18,6 @@ from adhmm_sklearn.cli.models import Models, Track, fit_models, read_models
 from adhmm_sklearn.cli.report import page
 from adhmm_sklearn.cli.timeline import TimelineWriter, locate
 from adhmm_sklearn.events import EventBinner, read_events
-from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.notices import quote, some
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.times import time_zone
@@ -95,8 +94,7 @@ def _read(path: Path, reading: dict[str, Any]) -> pd.DataFrame:
 
 
 def _locate(tracks: list[Track], findings: Findings, writer: TimelineWriter) -> None:
-    binner, failures = findings.models.binner, []
-    clock = Clock(DAY // binner.period_, binner.tz_)
+    clock, failures = findings.models.binner._clock(), []
     for track in tqdm(tracks, "Locating", unit=" subjects", disable=not sys.stderr.isatty()):
         try:
             timeline = locate(track, clock)

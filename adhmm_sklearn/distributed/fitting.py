@@ -13,7 +13,7 @@ from adhmm_sklearn.distributed.corpus import DaskCorpus, Parcel
 from adhmm_sklearn.distributed.partitions import Owners, naming_rows_of, numbered
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.agreement import check_ranges, explain_impossible
+from adhmm_sklearn.estimator.agreement import IMPOSSIBLE_LATER, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.columns import columns_of, declared_symbols
 from adhmm_sklearn.estimator.coverage import Coverage
 from adhmm_sklearn.estimator.fitting import Fit
@@ -67,7 +67,7 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
         except ImpossibleError:
             start = shared(Parcel(job.starts[0]))
             reasons = total(task(_explain, part, start) for part in parts)
-            raise ValueError(next(filter(None, reasons), None)) from None
+            raise ValueError(next(filter(None, reasons), IMPOSSIBLE_LATER)) from None
     return model
 
 

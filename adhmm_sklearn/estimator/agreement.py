@@ -1,16 +1,13 @@
 """Say where rows and a model disagree."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from adhmm_sklearn.estimator.rows import Rows
 from adhmm_sklearn.inference.marginals import first_impossible
 from adhmm_sklearn.model.parameters import Parameters
-from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
+from adhmm_sklearn.model.sequences import SILENCE
 
-_LATER = (
+IMPOSSIBLE_LATER = (
     "X is possible at the first start of the fit, but not under parameters that came later. "
     "Raise prior_strength, or set n_init=1."
 )
@@ -79,12 +76,3 @@ def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool = Fals
         f"as time {time}. Check{labels} the masks, the activity curves, and any rates or starts "
         "of 0; a fit with prior_strength > 0 leaves none of those."
     )
-
-
-@contextmanager
-def explained(rows: Rows, parameters: Parameters, weighted: bool = False) -> Iterator[None]:
-    """Turn the bare `ImpossibleError` of the layers below into one that names the place."""
-    try:
-        yield
-    except ImpossibleError:
-        raise ValueError(explain_impossible(rows, parameters, weighted) or _LATER) from None

@@ -99,9 +99,10 @@ class AnalysedHMM(TimeVaryingHMM):
             `states` of shape (n_sequences, n_steps, N), and `symbols` with M + 1 columns.
         """
         n_steps = check_count("n_steps", n_steps)
-        parameters, rows = self._prepare(X, lengths)
+        parameters, periodic = self._check()
+        rows = self._rows_for(parameters, periodic, X, lengths)
         latest = int(rows.sequences.last_times.max()) + n_steps
-        if latest >= parameters.period and not self._check()[1]:
+        if latest >= parameters.period and not periodic:
             raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
         width = parameters.n_states + parameters.n_symbols
         check_size(len(rows.labels) * n_steps * width, "Lower n_steps, or pass fewer sequences.")
@@ -152,8 +153,9 @@ class AnalysedHMM(TimeVaryingHMM):
         ndarray of shape (P, N, N), or list of P sparse arrays of shape (N, N)
             Phase p has the moves from a time t with ``t % P == p`` to t + 1.
         """
-        parameters, rows = self._prepare(X, lengths)
-        parameters = self._by_time_of_day(parameters)
+        parameters, periodic = self._check()
+        rows = self._rows_for(parameters, periodic, X, lengths)
+        parameters = _by_time_of_day(parameters, periodic)
         pattern = parameters.transition.pattern
         if not as_sparse:
             check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
@@ -173,7 +175,7 @@ class AnalysedHMM(TimeVaryingHMM):
         -------
         ndarray of shape (P, n_components)
         """
-        return long_run.periodic_distribution(self._by_time_of_day(self._check()[0]).transition)
+        return long_run.periodic_distribution(_by_time_of_day(*self._check()).transition)
 
     def get_stationary_distribution(self) -> np.ndarray:
         """Compute the mean of `periodic_distribution`, of shape (n_components,)."""
@@ -238,17 +240,17 @@ class AnalysedHMM(TimeVaryingHMM):
         FitCheck
         """
         n_replicates = check_count("n_replicates", n_replicates)
-        parameters, rows = self._prepare(X, lengths)
-        parameters, rng = self._by_time_of_day(parameters), self._generator(random_state)
+        parameters, periodic = self._check()
+        rows = self._rows_for(parameters, periodic, X, lengths)
+        parameters, rng = _by_time_of_day(parameters, periodic), self._generator(random_state)
         check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
         return FitCheck(*replication.compare(parameters, rows.sequences, n_replicates, rng))
 
-    def _by_time_of_day(self, parameters: Parameters) -> Parameters:
-        if self._check()[1]:
-            return parameters
-        if varies(parameters):
-            raise ValueError(
-                "Results by time of day need a period, or constant curves. Set period."
-            )
-        startprob, *channels = parameters
-        return Parameters(startprob, *(replace(c, activity=c.activity[:1]) for c in channels))
+
+def _by_time_of_day(parameters: Parameters, periodic: bool) -> Parameters:
+    if periodic:
+        return parameters
+    if varies(parameters):
+        raise ValueError("Results by time of day need a period, or constant curves. Set period.")
+    startprob, *channels = parameters
+    return Parameters(startprob, *(replace(c, activity=c.activity[:1]) for c in channels))

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adhmm_sklearn.estimator.agreement import check_ranges, explain_impossible, inactive_sighting
+from adhmm_sklearn.estimator.agreement import (
+    IMPOSSIBLE_LATER,
+    check_ranges,
+    explain_impossible,
+    inactive_sighting,
+)
 from adhmm_sklearn.estimator.attributes import ParametrisedHMM, phases_at
 from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.fitting import generator, n_threads
@@ -156,11 +161,16 @@ class TimeVaryingHMM(ParametrisedHMM):
 
     def _prepare(self, X: Any, lengths: Any, y: Any = None) -> tuple[Parameters, Rows]:
         parameters, periodic = self._check()
+        return parameters, self._rows_for(parameters, periodic, X, lengths, y)
+
+    def _rows_for(
+        self, parameters: Parameters, periodic: bool, X: Any, lengths: Any, y: Any = None
+    ) -> Rows:
         rows = read_rows(X, lengths, y)
         check_ranges(rows, parameters, periodic)
         if self not in _warned_of_clock:
             self._mind_the_clock(rows.columns, varies(parameters))
-        return parameters, rows
+        return rows
 
     def _mind_the_clock(self, columns: Sequence[str], varying: bool) -> None:
         if varying and "time" not in columns:
@@ -193,7 +203,8 @@ class TimeVaryingHMM(ParametrisedHMM):
             yield
         except ImpossibleError:
             reason = self._inactive_sighting(rows, parameters)
-            raise ValueError(reason or explain_impossible(rows, parameters, weighted)) from None
+            reason = reason or explain_impossible(rows, parameters, weighted)
+            raise ValueError(reason or IMPOSSIBLE_LATER) from None
 
     def _generator(self, random_state: Any) -> np.random.Generator:
         return generator(self.random_state if random_state is None else random_state)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from adhmm_sklearn.estimator import storage
-from adhmm_sklearn.estimator.agreement import check_ranges, explained
+from adhmm_sklearn.estimator.agreement import check_ranges
 from adhmm_sklearn.estimator.analysis import AnalysedHMM
 from adhmm_sklearn.estimator.base import varies
 from adhmm_sklearn.estimator.coverage import Coverage
@@ -201,7 +201,7 @@ class ActivityDrivenHMM(AnalysedHMM):
         check_ranges(rows, blank, periodic)
         self._check_training(Coverage.of(rows.sequences), rows.columns, blank)
         fit = Fit(self, Records(rows.sequences, blank), blank, periodic, previous)
-        with explained(rows, fit.starts[0], weighted=True):
+        with self._explained(rows, fit.starts[0], weighted=True):
             self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
         return self
 

@@ -16,8 +16,9 @@ from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
 from adhmm_sklearn.events.records import Records
 from adhmm_sklearn.events.report import BinningReport, describe
-from adhmm_sklearn.events.rows import MISSING, build_rows
+from adhmm_sklearn.events.rows import build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
+from adhmm_sklearn.model.sequences import MISSING
 
 
 class EventBinner(TransformerMixin, BaseEstimator):

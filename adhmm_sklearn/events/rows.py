@@ -9,9 +9,9 @@ import pandas as pd
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals, count_from
 from adhmm_sklearn.events.records import Records
+from adhmm_sklearn.model.sequences import MISSING, SILENCE
 
 MAX_ROWS = 100_000_000
-MISSING, SILENCE = -1, 0
 
 
 class _Rows(NamedTuple):

@@ -12,11 +12,10 @@ from adhmm_sklearn.inference.lanes import aligned
 from adhmm_sklearn.inference.scaled import Tally
 from adhmm_sklearn.inference.stream import Stream, locate
 from adhmm_sklearn.inference.sweep import (
-    CACHE_BYTES,
     NEGLIGIBLE,
     Sweep,
     in_threads,
-    steps_within,
+    segments_of,
     sweep_segments,
 )
 from adhmm_sklearn.inference.tables import GO, LEVEL, STAY, Model
@@ -103,7 +102,7 @@ class Records:
         constant = self._of_sightings(model.parameters.emission)
         if constant == -np.inf:
             raise ImpossibleError
-        segments = stream.segments(steps_within(CACHE_BYTES, model))
+        segments = segments_of(model, stream)
         # A share must repay the tally that it allocates, which has a row for each phase.
         n_shares = max(min(_SHARES, len(segments), stream.n_steps // (4 * stream.period)), 1)
         shares = [segments[i::n_shares] for i in range(n_shares)]

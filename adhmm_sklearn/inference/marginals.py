@@ -6,13 +6,12 @@ from adhmm_sklearn.inference.lanes import LANES, if_greater, lane_sum, load, spr
 from adhmm_sklearn.inference.scaled import Tally
 from adhmm_sklearn.inference.stream import CODE, PHASE, Stream, locate
 from adhmm_sklearn.inference.sweep import (
-    CACHE_BYTES,
     IN_LOGS,
     NEGLIGIBLE,
     Filled,
     Recursion,
     Sweep,
-    steps_within,
+    segments_of,
     sweep_segments,
 )
 from adhmm_sklearn.inference.tables import LEVEL, Model
@@ -81,7 +80,7 @@ def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int,
     def dead_steps(filled: Filled, _: Recursion) -> np.ndarray:
         return filled.steps.start + np.flatnonzero(np.isinf(filled.gains))[:1]
 
-    for segment in stream.segments(steps_within(CACHE_BYTES, model)):
+    for segment in segments_of(model, stream):
         if not Sweep.exact(model, stream, segment).possible:
             dead = Sweep(model, stream, segment, IN_LOGS, read=dead_steps).readings
             step, offsets = np.concatenate(dead)[0], stream.stretches.offsets

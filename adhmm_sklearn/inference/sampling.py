@@ -4,7 +4,7 @@ import numpy as np
 
 from adhmm_sklearn.inference.lanes import LANES
 from adhmm_sklearn.inference.stream import CODE, PHASE, Block, Stream, locate
-from adhmm_sklearn.inference.sweep import CACHE_BYTES, Sweep, steps_within
+from adhmm_sklearn.inference.sweep import Sweep, segments_of
 from adhmm_sklearn.inference.tables import GO, LEVEL, STAY, Model, Tables
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
@@ -44,7 +44,7 @@ def sample_paths(
     wanted = stream.row_steps()
     paths = np.empty((n_paths, len(wanted)), dtype=np.int64)
     states, masses = np.zeros(n_paths, dtype=np.int64), np.zeros(n_paths)
-    for segment in stream.segments(steps_within(CACHE_BYTES, model)):
+    for segment in segments_of(model, stream):
         sweep = Sweep.exact(model, stream, segment, returning=True).checked()
         for filled in sweep.in_reverse():
             rows, at = locate(wanted, filled.steps)

@@ -50,9 +50,14 @@ class Filled(NamedTuple):
     gains: np.ndarray
 
 
-def steps_within(n_bytes: int, model: Model) -> int:
+def _steps_within(n_bytes: int, model: Model) -> int:
     """Count the steps whose lattice, gains and block fit in some memory."""
     return max(n_bytes // (8 * model.width + 24), 1)
+
+
+def segments_of(model: Model, stream: Stream) -> list[range]:
+    """Cut a stream into the segments that are swept one at a time."""
+    return stream.segments(_steps_within(CACHE_BYTES, model))
 
 
 class Sweep:
@@ -86,7 +91,7 @@ class Sweep:
         read: Callable[[Filled, Recursion], np.ndarray] | None = None,
     ) -> None:
         self.model, self.stream, self.recursion = model, stream, recursion
-        size = min(steps_within(LATTICE_BYTES if returning else CACHE_BYTES, model), len(segment))
+        size = min(_steps_within(LATTICE_BYTES if returning else CACHE_BYTES, model), len(segment))
         self._lattice = scratch(f"{recursion.use} lattice", size * model.width).reshape(size, -1)
         self._gains = scratch(f"{recursion.use} gains", size)
         self._checkpoints: list[tuple[range, np.ndarray]] = []
@@ -190,5 +195,4 @@ def sweep_segments(
     function: Callable[[range], _Result], model: Model, stream: Stream, n_threads: int
 ) -> list[_Result]:
     """Call a function on each segment of a stream."""
-    segments = stream.segments(steps_within(CACHE_BYTES, model))
-    return list(in_threads(function, segments, n_threads))
+    return list(in_threads(function, segments_of(model, stream), n_threads))

@@ -47,16 +47,14 @@ def interpolated_start(
     """
     pattern = like.emission.pattern
     homes = symbol_owners(pattern)
-    revealing = bool((homes[pattern.columns] >= 0).all())
-    if not revealing:
-        full = len(pattern.rows) == like.n_states * like.n_symbols
-        if full and 1 < like.n_states < np.count_nonzero(census.sightings):
-            homes = _cluster(corpus.total(_successions), census.sightings, like.n_states, rng)
-        else:
-            homes = _deal(pattern, census.sightings)
-
-    if revealing:
+    if (homes[pattern.columns] >= 0).all():
         return _from_homes(corpus, like, homes, strength)
+
+    full = len(pattern.rows) == like.n_states * like.n_symbols
+    if full and 1 < like.n_states < np.count_nonzero(census.sightings):
+        homes = _cluster(corpus.total(_successions), census.sightings, like.n_states, rng)
+    else:
+        homes = _deal(pattern, census.sightings)
     noise = random_start(like, rng)
     starts = [
         _blur(_from_homes(corpus, like, each, strength), noise)
@@ -72,8 +70,12 @@ def off_the_bounds(channel: Channel) -> Channel:
     allowed = channel.rates[channel.live[channel.pattern.rows]]
     if allowed.all() and channel.idle(channel.peaks).all():
         return channel
-    even = channel.with_chances(np.full(len(channel.live), 0.5), np.ones(len(channel.rates)))
-    return replace(channel, rates=0.999 * channel.rates + 0.001 * even.rates)
+    return replace(channel, rates=0.999 * channel.rates + 0.001 * _even(channel).rates)
+
+
+def _even(channel: Channel) -> Channel:
+    """Give every state equal rates, which add up to half of its bound."""
+    return channel.with_chances(np.full(len(channel.live), 0.5), np.ones(len(channel.rates)))
 
 
 def _renamings(corpus: Corpus, like: Parameters, homes: np.ndarray) -> list[np.ndarray]:
@@ -104,8 +106,7 @@ def _from_homes(corpus: Corpus, like: Parameters, homes: np.ndarray, strength: f
 
 
 def _fit(channel: Channel, counts: Counts, strength: float) -> Channel:
-    even = np.ones(len(channel.rates))
-    channel = channel.with_chances(np.full(len(channel.live), 0.5), even)
+    channel = _even(channel)
     counts = counts + pseudo_counts(channel, strength)
     return channel.with_totals(best_totals(channel, counts), counts.events)
 

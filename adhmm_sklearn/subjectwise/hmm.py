@@ -13,7 +13,7 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.settings import check_settings, learns
 from adhmm_sklearn.events import EventBinner
-from adhmm_sklearn.events.clock import DAY, Clock
+from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.notices import some
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
@@ -113,7 +113,7 @@ class SubjectwiseHMM(BaseEstimator):
             `subject`, `time`, `place`, `probability` and `observed`, as `EventBinner.timeline`.
         """
         rows = self.bin(X)
-        clock = Clock(DAY // self.binner_.period_, self.binner_.tz_)
+        clock = self.binner_._clock()
         calls = {
             subject: (_timeline, self.estimators_[subject], part, clock, self.places_[subject])
             for subject, part in rows.items()
