@@ -3,8 +3,6 @@
 Left to itself, numba vectorises only long loops, and most models have few states. These values
 are LLVM vectors, which become whatever vector instructions the processor has. They support ``+``,
 ``*`` and ``/`` with each other and with floats.
-
-Kernels elsewhere have this file compiled into them: delete their ``__pycache__`` after editing it.
 """
 
 import operator
