@@ -21,10 +21,10 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM
+from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.rows import read_rows
 from adhmm_sklearn.estimator.settings import draw_up
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.e_step import Records
 from benchmarks.scale_data import CURVES, PERIOD, compact, copy_of_block, event_log, ring_mask
 
 MIB = 2**20

@@ -30,8 +30,8 @@ from threadpoolctl import threadpool_limits
 
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.activity import shifted_cosine
-from adhmm_sklearn.estimator.rows import read_rows
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.estimator.check_X import read_rows
+from adhmm_sklearn.inference.e_step import Records
 from adhmm_sklearn.model.parameters import Pattern
 from examples.paper import N_STEPS, paper_model, true_model
 

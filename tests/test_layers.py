@@ -7,9 +7,10 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "adhmm_sklearn"
 LAYERS = [
-    ["model"],
+    ["model", "messages"],
     ["inference"],
     ["learning"],
+    ["io"],
     ["archive"],
     ["estimator"],
     ["events"],
@@ -34,7 +35,7 @@ def test_imports_point_down(layer):
                 isinstance(node, ast.Import) :
             ]
             assert ONLY_IN.get(top, layer) == layer
-            assert top != "pandas" or HEIGHTS[layer] >= HEIGHTS["estimator"]
+            assert top != "pandas" or HEIGHTS[layer] >= HEIGHTS["io"]
             if top == "adhmm_sklearn" and rest[0] != layer:
                 assert HEIGHTS[rest[0]] < HEIGHTS[layer], ast.unparse(node)
 

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from adhmm_sklearn.cli.arguments import parse
+from adhmm_sklearn.cli.commands import OUTPUTS, run
 from adhmm_sklearn.cli.messages import explain
-from adhmm_sklearn.cli.run import OUTPUTS, run
 
 __all__ = ["main"]
 

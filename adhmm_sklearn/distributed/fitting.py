@@ -9,17 +9,17 @@ import dask.dataframe as dd
 import pandas as pd
 from dask.delayed import Delayed
 
-from adhmm_sklearn.distributed.corpus import DaskCorpus, Parcel
-from adhmm_sklearn.distributed.partitions import Owners, naming_rows_of, numbered
+from adhmm_sklearn.distributed.backend import DaskCorpus, Parcel
+from adhmm_sklearn.distributed.shuffle import Owners, naming_rows_of, numbered
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.agreement import IMPOSSIBLE_LATER, check_ranges, explain_impossible
-from adhmm_sklearn.estimator.columns import columns_of, declared_symbols
+from adhmm_sklearn.estimator.check_columns import columns_of, declared_symbols
+from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.coverage import Coverage
+from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.rows import read_rows
 from adhmm_sklearn.estimator.settings import check_settings
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.e_step import Records
 from adhmm_sklearn.model.sequences import ImpossibleError
 from adhmm_sklearn.model.statistics import Additive
 

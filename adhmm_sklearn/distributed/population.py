@@ -11,15 +11,15 @@ from dask.delayed import Delayed
 from sklearn.base import clone
 
 from adhmm_sklearn.distributed.fitting import fit
-from adhmm_sklearn.distributed.partitions import naming_rows_of
-from adhmm_sklearn.distributed.remarks import Remarks
+from adhmm_sklearn.distributed.notices import Remarks
+from adhmm_sklearn.distributed.shuffle import naming_rows_of
 from adhmm_sklearn.distributed.tasks import task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.binning import Records
 from adhmm_sklearn.events.options import Options
-from adhmm_sklearn.events.records import Records
 from adhmm_sklearn.events.report import describe
-from adhmm_sklearn.events.rows import build_rows
+from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise.places import by_subject, commonest
 from adhmm_sklearn.subjectwise.population import population_may_fail, population_rows

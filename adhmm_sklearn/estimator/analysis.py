@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from adhmm_sklearn.estimator.agreement import past_the_curves
 from adhmm_sklearn.estimator.base import TimeVaryingHMM, varies
+from adhmm_sklearn.estimator.explain import past_the_curves
 from adhmm_sklearn.estimator.fitting import n_threads
 from adhmm_sklearn.estimator.settings import CHANNELS, check_count, check_size
-from adhmm_sklearn.inference import long_run, marginals, replication, sampling
-from adhmm_sklearn.inference.expectation import Records
-from adhmm_sklearn.inference.replication import Comparison
-from adhmm_sklearn.learning import uncertainty
+from adhmm_sklearn.inference import marginals, predictive_check, sampling, stationary
+from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.predictive_check import Comparison
+from adhmm_sklearn.learning.standard_errors import standard_errors
 from adhmm_sklearn.model.parameters import Parameters
 
 
@@ -175,7 +175,7 @@ class AnalysedHMM(TimeVaryingHMM):
         -------
         ndarray of shape (P, n_components)
         """
-        return long_run.periodic_distribution(_by_time_of_day(*self._check()).transition)
+        return stationary.periodic_distribution(_by_time_of_day(*self._check()).transition)
 
     def get_stationary_distribution(self) -> np.ndarray:
         """Compute the mean of `periodic_distribution`, of shape (n_components,)."""
@@ -200,9 +200,7 @@ class AnalysedHMM(TimeVaryingHMM):
         parameters = self._within_masks(parameters)
         records, tied = Records(rows.sequences, parameters), bool(self.tie_emission_rates)
         with self._explained(rows, parameters, weighted=True):
-            found = uncertainty.standard_errors(
-                records, parameters, self.params, tied, n_threads(self)
-            )
+            found = standard_errors(records, parameters, self.params, tied, n_threads(self))
         errors, statuses = [], []
         for name, channel, (values, status) in zip(CHANNELS, parameters[1:], found, strict=True):
             pattern = channel.pattern
@@ -244,7 +242,7 @@ class AnalysedHMM(TimeVaryingHMM):
         rows = self._rows_for(parameters, periodic, X, lengths)
         parameters, rng = _by_time_of_day(parameters, periodic), self._generator(random_state)
         check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
-        return FitCheck(*replication.compare(parameters, rows.sequences, n_replicates, rng))
+        return FitCheck(*predictive_check.compare(parameters, rows.sequences, n_replicates, rng))
 
 
 def _by_time_of_day(parameters: Parameters, periodic: bool) -> Parameters:

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adhmm_sklearn.estimator.agreement import (
+from adhmm_sklearn.estimator.check_X import MAX_SPAN, Rows, read_rows
+from adhmm_sklearn.estimator.explain import (
     IMPOSSIBLE_LATER,
     check_ranges,
     explain_impossible,
     inactive_sighting,
 )
-from adhmm_sklearn.estimator.attributes import ParametrisedHMM, phases_at
-from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.fitting import generator, n_threads
-from adhmm_sklearn.estimator.rows import MAX_SPAN, Rows, read_rows
+from adhmm_sklearn.estimator.parameters import ParametrisedHMM, phases_at
 from adhmm_sklearn.estimator.settings import check_choice, check_count
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.e_step import Records
 from adhmm_sklearn.inference.marginals import smooth
 from adhmm_sklearn.inference.sampling import Simulator
 from adhmm_sklearn.inference.viterbi import viterbi
+from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError
 

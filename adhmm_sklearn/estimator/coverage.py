@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from adhmm_sklearn.estimator.caller import warn_user
+from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Additive
 

@@ -11,14 +11,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
-from adhmm_sklearn.estimator.arrays import as_channel, as_matrix, as_startprob, check_shape
-from adhmm_sklearn.estimator.caller import warn_user
+from adhmm_sklearn.estimator.check_arrays import as_channel, as_matrix, as_startprob, check_shape
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
-from adhmm_sklearn.learning.census import Census, Corpus, take_census
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
 from adhmm_sklearn.learning.em import Run, Schedule, best_run
-from adhmm_sklearn.learning.objective import Objective, Rule, pseudo_counts
-from adhmm_sklearn.learning.starts import interpolated_start, off_the_bounds, random_start
+from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
+from adhmm_sklearn.learning.m_step import Objective, Rule, pseudo_counts
+from adhmm_sklearn.learning.priors import Census, Corpus, take_census
+from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.model.parameters import Channel, Parameters, symbol_owners
 
 # A sink has at least this share of the silence, and is heard at most this often beside the rest.

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from adhmm_sklearn.estimator import storage
-from adhmm_sklearn.estimator.agreement import check_ranges
 from adhmm_sklearn.estimator.analysis import AnalysedHMM
 from adhmm_sklearn.estimator.base import varies
+from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.coverage import Coverage
+from adhmm_sklearn.estimator.explain import check_ranges
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.rows import read_rows
 from adhmm_sklearn.estimator.settings import check_settings, draw_up, learns
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.e_step import Records
 from adhmm_sklearn.model.parameters import Parameters
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.estimator.arrays import (
+from adhmm_sklearn.estimator.check_arrays import (
     as_curve,
     as_mask,
     as_matrix,

@@ -10,14 +10,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from adhmm_sklearn.events.binning import Records
 from adhmm_sklearn.events.clock import DAY, Clock
-from adhmm_sklearn.events.notices import warn
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
-from adhmm_sklearn.events.records import Records
 from adhmm_sklearn.events.report import BinningReport, describe
-from adhmm_sklearn.events.rows import build_rows
+from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
+from adhmm_sklearn.messages.notices import warn
 from adhmm_sklearn.model.sequences import MISSING
 
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adhmm_sklearn.events.binning import Records, find_records
 from adhmm_sklearn.events.clock import LONGEST_SPAN, Clock, seconds, step_seconds
-from adhmm_sklearn.events.listening import Rows, listening_steps, stretch_rows
-from adhmm_sklearn.events.log import check_incomplete, parse_log
 from adhmm_sklearn.events.places import MAX_PLACES
-from adhmm_sklearn.events.records import Records, find_records
-from adhmm_sklearn.events.tables import Columns, frame_table
-from adhmm_sklearn.events.times import TimeParser, time_zone
+from adhmm_sklearn.events.windows import Rows, listening_steps, stretch_rows
+from adhmm_sklearn.io.event_log import check_incomplete, parse_log
+from adhmm_sklearn.io.table import Columns, frame_table
+from adhmm_sklearn.io.times import TimeParser, time_zone
 
 
 class Options(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from adhmm_sklearn.events.labels import label_array
+from adhmm_sklearn.io.labels import label_array
 
 MAX_PLACES = 100_000
 

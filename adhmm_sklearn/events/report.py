@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.notices import Notice, quote, some
-from adhmm_sklearn.events.records import Records
+from adhmm_sklearn.events.binning import Records
+from adhmm_sklearn.messages.notices import Notice, quote, some
 
 
 class BinningReport(NamedTuple):

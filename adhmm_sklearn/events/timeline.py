@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.labels import Labels, subjects_of
-from adhmm_sklearn.events.tables import column, column_names
+from adhmm_sklearn.events.sequences import subjects_of
+from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.io.table import column, column_names
 
 
 def label_rows(X: Any, states: Any, places: np.ndarray, clock: Clock) -> pd.DataFrame:

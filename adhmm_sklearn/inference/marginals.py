@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from adhmm_sklearn.inference.lanes import LANES, if_greater, lane_sum, load, spread, store
-from adhmm_sklearn.inference.scaled import Tally
-from adhmm_sklearn.inference.stream import CODE, PHASE, Stream, locate
-from adhmm_sklearn.inference.sweep import (
+from adhmm_sklearn.inference.kernels.forward_backward import Tally
+from adhmm_sklearn.inference.kernels.simd import LANES, if_greater, lane_sum, load, spread, store
+from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream, locate
+from adhmm_sklearn.inference.kernels.sweep import (
     IN_LOGS,
     NEGLIGIBLE,
     Filled,
@@ -14,7 +14,7 @@ from adhmm_sklearn.inference.sweep import (
     segments_of,
     sweep_segments,
 )
-from adhmm_sklearn.inference.tables import LEVEL, Model
+from adhmm_sklearn.inference.kernels.tables import LEVEL, Model
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from adhmm_sklearn.inference.lanes import LANES
-from adhmm_sklearn.inference.stream import CODE, PHASE, Block, Stream, locate
-from adhmm_sklearn.inference.sweep import Sweep, segments_of
-from adhmm_sklearn.inference.tables import GO, LEVEL, STAY, Model, Tables
+from adhmm_sklearn.inference.kernels.simd import LANES
+from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Block, Stream, locate
+from adhmm_sklearn.inference.kernels.sweep import Sweep, segments_of
+from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Model, Tables
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences

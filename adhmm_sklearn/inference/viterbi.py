@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adhmm_sklearn.inference.lanes import (
+from adhmm_sklearn.inference.kernels.simd import (
     LANES,
     aligned,
     disguised,
@@ -13,9 +13,9 @@ from adhmm_sklearn.inference.lanes import (
     spread,
     store,
 )
-from adhmm_sklearn.inference.stream import CONTINUED, Block, Stream, locate
-from adhmm_sklearn.inference.sweep import Recursion, Sweep, sweep_segments
-from adhmm_sklearn.inference.tables import GO, LEVEL, STAY, Model, Tables
+from adhmm_sklearn.inference.kernels.stream import CONTINUED, Block, Stream, locate
+from adhmm_sklearn.inference.kernels.sweep import Recursion, Sweep, sweep_segments
+from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Model, Tables
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -59,7 +59,7 @@ def _forward(
     _log_scale: float,
     _leak: float,
 ) -> tuple[np.ndarray, float, float]:
-    """Follow `scaled.forward` with maxima for sums; `winners` gets the best state at each end."""
+    """Run the forward recursion with maxima for sums. `winners` gets each end's best state."""
     startprob, _, phases, (bounds, rows, rates), _, tiny = tables
     steps, end_steps, width = block.steps, block.ends.steps, past.shape[1]
     staying, leaving, scores = aligned(2, width), aligned(2, width), aligned(1, width)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.inference.expectation import Records
-from adhmm_sklearn.inference.sweep import in_threads
-from adhmm_sklearn.learning.acceleration import Squarem
-from adhmm_sklearn.learning.census import Corpus
-from adhmm_sklearn.learning.objective import Objective
+from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.kernels.sweep import in_threads
+from adhmm_sklearn.learning.m_step import Objective
+from adhmm_sklearn.learning.priors import Corpus
+from adhmm_sklearn.learning.squarem import Squarem
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError
 from adhmm_sklearn.model.statistics import Statistics

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.e_step import Records
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters, Pattern
 from adhmm_sklearn.model.sequences import SILENCE, Sequences

@@ -11,8 +11,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.fitting import generator
-from adhmm_sklearn.estimator.rows import read_rows
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN

@@ -10,16 +10,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.settings import check_settings, learns
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.notices import some
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.timeline import label_rows
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.notices import some
 from adhmm_sklearn.subjectwise import storage
-from adhmm_sklearn.subjectwise.batch import (
+from adhmm_sklearn.subjectwise.locating import locating_model
+from adhmm_sklearn.subjectwise.parallel import (
     NO_SUBJECT,
     SubjectWarning,
     for_each_subject,
@@ -32,7 +33,6 @@ from adhmm_sklearn.subjectwise.population import (
     population_may_fail,
     population_rows,
 )
-from adhmm_sklearn.subjectwise.recipe import locating_model
 
 
 class SubjectwiseHMM(BaseEstimator):

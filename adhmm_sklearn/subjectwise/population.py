@@ -13,9 +13,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.caller import warn_user
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
-from adhmm_sklearn.subjectwise.batch import SubjectWarning
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.places import recode
 
 # One subject's base is a home and another's a workplace, so only this much of the population's

@@ -7,14 +7,14 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
+from adhmm_sklearn.archive.labels import decode_label, encode_label
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
-from adhmm_sklearn.events.labels import label_array
-from adhmm_sklearn.events.listening import stretch_rows
-from adhmm_sklearn.events.notices import quote
 from adhmm_sklearn.events.options import Options
-from adhmm_sklearn.events.storage import decode_label, encode_label
+from adhmm_sklearn.events.windows import stretch_rows
+from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.messages.notices import quote
 
 KIND = "SubjectwiseHMM"
 

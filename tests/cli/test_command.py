@@ -15,7 +15,7 @@ from adhmm_sklearn import (
 )
 from adhmm_sklearn.cli import limits
 from adhmm_sklearn.cli.messages import with_flags
-from adhmm_sklearn.cli.timeline import TimelineWriter
+from adhmm_sklearn.cli.outputs import TimelineWriter
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out"

@@ -24,8 +24,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from adhmm_sklearn import ActivityDrivenHMM, distributed
-from adhmm_sklearn.distributed.corpus import DaskCorpus, Parcel
-from adhmm_sklearn.inference import scaled, tables
+from adhmm_sklearn.distributed.backend import DaskCorpus, Parcel
+from adhmm_sklearn.inference.kernels import forward_backward, tables
 from tests.oracle import Truth
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -288,7 +288,9 @@ def test_spilled_parts_give_the_same_bits_with_the_same_kernels(client, cut, X, 
         return sum(key.startswith("prepare") for key in dask_worker.data.slow)
 
     def read_only_kernels():
-        return [str(each) for each in scaled.forward.signatures if "readonly" in str(each)]
+        return [
+            str(each) for each in forward_backward.forward.signatures if "readonly" in str(each)
+        ]
 
     spread, spilled = cut(X, *range(LENGTH, len(X), LENGTH)), []
     calm = distributed.fit(short(n_iter=3), spread)

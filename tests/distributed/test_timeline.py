@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
-from adhmm_sklearn.distributed import timelines, write_timeline
+from adhmm_sklearn.distributed import timeline as timeline_job
+from adhmm_sklearn.distributed import write_timeline
 from adhmm_sklearn.events import EventLogWarning
 from adhmm_sklearn.subjectwise import SubjectWarning
 
@@ -76,7 +77,7 @@ def test_the_default_recipe_and_a_given_population(cut, log, out):
 
 
 def test_subjects_in_their_own_partitions_and_many_row_groups(cut, log, out, monkeypatch):
-    monkeypatch.setattr(timelines, "_ROW_GROUP", 100)
+    monkeypatch.setattr(timeline_job, "_ROW_GROUP", 100)
     log = log.sort_values("subject").astype({"subject": "category", "place": "category"})
     model = quick(compact=True)
     write_timeline(model, cut(log, int((log["subject"] == "007").sum())), out)
@@ -194,7 +195,7 @@ def test_subjects_are_fitted_alone_if_the_population_fails(cut, log, out):
 
 
 def test_a_job_that_breaks_leaves_nothing(cut, log, out, monkeypatch):
-    write, log = timelines._write, log.sort_values("subject")
+    write, log = timeline_job._write, log.sort_values("subject")
 
     def write_and_break(events, job, path):
         write(events, job, path)
@@ -202,7 +203,7 @@ def test_a_job_that_breaks_leaves_nothing(cut, log, out, monkeypatch):
         assert not out.exists()
         raise OSError("disk full")
 
-    monkeypatch.setattr(timelines, "_write", write_and_break)
+    monkeypatch.setattr(timeline_job, "_write", write_and_break)
     with pytest.raises(OSError, match="disk full"):
         write_timeline(quick(), cut(log), out)
     assert not list(out.parent.iterdir())

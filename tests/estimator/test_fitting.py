@@ -17,7 +17,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from adhmm_sklearn import ActivityDrivenHMM
-from adhmm_sklearn.inference.expectation import Records
+from adhmm_sklearn.inference.e_step import Records
 from tests.estimator.support import (
     GENERAL,
     REVEALING,

@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 from unittest import mock
 
-from adhmm_sklearn.inference import sweep
+from adhmm_sklearn.inference.kernels import sweep
 
 ROUTES = ["scaled", "logs", "scaled in blocks", "logs in blocks"]
 

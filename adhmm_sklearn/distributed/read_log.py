@@ -1,0 +1,147 @@
+"""From a partitioned event log to clean events, with each subject's in one partition."""
+
+import os
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from adhmm_sklearn.distributed.backend import Parcel
+from adhmm_sklearn.distributed.notices import Remarks
+from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
+from adhmm_sklearn.distributed.tasks import keep, shared, task, total
+from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.places import choose_places
+from adhmm_sklearn.io.event_log import Log, parse_log
+from adhmm_sklearn.io.table import Table, frame_table
+from adhmm_sklearn.model.statistics import Additive
+
+COLUMNS = {"subject": "subject", "time": "time", "place": "place"}
+# The most rows that one partition gives to the sample, and that the sample keeps.
+_SAMPLE_SIZE = 200, 2000
+
+
+class Events(NamedTuple):
+    """A log, read.
+
+    Attributes
+    ----------
+    frames : list of Delayed
+        Kept frames of `COLUMNS` with no empty cell, indexed by position in the log.
+    subject_type : pyarrow.DataType
+        The type that suits every partition's labels.
+    other : str
+        The name for folded places that no real place has.
+    remarks : Remarks
+    """
+
+    frames: list[Delayed]
+    subject_type: pa.DataType
+    other: str
+    remarks: Remarks
+
+
+def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Events:
+    """Read a log as `EventBinner` would read it whole.
+
+    The unit of numeric times, the order of day and month and the zone are inferred from the data,
+    and one partition could mislead. So each is read along with a sample drawn from them all.
+    """
+    frames = _open(log, options)
+    survey = total(task(_survey, frame) for frame in frames)
+    frames = numbered(frames, [length for length, _ in survey])
+    sample = shared(Parcel(_pool(survey, options)))
+    parsed = keep(task(_parse, frame, sample, options=options) for frame in frames)
+    found = total(task(_findings, part) for part in parsed)
+    if options.incomplete == "raise":
+        found.remarks.refuse_incomplete()
+    try:
+        subject_type = pa.array(found.subjects).type
+    except (pa.ArrowException, OverflowError):
+        raise ValueError("Parquet needs subjects of one type. Convert them to text.") from None
+    frames = [task(_events, part) for part in parsed]
+    other = choose_places(found.like_other, np.zeros(len(found.like_other)), 0, 1)[-1]
+    frames = keep(found.owners.gather(frames, list(COLUMNS), "subject"))
+    return Events(frames, subject_type, other, found.remarks)
+
+
+@dataclass
+class _Findings(Additive):
+    owners: Owners
+    subjects: list[Any]
+    like_other: list[str]
+    remarks: Remarks
+
+
+class _Excerpt(Table):
+    """Rows of a log, which messages know by their index."""
+
+    def numbers(self, rows: Any) -> tuple[int, ...]:
+        return tuple(self.cells[0].index[np.atleast_1d(rows)].tolist())
+
+
+def _open(log: Any, options: Options) -> list[Delayed]:
+    if isinstance(log, str | os.PathLike):
+        # Plain floats, for a column of integers with an empty cell, would merge large labels.
+        with labels_as_given():
+            log = dd.read_parquet(log, dtype_backend="numpy_nullable", index=False)
+    if not isinstance(log, dd.DataFrame):
+        raise ValueError(
+            "The log must be the path of Parquet data or a Dask DataFrame. For a frame in memory, "
+            "use SubjectwiseHMM's own fit and timeline."
+        )
+    header = list(log.columns)
+    wanted = [header[position] for position in options.columns.positions(header)]
+    # With no subject column, a notice lists the others.
+    return (log[wanted] if len(wanted) == len(options.columns.time) + 2 else log).to_delayed()
+
+
+def _survey(frame: pd.DataFrame) -> list[tuple[int, pd.DataFrame]]:
+    """Count the rows and draw some, indexed by position."""
+    rows = frame.reset_index(drop=True)
+    # Those with fewest empty cells, of which some must be complete if any row of the log is.
+    n_empty = rows.isna().sum(axis=1)
+    return [(len(frame), uncoded(_thin(rows[n_empty == n_empty.min()], _SAMPLE_SIZE[0])))]
+
+
+def _pool(survey: list[tuple[int, pd.DataFrame]], options: Options) -> pd.DataFrame:
+    """Join the partitions' samples. If their times are unclear, no partition's can be trusted."""
+    starts = accumulate((length for length, _ in survey), initial=0)
+    drawn = [rows.set_axis(rows.index + next(starts)) for _, rows in survey]
+    sample = pd.concat([rows for rows in drawn if len(rows)] or drawn)
+    return _thin(sample.iloc[_read(sample, options).rows], _SAMPLE_SIZE[1])
+
+
+def _thin(rows: pd.DataFrame, size: int) -> pd.DataFrame:
+    return rows.iloc[:: len(rows) // size + 1]
+
+
+def _read(rows: pd.DataFrame, options: Options) -> Log:
+    table = _Excerpt(*frame_table(rows, options.columns))
+    return parse_log(table, options.columns, options.parser, "skip")
+
+
+def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
+    log = _read(pd.concat([uncoded(frame), *sample.contents]), options)
+    own = log.rows < len(frame)
+    columns = log.subjects.values(), log.times, log.places.values()
+    events = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))[own]
+    events.index = frame.index[log.rows[own]]
+
+    remarks = Remarks.of_log(log.notices)
+    like_other = [name for name in log.places.names if isinstance(name, str) and "other" in name]
+    extremes = [log.subjects.names[0], log.subjects.names[-1]]
+    return Parcel(events, _Findings(Owners.of(events, "subject"), extremes, like_other, remarks))
+
+
+def _events(parsed: Parcel) -> pd.DataFrame:
+    return parsed.contents[0]
+
+
+def _findings(parsed: Parcel) -> _Findings:
+    return parsed.contents[1]

@@ -1,0 +1,97 @@
+"""Say which sequence each row of X belongs to, and what each sequence weighs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from adhmm_sklearn.estimator.check_columns import as_numbers, check_exact, refuse
+from adhmm_sklearn.messages.caller import warn_user
+
+_WEIGHTS = "A weight is 0 or between 1e-12 and 1e12, and the same in every row of a sequence."
+
+
+def read_lengths(n_rows: int, lengths: Any, y: Any) -> np.ndarray | None:
+    """Check `lengths`, which hmmlearn's users pass in the place of `y`."""
+    if y is not None:
+        n_given = _count_rows(y)
+        if n_given != n_rows and lengths is not None:
+            raise ValueError(
+                f"y has {n_given} rows but X has {n_rows}. Leave it out: it is ignored."
+            )
+        if n_given != n_rows:
+            lengths = y
+        elif lengths is None and n_rows > 1 and np.array_equal(y, np.ones(n_rows)):
+            warn_user(
+                "The second argument is as long as X, so it is an ignored y. If it means "
+                "sequences of one row each, pass it as lengths=.",
+            )
+    if lengths is None:
+        return None
+    try:
+        sizes = np.asarray(lengths)
+    except ValueError:  # nested lists of different lengths
+        sizes = np.asarray(None)
+    numeric = sizes.ndim == 1 and sizes.dtype.kind in "iuf" and np.isfinite(sizes).all()
+    if not (numeric and (sizes >= 1).all() and (sizes % 1 == 0).all()):
+        raise ValueError(
+            "lengths (or a second argument that is not as long as X) must be a list of whole "
+            f"numbers from 1 up, one a sequence, but is {lengths!r:.60}."
+        )
+    if (total := sum(sizes.tolist())) != n_rows:
+        raise ValueError(
+            f"lengths add up to {total:.15g}, but X has {n_rows} rows. A second argument must be "
+            "the lengths of the sequences, or a y as long as X. In cross-validation, use a "
+            "sequence column instead."
+        )
+    return sizes.astype(np.int64)
+
+
+def _count_rows(y: Any) -> int:
+    try:
+        return y.shape[0] if sparse.issparse(y) else len(y)
+    except TypeError:
+        return 0
+
+
+def read_owners(column: Any, lengths: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
+    """Give each row's sequence, numbered in order of first appearance, and their labels.
+
+    `column` is None if X has no sequence column. With no lengths either, so are the numbers.
+    """
+    if column is None:
+        labels = np.arange(1 if lengths is None else len(lengths))
+        return None if lengths is None else np.repeat(labels, lengths), labels
+    if lengths is not None:
+        raise ValueError("X has a sequence column, so it takes no lengths. Pass one or the other.")
+    if column.dtype.kind in "iuf":
+        column = np.asarray(column)
+        column = column.astype(column.dtype.newbyteorder("="), copy=False)
+    if column.dtype.kind == "f":
+        check_exact("sequence", column, column)
+        column = column.astype(float)
+    try:
+        owners, labels = pd.factorize(column)
+    except (TypeError, KeyError) as error:
+        raise ValueError(
+            "The sequence column of X needs plain labels, such as numbers or text."
+        ) from error
+    if owners.min() < 0:
+        refuse("sequence", column, owners < 0, "Every row needs the label of its sequence.")
+    return owners, np.asarray(labels)
+
+
+def read_weights(column: Any, owners: np.ndarray | None, n_sequences: int) -> np.ndarray:
+    """Give each sequence's weight. `column` is None if X has none."""
+    if column is None:
+        return np.ones(n_sequences)
+    by_row = as_numbers("weight", column, _WEIGHTS).astype(float)
+    if (bad := (by_row != 0) & ~((by_row >= 1e-12) & (by_row <= 1e12))).any():
+        refuse("weight", column, bad, _WEIGHTS)
+    if owners is None:
+        owners = np.zeros(len(by_row), dtype=np.int8)
+    weights = by_row[np.maximum.accumulate(owners).searchsorted(np.arange(n_sequences))]
+    if (bad := by_row != weights[owners]).any():
+        refuse("weight", column, bad, _WEIGHTS)
+    return weights

@@ -1,0 +1,152 @@
+"""The E-step: the likelihood of the records, and what is expected to have happened in them."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.special import xlogy
+
+from adhmm_sklearn.inference.kernels.forward_backward import Tally
+from adhmm_sklearn.inference.kernels.gap_table import gap_table
+from adhmm_sklearn.inference.kernels.simd import aligned
+from adhmm_sklearn.inference.kernels.stream import Stream, locate
+from adhmm_sklearn.inference.kernels.sweep import (
+    NEGLIGIBLE,
+    Sweep,
+    in_threads,
+    segments_of,
+    sweep_segments,
+)
+from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Model
+from adhmm_sklearn.model.parameters import Channel, Parameters
+from adhmm_sklearn.model.sequences import ImpossibleError, Sequences
+from adhmm_sklearn.model.statistics import Counts, Statistics
+
+# Counts are summed in at most this many shares, however many threads there are, so that the
+# order of the additions, and with it the rounding, is always the same.
+_SHARES = 32
+
+_Result = TypeVar("_Result")
+
+
+class Records:
+    """Sequences prepared for passes with one period and one pattern of emissions.
+
+    Parameters
+    ----------
+    sequences : Sequences
+    like : Parameters
+        Any with that period and pattern.
+    use_gaps : bool, optional
+        Whether to use the gap table where a symbol reveals. By default, if it saves work.
+    """
+
+    def __init__(
+        self, sequences: Sequences, like: Parameters, use_gaps: bool | None = None
+    ) -> None:
+        self.sequences = sequences = sequences.select(sequences.weights > 0)
+        self.stream = Stream.plain(sequences, like)
+        self.stream.ends = self.stream.ends._replace(weights=sequences.weights)
+        self._negligible = NEGLIGIBLE * sequences.weights.max(initial=0)
+        self.sightings: Counts | None = None
+        table = None if use_gaps is False else gap_table(sequences, like)
+        if table and (use_gaps or _cost(table.stream) < _cost(self.stream)):
+            self.stream, self.sightings = table
+        if self.stream.n_steps <= max(4 * len(sequences.symbols), 2**16):
+            self.stream.kept = {}
+
+    @classmethod
+    def for_one_pass(cls, sequences: Sequences, parameters: Parameters) -> "Records":
+        """Prepare no more than a single pass repays."""
+        compact = sequences.spans.sum() > 8 * len(sequences.symbols)
+        records = cls(sequences, parameters, None if compact else False)
+        records.stream.kept = None
+        return records
+
+    def total(self, function: Callable[..., _Result], *args: Any) -> _Result:
+        """Apply an additive function of records: these are a corpus of one part."""
+        return function(self, *args)
+
+    def log_likelihood(self, parameters: Parameters, n_threads: int = 1) -> float:
+        """Compute the log-likelihood, with each sequence counted by its weight."""
+        model, stream = Model(parameters), self.stream
+        log_ends = sweep_segments(
+            lambda segment: Sweep.exact(model, stream, segment).log_ends, model, stream, n_threads
+        )
+        gaps = float((np.concatenate([[], *log_ends]) * stream.ends.weights).sum())
+        return gaps + self._of_sightings(parameters.emission)
+
+    def expect(self, parameters: Parameters, n_threads: int = 1) -> Statistics:
+        """Compute the expected counts. Impossible records raise `ImpossibleError`."""
+        model = Model(parameters)
+        log_likelihood, events, tally = self._tally(model, 1, n_threads)
+        n = model.n_states
+        phases = self._denoised(tally.phases.reshape(parameters.period, 5, -1)[:, :, :n].copy())
+        sightings = Counts(self._denoised(events), phases[:, LEVEL + 2], phases[:, LEVEL + 1])
+        return Statistics(
+            self._denoised(tally.starts[0, :n]),
+            Counts(self._moves(model, tally)[0], phases[:, GO], phases[:, STAY]),
+            sightings if self.sightings is None else sightings + self.sightings,
+            log_likelihood,
+        )
+
+    def flows(self, parameters: Parameters, n_threads: int = 1) -> np.ndarray:
+        """Compute the expected moves by phase and entry, of shape (period, n_entries)."""
+        model = Model(parameters)
+        return self._moves(model, self._tally(model, parameters.period, n_threads)[2])
+
+    def _tally(self, model: Model, n_rows: int, n_threads: int) -> tuple[float, np.ndarray, Tally]:
+        """Sum the likelihood, sightings by entry, and a tally with moves in so many rows."""
+        stream = self.stream
+        constant = self._of_sightings(model.parameters.emission)
+        if constant == -np.inf:
+            raise ImpossibleError
+        segments = segments_of(model, stream)
+        # A share must repay the tally that it allocates, which has a row for each phase.
+        n_shares = max(min(_SHARES, len(segments), stream.n_steps // (4 * stream.period)), 1)
+        shares = [segments[i::n_shares] for i in range(n_shares)]
+        parts = in_threads(lambda share: _count(model, stream, share, n_rows), shares, n_threads)
+        log_likelihood, events, *tally = reduce(
+            lambda total, part: [a + b for a, b in zip(total, part, strict=True)], parts
+        )
+        return log_likelihood + constant, events, Tally(*tally)
+
+    def _moves(self, model: Model, tally: Tally) -> np.ndarray:
+        moves = tally.moves[:, model.layout.incoming.positions]
+        return self._denoised(moves * model.parameters.transition.rates)
+
+    def _denoised(self, counts: np.ndarray) -> np.ndarray:
+        counts[counts < self._negligible] = 0
+        return counts
+
+    def _of_sightings(self, emission: Channel) -> float:
+        if self.sightings is None:
+            return 0.0
+        by_entry = xlogy(self.sightings.events, emission.rates)
+        return float(by_entry.sum() + xlogy(self.sightings.busy, emission.activity).sum())
+
+
+def _cost(stream: Stream) -> int:
+    return stream.n_steps + len(stream.ends.steps)
+
+
+def _count(model: Model, stream: Stream, segments: list[range], n_rows: int) -> list[Any]:
+    tables = model.tables
+    tally = Tally(
+        np.zeros((1, model.width)),
+        aligned(*tables.phases.shape),
+        aligned(n_rows, tables.incoming.values.size),
+    )
+    log_likelihood, events = 0.0, np.zeros(len(model.parameters.emission.rates))
+    for segment in segments:
+        sweep = Sweep.exact(model, stream, segment, returning=True).checked()
+        inside, _ = locate(stream.ends.steps, segment)
+        log_likelihood += float((sweep.log_ends * stream.ends.weights[inside]).sum())
+        future = sweep.nothing()
+        for filled in sweep.in_reverse():
+            sightings = aligned(*filled.columns.shape)
+            sweep.recursion.backward(*filled[1:], future, tally, sightings)
+            model.collect_sightings(sightings, filled.block.alphabet, events)
+        del sweep, filled  # so that two lattices are never held at once
+    return [log_likelihood, events, *tally]

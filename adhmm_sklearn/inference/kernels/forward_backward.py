@@ -1,0 +1,285 @@
+"""The forward and backward recursions, in rescaled probabilities.
+
+Row t of the *lattice* holds the probability of each state at step t and of the observations before
+it, times a scale. The backward recursion is the gradient of the forward one, so it serves any ends.
+
+Every step adds a tiny *leak* to every state. It keeps denormals out, and it exceeds whatever
+underflow takes away, so the result is an upper bound. `sweep` checks that the bound is tight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adhmm_sklearn.inference.kernels.simd import (
+    LANES,
+    accumulate,
+    aligned,
+    lane_min,
+    lane_sum,
+    load,
+    minimum,
+    pick,
+    spread,
+    store,
+    unit,
+)
+from adhmm_sklearn.inference.kernels.stream import ANY, CONTINUED, FRESH, Block
+from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, UNROLL, Strips, Tables
+from adhmm_sklearn.model.compiler import inlined, kernel
+
+# Its square is still a normal number.
+LEAK = 1e-140
+# Rescaling only when needed keeps the division off the path that each step waits for.
+_RESCALE_BELOW = 1e-20
+# Past this, rescaling would lift what underflow took above the leak.
+_GIVE_UP_BELOW = 1e-120
+# Moves are counted as a matrix product over this many steps.
+_BATCH = 32
+
+
+class Tally(NamedTuple):
+    """Where the backward recursion adds its expected counts, in the shapes of the tables.
+
+    Attributes
+    ----------
+    starts : ndarray of shape (1, width)
+    phases : ndarray of shape (period, 5 * width)
+        Stays, departures, missing steps, silences and sightings.
+    moves : ndarray of shape (1 or period, n_strips * LANES)
+        Like the incoming strips, and still to be multiplied by them.
+    """
+
+    starts: np.ndarray
+    phases: np.ndarray
+    moves: np.ndarray
+
+
+@inlined
+def _product(vectors: np.ndarray, row: int, matrix: Strips, k: int) -> float:
+    """Multiply ``vectors[row]`` by the matrix's columns from k on."""
+    bounds, rows, values = matrix
+    strip, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
+    a = b = c = d = spread(0.0)
+    while strip < stop:
+        a = a + vectors[row, rows[strip]] * load(values, 0, strip * LANES)
+        b = b + vectors[row, rows[strip + 1]] * load(values, 0, (strip + 1) * LANES)
+        c = c + vectors[row, rows[strip + 2]] * load(values, 0, (strip + 2) * LANES)
+        d = d + vectors[row, rows[strip + 3]] * load(values, 0, (strip + 3) * LANES)
+        strip += UNROLL
+    return (a + b) + (c + d)
+
+
+@inlined
+def _tiny_product(vector: float, values: np.ndarray) -> float:
+    """Do the same for a tiny model, without the trip through memory that would be half a step."""
+    a = pick(vector, 0) * load(values, 0, 0) + pick(vector, 1) * load(values, 0, LANES)
+    b = pick(vector, 2) * load(values, 0, 2 * LANES) + pick(vector, 3) * load(values, 0, 3 * LANES)
+    return a + b
+
+
+@inlined
+def _count_moves(
+    leaving: np.ndarray, arriving: np.ndarray, n: int, matrix: Strips, moves: np.ndarray, row: int
+) -> None:
+    """Add ``leaving[:n].T @ arriving[:n]`` to a row of `moves`, where the matrix has strips."""
+    bounds, rows, _ = matrix
+    for k in range(0, leaving.shape[1], LANES):
+        for strip in range(bounds[k // LANES], bounds[k // LANES + 1], UNROLL):
+            a = b = c = d = spread(0.0)
+            for t in range(n):
+                arrival = load(arriving, t, k)
+                a = a + leaving[t, rows[strip]] * arrival
+                b = b + leaving[t, rows[strip + 1]] * arrival
+                c = c + leaving[t, rows[strip + 2]] * arrival
+                d = d + leaving[t, rows[strip + 3]] * arrival
+            accumulate(moves, row, strip * LANES, a)
+            accumulate(moves, row, (strip + 1) * LANES, b)
+            accumulate(moves, row, (strip + 2) * LANES, c)
+            accumulate(moves, row, (strip + 3) * LANES, d)
+
+
+@kernel
+def forward(
+    tables: Tables,
+    columns: np.ndarray,
+    block: Block,
+    lattice: np.ndarray,
+    gains: np.ndarray,
+    past: np.ndarray,
+    log_scale: float,
+    leak: float,
+) -> tuple[np.ndarray, float, float]:
+    """Fill the lattice for a block.
+
+    Parameters
+    ----------
+    tables, columns, block
+    lattice : ndarray of shape (n_steps, width)
+    gains : ndarray of shape (n_steps,)
+        Receives the factor by which each step rescaled.
+    past : ndarray of shape (2, width)
+        The probability that stays in each state after the step before the block, and that which
+        is active there. Receives the same for the block's last step.
+    log_scale : float
+        What to add to the logarithm of `past` to undo the rescaling.
+    leak : float
+
+    Returns
+    -------
+    ends : ndarray of shape (2, n_ends)
+        Each end's probability is ``exp(ends[0]) * ends[1]``; numpy takes logarithms faster.
+    log_scale : float
+        That of the new `past`.
+    faintest : float
+        The smallest value that took a leak, or -1 if the recursion gave up.
+    """
+    startprob, padding, phases, incoming, _, tiny = tables
+    steps, (end_steps, end_states, _) = block.steps, block.ends
+    width = startprob.shape[1]
+    # Steps write to the two rows in turn, and read the other.
+    staying, leaving = aligned(2, width), aligned(2, width)
+    for i in range(width):
+        staying[1, i], leaving[1, i] = past[0, i], past[1, i]
+    ends = np.zeros((2, len(end_steps)))
+    faintest, held = spread(1.0), load(leaving, 1, 0)
+    end = 0
+    for t in range(len(steps)):
+        code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
+        level, now, before = (LEVEL + min(code, 2)) * width, t & 1, ~t & 1
+        sums = spread(0.0)
+        for k in range(0, width, LANES):
+            if origin == CONTINUED:
+                if tiny:
+                    arriving = _tiny_product(held, incoming.values)
+                else:
+                    arriving = _product(leaving, before, incoming, k)
+                predicted = arriving + (load(staying, before, k) + leak)
+                faintest = minimum(faintest, predicted + load(padding, 0, k))
+            else:
+                predicted = load(startprob, 0, k) if origin == FRESH else unit(origin - k)
+                log_scale = 0.0
+            if known >= 0:
+                predicted = predicted * unit(known - k)
+            emission = load(phases, phase, level + k) * load(columns, code, k)
+            store(lattice, t, k, predicted)
+            store(staying, now, k, predicted * (emission * load(phases, phase, STAY * width + k)))
+            held = predicted * (emission * load(phases, phase, GO * width + k))
+            store(leaving, now, k, held)
+            sums = sums + predicted * emission
+        total = lane_sum(sums)
+
+        while end < len(end_steps) and end_steps[end] == t:
+            state = end_states[end]
+            predicted_there = lattice[t, np.uint32(max(state, 0))]
+            ends[0, end], ends[1, end] = log_scale, total if state == ANY else predicted_there
+            end += 1
+        gains[t] = 1.0
+        if total < _RESCALE_BELOW:
+            if total < _GIVE_UP_BELOW:
+                return ends, log_scale, -1.0
+            gains[t] = 1 / total
+            log_scale += np.log(total)
+            for k in range(0, width, LANES):
+                store(staying, now, k, load(staying, now, k) * gains[t])
+                held = load(leaving, now, k) * gains[t]
+                store(leaving, now, k, held)
+    for i in range(width):
+        past[0, i], past[1, i] = staying[now, i], leaving[now, i]
+    return ends, log_scale, lane_min(faintest)
+
+
+@kernel
+def backward(
+    tables: Tables,
+    columns: np.ndarray,
+    block: Block,
+    lattice: np.ndarray,
+    gains: np.ndarray,
+    future: np.ndarray,
+    tally: Tally,
+    sightings: np.ndarray,
+) -> None:
+    """Add a block's expected counts to the tally or, if it is empty, smooth the lattice in place.
+
+    Parameters
+    ----------
+    tables, columns, block, lattice, gains
+        As `forward` left them.
+    future : ndarray of shape (width,)
+        The gradient of the log-likelihood by the lattice row that follows the block. Receives
+        that by the block's first row.
+    tally : Tally
+    sightings : ndarray of the shape of `columns`
+        Receives the counts by code.
+    """
+    _, _, phases, incoming, outgoing, tiny = tables
+    starts, by_phase, moves = tally
+    steps, (end_steps, end_states, end_weights) = block.steps, block.ends
+    width = len(future)
+    counting, stepwise = len(moves) > 0, len(moves) > 1
+    # Row r of `ahead` is the gradient by the lattice row that follows the step in row r.
+    leaving, ahead, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)
+    for i in range(width):
+        ahead[0, i] = future[i]
+    r, end, held = 0, len(end_steps), load(ahead, 0, 0)
+    for t in range(len(steps) - 1, -1, -1):
+        code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
+        level = (LEVEL + min(code, 2)) * width
+        gain, closing, ending = gains[t], 0.0, False
+        while end > 0 and end_steps[end - 1] == t:
+            end -= 1
+            state, weight = end_states[end], end_weights[end]
+            if state == ANY:
+                total = 0.0
+                for i in range(width):
+                    total += lattice[t, i] * (phases[phase, level + i] * columns[code, i])
+                closing = weight / total
+            else:
+                share, ending = weight / lattice[t, np.uint32(state)], True
+                accumulate(of_ends, 0, state - state % LANES, unit(state % LANES) * share)
+
+        for k in range(0, width, LANES):
+            emission = load(phases, phase, level + k) * load(columns, code, k)
+            filtered = load(lattice, t, k) * emission
+            active = load(phases, phase, GO * width + k) * gain
+            by_staying = load(phases, phase, STAY * width + k) * gain * load(ahead, r, k)
+            if tiny:
+                onward = _tiny_product(held, outgoing.values)
+            else:
+                onward = _product(ahead, r, outgoing, k)
+            # This is emission * beta, arranged so that little waits for the product.
+            resting = emission * (by_staying + closing) + LEAK
+            if ending:
+                resting = resting + load(of_ends, 0, k)
+                store(of_ends, 0, k, spread(0.0))
+            held = emission * active * onward + resting
+            if known >= 0:
+                held = held * unit(known - k)
+            store(ahead, r + 1, k, held)
+            by_moving = active * onward
+            beta = by_moving + by_staying + closing
+            if counting:
+                store(leaving, r, k, filtered * active)
+                accumulate(by_phase, phase, STAY * width + k, filtered * by_staying)
+                accumulate(by_phase, phase, GO * width + k, filtered * by_moving)
+                accumulate(by_phase, phase, level + k, filtered * beta)
+                accumulate(sightings, code, k, filtered * beta)
+            else:
+                store(lattice, t, k, filtered * beta)
+        r += 1
+
+        if origin != CONTINUED:
+            for i in range(width):
+                if counting and origin == FRESH:
+                    starts[0, i] += lattice[t, i] * ahead[r, i]
+                ahead[r, i] = 0.0
+            held = spread(0.0)
+        if r == _BATCH or stepwise or t == 0:
+            if counting:
+                _count_moves(leaving, ahead, r, incoming, moves, phase if stepwise else 0)
+            for k in range(0, width, LANES):
+                store(ahead, 0, k, load(ahead, r, k))
+            r = 0
+    for i in range(width):
+        future[i] = ahead[0, i]

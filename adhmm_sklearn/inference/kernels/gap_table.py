@@ -1,0 +1,102 @@
+"""The gap table: a stream whose length does not grow with the record.
+
+A symbol that only one state can emit reveals that state, and the likelihood factors there. Silent
+gaps that start in the same state and phase differ only in where they stop, so the longest stands
+for them all, with an end for each distinct (length, next state) weighted by how often it occurs.
+A gap with anything but silence in it stays a stretch of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adhmm_sklearn.inference.kernels.stream import ANY, FRESH, Ends, Stream, Stretches
+from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.model.parameters import Parameters, symbol_owners
+from adhmm_sklearn.model.sequences import SILENCE, Sequences
+from adhmm_sklearn.model.statistics import Counts
+
+
+class GapTable(NamedTuple):
+    """The gaps as a stream, and the revealing sightings, which no iteration needs to recount."""
+
+    stream: Stream
+    sightings: Counts
+
+
+def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
+    """Cut sequences at their revealing sightings, if any symbol reveals."""
+    period, emission = like.period, like.emission.pattern
+    n_states, n_symbols = emission.shape
+    owners = symbol_owners(emission)
+    if (owners < 0).all():
+        return None
+    by_symbol, busy = np.zeros(n_symbols), np.zeros((period, n_states))
+    size = np.count_nonzero(sequences.symbols > SILENCE) + len(sequences.weights)
+    gaps, weights = np.empty((6, size), dtype=np.int64), np.empty(size)
+    size = _find_gaps(sequences, owners, by_symbol, busy, gaps, weights)
+    first, last, origins, lengths, states, kinds = gaps[:, :size]
+
+    # At a tie the stand-in is a gap that ends its sequence, because its last step is silent.
+    ranks = 2 * lengths + (states == ANY)
+    used = np.bincount(kinds) > 0
+    kinds = (np.cumsum(used) - 1)[kinds]
+    longest = np.zeros(used.sum(), dtype=np.int64)
+    np.maximum.at(longest, kinds, ranks)
+    winners = np.flatnonzero(ranks == longest[kinds])
+    chosen = np.empty_like(longest)
+    chosen[kinds[winners]] = winners
+    offsets = np.append(0, np.cumsum(lengths[chosen] + 1))
+    stretches = Stretches(first[chosen], last[chosen], origins[chosen], offsets)
+
+    keys = (offsets[kinds] + lengths) * (n_states + 1) + (states - ANY)
+    keys, inverse = np.unique(keys, return_inverse=True)
+    steps, states = np.divmod(keys, n_states + 1)
+    ends = Ends(steps, states + ANY, np.bincount(inverse, weights[:size], len(keys)))
+    sightings = Counts(by_symbol[emission.columns], busy, np.zeros_like(busy))
+    return GapTable(Stream(sequences, period, n_symbols, stretches, ends), sightings)
+
+
+@kernel
+def _find_gaps(
+    sequences: Sequences,
+    owners: np.ndarray,
+    by_symbol: np.ndarray,
+    busy: np.ndarray,
+    gaps: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    """List the gaps, with a kind that those which can share a stretch have in common."""
+    symbols, times, durations, known, offsets, sequence_weights = sequences
+    period, n_states = busy.shape
+    n = 0
+    for sequence, weight in enumerate(sequence_weights):
+        first, last = offsets[sequence], offsets[sequence + 1] - 1
+        origin, silent, covered = FRESH, True, times[first]
+        # One turn more than there are rows, for the gap that ends the sequence.
+        for row in range(first, last + 2):
+            if row > last:
+                state, time = ANY, covered - 1
+                if origin != FRESH and first == last:
+                    break
+            else:
+                symbol, time = symbols[row], times[row]
+                labelled = known.size > 0 and known[row] >= 0
+                silent &= time == covered
+                covered = time + (durations[row] if durations.size else 1)
+                state = owners[symbol - 1] if symbol > SILENCE and not labelled else -1
+                if state < 0:
+                    silent &= symbol == SILENCE and not labelled
+                    continue
+                by_symbol[symbol - 1] += weight
+                busy[time % period, state] += weight
+            shared = (origin - FRESH) * period + times[first] % period
+            kind = shared if silent else (n_states + 1) * period + n
+            for field, value in enumerate(
+                (first, min(row, last), origin, time - times[first], state, kind)
+            ):
+                gaps[field, n] = value
+            weights[n] = weight
+            n += 1
+            first, origin, silent = row, state, True
+    return n

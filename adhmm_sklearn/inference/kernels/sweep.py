@@ -1,0 +1,200 @@
+"""Run a recursion over a segment of a stream, in bounded memory and safe from underflow."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from adhmm_sklearn.inference.kernels import forward_backward, forward_backward_log
+from adhmm_sklearn.inference.kernels.scratch import scratch
+from adhmm_sklearn.inference.kernels.stream import Block, Stream
+from adhmm_sklearn.inference.kernels.tables import Model
+from adhmm_sklearn.model.sequences import ImpossibleError
+
+# Short stretches are worked through in groups of this many bytes, which stay in the cache.
+# Smaller groups leave threads waiting for the GIL.
+CACHE_BYTES = 2**23
+# A longer stretch is held whole up to this size. Beyond, its blocks are computed a second time.
+LATTICE_BYTES = 2**28
+# Results below this are what the leak leaves in place of a zero.
+NEGLIGIBLE = 1e-35
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+class Recursion(NamedTuple):
+    """A forward kernel and a backward kernel, with the signatures of `forward_backward`'s."""
+
+    forward: Callable[..., Any]
+    backward: Callable[..., Any]
+    in_logs: bool
+    leak: float = 0.0
+    use: str = "answer"
+
+
+SCALED = Recursion(
+    forward_backward.forward, forward_backward.backward, in_logs=False, leak=forward_backward.LEAK
+)
+_PROBE = SCALED._replace(leak=forward_backward.LEAK * 1e30, use="probe")
+IN_LOGS = Recursion(forward_backward_log.forward, forward_backward_log.backward, in_logs=True)
+
+
+class Filled(NamedTuple):
+    """A range of the stream after the forward kernel; the rest are a kernel's first arguments."""
+
+    steps: range
+    tables: Any
+    columns: np.ndarray
+    block: Block
+    lattice: np.ndarray
+    gains: np.ndarray
+
+
+def _steps_within(n_bytes: int, model: Model) -> int:
+    """Count the steps whose lattice, gains and block fit in some memory."""
+    return max(n_bytes // (8 * model.width + 24), 1)
+
+
+def segments_of(model: Model, stream: Stream) -> list[range]:
+    """Cut a stream into the segments that are swept one at a time."""
+    return stream.segments(_steps_within(CACHE_BYTES, model))
+
+
+class Sweep:
+    """One forward pass over a segment, which can be walked backwards until the thread's next.
+
+    Parameters
+    ----------
+    model, stream, segment, recursion
+    returning : bool
+        Whether `in_reverse` will be used, which makes large blocks worth their memory.
+    read : callable, optional
+        Called with each filled block, and with the recursion that filled it.
+
+    Attributes
+    ----------
+    log_ends : ndarray
+        The log probability of each end in the segment.
+    readings : list of ndarray
+        What `read` returned.
+    faintest : float
+        The smallest value that took a leak, or -1 if the pass was given up.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        stream: Stream,
+        segment: range,
+        recursion: Recursion,
+        returning: bool = False,
+        read: Callable[[Filled, Recursion], np.ndarray] | None = None,
+    ) -> None:
+        self.model, self.stream, self.recursion = model, stream, recursion
+        size = min(_steps_within(LATTICE_BYTES if returning else CACHE_BYTES, model), len(segment))
+        self._lattice = scratch(f"{recursion.use} lattice", size * model.width).reshape(size, -1)
+        self._gains = scratch(f"{recursion.use} gains", size)
+        self._checkpoints: list[tuple[range, np.ndarray]] = []
+        self.readings: list[np.ndarray] = []
+        self.faintest = 1.0
+
+        past, log_scale, log_ends = np.zeros((2, model.width)), 0.0, []
+        # The short block comes first, since the last is the one that need not be computed again.
+        for stop in range((len(segment) - 1) % size + 1, len(segment) + 1, size):
+            steps = segment[max(stop - size, 0) : stop]
+            if returning:
+                self._checkpoints.append((steps, past.copy()))
+            self._last, (ends, log_scale, faintest) = self._fill(steps, past, log_scale)
+            with np.errstate(divide="ignore"):
+                log_ends.append(ends[0] + np.log(ends[1]))
+            self.faintest = min(self.faintest, faintest)
+            if faintest < 0:
+                break
+            if read:
+                self.readings.append(read(self._last, recursion))
+        self.log_ends = np.concatenate(log_ends)
+
+    @classmethod
+    def exact(
+        cls,
+        model: Model,
+        stream: Stream,
+        segment: range,
+        returning: bool = False,
+        read: Callable[[Filled, Recursion], np.ndarray] | None = None,
+    ) -> "Sweep":
+        """Sweep in probabilities if that is provably enough, and otherwise in logarithms.
+
+        The likelihood is a polynomial in the leak with no negative coefficient. So if a leak
+        1e30 times as large changes nothing, neither did the real one, nor did underflow.
+        """
+        sweep = cls(model, stream, segment, SCALED, returning, read)
+        if sweep.faintest > _PROBE.leak * 1e9:
+            return sweep
+        if sweep.faintest >= 0 and sweep._agrees(cls(model, stream, segment, _PROBE, read=read)):
+            return sweep
+        del sweep  # frees its lattice first
+        return cls(model, stream, segment, IN_LOGS, returning, read)
+
+    @property
+    def possible(self) -> bool:
+        """Whether the segment has a probability above zero."""
+        return bool((self.log_ends > -np.inf).all())
+
+    def checked(self) -> "Sweep":
+        """Return the sweep, or raise `ImpossibleError`."""
+        if not self.possible:
+            raise ImpossibleError
+        return self
+
+    def in_reverse(self) -> Iterator[Filled]:
+        """Yield the filled blocks from the last to the first."""
+        yield self._last
+        for steps, past in reversed(self._checkpoints[:-1]):
+            yield self._fill(steps, past, 0.0)[0]
+
+    def nothing(self) -> np.ndarray:
+        """Make the `future` with which a backward pass begins."""
+        return np.full(self.model.width, -np.inf if self.recursion.in_logs else 0.0)
+
+    def _fill(self, steps: range, past: np.ndarray, log_scale: float) -> tuple[Filled, Any]:
+        model, (forward, _, in_logs, leak, use) = self.model, self.recursion
+        block = self.stream.block(steps, use)
+        filled = Filled(
+            steps,
+            model.log_tables if in_logs else model.tables,
+            model.columns(block.alphabet, in_logs=in_logs),
+            block,
+            self._lattice[: len(steps)],
+            self._gains[: len(steps)],
+        )
+        return filled, forward(*filled[1:], past, log_scale, leak)
+
+    def _agrees(self, other: "Sweep") -> bool:
+        if other.faintest < 0 or not self.possible:
+            return False
+        pairs = zip([self.log_ends, *self.readings], [other.log_ends, *other.readings], strict=True)
+        return all(np.abs(ours - theirs).max(initial=0) < 1e-9 for ours, theirs in pairs)
+
+
+def in_threads(
+    function: Callable[[_Item], _Result], items: list[_Item], n_threads: int
+) -> Iterable[_Result]:
+    """Map in order. joblib's threads are polled every 10 ms, which is longer than most passes."""
+    if min(n_threads, len(items)) < 2:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def sweep_segments(
+    function: Callable[[range], _Result], model: Model, stream: Stream, n_threads: int
+) -> list[_Result]:
+    """Call a function on each segment of a stream."""
+    return list(in_threads(function, segments_of(model, stream), n_threads))

@@ -1,0 +1,237 @@
+"""A column of times, whatever its type, as datetimes."""
+
+import datetime as dt
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.io.time_formats import parse_text
+from adhmm_sklearn.messages.notices import Notice, quote
+
+Where = Callable[[int], str]
+Times = tuple[pd.DatetimeIndex, list[Notice]]
+
+# What every supported version of pandas can hold.
+_YEARS = np.array(["1678", "2262"], "datetime64[s]")
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_LIKELY_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
+_EXCEL_DAYS_TO_1970 = 25_569
+_DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_EMPTY = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "None", "\\N", "-"]
+_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
+
+
+def time_zone(zone: Any, option: str) -> dt.tzinfo | None:
+    """Look up the zone that an option names."""
+    if zone is None or isinstance(zone, dt.tzinfo):
+        return zone
+    try:
+        return pd.DatetimeTZDtype(tz=str(zone)).tz
+    except (KeyError, ValueError, TypeError, OSError, IndexError):
+        raise ValueError(
+            f"{option}={zone!r} is not a time zone. Give a name such as 'Europe/Berlin' or 'UTC'."
+        ) from None
+
+
+def instants(times: pd.DatetimeIndex) -> np.ndarray:
+    """Give times as plain datetimes, in UTC if they have a zone."""
+    return (times if times.tz is None else times.tz_convert(None)).to_numpy()
+
+
+def fixed_offset(offset: str) -> dt.tzinfo:
+    """Give the zone of "Z" or an offset such as "+01:00"."""
+    return dt.datetime.strptime(offset, "%z").tzinfo or dt.UTC
+
+
+@dataclass(frozen=True)
+class TimeParser:
+    """The options of `read_events` and `EventBinner` that say how times are written."""
+
+    tz: dt.tzinfo | None = None
+    source_tz: dt.tzinfo | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    epoch_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.dayfirst not in (None, True, False):
+            raise ValueError(f"dayfirst must be True, False or None; got {self.dayfirst!r}.")
+        if self.epoch_unit not in (None, "excel", *_PER_SECOND):
+            raise ValueError(
+                f"epoch_unit must be 's', 'ms', 'us', 'ns' or 'excel'; got {self.epoch_unit!r}."
+            )
+        if self.time_format is not None and "%" not in str(self.time_format):
+            raise ValueError(
+                f"time_format must be like '%d/%m/%Y %H:%M'; got {self.time_format!r}."
+            )
+        if self.time_format and self.epoch_unit:
+            raise ValueError("Pass time_format= or epoch_unit=, not both.")
+
+    def parse(self, cells: list[pd.Series], where: Where) -> Times:
+        """Read one column, or a date and a time column. Empty cells give NaT."""
+        values = _joined(*cells) if len(cells) == 2 else cells[0]
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(object)
+        if values.dtype == object:
+            values = values.infer_objects()
+
+        if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+            raise ValueError(f"{values.dtype} is too coarse for times. Load them as float64.")
+
+        notices: list[Notice] = []
+        if values.dtype.kind == "M":
+            times = pd.DatetimeIndex(values)
+        elif values.dtype.kind in "iuf" and self.time_format is None:
+            times, notices = self._numbers(values.to_numpy(float, na_value=np.nan), where)
+        else:
+            times, notices = self._text(_as_text(values), where)
+
+        _check_range(instants(times), where)
+        if times.tz is None and self.source_tz is not None:
+            times = self._localized(times, where)
+        return (times.tz_convert(self.tz) if times.tz and self.tz else times), notices
+
+    def _text(self, cells: pd.Series, where: Where) -> Times:
+        rows = np.flatnonzero(~cells.isin(_EMPTY))
+        text = cells.to_numpy(object)[rows]
+        values = np.full(len(cells), "NaT", "datetime64[us]")
+        if not len(rows):
+            return pd.DatetimeIndex(values), []
+        if self.time_format is None and _NUMBER.fullmatch(text[0]):
+            # A spreadsheet that writes 1.73569E+09 has thrown the minutes away.
+            wrong = rows[~cells.iloc[rows].str.fullmatch(_NUMBER.pattern).to_numpy(bool)]
+            if len(wrong):
+                raise self._unreadable(cells.iloc[wrong[0]], where(wrong[0]))
+            numbers = np.full(len(cells), np.nan)
+            numbers[rows] = text.astype(float)
+            return self._numbers(numbers, where)
+
+        parsed = parse_text(text, self.time_format, self.dayfirst, lambda i: where(rows[i]))
+        # pandas would read these two words as the time of the run.
+        unread = np.union1d(rows[parsed.unread], np.flatnonzero(cells.isin(["now", "today"])))
+        if len(unread):
+            raise self._unreadable(cells.iloc[unread[0]], where(unread[0]), parsed.order)
+        if parsed.zoned.any() and not parsed.zoned.all():
+            raise ValueError(
+                f"Some times have an offset from UTC ({where(rows[parsed.zoned.argmax()])}) and "
+                f"some have none ({where(rows[parsed.zoned.argmin()])}). Write them all one way."
+            )
+        values[rows] = parsed.values
+        times = pd.DatetimeIndex(values)
+        if parsed.zoned[0]:
+            times = times.tz_localize("UTC").tz_convert(self.tz or _sole_offset(cells))
+        message = (
+            f"Dates such as {quote(text[0])} were read {parsed.order}, the only order that fits "
+            "them all. Pass dayfirst= or time_format= to state it."
+        )
+        return times, [Notice("time_format", message)] if parsed.order else []
+
+    def _numbers(self, numbers: np.ndarray, where: Where) -> Times:
+        rows = np.flatnonzero(~np.isnan(numbers))
+        unit, notices = self.epoch_unit or "s", []
+        if self.epoch_unit is None and len(rows):
+            unit = _epoch_unit(numbers[rows], lambda i: where(rows[i]))
+            message = (
+                f"The times are numbers, and were read as {unit} since 1970 UTC. "
+                f"Pass epoch_unit={unit!r} to state it."
+            )
+            notices.append(Notice("time_format", message))
+        numbers = np.clip(numbers, -1e30, 1e30)
+        if unit == "excel":  # days, which a float holds to about a microsecond
+            micros = np.round((numbers - _EXCEL_DAYS_TO_1970) * 86_400e3) * 1e3
+        else:
+            micros = np.round(numbers / _PER_SECOND[unit] * 1e6)
+        values = np.full(len(numbers), "NaT", "datetime64[us]")
+        values[rows] = np.clip(micros[rows], -1e17, 1e17).astype(np.int64).view(values.dtype)
+        _check_range(values, where)
+        times = pd.DatetimeIndex(values)
+        return (times if unit == "excel" else times.tz_localize("UTC")), notices
+
+    def _localized(self, times: pd.DatetimeIndex, where: Where) -> pd.DatetimeIndex:
+        zoned = times.tz_localize(self.source_tz, ambiguous="NaT", nonexistent="NaT")
+        lost = np.flatnonzero(zoned.isna() & ~times.isna())
+        if len(lost):
+            raise ValueError(
+                f"{times[lost[0]]} ({where(lost[0])}) is skipped or repeated by a clock change in "
+                f"source_tz={str(self.source_tz)!r}. Times that are on the local clock already "
+                "need tz= alone."
+            )
+        return zoned
+
+    def _unreadable(self, text: str, where: str, order: str | None = None) -> ValueError:
+        if self.time_format:
+            how = f" with time_format={self.time_format!r}"
+        elif self.dayfirst is not None:
+            how = f" with dayfirst={self.dayfirst}"
+        else:
+            how = f" {order}" if order else ""
+        return ValueError(
+            f"Cannot read the time {quote(text)} ({where}){how}. Correct it, or pass its format, "
+            "such as time_format='%d/%m/%Y %H:%M', or two columns, such as time=('date', 'time')."
+        )
+
+
+def _as_text(values: pd.Series) -> pd.Series:
+    text = values.astype(str).where(values.notna(), "")
+    if values.dtype.kind == "f":
+        text = text.str.removesuffix(".0")
+    return text.str.strip()
+
+
+def _joined(dates: pd.Series, clocks: pd.Series) -> pd.Series:
+    """Join a date and a time of day, which a sheet or a frame may hold as typed values."""
+    date, clock = _as_text(dates), _as_text(clocks)
+    date = date.str.removesuffix(" 00:00:00").str.removesuffix("T00:00:00")
+    clock = clock.str.removeprefix("0 days ")
+    return (date + " " + clock).where(~date.isin(_EMPTY) & ~clock.isin(_EMPTY), "")
+
+
+def _sole_offset(text: pd.Series) -> dt.tzinfo:
+    """Give the one offset from UTC that all times share."""
+    endings = pd.Series(text.str[-6:].unique(), dtype=object)
+    parts = endings[~endings.isin(_EMPTY)].str.extract(r"([+-]\d\d):?(\d\d)?$").fillna("00")
+    offsets = sorted({f"{h:+>3}:{m}".replace("-00:00", "+00:00") for h, m in parts.to_numpy()})
+    if len(offsets) > 1:
+        raise ValueError(
+            f"The times have different offsets from UTC ({offsets[0]} and {offsets[1]}), so the "
+            "local clock is unknown. Name it, such as tz='Europe/Berlin'."
+        )
+    return fixed_offset(offsets[0])
+
+
+def _epoch_unit(numbers: np.ndarray, where: Where) -> str:
+    """Find the one unit in which the numbers are recent times, but for a few strays."""
+    low, high = _LIKELY_SECONDS
+    likely = {u: (low * n <= numbers) & (numbers < high * n) for u, n in _PER_SECOND.items()}
+    units = [unit for unit in likely if likely[unit].any()]
+    if len(units) > 1:
+        first, second = (f"{unit} ({where(int(likely[unit].argmax()))})" for unit in units[:2])
+        raise ValueError(f"The times seem to mix {first} and {second}. Write them in one unit.")
+
+    digits = np.array([f"{number:.0f}" for number in numbers[:: len(numbers) // 100 + 1]], object)
+    layout = _DIGIT_FORMATS.get(len(digits[0]))
+    is_date = layout and pd.to_datetime(digits, format=layout, errors="coerce").notna().all()
+    is_date = is_date and digits[0].startswith(("19", "20"))
+    if not units or likely[units[0]].mean() < 0.5 or is_date:
+        raise ValueError(
+            f"The times are numbers such as {numbers[0]:.15g} ({where(0)}), and their meaning is "
+            "unclear. Pass epoch_unit='s', 'ms', 'us' or 'ns' (since 1970), epoch_unit='excel' "
+            f"(days), or time_format={layout if is_date else '%Y%m%d%H%M'!r}."
+        )
+    return units[0]
+
+
+def _check_range(values: np.ndarray, where: Where) -> None:
+    ticks = values.view(np.int64)  # compared far faster than datetimes
+    first, end = _YEARS.astype(values.dtype).view(np.int64)
+    outside = np.flatnonzero((ticks < first) | (ticks >= end))
+    outside = outside[~np.isnat(values[outside])]
+    if len(outside):
+        raise ValueError(
+            f"The time in {where(outside[0])} is outside the years 1678 to 2261. "
+            "Correct it, or check epoch_unit= and time_format=."
+        )

@@ -1,0 +1,98 @@
+"""SQUAREM (Varadhan and Roland, 2008): leap along the path of two EM steps.
+
+The leap is taken in the square roots of probabilities. Squaring and normalising then always gives
+valid parameters, a zero stays zero, and totals that are tied or held stay so.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adhmm_sklearn.learning.m_step import Objective, Rule
+from adhmm_sklearn.model.parameters import Channel, Parameters
+from adhmm_sklearn.model.statistics import Counts, Statistics
+
+# The longest leap allowed grows by this factor when it was needed, and shrinks when one failed.
+_GROWTH = 4.0
+
+
+class Squarem:
+    """The leaps of one run."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._longest = self._length = 2 * _GROWTH
+
+    def leap(self, trail: list[Parameters], statistics: Statistics) -> Parameters | None:
+        """Extrapolate from three successive iterates, unless that is no further than the last."""
+        start, first, second = (self._coordinates(each) for each in trail)
+        # Weighting by the counts measures a step by its effect on the objective.
+        weights = np.concatenate(
+            [
+                np.full(len(statistics.starts), statistics.starts.sum()),
+                *_weights(self._objective.transition, trail[0].transition, statistics.transition),
+                *_weights(self._objective.emission, trail[0].emission, statistics.emission),
+            ]
+        )
+        sizes = np.cumsum([len(part) for part in start])[:-1]
+        origin, one, two = map(np.concatenate, (start, first, second))
+        step, bend = one - origin, two - 2 * one + origin
+        # Of SQUAREM's three step lengths, the first is the shortest and the steadiest.
+        speed, turning = -(weights * step * bend).sum(), (weights * bend**2).sum()
+        if not speed > turning:
+            return None
+        self._length = speed / max(turning, speed / self._longest)
+        target = origin + 2 * self._length * step + self._length**2 * bend
+        return self._parameters(np.split(target, sizes), trail[-1])
+
+    def judge(self, succeeded: bool) -> None:
+        """Learn from the last leap."""
+        if not succeeded:
+            self._longest = max(self._length / _GROWTH, 2.0)
+        elif self._length > 0.99 * self._longest:
+            self._longest *= _GROWTH
+
+    def _coordinates(self, parameters: Parameters) -> list[np.ndarray]:
+        return [
+            np.sqrt(parameters.startprob),
+            *_coordinates(self._objective.transition, parameters.transition),
+            *_coordinates(self._objective.emission, parameters.emission),
+        ]
+
+    def _parameters(self, parts: list[np.ndarray], like: Parameters) -> Parameters:
+        startprob = parts[0] ** 2 / np.sum(parts[0] ** 2)
+        return Parameters(
+            like.startprob if self._objective.start_prior is None else startprob,
+            _channel(self._objective.transition, like.transition, *parts[1:5]),
+            _channel(self._objective.emission, like.emission, *parts[5:]),
+        )
+
+
+def _coordinates(rule: Rule, channel: Channel) -> list[np.ndarray]:
+    used = np.minimum(channel.totals / rule.bounds(channel), 1)
+    logs = np.log(channel.activity).ravel() if rule.curves else np.zeros(0)
+    return [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.pattern.shares(channel.rates)), logs]
+
+
+def _weights(rule: Rule, channel: Channel, counts: Counts) -> list[np.ndarray]:
+    events = channel.pattern.totals(counts.events)
+    steps = events + (counts.idle * channel.activity).sum(axis=0)
+    by_phase = counts.busy.ravel() / 4 if rule.curves else np.zeros(0)
+    return [steps, steps, events[channel.pattern.rows], by_phase]
+
+
+def _channel(
+    rule: Rule,
+    like: Channel,
+    used: np.ndarray,
+    unused: np.ndarray,
+    shares: np.ndarray,
+    logs: np.ndarray,
+) -> Channel:
+    if rule.curves:
+        logs = logs.reshape(like.activity.shape)
+        like = replace(like, activity=np.exp(logs - logs.max(axis=0)))
+    if rule.fitted:
+        like = like.with_totals(rule.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
+    # A long leap magnifies rounding, which must not loosen a constraint.
+    return rule.conform(like)

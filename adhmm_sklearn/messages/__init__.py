@@ -1,0 +1,1 @@
+"""Errors, notices and warnings, which carry their kind, rows and options as data."""
