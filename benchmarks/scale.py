@@ -23,8 +23,8 @@ from sklearn.exceptions import ConvergenceWarning
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM
 from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.settings import draw_up
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.estimator.settings import build_structure
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from benchmarks.scale_data import CURVES, PERIOD, compact, copy_of_block, event_log, ring_mask
 
 MIB = 2**20
@@ -178,12 +178,12 @@ def towers():
     """Unit costs of one model over 5,000 towers, with 20 moves from each and 10 events a day."""
     make, n_subjects = partial(compact, n_states=5000, gap=14.4, reach=20), 2000
     model = ActivityDrivenHMM(n_symbols=5000, transition_mask=ring_mask(5000, 20), **CURVES)
-    blank, _ = draw_up(model, 0)
+    structure, _ = build_structure(model, 0)
     # A whole partition is prepared, to count its steps, and a short record is timed.
-    records = Records(read_rows(make(n_subjects, YEAR)).sequences, blank)
+    records = PreparedSequences(read_rows(make(n_subjects, YEAR)).sequences, structure)
     n_steps, held = records.stream.n_steps / n_subjects, len(pickle.dumps(records)) / n_subjects
-    records = Records(read_rows(make(1, 20_000)).sequences, blank)
-    job = Fit(model, records, blank, True, None)
+    records = PreparedSequences(read_rows(make(1, 20_000)).sequences, structure)
+    job = Fit(model, records, structure, True, None)
     (start,) = job.starts
     statistics = records.expect(start)
     step = timed(records.expect, start)[0] / records.stream.n_steps

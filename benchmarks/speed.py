@@ -31,7 +31,7 @@ from threadpoolctl import threadpool_limits
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.activity import shifted_cosine
 from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.parameters import Pattern
 from examples.paper import N_STEPS, paper_model, true_model
 
@@ -217,7 +217,7 @@ def sparse_moves():
     moves, every = parameters.transition, Pattern.of(1 - np.eye(2000))
     rates = every.gather(moves.pattern.matrix(moves.rates))
     dense = parameters._replace(transition=replace(moves, pattern=every, rates=rates))
-    records = Records(read_rows(X[:2500]).sequences, dense)
+    records = PreparedSequences(read_rows(X[:2500]).sequences, dense)
     assert_allclose(records.log_likelihood(dense), model.score(X[:2500]), rtol=1e-10)
     theirs = 20 * best_times(lambda: records.expect(dense), rounds=1)[0]
     text = f"held dense {theirs:.0f} s (20 times its E-step on 2,500 steps)"

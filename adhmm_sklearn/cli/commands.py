@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.cli.arguments import BINNING, READING, given
-from adhmm_sklearn.cli.findings import Findings
+from adhmm_sklearn.cli.findings import RunSummary
 from adhmm_sklearn.cli.messages import count, noting, with_flags
 from adhmm_sklearn.cli.models import Models, Track, fit_models, read_models
 from adhmm_sklearn.cli.outputs import TimelineWriter, locate
@@ -33,7 +33,7 @@ def run(options: Namespace) -> str:
         with noting(notes):
             models, log = (_fit if options.command == "fit" else _load)(options, model_file)
             tracks = models.tracks(log)
-            findings = Findings(options.file.name, models, log, tracks, notes)
+            findings = RunSummary(options.file.name, models, log, tracks, notes)
             _locate(tracks, findings, TimelineWriter(timeline_file))
         report_file.write(page(findings).encode(errors="backslashreplace"))
     wrote = f"Wrote {TIMELINE}, {MODEL} and {REPORT} to {options.out}"
@@ -93,7 +93,7 @@ def _read(path: Path, reading: dict[str, Any]) -> pd.DataFrame:
     return read_events(path, **keywords)
 
 
-def _locate(tracks: list[Track], findings: Findings, writer: TimelineWriter) -> None:
+def _locate(tracks: list[Track], findings: RunSummary, writer: TimelineWriter) -> None:
     clock, failures = findings.models.binner._clock(), []
     for track in tqdm(tracks, "Locating", unit=" subjects", disable=not sys.stderr.isatty()):
         try:

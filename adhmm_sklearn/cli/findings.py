@@ -37,7 +37,7 @@ class Detail(NamedTuple):
     moves: pd.DataFrame
 
 
-class Findings:
+class RunSummary:
     """The facts of a run. `notes` is what was assumed, skipped, folded, split or left out."""
 
     def __init__(

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.findings import Detail, Findings
+from adhmm_sklearn.cli.findings import Detail, RunSummary
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
 
 
-def curves(findings: Findings) -> bytes:
+def curves(findings: RunSummary) -> bytes:
     """Draw the population's curves, or else those of the one model at its main places."""
     draw = partial(ActivityDisplay.from_estimator, steps_per_day=findings.models.binner.period_)
     population = getattr(findings.models.estimator, "population_", None)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.findings import Detail, Findings, Subject
+from adhmm_sklearn.cli.findings import Detail, RunSummary, Subject
 from adhmm_sklearn.cli.messages import count, noting
 
 MAX_ROWS = 500
@@ -58,7 +58,7 @@ _TIMELINES = (
 )
 
 
-def page(findings: Findings) -> str:
+def page(findings: RunSummary) -> str:
     """Write the page, and add to the notes what it could not draw."""
     with noting(findings.notes):
         try:
@@ -78,7 +78,7 @@ def page(findings: Findings) -> str:
     return "\n".join([*top, *body, *_appendix(findings), "</html>\n"])
 
 
-def _overview(findings: Findings, pictures: Any) -> Iterator[str]:
+def _overview(findings: RunSummary, pictures: Any) -> Iterator[str]:
     if pictures:
         yield f"<h2>Activity curves</h2><p>{_CURVES}</p>"
         yield _image(pictures.curves(findings), "The chances to be seen and to leave, over time")
@@ -96,7 +96,7 @@ def _overview(findings: Findings, pictures: Any) -> Iterator[str]:
         yield _moves_table(main)
 
 
-def _subjects(findings: Findings, pictures: Any) -> Iterator[str]:
+def _subjects(findings: RunSummary, pictures: Any) -> Iterator[str]:
     numbers = {subject: number for number, subject in enumerate(findings.details)}
     listed = findings.subjects
     yield f"<h2>Subjects</h2><p>{_PROBABILITIES}</p>"
@@ -117,7 +117,7 @@ def _subjects(findings: Findings, pictures: Any) -> Iterator[str]:
         yield f'<div class="tables">{_places_table(detail)}{moves}</div></section>'
 
 
-def _appendix(findings: Findings) -> Iterator[str]:
+def _appendix(findings: RunSummary) -> Iterator[str]:
     """List in full what the notes only count."""
     binning, failures = findings.binning, getattr(findings.models.estimator, "failures_", {})
     lists: list[tuple[str, Sequence[str], Sequence[Any]]] = [
@@ -132,7 +132,7 @@ def _appendix(findings: Findings) -> Iterator[str]:
             yield _table(header, (map(_text, row) for row in rows[:MAX_ROWS]))
 
 
-def _whom(findings: Findings) -> str:
+def _whom(findings: RunSummary) -> str:
     shown, total = len(findings.details), len(findings.subjects)
     if shown < total:
         return f"the {shown} most often seen of {total:,} subjects"

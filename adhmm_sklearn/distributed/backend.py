@@ -39,13 +39,13 @@ def _n_bytes(value: Parcel | Statistics) -> int:
     return len(rest) + sum(memoryview(array).nbytes for array in arrays)
 
 
-class DaskCorpus:
+class DaskData:
     """Parts on the workers, to which a call sends only its arguments.
 
     Parameters
     ----------
     parts : list of Delayed
-        Kept parcels, each with its `Records` first.
+        Kept parcels, each with its `PreparedSequences` first.
     like : Parameters
         Its patterns go to each worker once. They stay the same objects there from call to call,
         so the layout of the tables, which is cached by their identity, is not worked out again.

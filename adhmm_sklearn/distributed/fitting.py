@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import pandas as pd
 from dask.delayed import Delayed
 
-from adhmm_sklearn.distributed.backend import DaskCorpus, Parcel
+from adhmm_sklearn.distributed.backend import DaskData, Parcel
 from adhmm_sklearn.distributed.shuffle import Owners, naming_rows_of, numbered
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
@@ -19,7 +19,7 @@ from adhmm_sklearn.estimator.coverage import Coverage
 from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Fit
 from adhmm_sklearn.estimator.settings import check_settings
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.sequences import ImpossibleError
 from adhmm_sklearn.model.statistics import Additive
 
@@ -50,18 +50,18 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
     check_settings(model)
     names = list(columns_of(pd.DataFrame(columns=X.columns)))
     frames, survey = _read(X.rename(columns=dict(zip(X.columns, names, strict=True))))
-    blank, periodic, previous = model._draw_up(max(survey.n_symbols))
+    structure, periodic, previous = model._build_structure(max(survey.n_symbols))
 
     # A large model's parameters have to be sent, so Dask's advice to send less is of no use.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
         frames = survey.owners.gather(frames, names, "sequence")
-        like = shared(Parcel(blank, periodic))
+        like = shared(Parcel(structure, periodic))
         parts = keep(task(_prepare, frame, like) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
-        model._check_training(traits.coverage, names, blank)
+        model._check_training(traits.coverage, names, structure)
 
         parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
-        job = Fit(model, DaskCorpus(parts, blank), blank, periodic, previous)
+        job = Fit(model, DaskData(parts, structure), structure, periodic, previous)
         try:
             model.__dict__.update(job.run(), n_features_in_=len(names))
         except ImpossibleError:
@@ -116,13 +116,13 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
 
 def _prepare(frame: pd.DataFrame, like: Parcel) -> Parcel:
     """Check a partition, and give its records, if any weigh, and its rows."""
-    blank, periodic = like.contents
+    structure, periodic = like.contents
     if frame.empty:
         return Parcel(None, None)
     with naming_rows_of(frame):
         rows = read_rows(frame)
-        check_ranges(rows, blank, periodic)
-    records = Records(rows.sequences, blank) if rows.sequences.weights.any() else None
+        check_ranges(rows, structure, periodic)
+    records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:
         records.stream.kept = None  # Dask measures a result once, and may copy it at any time
     return Parcel(records, rows._replace(order=None))

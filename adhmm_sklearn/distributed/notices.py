@@ -28,7 +28,7 @@ class _Remark(NamedTuple):
 
 
 @dataclass
-class Remarks:
+class Notices:
     """For each kind of warning, how many rows or subjects it concerns, and the first few."""
 
     _by_kind: dict[tuple[type[Warning], str], _Remark] = field(default_factory=dict)
@@ -36,19 +36,19 @@ class Remarks:
     @classmethod
     def of(
         cls, kind: str, cases: Any, message: str = "", category: type[Warning] = EventLogWarning
-    ) -> "Remarks":
+    ) -> "Notices":
         """Make one remark about a list of rows or subjects."""
         if kind in _WORDING and not len(cases):
             return cls()
         return cls({(category, kind): _Remark(len(cases), list(cases[:_N_SHOWN]), message)})
 
     @classmethod
-    def of_log(cls, notices: Iterable[Notice]) -> "Remarks":
+    def of_log(cls, notices: Iterable[Notice]) -> "Notices":
         """Take the notices of reading a log."""
         return sum((cls.of(each.kind, each.rows, each.message) for each in notices), cls())
 
     @classmethod
-    def of_subject(cls, subject: Hashable, caught: dict[type[Warning], str]) -> "Remarks":
+    def of_subject(cls, subject: Hashable, caught: dict[type[Warning], str]) -> "Notices":
         """Take the warnings of one subject's model. Those about the log were given already."""
         return sum(
             (
@@ -59,13 +59,13 @@ class Remarks:
             cls(),
         )
 
-    def __add__(self, other: "Remarks") -> "Remarks":
+    def __add__(self, other: "Notices") -> "Notices":
         both = self._by_kind | other._by_kind
         for key in self._by_kind.keys() & other._by_kind.keys():
             first, later = self._by_kind[key], other._by_kind[key]
             cases = sorted(first.cases + later.cases)[:_N_SHOWN]
             both[key] = _Remark(first.n_cases + later.n_cases, cases, first.message)
-        return Remarks(both)
+        return Notices(both)
 
     def warn(self) -> None:
         """Issue the warnings."""

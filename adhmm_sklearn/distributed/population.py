@@ -11,12 +11,12 @@ from dask.delayed import Delayed
 from sklearn.base import clone
 
 from adhmm_sklearn.distributed.fitting import fit
-from adhmm_sklearn.distributed.notices import Remarks
+from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.shuffle import naming_rows_of
 from adhmm_sklearn.distributed.tasks import task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
-from adhmm_sklearn.events.binning import Records
+from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.steps import build_rows
@@ -29,14 +29,14 @@ _UNHEARD = "Every event is outside windows= or inside outages="
 
 
 @dataclass
-class Roll(Additive):
+class PartitionCounts(Additive):
     """Each partition's number of subjects, and what binning it skips or splits."""
 
     n_subjects: list[int]
-    remarks: Remarks
+    remarks: Notices
 
 
-def call_roll(frames: list[Delayed], binner: EventBinner) -> Roll:
+def call_roll(frames: list[Delayed], binner: EventBinner) -> PartitionCounts:
     """Put every partition on the clock, so that a fault in the log shows before any fit."""
     roll = total(task(_roll, frame, binner=binner) for frame in frames)
     if not any(roll.n_subjects):
@@ -56,24 +56,24 @@ def learn_population(
     return population
 
 
-def _records(events: pd.DataFrame, binner: EventBinner) -> Records:
+def _records(events: pd.DataFrame, binner: EventBinner) -> BinnedLog:
     with naming_rows_of(events):
         return Options.of(binner).records(events)
 
 
-def _roll(events: pd.DataFrame, binner: EventBinner) -> Roll:
+def _roll(events: pd.DataFrame, binner: EventBinner) -> PartitionCounts:
     if events.empty:
-        return Roll([0], Remarks())
+        return PartitionCounts([0], Notices())
     try:
         records = _records(events, binner)
     except ValueError as error:
         if not str(error).startswith(_UNHEARD):
             raise
-        return Roll([0], Remarks.of("outside", events.index))
+        return PartitionCounts([0], Notices.of("outside", events.index))
     splits = describe(records, np.zeros(len(records.log.places.names), bool)).splits
-    remarks = Remarks.of("outside", events.index[~records.heard])
-    remarks += Remarks.of("split", [subject for subject, _, _ in splits])
-    return Roll([len(np.unique(records.clock.unpack(records.spans.starts)[0]))], remarks)
+    remarks = Notices.of("outside", events.index[~records.heard])
+    remarks += Notices.of("split", [subject for subject, _, _ in splits])
+    return PartitionCounts([len(np.unique(records.clock.unpack(records.spans.starts)[0]))], remarks)
 
 
 def _pooled(events: pd.DataFrame, number: int, binner: EventBinner) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from adhmm_sklearn.distributed.backend import Parcel
-from adhmm_sklearn.distributed.notices import Remarks
+from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.events.options import Options
@@ -37,13 +37,13 @@ class Events(NamedTuple):
         The type that suits every partition's labels.
     other : str
         The name for folded places that no real place has.
-    remarks : Remarks
+    remarks : Notices
     """
 
     frames: list[Delayed]
     subject_type: pa.DataType
     other: str
-    remarks: Remarks
+    remarks: Notices
 
 
 def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Events:
@@ -75,7 +75,7 @@ class _Findings(Additive):
     owners: Owners
     subjects: list[Any]
     like_other: list[str]
-    remarks: Remarks
+    remarks: Notices
 
 
 class _Excerpt(Table):
@@ -133,7 +133,7 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     events = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))[own]
     events.index = frame.index[log.rows[own]]
 
-    remarks = Remarks.of_log(log.notices)
+    remarks = Notices.of_log(log.notices)
     like_other = [name for name in log.places.names if isinstance(name, str) and "other" in name]
     extremes = [log.subjects.names[0], log.subjects.names[-1]]
     return Parcel(events, _Findings(Owners.of(events, "subject"), extremes, like_other, remarks))

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from sklearn.base import clone
 
-from adhmm_sklearn.distributed.notices import Remarks
+from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.population import call_roll, learn_population
 from adhmm_sklearn.distributed.read_log import COLUMNS, read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
@@ -119,7 +119,7 @@ class _Done(Additive):
     n_subjects: int
     n_rows: int
     failures: list[tuple[Any, str]]
-    remarks: Remarks
+    remarks: Notices
 
 
 @dataclass(frozen=True)
@@ -144,14 +144,14 @@ class _Job:
 def _write(events: pd.DataFrame, job: _Job, path: Path) -> _Done:
     """Write a partition's file. A worker that dies leaves its draft outside the folder."""
     draft = path.parent.parent / uuid.uuid4().hex
-    done, writer, waiting = _Done(0, 0, [], Remarks()), None, []
+    done, writer, waiting = _Done(0, 0, [], Notices()), None, []
     subjects = events.groupby("subject")
     with ExitStack() as stack:
         for number, (subject, own) in enumerate(subjects, 1):
             with _one_subject_at_a_time:
                 table, failure, caught = attempt(job.locate, own)
             if failure is None:
-                done += _Done(1, len(table), [], Remarks.of_subject(subject, caught))
+                done += _Done(1, len(table), [], Notices.of_subject(subject, caught))
                 waiting.append(table)
             else:
                 done.failures.append((subject, failure.removeprefix(NO_SUBJECT)))

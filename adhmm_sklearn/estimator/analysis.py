@@ -12,7 +12,7 @@ from adhmm_sklearn.estimator.explain import past_the_curves
 from adhmm_sklearn.estimator.fitting import n_threads
 from adhmm_sklearn.estimator.settings import CHANNELS, check_count, check_size
 from adhmm_sklearn.inference import marginals, predictive_check, sampling, stationary
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.predictive_check import Comparison
 from adhmm_sklearn.learning.standard_errors import standard_errors
 from adhmm_sklearn.model.parameters import Parameters
@@ -159,7 +159,7 @@ class AnalysedHMM(TimeVaryingHMM):
         pattern = parameters.transition.pattern
         if not as_sparse:
             check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
-        records = Records.for_one_pass(rows.sequences, parameters)
+        records = PreparedSequences.for_one_pass(rows.sequences, parameters)
         with self._explained(rows, parameters, weighted=True):
             flows = records.flows(parameters, n_threads(self))
         if as_sparse:
@@ -198,7 +198,7 @@ class AnalysedHMM(TimeVaryingHMM):
         """
         parameters, rows = self._prepare(X, lengths)
         parameters = self._within_masks(parameters)
-        records, tied = Records(rows.sequences, parameters), bool(self.tie_emission_rates)
+        records, tied = PreparedSequences(rows.sequences, parameters), bool(self.tie_emission_rates)
         with self._explained(rows, parameters, weighted=True):
             found = standard_errors(records, parameters, self.params, tied, n_threads(self))
         errors, statuses = [], []

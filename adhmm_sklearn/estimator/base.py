@@ -18,7 +18,7 @@ from adhmm_sklearn.estimator.explain import (
 from adhmm_sklearn.estimator.fitting import generator, n_threads
 from adhmm_sklearn.estimator.parameters import ParametrisedHMM, phases_at
 from adhmm_sklearn.estimator.settings import check_choice, check_count
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.marginals import smooth
 from adhmm_sklearn.inference.sampling import Simulator
 from adhmm_sklearn.inference.viterbi import viterbi
@@ -182,7 +182,7 @@ class TimeVaryingHMM(ParametrisedHMM):
             _warned_of_clock.add(self)
 
     def _score_rows(self, parameters: Parameters, rows: Rows) -> float:
-        records = Records.for_one_pass(rows.sequences, parameters)
+        records = PreparedSequences.for_one_pass(rows.sequences, parameters)
         score = records.log_likelihood(parameters, n_threads(self))
         if score == -np.inf and (reason := self._inactive_sighting(rows, parameters)):
             warn_user(f"The score is -inf. {reason}")

@@ -16,8 +16,8 @@ from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
 from adhmm_sklearn.learning.em import Run, Schedule, best_run
 from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
-from adhmm_sklearn.learning.m_step import Objective, Rule, pseudo_counts
-from adhmm_sklearn.learning.priors import Census, Corpus, take_census
+from adhmm_sklearn.learning.m_step import ChannelMStep, Objective, pseudo_counts
+from adhmm_sklearn.learning.priors import DataCounts, PartitionedData, count_data
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.model.parameters import Channel, Parameters, symbol_owners
 
@@ -76,9 +76,9 @@ class Fit:
     Parameters
     ----------
     model : ActivityDrivenHMM
-    corpus : Corpus
-    blank, periodic
-        From `settings.draw_up`.
+    corpus : PartitionedData
+    structure, periodic
+        From `settings.build_structure`.
     previous : Parameters or None
         A warm start.
 
@@ -90,15 +90,17 @@ class Fit:
     def __init__(
         self,
         model: Any,
-        corpus: Corpus,
-        blank: Parameters,
+        corpus: PartitionedData,
+        structure: Parameters,
         periodic: bool,
         previous: Parameters | None,
     ) -> None:
         self.model, self.corpus, self.periodic = model, corpus, periodic
-        census = corpus.total(take_census, blank)
-        self.objective = _objective(model, blank, census)
-        starts = [self._resume(blank, previous)] if previous else self._begin(blank, census)
+        data_counts = corpus.total(count_data, structure)
+        self.objective = _objective(model, structure, data_counts)
+        starts = (
+            [self._resume(structure, previous)] if previous else self._begin(structure, data_counts)
+        )
         self.starts = [self.objective.conform(start) for start in starts]
 
     def run(self) -> dict[str, Any]:
@@ -126,35 +128,39 @@ class Fit:
             _warn_of_sink(run)
         return self._attributes(run)
 
-    def _begin(self, blank: Parameters, census: Census) -> list[Parameters]:
+    def _begin(self, structure: Parameters, data_counts: DataCounts) -> list[Parameters]:
         model, rng = self.model, generator(self.model.random_state)
-        given = _given(model, blank)
+        given = _given(model, structure)
         # With more states than symbols, sightings say too little to interpolate between.
-        vague = model.emission_mask is None and blank.n_states > blank.n_symbols
-        if len(given) == len(blank) or model.init == "random" or (model.init == "auto" and vague):
-            first = random_start(blank, rng)
+        vague = model.emission_mask is None and structure.n_states > structure.n_symbols
+        if (
+            len(given) == len(structure)
+            or model.init == "random"
+            or (model.init == "auto" and vague)
+        ):
+            first = random_start(structure, rng)
         else:
             # What is given may rule out the guessed path, so the rest must leave room for others.
             strength = max(model.prior_strength, 1.0 if given else 0.0)
-            first = interpolated_start(self.corpus, blank, census, strength, rng)
+            first = interpolated_start(self.corpus, structure, data_counts, strength, rng)
         first = first._replace(**given)
         frozen = {
             name: getattr(first, name) for name in first._fields if name[0] not in model.params
         }
         return [
             first,
-            *(random_start(blank, rng)._replace(**frozen) for _ in range(1, model.n_init)),
+            *(random_start(structure, rng)._replace(**frozen) for _ in range(1, model.n_init)),
         ]
 
-    def _resume(self, blank: Parameters, previous: Parameters) -> Parameters:
-        if previous.emission.pattern.shape != blank.emission.pattern.shape:
+    def _resume(self, structure: Parameters, previous: Parameters) -> Parameters:
+        if previous.emission.pattern.shape != structure.emission.pattern.shape:
             raise ValueError(
                 f"warm_start=True resumes a model of {previous.n_states} states and "
-                f"{previous.n_symbols} symbols, but this fit needs {blank.n_states} and "
-                f"{blank.n_symbols}. Set warm_start=False, or keep n_components and n_symbols."
+                f"{previous.n_symbols} symbols, but this fit needs {structure.n_states} and "
+                f"{structure.n_symbols}. Set warm_start=False, or keep n_components and n_symbols."
             )
         channels = []
-        for name, old, new in zip(CHANNELS, previous[1:], blank[1:], strict=True):
+        for name, old, new in zip(CHANNELS, previous[1:], structure[1:], strict=True):
             if is_learned(self.model, name) and old.activity.shape == new.activity.shape:
                 new = replace(new, activity=old.activity)
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
@@ -190,34 +196,36 @@ class Fit:
         return attributes
 
 
-def _objective(model: Any, blank: Parameters, census: Census) -> Objective:
-    strength, free = float(model.prior_strength), np.full(blank.n_states, np.nan)
+def _objective(model: Any, structure: Parameters, data_counts: DataCounts) -> Objective:
+    strength, free = float(model.prior_strength), np.full(structure.n_states, np.nan)
 
-    def rule(name: str, chances: np.ndarray | None, tied: bool, held: np.ndarray) -> Rule:
-        channel, curves = getattr(blank, name), None
+    def rule(name: str, chances: np.ndarray | None, tied: bool, held: np.ndarray) -> ChannelMStep:
+        channel, curves = getattr(structure, name), None
         if is_learned(model, name):
-            basis = curve_basis(blank.period, model.weekly)
+            basis = curve_basis(structure.period, model.weekly)
             shrinkage = model.shrinkage if name[0] in model.curves_per_state else None
             curves = CurvePrior(basis, channel.activity, model.smoothness, shrinkage)
         prior = pseudo_counts(channel, strength, chances)
-        return Rule(prior, name[0] in model.params, tied, held, curves)
+        return ChannelMStep(prior, name[0] in model.params, tied, held, curves)
 
     tied = bool(model.tie_emission_rates)
-    held = census.held_emissions(blank.emission) if strength and not tied else free
+    held = data_counts.held_emissions(structure.emission) if strength and not tied else free
     return Objective(
-        np.full(blank.n_states, strength / blank.n_states) if "s" in model.params else None,
-        rule("transition", census.move_chances(blank), False, free),
+        np.full(structure.n_states, strength / structure.n_states) if "s" in model.params else None,
+        rule("transition", data_counts.move_chances(structure), False, free),
         rule("emission", None, tied, held),
     )
 
 
-def _given(model: Any, blank: Parameters) -> dict[str, Any]:
+def _given(model: Any, structure: Parameters) -> dict[str, Any]:
     given: dict[str, Any] = {}
     if model.startprob_init is not None:
-        given["startprob"] = as_startprob("startprob_init", model.startprob_init, blank.n_states)
+        given["startprob"] = as_startprob(
+            "startprob_init", model.startprob_init, structure.n_states
+        )
     for channel, outcomes in zip(CHANNELS, ("n_components", "n_symbols"), strict=True):
         name = f"{channel}_rates_init"
-        like: Channel = getattr(blank, channel)
+        like: Channel = getattr(structure, channel)
         if getattr(model, name) is not None:
             rates = as_matrix(name, getattr(model, name))
             check_shape(name, rates, like.pattern.shape, f"(n_components, {outcomes})")

@@ -14,8 +14,8 @@ from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.coverage import Coverage
 from adhmm_sklearn.estimator.explain import check_ranges
 from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.settings import check_settings, draw_up, learns
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.estimator.settings import build_structure, check_settings, learns
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.parameters import Parameters
 
 
@@ -197,10 +197,10 @@ class ActivityDrivenHMM(AnalysedHMM):
         """
         check_settings(self)
         rows = read_rows(X, lengths, y)
-        blank, periodic, previous = self._draw_up(rows.n_symbols)
-        check_ranges(rows, blank, periodic)
-        self._check_training(Coverage.of(rows.sequences), rows.columns, blank)
-        fit = Fit(self, Records(rows.sequences, blank), blank, periodic, previous)
+        structure, periodic, previous = self._build_structure(rows.n_symbols)
+        check_ranges(rows, structure, periodic)
+        self._check_training(Coverage.of(rows.sequences), rows.columns, structure)
+        fit = Fit(self, PreparedSequences(rows.sequences, structure), structure, periodic, previous)
         with self._explained(rows, fit.starts[0], weighted=True):
             self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
         return self
@@ -220,13 +220,15 @@ class ActivityDrivenHMM(AnalysedHMM):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _draw_up(self, n_symbols_seen: int) -> tuple[Parameters, bool, Parameters | None]:
-        """Give a blank model, whether it is periodic, and the warm start if there is one."""
+    def _build_structure(self, n_symbols_seen: int) -> tuple[Parameters, bool, Parameters | None]:
+        """Give a structure model, whether it is periodic, and the warm start if there is one."""
         previous = self._check()[0] if self.warm_start and self.__sklearn_is_fitted__() else None
-        return *draw_up(self, max(n_symbols_seen, previous.n_symbols if previous else 0)), previous
+        return *build_structure(
+            self, max(n_symbols_seen, previous.n_symbols if previous else 0)
+        ), previous
 
     def _check_training(
-        self, coverage: Coverage, columns: Sequence[str], blank: Parameters
+        self, coverage: Coverage, columns: Sequence[str], structure: Parameters
     ) -> None:
-        self._mind_the_clock(columns, varies(blank) or learns(self))
+        self._mind_the_clock(columns, varies(structure) or learns(self))
         coverage.check()

@@ -160,18 +160,18 @@ def read_masks(model: Any) -> list[Any]:
     return [None if mask is None else as_mask(name, mask) for name, mask in masks.items()]
 
 
-def draw_up(model: Any, n_symbols_seen: int) -> tuple[Parameters, bool]:
+def build_structure(model: Any, n_symbols_seen: int) -> tuple[Parameters, bool]:
     """Give a model of the right shape with rates of zero, and whether its curves are periodic."""
     masks, curves = read_masks(model), given_curves(model)
     n_states, n_symbols = _sizes(model, masks, curves, n_symbols_seen)
     moves, sightings = patterns(masks, n_states, n_symbols, model.n_components is None)
     f, g, periodic = read_curves(curves, model.period, n_states)
-    blank = Parameters(
+    structure = Parameters(
         np.full(n_states, 1 / n_states),
         Channel(moves, np.zeros(len(moves.rows)), f),
         Channel(sightings, np.zeros(len(sightings.rows)), g),
     )
-    return blank, periodic
+    return structure, periodic
 
 
 def _sizes(

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from adhmm_sklearn.events.binning import Records
+from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
@@ -49,7 +49,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
     min_count : int, default=1
         A place with events in fewer steps becomes "other".
     windows : list of tuples or DataFrame, optional
-        When we were listening, as (start, end) or (subject, start, end). Records then span the
+        When we were listening, as (start, end) or (subject, start, end). BinnedLog then span the
         windows, and steps between windows are missing.
     outages : list of tuples or DataFrame, optional
         When we were not listening, in the same form. These steps are missing, not silent.
@@ -206,7 +206,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = []
         return tags
 
-    def _fit(self, log: Any) -> Records:
+    def _fit(self, log: Any) -> BinnedLog:
         records = Options.of(self).records(log)
         names, counts = records.log.places.names, records.sightings.place_counts
         self.places_ = choose_places(names, counts, self.max_places, self.min_count)
@@ -218,7 +218,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return Clock(DAY // self.period_, self.tz_)
 
-    def _records(self, log: Any) -> Records:
+    def _records(self, log: Any) -> BinnedLog:
         records = Options.of(self, self._clock()).records(log)
         if self.tz_ is None and records.clock.tz is not None:
             raise ValueError(
@@ -227,11 +227,11 @@ class EventBinner(TransformerMixin, BaseEstimator):
             )
         return records
 
-    def _symbols(self, records: Records) -> np.ndarray:
+    def _symbols(self, records: BinnedLog) -> np.ndarray:
         return symbols_of(records.log.places.names, self.places_)
 
-    def _describe(self, records: Records) -> BinningReport:
+    def _describe(self, records: BinnedLog) -> BinningReport:
         return describe(records, self._symbols(records) == len(self.places_))
 
-    def _rows(self, records: Records) -> pd.DataFrame:
+    def _rows(self, records: BinnedLog) -> pd.DataFrame:
         return build_rows(records, self._symbols(records), len(self.places_), self.compact)

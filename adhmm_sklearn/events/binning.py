@@ -15,7 +15,7 @@ from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.times import instants
 
 
-class Records(NamedTuple):
+class BinnedLog(NamedTuple):
     """A log on a clock. Keys are those of `Clock.keys`."""
 
     log: Log
@@ -33,9 +33,9 @@ class Records(NamedTuple):
         return pd.Categorical.from_codes(codes, labels, validate=False)
 
 
-def find_records(
+def bin_log(
     log: Log, clock: Clock, listening: Listening, span_windows: bool, max_gap: int
-) -> Records:
+) -> BinnedLog:
     """Put events in steps, and steps in records that end at gaps of over `max_gap` steps."""
     seconds = local_seconds(log.times)
     steps = seconds // clock.step
@@ -54,7 +54,7 @@ def find_records(
     sightings = merge_events(keys[rows], ticks[rows], places[rows], len(log.places.names))
     bridge = max(max_gap - 1, 0)
     spans = listening.partly.union(bridge) if span_windows else _spans(sightings.keys, bridge)
-    return Records(log, clock, listening, keys, heard, sightings, spans)
+    return BinnedLog(log, clock, listening, keys, heard, sightings, spans)
 
 
 def _spans(keys: np.ndarray, bridge: int) -> Intervals:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.events.binning import Records, find_records
+from adhmm_sklearn.events.binning import BinnedLog, bin_log
 from adhmm_sklearn.events.clock import LONGEST_SPAN, Clock, seconds, step_seconds
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.windows import Rows, listening_steps, stretch_rows
@@ -47,7 +47,7 @@ class Options(NamedTuple):
             stretch_rows(binner.outages, "outages"),
         )
 
-    def records(self, frame: Any) -> Records:
+    def records(self, frame: Any) -> BinnedLog:
         """Put a log on the clock, which takes the zone of the log's times if it has none."""
         log = parse_log(
             frame_table(frame, self.columns), self.columns, self.parser, self.incomplete
@@ -55,7 +55,7 @@ class Options(NamedTuple):
         clock = self.clock._replace(tz=self.clock.tz or log.times.tz)
         parser = replace(self.parser, tz=clock.tz)
         listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
-        return find_records(log, clock, listening, self.windows is not None, self.max_gap)
+        return bin_log(log, clock, listening, self.windows is not None, self.max_gap)
 
 
 def check_count(value: Any, option: str, limit: float = np.inf) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.binning import Records
+from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.messages.notices import Notice, quote, some
 
 
@@ -45,7 +45,7 @@ class BinningReport(NamedTuple):
     notices: tuple[Notice, ...]
 
 
-def describe(records: Records, is_folded: np.ndarray) -> BinningReport:
+def describe(records: BinnedLog, is_folded: np.ndarray) -> BinningReport:
     """Write the report, given which of the log's places become "other"."""
     log, sightings = records.log, records.sightings
     notices = list(log.notices)
@@ -92,7 +92,7 @@ def describe(records: Records, is_folded: np.ndarray) -> BinningReport:
     )
 
 
-def _splits(records: Records) -> tuple[tuple[Any, pd.Timestamp, pd.Timestamp], ...]:
+def _splits(records: BinnedLog) -> tuple[tuple[Any, pd.Timestamp, pd.Timestamp], ...]:
     clock, names = records.clock, records.log.subjects.names
     owners, firsts = clock.unpack(records.spans.starts)
     _, lasts = clock.unpack(records.spans.stops - 1)

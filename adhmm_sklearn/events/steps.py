@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.binning import Records
+from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals, count_from
 from adhmm_sklearn.model.sequences import MISSING, SILENCE
@@ -22,7 +22,7 @@ class _Rows(NamedTuple):
 
 
 def build_rows(
-    records: Records, symbols: np.ndarray, n_symbols: int, compact: bool
+    records: BinnedLog, symbols: np.ndarray, n_symbols: int, compact: bool
 ) -> pd.DataFrame:
     """Build X, given the symbol of each of the log's places."""
     spans, clock = records.spans, records.clock
@@ -39,7 +39,7 @@ def build_rows(
     return pd.DataFrame(columns | {"duration": rows.durations} if compact else columns, copy=False)
 
 
-def _steps(records: Records, seen: np.ndarray, missing: list[Intervals]) -> _Rows:
+def _steps(records: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> _Rows:
     """Give each step a row."""
     spans = records.spans
     counts = spans.stops - spans.starts
@@ -60,7 +60,7 @@ def _steps(records: Records, seen: np.ndarray, missing: list[Intervals]) -> _Row
     return _Rows(counts, symbols, count_from(first_steps, counts))
 
 
-def _runs(records: Records, seen: np.ndarray, missing: list[Intervals]) -> _Rows:
+def _runs(records: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> _Rows:
     """Give a row to each sighting, and to each run of silent or missing steps."""
     spans, keys = records.spans, records.sightings.keys
     cuts = np.unique(np.concatenate([*spans, *missing[0], *missing[1]]))

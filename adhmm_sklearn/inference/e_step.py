@@ -30,7 +30,7 @@ _SHARES = 32
 _Result = TypeVar("_Result")
 
 
-class Records:
+class PreparedSequences:
     """Sequences prepared for passes with one period and one pattern of emissions.
 
     Parameters
@@ -57,7 +57,7 @@ class Records:
             self.stream.kept = {}
 
     @classmethod
-    def for_one_pass(cls, sequences: Sequences, parameters: Parameters) -> "Records":
+    def for_one_pass(cls, sequences: Sequences, parameters: Parameters) -> "PreparedSequences":
         """Prepare no more than a single pass repays."""
         compact = sequences.spans.sum() > 8 * len(sequences.symbols)
         records = cls(sequences, parameters, None if compact else False)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.kernels.sweep import in_threads
 from adhmm_sklearn.learning.m_step import Objective
-from adhmm_sklearn.learning.priors import Corpus
+from adhmm_sklearn.learning.priors import PartitionedData
 from adhmm_sklearn.learning.squarem import Squarem
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError
@@ -47,7 +47,7 @@ class Run(NamedTuple):
 
 
 def run_em(
-    corpus: Corpus,
+    corpus: PartitionedData,
     objective: Objective,
     parameters: Parameters,
     schedule: Schedule,
@@ -64,7 +64,7 @@ def run_em(
     retreat: Parameters | None = None
     for n_iter in range(1, schedule.n_iter + 1):
         try:
-            expected = corpus.total(Records.expect, parameters, n_threads)
+            expected = corpus.total(PreparedSequences.expect, parameters, n_threads)
             value = expected.log_likelihood + objective.log_prior(parameters)
         except ImpossibleError:
             if retreat is None:
@@ -94,7 +94,7 @@ def run_em(
 
 
 def best_run(
-    corpus: Corpus,
+    corpus: PartitionedData,
     objective: Objective,
     starts: list[Parameters],
     schedule: Schedule,
@@ -114,7 +114,7 @@ def best_run(
     def climb(start: Parameters) -> tuple[float, Run]:
         n_inner = max(n_threads // len(starts), 1)
         run = run_em(corpus, objective, start, schedule, n_inner, report_or_stop)
-        value = corpus.total(Records.log_likelihood, run.parameters, n_inner)
+        value = corpus.total(PreparedSequences.log_likelihood, run.parameters, n_inner)
         return value + objective.log_prior(run.parameters), run
 
     try:

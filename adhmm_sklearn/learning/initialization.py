@@ -11,10 +11,10 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
 
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.learning.interpolation import interpolate
 from adhmm_sklearn.learning.m_step import pseudo_counts
-from adhmm_sklearn.learning.priors import Census, Corpus
+from adhmm_sklearn.learning.priors import DataCounts, PartitionedData
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern, symbol_owners
 from adhmm_sklearn.model.sequences import SILENCE
@@ -38,7 +38,11 @@ def random_start(like: Parameters, rng: np.random.Generator) -> Parameters:
 
 
 def interpolated_start(
-    corpus: Corpus, like: Parameters, census: Census, strength: float, rng: np.random.Generator
+    corpus: PartitionedData,
+    like: Parameters,
+    data_counts: DataCounts,
+    strength: float,
+    rng: np.random.Generator,
 ) -> Parameters:
     """Fit the paths that interpolate between sightings, with pseudo-counts of some strength.
 
@@ -51,10 +55,10 @@ def interpolated_start(
         return _from_homes(corpus, like, homes, strength)
 
     full = len(pattern.rows) == like.n_states * like.n_symbols
-    if full and 1 < like.n_states < np.count_nonzero(census.sightings):
-        homes = _cluster(corpus.total(_successions), census.sightings, like.n_states, rng)
+    if full and 1 < like.n_states < np.count_nonzero(data_counts.sightings):
+        homes = _cluster(corpus.total(_successions), data_counts.sightings, like.n_states, rng)
     else:
-        homes = _deal(pattern, census.sightings)
+        homes = _deal(pattern, data_counts.sightings)
     noise = random_start(like, rng)
     starts = [
         _blur(_from_homes(corpus, like, each, strength), noise)
@@ -62,7 +66,7 @@ def interpolated_start(
     ]
     if len(starts) == 1:
         return starts[0]
-    return max(starts, key=lambda start: corpus.total(Records.log_likelihood, start))
+    return max(starts, key=lambda start: corpus.total(PreparedSequences.log_likelihood, start))
 
 
 def off_the_bounds(channel: Channel) -> Channel:
@@ -78,7 +82,7 @@ def _even(channel: Channel) -> Channel:
     return channel.with_chances(np.full(len(channel.live), 0.5), np.ones(len(channel.rates)))
 
 
-def _renamings(corpus: Corpus, like: Parameters, homes: np.ndarray) -> list[np.ndarray]:
+def _renamings(corpus: PartitionedData, like: Parameters, homes: np.ndarray) -> list[np.ndarray]:
     """List the homes worth trying: if curves differ by state, it matters which group is where."""
     n, (_, moves, sightings) = like.n_states, like
     alike = all((each.activity == each.activity[:, :1]).all() for each in (moves, sightings))
@@ -93,7 +97,9 @@ def _renamings(corpus: Corpus, like: Parameters, homes: np.ndarray) -> list[np.n
     return [homes, linear_sum_assignment(fits, maximize=True)[1][homes]]
 
 
-def _from_homes(corpus: Corpus, like: Parameters, homes: np.ndarray, strength: float) -> Parameters:
+def _from_homes(
+    corpus: PartitionedData, like: Parameters, homes: np.ndarray, strength: float
+) -> Parameters:
     guess = corpus.total(interpolate, like, homes)
     # EM never raises a rate of zero, and a flawed guess may have missed the very moves it needs.
     strength = max(strength, 1.0) if guess.n_flaws else strength
@@ -127,7 +133,7 @@ def _blur(start: Parameters, noise: Parameters) -> Parameters:
     )
 
 
-def _successions(records: Records) -> sparse.csr_array:
+def _successions(records: PreparedSequences) -> sparse.csr_array:
     """Count the pairs of symbols in successive sightings, of shape (n_symbols, n_symbols)."""
     sequences, n_symbols = records.sequences, records.stream.n_symbols
     rows = np.flatnonzero(sequences.symbols > SILENCE)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters, Pattern
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
@@ -23,7 +23,7 @@ class Guess(Additive):
     n_flaws: int
 
 
-def interpolate(records: Records, like: Parameters, homes: np.ndarray) -> Guess:
+def interpolate(records: PreparedSequences, like: Parameters, homes: np.ndarray) -> Guess:
     """Guess the paths of one part, taking symbol s to be in state ``homes[s - 1]``, unless -1."""
     statistics = Statistics.zeros(like)
     moves, sightings = statistics.transition, statistics.emission

@@ -27,7 +27,7 @@ def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None 
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class ChannelMStep:
     """How one channel is fitted.
 
     Attributes
@@ -111,8 +111,8 @@ class Objective(NamedTuple):
     """The prior and the constraints of a fit. `start_prior` is None if the start is frozen."""
 
     start_prior: np.ndarray | None
-    transition: Rule
-    emission: Rule
+    transition: ChannelMStep
+    emission: ChannelMStep
 
     def maximise(self, parameters: Parameters, statistics: Statistics) -> Parameters:
         """Take the M-step."""

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
@@ -17,15 +17,15 @@ _RESTLESSNESS = 0.8
 _Result = TypeVar("_Result")
 
 
-class Corpus(Protocol):
-    """Records in one part or in many. A fit reaches them only through sums."""
+class PartitionedData(Protocol):
+    """Sequences in one part or in many. A fit reaches them only through sums."""
 
     def total(self, function: Callable[..., _Result], *args: Any) -> _Result:
         """Sum ``function(records, *args)`` over the parts."""
 
 
 @dataclass(frozen=True, eq=False)
-class Census(Additive):
+class DataCounts(Additive):
     """Weighted counts.
 
     Attributes
@@ -33,13 +33,13 @@ class Census(Additive):
     sightings : ndarray of shape (n_symbols,)
     labels : ndarray of shape (n_states,)
         Rows with each known state.
-    sequels : ndarray of shape (2,)
+    next_step_counts : ndarray of shape (2,)
         Sightings whose next step is silent, and those whose next step is a sighting.
     """
 
     sightings: np.ndarray
     labels: np.ndarray
-    sequels: np.ndarray
+    next_step_counts: np.ndarray
 
     def popularity(self, emission: Pattern) -> np.ndarray:
         """Count each state's labels, and its even share of the sightings that it could emit."""
@@ -65,20 +65,22 @@ class Census(Additive):
         state that was seen.
         """
         popularity = self.popularity(emission.pattern)
-        loudness = max((self.sequels[1] + 0.5) / (self.sequels.sum() + 1), 0.5)
+        loudness = max((self.next_step_counts[1] + 0.5) / (self.next_step_counts.sum() + 1), 0.5)
         return np.where(emission.live & (popularity == 0) & popularity.any(), loudness, np.nan)
 
 
-def take_census(records: Records, like: Parameters) -> Census:
+def count_data(records: PreparedSequences, like: Parameters) -> DataCounts:
     """Count one part of a corpus."""
-    census = Census(np.zeros(like.n_symbols), np.zeros(like.n_states), np.zeros(2))
-    _count(records.sequences, census.sightings, census.labels, census.sequels)
-    return census
+    data_counts = DataCounts(np.zeros(like.n_symbols), np.zeros(like.n_states), np.zeros(2))
+    _count(
+        records.sequences, data_counts.sightings, data_counts.labels, data_counts.next_step_counts
+    )
+    return data_counts
 
 
 @kernel
 def _count(
-    sequences: Sequences, sightings: np.ndarray, labels: np.ndarray, sequels: np.ndarray
+    sequences: Sequences, sightings: np.ndarray, labels: np.ndarray, next_step_counts: np.ndarray
 ) -> None:
     symbols, times, _, known, offsets, weights = sequences
     for sequence, weight in enumerate(weights):
@@ -89,4 +91,6 @@ def _count(
             if symbols[row] > SILENCE:
                 sightings[symbols[row] - 1] += weight
                 if row + 1 < stop and times[row + 1] - times[row] == 1:
-                    sequels[min(symbols[row + 1], 1)] += weight * (symbols[row + 1] != MISSING)
+                    next_step_counts[min(symbols[row + 1], 1)] += weight * (
+                        symbols[row + 1] != MISSING
+                    )

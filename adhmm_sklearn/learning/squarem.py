@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from adhmm_sklearn.learning.m_step import Objective, Rule
+from adhmm_sklearn.learning.m_step import ChannelMStep, Objective
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
@@ -68,13 +68,13 @@ class Squarem:
         )
 
 
-def _coordinates(rule: Rule, channel: Channel) -> list[np.ndarray]:
+def _coordinates(rule: ChannelMStep, channel: Channel) -> list[np.ndarray]:
     used = np.minimum(channel.totals / rule.bounds(channel), 1)
     logs = np.log(channel.activity).ravel() if rule.curves else np.zeros(0)
     return [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.pattern.shares(channel.rates)), logs]
 
 
-def _weights(rule: Rule, channel: Channel, counts: Counts) -> list[np.ndarray]:
+def _weights(rule: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
     events = channel.pattern.totals(counts.events)
     steps = events + (counts.idle * channel.activity).sum(axis=0)
     by_phase = counts.busy.ravel() / 4 if rule.curves else np.zeros(0)
@@ -82,7 +82,7 @@ def _weights(rule: Rule, channel: Channel, counts: Counts) -> list[np.ndarray]:
 
 
 def _channel(
-    rule: Rule,
+    rule: ChannelMStep,
     like: Channel,
     used: np.ndarray,
     unused: np.ndarray,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 
 
 def standard_errors(
-    records: Records, parameters: Parameters, fitted: str, tied: bool, n_threads: int = 1
+    records: PreparedSequences, parameters: Parameters, fitted: str, tied: bool, n_threads: int = 1
 ) -> tuple[Errors, Errors]:
     """Give the errors of both channels. `fitted` has the letters of the parameters that were."""
     startprob, transition, emission = parameters

@@ -24,7 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from adhmm_sklearn import ActivityDrivenHMM, distributed
-from adhmm_sklearn.distributed.backend import DaskCorpus, Parcel
+from adhmm_sklearn.distributed.backend import DaskData, Parcel
 from adhmm_sklearn.inference.kernels import forward_backward, tables
 from tests.oracle import Truth
 
@@ -232,7 +232,7 @@ def test_a_parcel_tells_its_size_and_comes_back_writable():
 
 def during_fit(monkeypatch, call, action):
     """Do something just before the fit's sum of that number."""
-    calls, total = [], DaskCorpus.total
+    calls, total = [], DaskData.total
 
     def interrupted(self, *args):
         calls.append(None)
@@ -240,7 +240,7 @@ def during_fit(monkeypatch, call, action):
             action()
         return total(self, *args)
 
-    monkeypatch.setattr(DaskCorpus, "total", interrupted)
+    monkeypatch.setattr(DaskData, "total", interrupted)
 
 
 def test_an_interrupted_fit_leaves_the_model_alone(cut, X, monkeypatch):

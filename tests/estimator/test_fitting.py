@@ -17,7 +17,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from adhmm_sklearn import ActivityDrivenHMM
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from tests.estimator.support import (
     GENERAL,
     REVEALING,
@@ -115,7 +115,9 @@ def test_convergence_means_a_gain_below_tol(make, acceleration):
 @pytest.mark.parametrize("n_iter", [0, 1, 2, 7, 40, np.int8(127)])
 def test_n_iter_counts_e_steps_and_minus_infinity_never_stops(acceleration, n_iter):
     model = KINDS["revealing"](acceleration=acceleration, n_iter=n_iter, tol=-np.inf)
-    with mock.patch.object(Records, "expect", autospec=True, side_effect=Records.expect) as spy:
+    with mock.patch.object(
+        PreparedSequences, "expect", autospec=True, side_effect=PreparedSequences.expect
+    ) as spy:
         model.fit(SEEN)
     assert spy.call_count == model.n_iter_ == n_iter
     assert not model.converged_
@@ -197,7 +199,7 @@ def test_a_fit_that_fails_leaves_the_model_as_it_was(fault, warm_start):
     before, expected = dict(vars(model)), answers(model, SEEN)
     rows = {"rows": [1, -2], "impossible": frame([1, 2], state=0)}.get(fault, X)
     changes = {"argument": {"n_jobs": 0}, "warning": {"n_iter": 2}}.get(fault, {})
-    expect, calls = Records.expect, []
+    expect, calls = PreparedSequences.expect, []
 
     def interrupted(*args):
         calls.append(args)
@@ -205,7 +207,7 @@ def test_a_fit_that_fails_leaves_the_model_as_it_was(fault, warm_start):
             raise KeyboardInterrupt
         return expect(*args)
 
-    with warnings.catch_warnings(), mock.patch.object(Records, "expect", interrupted):
+    with warnings.catch_warnings(), mock.patch.object(PreparedSequences, "expect", interrupted):
         warnings.simplefilter("error", ConvergenceWarning)
         with pytest.raises((ValueError, ConvergenceWarning, KeyboardInterrupt)):
             model.set_params(**changes).fit(rows)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import xlogy
 
-from adhmm_sklearn.learning.m_step import Rule
+from adhmm_sklearn.learning.m_step import ChannelMStep
 from adhmm_sklearn.model.parameters import Channel, Pattern
 from adhmm_sklearn.model.statistics import Counts
 
@@ -16,7 +16,7 @@ from adhmm_sklearn.model.statistics import Counts
 def m_step(events, idle, activity, tied=False):
     events, idle, activity = (np.array(each, dtype=float) for each in (events, idle, activity))
     channel = Channel(Pattern.of(np.ones(events.shape)), np.full(events.size, 0.1), activity)
-    rule = Rule(Counts.zeros(channel), True, tied, np.full(len(events), np.nan), None)
+    rule = ChannelMStep(Counts.zeros(channel), True, tied, np.full(len(events), np.nan), None)
     counts = Counts(events.ravel(), np.zeros_like(idle), idle)
     return rule.maximise(channel, counts).rates.reshape(events.shape)
 

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.inference.e_step import Records
+from adhmm_sklearn.inference.e_step import PreparedSequences
 from tests.inference.routes import ROUTES, taking
 from tests.oracle import Truth, compact, frame
 
 
 def prepared(model, X, use_gaps):
     parameters, _ = model._check()
-    return Records(read_rows(X).sequences, parameters, use_gaps), parameters
+    return PreparedSequences(read_rows(X).sequences, parameters, use_gaps), parameters
 
 
 def flat(statistics):
