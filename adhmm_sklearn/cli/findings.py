@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.messages import count
 from adhmm_sklearn.cli.models import Models, Track
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.clock import DAY
+from adhmm_sklearn.messages.text import count
 
 MAX_DETAILED = 24
 _MAX_BINS = 48

@@ -5,7 +5,7 @@ import pandas as pd
 
 from adhmm_sklearn.estimator.check_X import MAX_SPAN
 from adhmm_sklearn.events import subjects_of
-from adhmm_sklearn.messages.notices import quote
+from adhmm_sklearn.messages.text import quote
 
 MAX_STEPS = 10**9
 MAX_PLACES = 2_000

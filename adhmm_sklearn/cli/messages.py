@@ -73,8 +73,3 @@ def noting(notes: list[str]) -> Iterator[None]:
             note = "The pictures' font lacks some letters of the labels. See the tables for those."
         if note not in notes:
             notes.append(note)
-
-
-def count(number: int, noun: str) -> str:
-    """Write a number with its noun."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -15,7 +15,7 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
 from adhmm_sklearn.events.places import MAX_PLACES
-from adhmm_sklearn.messages.notices import some
+from adhmm_sklearn.messages.text import some
 from adhmm_sklearn.subjectwise import SubjectwiseHMM, locating_model
 from adhmm_sklearn.subjectwise import storage as subjectwise
 from adhmm_sklearn.subjectwise.places import by_subject

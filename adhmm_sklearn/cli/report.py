@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.cli.findings import Detail, RunSummary, Subject
-from adhmm_sklearn.cli.messages import count, noting
+from adhmm_sklearn.cli.messages import noting
+from adhmm_sklearn.messages.text import count
 
 MAX_ROWS = 500
 # Fewer expected moves than this are the prior's, not the records'.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from adhmm_sklearn.events import EventLogWarning, Notice
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.notices import quote
+from adhmm_sklearn.messages.text import quote
 
 _N_SHOWN = 5
 _ROWS = "Skipped {count:,} of the log's rows (first at {cases})"

@@ -1,7 +1,6 @@
 """Number the rows of a Dask frame, and bring those of one owner into one partition."""
 
 import pickle
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,8 +15,7 @@ from dask.delayed import Delayed
 
 from adhmm_sklearn.distributed.tasks import task
 from adhmm_sklearn.io.labels import plain
-
-_ROW = re.compile(r"(?:(?<= in row )\d+(?=\. )|(?<= \(row )\d+(?=\) ))")
+from adhmm_sklearn.messages.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +69,8 @@ def naming_rows_of(frame: pd.DataFrame) -> Iterator[None]:
     """Make an error about a row of a numbered partition give its position in the whole."""
     try:
         yield
-    except ValueError as error:
-        raise ValueError(_ROW.sub(lambda row: str(frame.index[int(row[0])]), str(error))) from None
+    except InputError as error:
+        raise InputError.of(error.message.renumbered(lambda row: int(frame.index[row]))) from None
 
 
 def uncoded(frame: pd.DataFrame) -> pd.DataFrame:

@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Rows
+
 POSITIONAL = ("symbol", "time", "sequence", "duration")
 NAMES = (*POSITIONAL, "state", "weight")
 
@@ -94,18 +97,19 @@ def _from_polars(name: str, column: Any) -> Any:
     return pd.Series(texts.rename_categories([int(text) for text in texts.categories]))
 
 
-class _NoNumberError(ValueError, TypeError):
+class _NoNumberError(InputError, TypeError):
     """A cell of the wrong type, for which scikit-learn's convention is a TypeError."""
 
 
 def refuse(
-    name: str, values: Any, bad: np.ndarray, reason: str, error: type[ValueError] = ValueError
+    name: str, values: Any, bad: np.ndarray, reason: str, error: type[InputError] = InputError
 ) -> NoReturn:
     """Raise the error for the first bad row of a column."""
     row = int(np.argmax(bad))
     value = values.iloc[row] if isinstance(values, pd.Series) else values[row]
     value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-    raise error(f"X has {name} {value!r:.60} in row {row}. {reason}")
+    text = "X has {name} {value!r:.60} in {row}. {reason}"
+    raise error("bad_cell", text, name=name, value=value, row=Rows((row,)), reason=reason)
 
 
 def as_numbers(name: str, values: Any, reason: str) -> np.ndarray:

@@ -13,6 +13,12 @@ from adhmm_sklearn.events.windows import Listening
 from adhmm_sklearn.io.event_log import Log
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.times import instants
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Message, Rows
+
+ALL_OUTSIDE = Message(
+    "all_outside", "Every event is outside {windows=} or inside {outages=}. Check their times."
+)
 
 
 class BinnedLog(NamedTuple):
@@ -40,15 +46,18 @@ def bin_log(
     seconds = local_seconds(log.times)
     steps = seconds // clock.step
     if log.times.tz is None and (unreal := clock.skipped_seconds(steps).contains(seconds)).any():
-        raise ValueError(
-            f"{log.times[unreal.argmax()]} (row {log.rows[unreal.argmax()]}) does not exist in "
-            f"{clock.tz}, where the clock skips it. If the times were written on another clock, "
-            "name that, such as source_tz='UTC'."
+        raise InputError(
+            "skipped_time",
+            "{time} ({row}) does not exist in {zone}, where the clock skips it. If the times were "
+            "written on another clock, name that, such as {source_tz='UTC'}.",
+            time=log.times[unreal.argmax()],
+            row=Rows((int(log.rows[unreal.argmax()]),)),
+            zone=clock.tz,
         )
     keys = clock.keys(log.subjects.codes, steps)
     heard = listening.partly.contains(keys)
     if not heard.any():
-        raise ValueError("Every event is outside windows= or inside outages=. Check their times.")
+        raise InputError.of(ALL_OUTSIDE)
     rows = slice(None) if heard.all() else heard
     ticks, places = instants(log.times).view(np.int64), log.places.codes
     sightings = merge_events(keys[rows], ticks[rows], places[rows], len(log.places.names))

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.binning import BinnedLog
-from adhmm_sklearn.messages.notices import Notice, quote, some
+from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.messages.text import quote, some
 
 
 class BinningReport(NamedTuple):

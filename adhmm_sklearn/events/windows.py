@@ -12,7 +12,7 @@ from adhmm_sklearn.events.intervals import NOTHING, Intervals
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.io.times import TimeParser
-from adhmm_sklearn.messages.notices import some
+from adhmm_sklearn.messages.text import some
 
 Rows = list[tuple[Any, ...]]
 _SECONDS = Clock(1, None)

@@ -5,7 +5,8 @@ import re
 
 import charset_normalizer
 
-from adhmm_sklearn.messages.notices import Notice, quote
+from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.messages.text import quote
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

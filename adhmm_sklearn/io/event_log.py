@@ -9,7 +9,8 @@ import pandas as pd
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.table import Columns, Table
 from adhmm_sklearn.io.times import TimeParser
-from adhmm_sklearn.messages.notices import Notice, quote, some
+from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.messages.text import quote, some
 
 SOLE_SUBJECT = "all"
 

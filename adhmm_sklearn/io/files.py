@@ -18,7 +18,7 @@ import pandas as pd
 
 from adhmm_sklearn.io.delimited import HEADER_LINES, read_delimited
 from adhmm_sklearn.io.table import Columns, Table
-from adhmm_sklearn.messages.notices import some
+from adhmm_sklearn.messages.text import some
 
 MAX_FILE_BYTES = 4 * 2**30
 _BLOCK_BYTES = 2**24

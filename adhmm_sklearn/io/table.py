@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.messages.notices import Notice, quote, some
+from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.messages.text import quote, some
 
 
 class Columns(NamedTuple):

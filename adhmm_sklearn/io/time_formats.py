@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.messages.notices import quote
+from adhmm_sklearn.messages.text import quote
 
 _MAX_FORMATS = 32
 _SAMPLE_SIZE = 500

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.io.time_formats import parse_text
-from adhmm_sklearn.messages.notices import Notice, quote
+from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.messages.text import quote
 
 Where = Callable[[int], str]
 Times = tuple[pd.DatetimeIndex, list[Notice]]

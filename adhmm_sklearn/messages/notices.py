@@ -1,9 +1,10 @@
 """What was noticed about a log, as data and as warnings."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.text import Message
 
 
 class EventLogWarning(UserWarning):
@@ -30,19 +31,13 @@ class Notice(NamedTuple):
     rows: tuple[int, ...] = ()
 
 
+def notice(kind: str, template: str, /, **fields: Any) -> Notice:
+    """Make a notice from the arguments of a `Message`."""
+    message = Message(kind, template, **fields)
+    return Notice(kind, message, message.rows)
+
+
 def warn(notices: Iterable[Notice]) -> None:
     """Issue each notice as a warning at the user's own line."""
     for notice in notices:
         warn_user(notice.message, EventLogWarning)
-
-
-def some(items: Sequence[Any], limit: int = 5) -> str:
-    """List the first few items for a message, and count the rest."""
-    shown = ", ".join(quote(item) for item in items[:limit])
-    return f"{shown} and {len(items) - limit:,} more" if len(items) > limit else shown
-
-
-def quote(value: Any) -> str:
-    """Show a user's value in a message: on one line, and not too long."""
-    text = repr(str(value)) if isinstance(value, str) else str(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -126,6 +126,11 @@ class Parameters(NamedTuple):
     emission: Channel
 
     @property
+    def channels(self) -> dict[str, Channel]:
+        """The channels by name."""
+        return {"transition": self.transition, "emission": self.emission}
+
+    @property
     def n_states(self) -> int:
         """N, the number of states."""
         return len(self.startprob)

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgba_array
 
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.clock import DAY
-from adhmm_sklearn.messages.notices import quote, some
+from adhmm_sklearn.messages.text import quote, some
 from adhmm_sklearn.plotting import canvas
 
 MAX_LANES = 15

@@ -17,7 +17,7 @@ from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.timeline import label_rows
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.notices import some
+from adhmm_sklearn.messages.text import some
 from adhmm_sklearn.subjectwise import storage
 from adhmm_sklearn.subjectwise.locating import locating_model
 from adhmm_sklearn.subjectwise.parallel import (

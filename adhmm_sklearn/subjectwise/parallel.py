@@ -8,7 +8,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.notices import quote, some
+from adhmm_sklearn.messages.text import quote, some
 
 NO_SUBJECT = "No subject could be fitted. The first: "
 

@@ -14,7 +14,7 @@ from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.windows import stretch_rows
 from adhmm_sklearn.io.labels import label_array
-from adhmm_sklearn.messages.notices import quote
+from adhmm_sklearn.messages.text import quote
 
 KIND = "SubjectwiseHMM"
 

@@ -1,0 +1,27 @@
+"""The error for bad input, which carries its message as data."""
+
+from typing import Any
+
+from adhmm_sklearn.messages.text import Message
+
+
+class InputError(ValueError):
+    """A `ValueError` whose `message` has a kind, rows and options. See `Message`."""
+
+    def __init__(self, kind: str, template: str, /, **fields: Any) -> None:
+        self.message = Message(kind, template, **fields)
+        super().__init__(self.message)
+
+    @classmethod
+    def of(cls, message: Message) -> "InputError":
+        """Make the error that says a message."""
+        return cls(message.kind, message.template, **message.fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self.message,)
+
+
+def message_of(problem: BaseException) -> str:
+    """Give the `Message` of an error or a warning or, if it has none, its text."""
+    first = next(iter(problem.args), None)
+    return first if isinstance(first, Message) else str(problem) or type(problem).__name__
