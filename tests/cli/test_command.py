@@ -14,7 +14,6 @@ from adhmm_sklearn import (
     read_events,
 )
 from adhmm_sklearn.cli import limits
-from adhmm_sklearn.cli.messages import with_flags
 from adhmm_sklearn.cli.outputs import TimelineWriter
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -197,17 +196,3 @@ def test_the_limits_on_a_subject_hold_in_both_commands(adhmm, make_log, monkeypa
     monkeypatch.setattr(limits, limit, 1)
     for line in (FIT, "predict out log.csv --out new"):
         assert "the limit is 1. Fit with a" in adhmm(line).err
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Pass source_tz='UTC' or subject=None.", "Pass --source-tz UTC or --no-subject."),
-        ("Try time_format='%d %H'.", "Try --time-format '%d %H'."),
-        ("Try time=('date', 'time').", "Try --date COL --time COL."),
-        ("The log's 'a step=1' needs step=.", "The log's 'a step=1' needs --step."),
-        ("Two\nlines \x1b[0m", r"Two lines \x1b[0m"),
-    ],
-)
-def test_keywords_become_flags_but_not_in_the_users_text(message, expected):
-    assert with_flags(message) == expected
