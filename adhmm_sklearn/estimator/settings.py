@@ -14,6 +14,7 @@ from adhmm_sklearn.estimator.check_arrays import (
     off_diagonal,
     widen_curve,
 )
+from adhmm_sklearn.messages.errors import invalid_option
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 
 CHANNELS = ("transition", "emission")
@@ -32,12 +33,13 @@ _CHOICES = {
 }
 
 
-def check_count(name: str, value: Any, lowest: int | None = 1) -> int:
-    """Refuse anything but a whole number, from `lowest` up unless that is None."""
+def check_count(name: str, value: Any, lowest: int | None = 1, highest: float = np.inf) -> int:
+    """Refuse anything but a whole number from `lowest`, unless that is None, to `highest`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
-    if not whole or (lowest is not None and value < lowest):
-        bound = "" if lowest is None else f" from {lowest} up"
-        raise ValueError(f"{name} must be a whole number{bound}, but is {value!r}.")
+    if not whole or (lowest is not None and value < lowest) or value > highest:
+        top = "up" if highest == np.inf else f"to {highest:,}"
+        bounds = "" if lowest is None else f" from {lowest} {top}"
+        raise invalid_option(name, f"a whole number{bounds}", value)
     return int(value)
 
 

@@ -1,15 +1,15 @@
 """The options of `EventBinner`, checked, and their use on a log."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.binning import BinnedLog, bin_log
 from adhmm_sklearn.events.clock import LONGEST_SPAN, Clock, seconds, step_seconds
 from adhmm_sklearn.events.places import MAX_PLACES
-from adhmm_sklearn.events.windows import Rows, listening_steps, stretch_rows
+from adhmm_sklearn.events.windows import IntervalRows, interval_rows, listening_steps
 from adhmm_sklearn.io.event_log import check_incomplete, parse_log
 from adhmm_sklearn.io.table import Columns, frame_table
 from adhmm_sklearn.io.times import TimeParser, time_zone
@@ -23,15 +23,15 @@ class Options(NamedTuple):
     parser: TimeParser
     incomplete: str
     max_gap: int  # in steps
-    windows: Rows | None
-    outages: Rows | None
+    windows: IntervalRows | None
+    outages: IntervalRows | None
 
     @classmethod
     def of(cls, binner: Any, fitted: Clock | None = None) -> "Options":
         """Check a binner's parameters. A fitted clock overrides its step and zone."""
         clock = fitted or Clock(step_seconds(binner.step), time_zone(binner.tz, "tz"))
-        check_count(binner.max_places, "max_places", MAX_PLACES)
-        check_count(binner.min_count, "min_count")
+        check_count("max_places", binner.max_places, highest=MAX_PLACES)
+        check_count("min_count", binner.min_count)
         if not isinstance(binner.compact, bool | np.bool_):
             raise ValueError(f"compact must be True or False; got {binner.compact!r}.")
         max_gap = LONGEST_SPAN if binner.max_gap is None else seconds(binner.max_gap, "max_gap")
@@ -43,8 +43,8 @@ class Options(NamedTuple):
             check_incomplete(binner.incomplete),
             # Even the longest gap must not reach from one subject's track to the next.
             int(min(max_gap, LONGEST_SPAN)) // clock.step,
-            stretch_rows(binner.windows, "windows"),
-            stretch_rows(binner.outages, "outages"),
+            interval_rows(binner.windows, "windows"),
+            interval_rows(binner.outages, "outages"),
         )
 
     def records(self, frame: Any) -> BinnedLog:
@@ -56,10 +56,3 @@ class Options(NamedTuple):
         parser = replace(self.parser, tz=clock.tz)
         listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
         return bin_log(log, clock, listening, self.windows is not None, self.max_gap)
-
-
-def check_count(value: Any, option: str, limit: float = np.inf) -> None:
-    """Check an option that is a whole number from 1 up."""
-    if not isinstance(value, Integral) or not 1 <= int(value) <= limit:
-        bound = "up" if limit == np.inf else f"to {limit:,}"
-        raise ValueError(f"{option} must be a whole number from 1 {bound}; got {value!r}.")

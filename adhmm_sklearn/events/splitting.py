@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.binner import EventBinner
-from adhmm_sklearn.events.options import Options, check_count
+from adhmm_sklearn.events.options import Options
 
 
 class EventTimeSplit(BaseCrossValidator):
@@ -42,7 +43,7 @@ class EventTimeSplit(BaseCrossValidator):
 
         Rows that the binner skips are in neither. `y` and `groups` are ignored.
         """
-        check_count(self.n_splits, "n_splits")
+        check_count("n_splits", self.n_splits)
         if self.binner.windows is not None:
             raise ValueError(
                 "With windows=, each side of a split would be silent where the other has its "

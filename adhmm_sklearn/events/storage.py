@@ -11,7 +11,7 @@ from adhmm_sklearn.events.binner import EventBinner
 from adhmm_sklearn.events.clock import DAY
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
-from adhmm_sklearn.events.windows import stretch_rows
+from adhmm_sklearn.events.windows import interval_rows
 from adhmm_sklearn.io.labels import label_array
 
 
@@ -34,7 +34,7 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     check_is_fitted(binner)
     params = binner.get_params()
     for option in ("windows", "outages"):
-        params[option] = stretch_rows(params[option], option)
+        params[option] = interval_rows(params[option], option)
     return {
         "params": {name: encode_label(value) for name, value in params.items()},
         "places": encode_label(list(binner.places_)),

@@ -14,7 +14,7 @@ from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.io.times import TimeParser
 from adhmm_sklearn.messages.text import some
 
-Rows = list[tuple[Any, ...]]
+IntervalRows = list[tuple[Any, ...]]
 _SECONDS = Clock(1, None)
 
 
@@ -26,8 +26,8 @@ class Listening(NamedTuple):
 
 
 def listening_steps(
-    windows: Rows | None,
-    outages: Rows | None,
+    windows: IntervalRows | None,
+    outages: IntervalRows | None,
     subjects: list[Any],
     clock: Clock,
     parser: TimeParser,
@@ -47,7 +47,7 @@ def listening_steps(
     return Listening(heard.touched(clock.step), heard.whole(clock.step))
 
 
-def stretch_rows(stretches: Any, option: str) -> Rows | None:
+def interval_rows(stretches: Any, option: str) -> IntervalRows | None:
     """Give the option as (start, end) or (subject, start, end) tuples."""
     if stretches is None:
         return None
@@ -67,7 +67,9 @@ def stretch_rows(stretches: Any, option: str) -> Rows | None:
     )
 
 
-def _stretches(rows: Rows, option: str, subjects: list[Any], parser: TimeParser) -> Intervals:
+def _stretches(
+    rows: IntervalRows, option: str, subjects: list[Any], parser: TimeParser
+) -> Intervals:
     """Lay each row on its subject's track, or on every track, in seconds."""
     codes = {subject: code for code, subject in enumerate(subjects)}
     _check_types(rows, option, subjects)
@@ -100,8 +102,8 @@ def _stretches(rows: Rows, option: str, subjects: list[Any], parser: TimeParser)
     return Intervals(*keys).union()
 
 
-def _check_types(rows: Rows, option: str, subjects: list[Any]) -> None:
-    """Rows for absent subjects are normal in a fold, but 386 for "386" is a slip."""
+def _check_types(rows: IntervalRows, option: str, subjects: list[Any]) -> None:
+    """IntervalRows for absent subjects are normal in a fold, but 386 for "386" is a slip."""
     strangers = {row[0] for row in rows if len(row) == 3}.difference(subjects)
     known = {row[0] for row in rows if len(row) == 3}.intersection(subjects)
     twins = {str(name) for name in strangers} & {str(s) for s in subjects if s not in known}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.messages.text import Message, Option
 
 
 class InputError(ValueError):
@@ -19,6 +19,12 @@ class InputError(ValueError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (self.message,)
+
+
+def invalid_option(name: str, requirement: str, value: Any) -> InputError:
+    """Make the error for an option whose value is not what it must be."""
+    text, option = "{option} must be {what}; got {got}.", Option(name, bare=True)
+    return InputError("invalid_option", text, option=option, what=requirement, got=repr(value))
 
 
 def message_of(problem: BaseException) -> str:

@@ -14,9 +14,10 @@ class Option(NamedTuple):
 
     name: str
     value: Any = ...
+    bare: bool = False  # written without "=", as in "step must be ..."
 
     def __str__(self) -> str:
-        return f"{self.name}=" if self.value is ... else f"{self.name}={self.value!r}"
+        return self.name + "=" * (not self.bare) + ("" if self.value is ... else repr(self.value))
 
 
 class Rows(NamedTuple):
@@ -24,9 +25,11 @@ class Rows(NamedTuple):
 
     numbers: tuple[int, ...]
     noun: str = "row"
+    of: str = ""  # the table that has them, such as "windows", if it is not the log
 
     def __str__(self) -> str:
-        return f"{self.noun}{'s' * (len(self.numbers) > 1)} {some(self.numbers)}"
+        text = f"{self.noun}{'s' * (len(self.numbers) > 1)} {some(self.numbers)}"
+        return f"{text} of {self.of}" if self.of else text
 
 
 class Message(str):
@@ -56,22 +59,27 @@ class Message(str):
 
     @property
     def rows(self) -> tuple[int, ...]:
-        """Every row that it names."""
-        return tuple(n for part in self.parts if isinstance(part, Rows) for n in part.numbers)
+        """Every row of the log that it names."""
+        return tuple(n for rows in self._all(Rows) if not rows.of for n in rows.numbers)
 
     @property
     def options(self) -> tuple[str, ...]:
         """The name of every option that it mentions."""
-        return tuple(part.name for part in self.parts if isinstance(part, Option))
+        return tuple(option.name for option in self._all(Option))
 
     def renumbered(self, number: Callable[[int], int]) -> "Message":
-        """Give the same message about the same rows, under other numbers."""
-        fields = {
-            name: rows._replace(numbers=tuple(map(number, rows.numbers)))
-            for name, rows in self.fields.items()
-            if isinstance(rows, Rows)
-        }
-        return Message(self.kind, self.template, **self.fields | fields)
+        """Give the same message about the same rows of the log, under other numbers."""
+        fields = dict(self.fields)
+        for name, field in fields.items():
+            if isinstance(field, Message):
+                fields[name] = field.renumbered(number)
+            elif isinstance(field, Rows) and not field.of:
+                fields[name] = field._replace(numbers=tuple(map(number, field.numbers)))
+        return Message(self.kind, self.template, **fields)
+
+    def _all(self, cls: type) -> list[Any]:
+        nested = (part._all(cls) if isinstance(part, Message) else [part] for part in self.parts)
+        return [part for parts in nested for part in parts if isinstance(part, cls)]
 
 
 def _parts(template: str, fields: dict[str, Any]) -> list[Any]:

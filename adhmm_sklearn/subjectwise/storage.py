@@ -12,7 +12,7 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
 from adhmm_sklearn.events.options import Options
-from adhmm_sklearn.events.windows import stretch_rows
+from adhmm_sklearn.events.windows import interval_rows
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.text import quote
 
@@ -93,5 +93,5 @@ def covers(estimator: ActivityDrivenHMM, places: Any) -> bool:
 
 def _binner_params(binner: EventBinner) -> dict[str, Any]:
     params = binner.get_params()
-    params |= {option: stretch_rows(params[option], option) for option in ("windows", "outages")}
+    params |= {option: interval_rows(params[option], option) for option in ("windows", "outages")}
     return {name: encode_label(value) for name, value in params.items()}
