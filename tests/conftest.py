@@ -1,8 +1,13 @@
 import os
+import sys
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+from adhmm_sklearn.cli import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=3000)
@@ -41,3 +46,40 @@ def step_of():
     return lambda time, step="10min": (
         (pd.Timestamp(time) - pd.Timestamp("1970-01-05")) // pd.Timedelta(step)
     )
+
+
+@pytest.fixture
+def make_log(tmp_path):
+    """Write a simulated log in which each subject is at one place by day and another by night."""
+
+    def make(subjects=("007", "7"), places=("NA", "0042"), start="2024-01-01", name="log.csv"):
+        rng, times = np.random.default_rng(0), pd.date_range(start, periods=14 * 24, freq="1h")
+        where = np.where((times.hour >= 9) & (times.hour < 17), *places)
+        whole = pd.DataFrame({"time": times + pd.Timedelta("7min"), "place": where})
+        log = pd.concat(whole[rng.random(len(whole)) < 0.4].assign(subject=s) for s in subjects)
+        log.to_csv(tmp_path / name, index=False, quoting=1)
+        return log
+
+    return make
+
+
+@pytest.fixture
+def adhmm(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        try:
+            status = main([*line.split(), *more])
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a small run's time."""
+    monkeypatch.setitem(sys.modules, "adhmm_sklearn.report.pictures", None)

@@ -12,15 +12,15 @@ from tqdm import tqdm
 
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.cli.arguments import BINNING, READING, given
-from adhmm_sklearn.cli.findings import RunSummary
 from adhmm_sklearn.cli.messages import noting, with_flags
-from adhmm_sklearn.cli.models import Models, Track, fit_models, read_models
 from adhmm_sklearn.cli.outputs import TimelineWriter, locate
-from adhmm_sklearn.cli.report import page
+from adhmm_sklearn.cli.storage import Models, Track, fit_models, read_models
 from adhmm_sklearn.events import EventBinner, read_events
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.io.times import time_zone
 from adhmm_sklearn.messages.text import count, quote, some
+from adhmm_sklearn.report.facts import RunSummary
+from adhmm_sklearn.report.page import page
 
 # Every run writes all three, so a folder never mixes the files of two runs.
 OUTPUTS = TIMELINE, MODEL, REPORT = "timeline.csv", "model.adhmm", "report.html"

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.models import Track
+from adhmm_sklearn.cli.storage import Track
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import count_from
 from adhmm_sklearn.events.timeline import label_rows

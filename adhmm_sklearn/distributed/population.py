@@ -21,7 +21,7 @@ from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.model.statistics import Additive
-from adhmm_sklearn.subjectwise.places import by_subject, commonest
+from adhmm_sklearn.subjectwise.cohort import by_subject, commonest
 from adhmm_sklearn.subjectwise.population import population_may_fail, population_rows
 
 # The binner's error, which is none as long as another partition has events.

@@ -19,6 +19,7 @@ from adhmm_sklearn.events.timeline import label_rows
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import some
 from adhmm_sklearn.subjectwise import storage
+from adhmm_sklearn.subjectwise.cohort import by_subject, commonest, recode
 from adhmm_sklearn.subjectwise.locating import locating_model
 from adhmm_sklearn.subjectwise.parallel import (
     NO_SUBJECT,
@@ -26,7 +27,6 @@ from adhmm_sklearn.subjectwise.parallel import (
     for_each_subject,
     warn_of_failures,
 )
-from adhmm_sklearn.subjectwise.places import by_subject, commonest, recode
 from adhmm_sklearn.subjectwise.population import (
     check_population,
     for_subject,

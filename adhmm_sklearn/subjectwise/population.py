@@ -15,8 +15,8 @@ from sklearn.base import clone
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
 from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.subjectwise.cohort import recode
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
-from adhmm_sklearn.subjectwise.places import recode
 
 # One subject's base is a home and another's a workplace, so only this much of the population's
 # contrast between base and elsewhere is expected of a subject.

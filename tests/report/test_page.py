@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn import SubjectwiseHMM, read_events
-from adhmm_sklearn.cli import findings, report
+from adhmm_sklearn.report import facts
+from adhmm_sklearn.report import page as report
 
 FIT = "fit log.csv --step 1h --out out"
 
@@ -68,7 +69,7 @@ def test_a_single_event_gets_a_report(adhmm, mode):
 
 
 def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypatch, no_pictures):
-    monkeypatch.setattr(findings, "MAX_DETAILED", 2)
+    monkeypatch.setattr(facts, "MAX_DETAILED", 2)
     monkeypatch.setattr(report, "MAX_ROWS", 3)
     busiest = make_log(subjects="abcde")["subject"].value_counts().index[0]
     adhmm(FIT)

@@ -18,7 +18,7 @@ from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.messages.text import some
 from adhmm_sklearn.subjectwise import SubjectwiseHMM, locating_model
 from adhmm_sklearn.subjectwise import storage as subjectwise
-from adhmm_sklearn.subjectwise.places import by_subject
+from adhmm_sklearn.subjectwise.cohort import by_subject
 
 
 class Track(NamedTuple):

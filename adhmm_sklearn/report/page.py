@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.findings import Detail, RunSummary, Subject
 from adhmm_sklearn.cli.messages import noting
 from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.report.facts import Detail, RunSummary, Subject
 
 MAX_ROWS = 500
 # Fewer expected moves than this are the prior's, not the records'.
@@ -63,7 +63,7 @@ def page(findings: RunSummary) -> str:
     """Write the page, and add to the notes what it could not draw."""
     with noting(findings.notes):
         try:
-            pictures = importlib.import_module("adhmm_sklearn.cli.pictures")
+            pictures = importlib.import_module("adhmm_sklearn.report.pictures")
         except ImportError as error:
             pictures = None
             findings.notes.append(f"The report has no pictures. {error}")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.models import Models, Track
+from adhmm_sklearn.cli.storage import Models, Track
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.clock import DAY
 from adhmm_sklearn.messages.text import count

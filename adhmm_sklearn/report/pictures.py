@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.findings import Detail, RunSummary
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
+from adhmm_sklearn.report.facts import Detail, RunSummary
 
 
 def curves(findings: RunSummary) -> bytes:
