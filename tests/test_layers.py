@@ -16,6 +16,7 @@ LAYERS = [
     ["events"],
     ["subjectwise"],
     ["plotting", "metrics", "activity"],
+    ["report"],
     ["cli", "distributed"],
     ["__init__", "__main__"],
 ]

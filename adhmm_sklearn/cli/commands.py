@@ -8,19 +8,24 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import pandas as pd
-from tqdm import tqdm
 
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.cli.arguments import BINNING, READING, given
-from adhmm_sklearn.cli.messages import noting, with_flags
-from adhmm_sklearn.cli.outputs import TimelineWriter, locate
-from adhmm_sklearn.cli.storage import Models, Track, fit_models, read_models
+from adhmm_sklearn.cli.limits import check_size
+from adhmm_sklearn.cli.messages import noting
+from adhmm_sklearn.cli.outputs import TimelineWriter
+from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner, read_events
+from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.io.times import time_zone
-from adhmm_sklearn.messages.text import count, quote, some
+from adhmm_sklearn.messages.text import count, quote
+from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
-from adhmm_sklearn.report.page import page
+from adhmm_sklearn.subjectwise import SubjectwiseHMM, locating_model
+from adhmm_sklearn.subjectwise.cohort import Cohort
+from adhmm_sklearn.subjectwise.pipeline import Models, bin_log, fit_models, timelines
+from adhmm_sklearn.subjectwise.plan import Plan
 
 # Every run writes all three, so a folder never mixes the files of two runs.
 OUTPUTS = TIMELINE, MODEL, REPORT = "timeline.csv", "model.adhmm", "report.html"
@@ -31,13 +36,17 @@ def run(options: Namespace) -> str:
     notes: list[str] = []
     with _outputs(options.out, options.file) as (timeline_file, model_file, report_file):
         with noting(notes):
-            models, log = (_fit if options.command == "fit" else _load)(options, model_file)
-            tracks = models.tracks(log)
-            findings = RunSummary(options.file.name, models, log, tracks, notes)
-            _locate(tracks, findings, TimelineWriter(timeline_file))
-        report_file.write(page(findings).encode(errors="backslashreplace"))
+            models, cohort = (_fit if options.command == "fit" else _load)(options, model_file)
+            tracks, writer = models.tracks(cohort), TimelineWriter(timeline_file)
+            facts = RunSummary(options.file.name, models, cohort, tracks)
+            for subject, timeline in timelines(tracks, cohort.clock, True, 1, sys.stderr.isatty()):
+                writer.write(subject, timeline)
+                facts.add(subject, timeline)
+            writer.warn_of_formulas()
+            body = page.body(facts)
+        report_file.write(page.page(facts, notes, body).encode(errors="backslashreplace"))
     wrote = f"Wrote {TIMELINE}, {MODEL} and {REPORT} to {options.out}"
-    return "\n".join([*findings.summary(), *(f"Note: {note}" for note in notes), wrote])
+    return "\n".join([*facts.summary(), *(f"Note: {note}" for note in notes), wrote])
 
 
 @contextmanager
@@ -60,30 +69,42 @@ def _outputs(folder: Path, log: Path) -> Iterator[list[BinaryIO]]:
         raise
 
 
-def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, pd.DataFrame]:
-    reading, binner = given(options, READING), EventBinner(**given(options, ("tz", *BINNING)))
-    Options.of(binner)
+def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
+    reading = given(options, READING)
+    settings = SubjectwiseHMM(EventBinner(**given(options, ("tz", *BINNING))))
+    if "period" in options:
+        day, weekly = Options.of(settings.binner).clock.period, options.period == "week"
+        template = locating_model(day).set_params(weekly=weekly, period=day * (7 if weekly else 1))
+        settings.set_params(estimator=template)
+    plan = Plan.of(settings, options.pooled)
+    plan = plan._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
     log = _read(options.file, reading)
-    if verbose := sys.stderr.isatty():
+    if plan.verbose:
         print(f"Fitting {count(len(log), 'event')}; a first run also compiles.", file=sys.stderr)
-    shape = {"pooled": options.pooled, "period": getattr(options, "period", None)}
-    models = fit_models(log, reading, binner, **shape, n_jobs=options.jobs, verbose=verbose)
-    models.write(model_file)
-    return models, log
+    binner, cohort = bin_log(log, plan, compact=True)
+    check_size(cohort, plan.template.period or 1, plan.binner.max_places, plan.pooled)
+    models = fit_models(binner, cohort, plan)
+    write_models(model_file, settings, models, reading)
+    return models, cohort
 
 
-def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, pd.DataFrame]:
+def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     path = options.model.expanduser()
     path = path / MODEL if path.is_dir() else path
-    models, overrides = read_models(path), given(options, READING)
+    (models, reading), overrides = read_models(path), given(options, READING)
     model_file.write(path.read_bytes())
-    stored = {} if options.forget else dict(models.reading)
+    stored = {} if options.forget else reading
     if overrides.keys() & {"time_format", "epoch_unit"}:
         stored |= {"time_format": None, "epoch_unit": None}
-    binner = models.binner.set_params(**given(options, BINNING))
+    clock = clock_of(models.binner.set_params(**given(options, BINNING)))
     if "tz" in overrides:
-        binner.tz_ = time_zone(overrides["tz"], "tz")
-    return models, _read(options.file, stored | overrides | {"tz": binner.tz_})
+        clock = clock._replace(tz=time_zone(overrides["tz"], "tz"))
+    log = _read(options.file, stored | overrides | {"tz": clock.tz})
+    cohort = models.bin(log, compact=True, clock=clock)
+    period = max(model.period or 1 for model in models.estimators.values())
+    max_places = max(len(space.places) for space in models.spaces.values()) - 1
+    check_size(cohort, period, max_places, models.pooled)
+    return models, cohort
 
 
 def _read(path: Path, reading: dict[str, Any]) -> pd.DataFrame:
@@ -91,26 +112,3 @@ def _read(path: Path, reading: dict[str, Any]) -> pd.DataFrame:
     if (date := keywords.pop("date", None)) is not None:
         keywords["time"] = (date, keywords.get("time", "time"))
     return read_events(path, **keywords)
-
-
-def _locate(tracks: list[Track], findings: RunSummary, writer: TimelineWriter) -> None:
-    clock, failures = findings.models.binner._clock(), []
-    for track in tqdm(tracks, "Locating", unit=" subjects", disable=not sys.stderr.isatty()):
-        try:
-            timeline = locate(track, clock)
-        except ValueError as error:
-            failures.append((track.subject, str(error)))
-        else:
-            writer.write(track.subject, timeline)
-            findings.add(track, timeline)
-    reason = f" For {quote(failures[0][0])}: {failures[0][1]}" if failures else ""
-    if not findings.subjects:
-        raise ValueError(f"No subject of this log could be located.{reason}")
-    if failures:
-        left_out = some([subject for subject, _ in failures])
-        findings.notes.append(with_flags(f"Could not locate the subjects {left_out}.{reason}"))
-    if writer.guarded:
-        findings.notes.append(
-            f"In {TIMELINE}, the labels {some(sorted(writer.guarded))} have an apostrophe in "
-            "front, so that a spreadsheet does not run them as formulas."
-        )

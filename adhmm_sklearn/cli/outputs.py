@@ -1,4 +1,4 @@
-"""From a subject's compact rows to its lines of timeline.csv."""
+"""timeline.csv, written a subject at a time, with labels that stay text."""
 
 import re
 from typing import Any, BinaryIO
@@ -6,23 +6,13 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.storage import Track
-from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.intervals import count_from
-from adhmm_sklearn.events.timeline import label_rows
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.text import some
 
 _BLOCK_ROWS = 2**16
 # Labels that begin with apostrophes get one more, so that no two labels become one.
 _FORMULA = re.compile(r"'*(\s*[=+@-].|[\t\r])", re.DOTALL)
 _NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
-
-
-def locate(track: Track, clock: Clock) -> pd.DataFrame:
-    """Give a subject's timeline, with a row for each step."""
-    durations = track.X["duration"].to_numpy()
-    X = track.X[["symbol", "sequence"]].iloc[np.repeat(np.arange(len(durations)), durations)]
-    X = X.reset_index(drop=True).assign(time=count_from(track.X["time"].to_numpy(), durations))
-    return label_rows(X, track.model.predict_proba(X), track.places, clock)
 
 
 class TimelineWriter:
@@ -45,6 +35,14 @@ class TimelineWriter:
                 for time, place, probability, seen in zip(times, *columns, strict=True)
             )
             self.file.write("".join(lines).encode(errors="backslashreplace"))
+
+    def warn_of_formulas(self) -> None:
+        """Say which labels were changed, if any were."""
+        if self.guarded:
+            warn_user(
+                f"In timeline.csv, the labels {some(sorted(self.guarded))} have an apostrophe in "
+                "front, so that a spreadsheet does not run them as formulas."
+            )
 
     def _cell(self, label: Any) -> str:
         text = str(label)

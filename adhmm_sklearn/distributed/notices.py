@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 
 from adhmm_sklearn.events import EventLogWarning, Notice
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.text import quote
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Message, some
 
 _N_SHOWN = 5
-_ROWS = "Skipped {count:,} of the log's rows (first at {cases})"
+_ROWS = "{count:,} of the log's rows (first at {cases})"
 # A notice of another kind says the same in every partition.
 _WORDING = {
-    "incomplete": _ROWS + " with an empty subject, time or place. Pass incomplete='raise' to "
-    "refuse such a log.",
-    "outside": _ROWS + " that are outside windows= or inside outages=.",
+    "incomplete": "Skipped " + _ROWS + " with an empty subject, time or place. Pass "
+    "{incomplete='raise'} to refuse such a log.",
+    "outside": "Skipped " + _ROWS + " that are outside {windows=} or inside {outages=}.",
     "split": "Split records at long gaps: {count:,} in all, such as those of {cases}. Check "
-    "for stray dates, or pass a longer max_gap= to count such gaps as silence.",
+    "for stray dates, or pass a longer {max_gap=} to count such gaps as silence.",
     "subjects": "{message} ({count:,} of the subjects had such a warning, such as {cases}.)",
 }
 
 
-class _Remark(NamedTuple):
+class _Tally(NamedTuple):
     n_cases: int
     cases: list[Any]
     message: str
@@ -31,16 +32,16 @@ class _Remark(NamedTuple):
 class Notices:
     """For each kind of warning, how many rows or subjects it concerns, and the first few."""
 
-    _by_kind: dict[tuple[type[Warning], str], _Remark] = field(default_factory=dict)
+    _by_kind: dict[tuple[type[Warning], str], _Tally] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, kind: str, cases: Any, message: str = "", category: type[Warning] = EventLogWarning
     ) -> "Notices":
-        """Make one remark about a list of rows or subjects."""
+        """Make one tally about a list of rows or subjects."""
         if kind in _WORDING and not len(cases):
             return cls()
-        return cls({(category, kind): _Remark(len(cases), list(cases[:_N_SHOWN]), message)})
+        return cls({(category, kind): _Tally(len(cases), list(cases[:_N_SHOWN]), message)})
 
     @classmethod
     def of_log(cls, notices: Iterable[Notice]) -> "Notices":
@@ -49,39 +50,27 @@ class Notices:
 
     @classmethod
     def of_subject(cls, subject: Hashable, caught: dict[type[Warning], str]) -> "Notices":
-        """Take the warnings of one subject's model. Those about the log were given already."""
-        return sum(
-            (
-                cls.of("subjects", [subject], message, category)
-                for category, message in caught.items()
-                if category is not EventLogWarning
-            ),
-            cls(),
-        )
+        """Take the warnings of one subject's model."""
+        each = (cls.of("subjects", [subject], text, category) for category, text in caught.items())
+        return sum(each, cls())
 
     def __add__(self, other: "Notices") -> "Notices":
         both = self._by_kind | other._by_kind
         for key in self._by_kind.keys() & other._by_kind.keys():
             first, later = self._by_kind[key], other._by_kind[key]
             cases = sorted(first.cases + later.cases)[:_N_SHOWN]
-            both[key] = _Remark(first.n_cases + later.n_cases, cases, first.message)
+            both[key] = _Tally(first.n_cases + later.n_cases, cases, first.message)
         return Notices(both)
 
     def warn(self) -> None:
         """Issue the warnings."""
         for (category, kind), (count, cases, message) in self._by_kind.items():
-            wording = _WORDING.get(kind, "{message}")
-            text = wording.format(count=count, cases=_listed(cases), message=message)
-            warn_user(text, category)
+            fields = {"count": count, "cases": some(cases), "message": message}
+            warn_user(Message(kind, _WORDING.get(kind, "{message}"), **fields), category)
 
     def refuse_incomplete(self) -> None:
         """Raise an error if any row was skipped for an empty cell."""
-        if remark := self._by_kind.get((EventLogWarning, "incomplete")):
-            raise ValueError(
-                f"The subject, time or place is empty in {remark.n_cases:,} of the log's rows "
-                f"(first at {_listed(remark.cases)}). Fill them in, or pass incomplete='skip'."
-            )
-
-
-def _listed(cases: list[Any]) -> str:
-    return ", ".join(map(quote, cases))
+        if tally := self._by_kind.get((EventLogWarning, "incomplete")):
+            text = "The subject, time or place is empty in " + _ROWS
+            text += ". Fill them in, or pass {incomplete='skip'}."
+            raise InputError("incomplete", text, count=tally.n_cases, cases=some(tally.cases))

@@ -16,7 +16,7 @@ from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.events.options import Options
-from adhmm_sklearn.events.places import choose_places
+from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.io.event_log import Log, parse_log
 from adhmm_sklearn.io.table import Table, frame_table
 from adhmm_sklearn.model.statistics import Additive
@@ -37,13 +37,13 @@ class Events(NamedTuple):
         The type that suits every partition's labels.
     other : str
         The name for folded places that no real place has.
-    remarks : Notices
+    notices : Notices
     """
 
     frames: list[Delayed]
     subject_type: pa.DataType
     other: str
-    remarks: Notices
+    notices: Notices
 
 
 def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Events:
@@ -59,15 +59,15 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     parsed = keep(task(_parse, frame, sample, options=options) for frame in frames)
     found = total(task(_findings, part) for part in parsed)
     if options.incomplete == "raise":
-        found.remarks.refuse_incomplete()
+        found.notices.refuse_incomplete()
     try:
         subject_type = pa.array(found.subjects).type
     except (pa.ArrowException, OverflowError):
         raise ValueError("Parquet needs subjects of one type. Convert them to text.") from None
     frames = [task(_events, part) for part in parsed]
-    other = choose_places(found.like_other, np.zeros(len(found.like_other)), 0, 1)[-1]
+    other = unused_label("other", found.like_other)
     frames = keep(found.owners.gather(frames, list(COLUMNS), "subject"))
-    return Events(frames, subject_type, other, found.remarks)
+    return Events(frames, subject_type, other, found.notices)
 
 
 @dataclass
@@ -75,7 +75,7 @@ class _Findings(Additive):
     owners: Owners
     subjects: list[Any]
     like_other: list[str]
-    remarks: Notices
+    notices: Notices
 
 
 class _Excerpt(Table):
@@ -133,10 +133,10 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     events = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))[own]
     events.index = frame.index[log.rows[own]]
 
-    remarks = Notices.of_log(log.notices)
+    notices = Notices.of_log(log.notices)
     like_other = [name for name in log.places.names if isinstance(name, str) and "other" in name]
     extremes = [log.subjects.names[0], log.subjects.names[-1]]
-    return Parcel(events, _Findings(Owners.of(events, "subject"), extremes, like_other, remarks))
+    return Parcel(events, _Findings(Owners.of(events, "subject"), extremes, like_other, notices))
 
 
 def _events(parsed: Parcel) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import tempfile
 import threading
 import uuid
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,18 +13,20 @@ import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from sklearn.base import clone
 
+from adhmm_sklearn.distributed.backend import Parcel
+from adhmm_sklearn.distributed.cohorts import bin_partitions, learn_population
 from adhmm_sklearn.distributed.notices import Notices
-from adhmm_sklearn.distributed.population import call_roll, learn_population
-from adhmm_sklearn.distributed.read_log import COLUMNS, read_log
+from adhmm_sklearn.distributed.read_log import read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.settings import learns
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.parallel import NO_SUBJECT, attempt, warn_of_failures
+from adhmm_sklearn.subjectwise.cohort import Cohort
+from adhmm_sklearn.subjectwise.parallel import attempt, nobody, warn_of_failures
+from adhmm_sklearn.subjectwise.pipeline import new_track, warn_of_folding
+from adhmm_sklearn.subjectwise.plan import Plan
 from adhmm_sklearn.subjectwise.population import check_population
 
 _ROW_GROUP = 2**19
@@ -78,37 +80,33 @@ def write_timeline(
     """
     if not isinstance(model, SubjectwiseHMM):
         raise ValueError(f"model must be a SubjectwiseHMM, but is a {type(model).__name__}.")
-    options = Options.of(model._binner())
-    template = model._template(options.clock.period)
+    plan = Plan.of(model)
     target = Path(path).absolute()
     if os.path.lexists(target):
         raise ValueError(f"{target} exists already. Remove it, or name a new folder.")
     target.parent.mkdir(parents=True, exist_ok=True)
 
     with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as scratch:
-        events = read_log(log, options)
-        binner = clone(model._binner()).set_params(**COLUMNS)
-        roll = call_roll(events.frames, binner)
-        (events.remarks + roll.remarks).warn()
-        frames = [frame for frame, n in zip(events.frames, roll.n_subjects, strict=True) if n]
+        events = read_log(log, Options.of(plan.binner))
+        parts, counts = bin_partitions(events, plan)
+        (events.notices + counts.notices).warn()
         if population is not None:
-            check_population(population, template)
-        elif model.share_curves and learns(template) and sum(roll.n_subjects) > 1:
-            population = learn_population(frames, binner, template)
+            check_population(population, plan.template)
+        elif plan.needs_population(sum(counts.n_subjects)):
+            population = learn_population(parts, plan)
 
         folder = Path(scratch, "timeline")
         folder.mkdir()
-        each = clone(model).set_params(binner=binner, n_jobs=None, verbose=False)
-        job = shared(_Job(each, population, events.subject_type, events.other))
-        digits = len(str(len(frames)))
+        job = shared(_Job(plan, population, events.subject_type))
+        digits = len(str(len(parts)))
         done = total(
-            task(_write, frame, job, path=folder / f"part.{number:0{digits}}.parquet")
-            for number, frame in enumerate(frames)
+            task(_write, part, job, path=folder / f"part.{number:0{digits}}.parquet")
+            for number, part in enumerate(parts)
         )
         if not done.n_subjects:
-            raise ValueError(NO_SUBJECT + done.failures[0][1])
+            raise nobody("fitted", dict(done.failures))
         # Before the folder appears, in case warnings are errors.
-        done.remarks.warn()
+        done.notices.warn()
         warn_of_failures(dict(done.failures))
         folder.rename(target)
     return TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), population)
@@ -119,43 +117,42 @@ class _Done(Additive):
     n_subjects: int
     n_rows: int
     failures: list[tuple[Any, str]]
-    remarks: Notices
+    notices: Notices
 
 
 @dataclass(frozen=True)
 class _Job:
-    model: SubjectwiseHMM
+    plan: Plan
     population: ActivityDrivenHMM | None
     subject_type: pa.DataType
-    other: str
 
-    def locate(self, events: pd.DataFrame) -> pa.Table:
+    def locate(self, cohort: Cohort, subject: Any) -> pa.Table:
         """Fit one subject, and give its timeline in the types that all files share."""
-        model = clone(self.model).fit(events, population=self.population)
-        timeline = model.timeline(events)
-        ((subject, places),) = model.places_.items()
-        names = pa.array([*map(str, places[:-1]), self.other])
-        states = pd.Index(places, dtype=object, tupleize_cols=False).get_indexer(timeline["place"])
+        track = new_track(cohort, subject, self.plan, self.population)
+        track.model.fit(track.X)
+        warn_of_folding([track])
+        timeline = track.timeline(cohort.clock, stepwise=not self.plan.binner.compact)
+        codes, places = pd.factorize(timeline["place"])
         columns = {name: pa.array(timeline[name]) for name in timeline.columns.drop("place")}
         columns["subject"] = pa.repeat(pa.scalar(subject, self.subject_type), len(timeline))
-        return pa.table(columns).add_column(2, "place", names.take(states))
+        return pa.table(columns).add_column(2, "place", pa.array(map(str, places)).take(codes))
 
 
-def _write(events: pd.DataFrame, job: _Job, path: Path) -> _Done:
+def _write(part: Parcel, job: _Job, path: Path) -> _Done:
     """Write a partition's file. A worker that dies leaves its draft outside the folder."""
     draft = path.parent.parent / uuid.uuid4().hex
     done, writer, waiting = _Done(0, 0, [], Notices()), None, []
-    subjects = events.groupby("subject")
+    cohort = replace(part.contents[0])  # a copy, so that the kept one does not cache its subjects
     with ExitStack() as stack:
-        for number, (subject, own) in enumerate(subjects, 1):
+        for number, subject in enumerate(cohort.subjects, 1):
             with _one_subject_at_a_time:
-                table, failure, caught = attempt(job.locate, own)
+                table, failure, caught = attempt(job.locate, cohort, subject)
             if failure is None:
                 done += _Done(1, len(table), [], Notices.of_subject(subject, caught))
                 waiting.append(table)
             else:
-                done.failures.append((subject, failure.removeprefix(NO_SUBJECT)))
-            if waiting and (number == subjects.ngroups or sum(map(len, waiting)) >= _ROW_GROUP):
+                done.failures.append((subject, failure))
+            if waiting and (number == len(cohort.subjects) or sum(map(len, waiting)) >= _ROW_GROUP):
                 writer = writer or stack.enter_context(pq.ParquetWriter(draft, waiting[0].schema))
                 writer.write_table(pa.concat_tables(waiting))
                 waiting.clear()

@@ -15,8 +15,10 @@ from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
+from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
+from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.notices import warn
 from adhmm_sklearn.model.sequences import MISSING
 
@@ -45,9 +47,9 @@ class EventBinner(TransformerMixin, BaseEstimator):
     max_gap : str, timedelta or None, default="90D"
         A longer gap between sightings, or between windows, splits a record. None never splits.
     max_places : int, default=100
-        How many places keep a symbol of their own. The rarest beyond that become "other".
+        How many places keep a symbol of their own: those that win most steps. The rest are "other".
     min_count : int, default=1
-        A place with events in fewer steps becomes "other".
+        A place that wins fewer steps becomes "other".
     windows : list of tuples or DataFrame, optional
         When we were listening, as (start, end) or (subject, start, end). BinnedLog then span the
         windows, and steps between windows are missing.
@@ -117,7 +119,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the places and the clock of the log X, a pandas or polars frame."""
-        self._fit(X)
+        fit_binner(self, X)
         warn(self.report_.notices)
         return self
 
@@ -135,19 +137,19 @@ class EventBinner(TransformerMixin, BaseEstimator):
             `symbol` (categorical, -1 to M), `time` (steps of the local clock from Monday
             1970-01-05), `sequence` (categorical; see `subjects_of`) and `duration`.
         """
-        records = self._records(X)
-        warn(self._describe(records).notices)
-        return self._rows(records)
+        binned = bin_as_fitted(self, X)
+        warn(describe(binned, self.places_).notices)
+        return rows_of(binned, self.places_, self.compact)
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit and transform in one pass over the log."""
-        records = self._fit(X)
+        binned = fit_binner(self, X)
         warn(self.report_.notices)
-        return self._rows(records)
+        return rows_of(binned, self.places_, self.compact)
 
     def report(self, log: Any) -> BinningReport:
         """Tell what `transform` merges, folds, splits or skips in a log, without warnings."""
-        return self._describe(self._records(log))
+        return describe(bin_as_fitted(self, log), self.places_)
 
     def locate(self, log: Any) -> pd.DataFrame:
         """Find each row of a log in its X, without warnings.
@@ -158,14 +160,14 @@ class EventBinner(TransformerMixin, BaseEstimator):
             With the log's index: the `symbol` of the row's own place, even if it was outvoted, and
             its `time` and `sequence`. A skipped row has symbol -1, time 0 and no sequence.
         """
-        records = self._records(log)
-        events, heard = records.log, records.heard
-        rows, keys = events.rows[heard], records.keys[heard]
+        binned = bin_as_fitted(self, log)
+        events, heard = binned.log, binned.heard
+        rows, keys = events.rows[heard], binned.keys[heard]
         symbols, times, codes = (np.full(events.n_rows, n, np.int64) for n in (MISSING, 0, -1))
-        symbols[rows] = self._symbols(records)[events.places.codes[heard]]
-        times[rows] = records.clock.unpack(keys)[1]
-        codes[rows] = np.searchsorted(records.spans.stops, keys, side="right")
-        columns = {"symbol": symbols, "time": times, "sequence": records.sequences(codes)}
+        symbols[rows] = symbols_of(events.places.names, self.places_)[events.places.codes[heard]]
+        times[rows] = binned.clock.unpack(keys)[1]
+        codes[rows] = np.searchsorted(binned.spans.stops, keys, side="right")
+        columns = {"symbol": symbols, "time": times, "sequence": binned.sequences(codes)}
         return pd.DataFrame(columns, index=getattr(log, "index", None))
 
     def timeline(self, X: Any, states: Any) -> pd.DataFrame:
@@ -185,8 +187,8 @@ class EventBinner(TransformerMixin, BaseEstimator):
             `place`, `probability` (if probabilities came), `observed` and, for a compact X,
             `duration`. Steps that the clock skips in spring are left out.
         """
-        clock = self._clock()
-        return label_rows(X, states, self.places_, clock)
+        clock = clock_of(self)
+        return label_rows(X, states, StateSpace(self.places_), clock)
 
     def inverse_transform(self, X: Any) -> pd.DataFrame:
         """Give X's sightings as a log of `subject`, `time` (the step's start) and `place`."""
@@ -206,32 +208,37 @@ class EventBinner(TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = []
         return tags
 
-    def _fit(self, log: Any) -> BinnedLog:
-        records = Options.of(self).records(log)
-        names, counts = records.log.places.names, records.sightings.place_counts
-        self.places_ = choose_places(names, counts, self.max_places, self.min_count)
-        self.period_, self.tz_ = records.clock.period, records.clock.tz
-        self.report_ = self._describe(records)
-        return records
 
-    def _clock(self) -> Clock:
-        check_is_fitted(self)
-        return Clock(DAY // self.period_, self.tz_)
+def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
+    """Bin a log and set a binner's fitted attributes from it, without warnings."""
+    binned = Options.of(binner).records(log)
+    names = binned.log.places.names
+    steps_won = binned.sightings.steps_won(len(names))
+    binner.places_ = choose_places(names, steps_won, binner.max_places, binner.min_count)
+    binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
+    binner.report_ = describe(binned, binner.places_)
+    return binned
 
-    def _records(self, log: Any) -> BinnedLog:
-        records = Options.of(self, self._clock()).records(log)
-        if self.tz_ is None and records.clock.tz is not None:
-            raise ValueError(
-                "These times have a zone and those of the fitted log had none, so the local "
-                "clock is unknown. Fit with tz=, or convert them and drop their zone."
-            )
-        return records
 
-    def _symbols(self, records: BinnedLog) -> np.ndarray:
-        return symbols_of(records.log.places.names, self.places_)
+def clock_of(binner: EventBinner) -> Clock:
+    """Give the clock of a fitted binner."""
+    check_is_fitted(binner)
+    return Clock(DAY // binner.period_, binner.tz_)
 
-    def _describe(self, records: BinnedLog) -> BinningReport:
-        return describe(records, self._symbols(records) == len(self.places_))
 
-    def _rows(self, records: BinnedLog) -> pd.DataFrame:
-        return build_rows(records, self._symbols(records), len(self.places_), self.compact)
+def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> BinnedLog:
+    """Bin a log on a fitted binner's clock, or on another."""
+    clock = clock or clock_of(binner)
+    binned = Options.of(binner, clock).records(log)
+    if clock.tz is None and binned.clock.tz is not None:
+        raise InputError(
+            "unknown_clock",
+            "These times have a zone and those of the fitted log had none, so the local clock is "
+            "unknown. Fit with {tz=}, or convert them and drop their zone.",
+        )
+    return binned
+
+
+def rows_of(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataFrame:
+    """Build the X of a binned log, in which symbol s is ``places[s - 1]``."""
+    return build_rows(binned, symbols_of(binned.log.places.names, places), len(places), compact)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.binning import BinnedLog
-from adhmm_sklearn.messages.notices import Notice
-from adhmm_sklearn.messages.text import quote, some
+from adhmm_sklearn.events.places import symbols_of
+from adhmm_sklearn.messages.notices import Notice, notice
+from adhmm_sklearn.messages.text import Rows, count, quote, some
 
 
 class BinningReport(NamedTuple):
@@ -28,7 +29,7 @@ class BinningReport(NamedTuple):
     n_sightings : int
         Steps with a place.
     folded : dict
-        For each place that became "other", the number of steps in which it has an event.
+        For each place that became "other", the number of steps that it won.
     splits : tuple of (subject, Timestamp, Timestamp)
         For each gap that split a record, the start of the step before it and of the step after.
     notices : tuple of Notice
@@ -46,38 +47,35 @@ class BinningReport(NamedTuple):
     notices: tuple[Notice, ...]
 
 
-def describe(records: BinnedLog, is_folded: np.ndarray) -> BinningReport:
-    """Write the report, given which of the log's places become "other"."""
-    log, sightings = records.log, records.sightings
+def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
+    """Write the report, given the places that keep a symbol."""
+    log, sightings = binned.log, binned.sightings
     notices = list(log.notices)
 
-    outside = log.rows[~records.heard].tolist()
-    if outside:
-        message = (
-            f"Skipped {len(outside):,} of {log.n_rows:,} rows (at {some(outside)}) that are "
-            "outside windows= or inside outages=."
+    if outside := tuple(log.rows[~binned.heard].tolist()):
+        text = "Skipped {n:,} of {total:,} rows ({rows}) outside {windows=} or inside {outages=}."
+        notices.append(
+            notice("outside", text, n=len(outside), total=log.n_rows, rows=Rows(outside))
         )
-        notices.append(Notice("outside", message, tuple(outside)))
 
-    counts = sightings.place_counts
-    folded = {log.places.names[i]: int(counts[i]) for i in np.flatnonzero(is_folded & (counts > 0))}
+    won = sightings.steps_won(len(log.places.names))
+    is_folded = symbols_of(log.places.names, kept) == len(kept)
+    folded = {log.places.names[i]: int(won[i]) for i in np.flatnonzero(is_folded & (won > 0))}
     if folded:
-        message = (
-            f"Folded {len(folded):,} of {np.count_nonzero(counts):,} places into 'other' "
-            f"({some(list(folded))}): they are new since the fit, or rarer than max_places= and "
-            "min_count= allow."
+        text = (
+            "Folded {n:,} of {total:,} places into 'other' ({places}): they are new since the fit, "
+            "or rarer than {max_places=} and {min_count=} allow."
         )
-        notices.append(Notice("folded", message))
+        total, places = np.count_nonzero(won), some(list(folded))
+        notices.append(notice("folded", text, n=len(folded), total=total, places=places))
 
-    splits = _splits(records)
-    if splits:
-        subject, before, after = splits[0]
-        message = (
-            f"Split records at {len(splits):,} long gap{'s' * (len(splits) > 1)}, first that of "
-            f"subject {quote(subject)} from {before} to {after}. Check for stray dates, or pass a "
-            "longer max_gap= to count such gaps as silence."
+    if splits := _splits(binned):
+        text = (
+            "Split records at {gaps}, first that of subject {who} from {start} to {end}. Check for "
+            "stray dates, or pass a longer {max_gap=} to count such gaps as silence."
         )
-        notices.append(Notice("split", message))
+        gaps, (who, start, end) = count(len(splits), "long gap"), splits[0]
+        notices.append(notice("split", text, gaps=gaps, who=quote(who), start=start, end=end))
 
     n_events = len(log.rows) - len(outside)
     return BinningReport(
@@ -93,10 +91,10 @@ def describe(records: BinnedLog, is_folded: np.ndarray) -> BinningReport:
     )
 
 
-def _splits(records: BinnedLog) -> tuple[tuple[Any, pd.Timestamp, pd.Timestamp], ...]:
-    clock, names = records.clock, records.log.subjects.names
-    owners, firsts = clock.unpack(records.spans.starts)
-    _, lasts = clock.unpack(records.spans.stops - 1)
+def _splits(binned: BinnedLog) -> tuple[tuple[Any, pd.Timestamp, pd.Timestamp], ...]:
+    clock, names = binned.clock, binned.log.subjects.names
+    owners, firsts = clock.unpack(binned.spans.starts)
+    _, lasts = clock.unpack(binned.spans.stops - 1)
     starts, ends = clock.start_of(firsts), clock.start_of(lasts)
     return tuple(
         (names[owners[i]], pd.Timestamp(ends[i]), pd.Timestamp(starts[i + 1]))

@@ -12,7 +12,10 @@ class Sightings(NamedTuple):
     places: np.ndarray
     n_duplicates: int
     n_outvoted: int
-    place_counts: np.ndarray  # the number of steps in which each place has an event
+
+    def steps_won(self, n_places: int) -> np.ndarray:
+        """Count the steps that each place stands for."""
+        return np.bincount(self.places, minlength=n_places)
 
 
 def merge_events(
@@ -24,13 +27,11 @@ def merge_events(
     opens = _opens_run(keys)
     winners = places[opens]
     crowded = np.flatnonzero(~_alone(opens))
-    place_counts = np.bincount(places, minlength=n_places)
     if not len(crowded):
-        return Sightings(keys, winners, 0, 0, place_counts)
+        return Sightings(keys, winners, 0, 0)
 
     # A candidate is a place in a step that has several events.
     steps = crowded - np.cumsum(~opens[crowded])
-    place_counts -= np.bincount(places[crowded], minlength=n_places)
     candidates, by_candidate = _sorted(steps * n_places + places[crowded])
     instants = instants.take(order[crowded[by_candidate]])
     repeated = np.flatnonzero(~_alone(_opens_run(candidates)))
@@ -43,13 +44,8 @@ def merge_events(
     steps, named = np.divmod(candidates[firsts], n_places)
     best = _best_in_runs(steps, votes, instants[firsts + votes - 1], -named)
     winners[steps[best]] = named[best]
-    return Sightings(
-        keys[opens],
-        winners,
-        n_duplicates=len(crowded) - len(candidates),
-        n_outvoted=int(votes[~best].sum()),
-        place_counts=place_counts + np.bincount(named, minlength=n_places),
-    )
+    n_duplicates, n_outvoted = len(crowded) - len(candidates), int(votes[~best].sum())
+    return Sightings(keys[opens], winners, n_duplicates, n_outvoted)
 
 
 def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

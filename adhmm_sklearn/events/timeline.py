@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.intervals import count_from
 from adhmm_sklearn.events.sequences import subjects_of
+from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.table import column, column_names
 
 
-def label_rows(X: Any, states: Any, places: np.ndarray, clock: Clock) -> pd.DataFrame:
+def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataFrame:
     """Build the frame that `EventBinner.timeline` describes."""
     subjects, steps, observed = subjects_of(X), _steps(X), symbol_column(X) > 0
-    states, probabilities = _check_states(states, len(steps), len(places))
+    labels, probabilities = _choose_labels(states, len(steps), space)
     columns = {
         "subject": subjects,
         "time": clock.start_of(steps),
-        "place": Labels(states, list(places)).take(np.arange(len(states))).values(),
+        "place": Labels(labels, list(space.labels)).take(np.arange(len(labels))).values(),
         "probability": probabilities,
         "observed": observed,
         "duration": column(X, "duration").to_numpy() if "duration" in X.columns else None,
@@ -26,6 +28,13 @@ def label_rows(X: Any, states: Any, places: np.ndarray, clock: Clock) -> pd.Data
     frame = pd.DataFrame({name: values for name, values in columns.items() if values is not None})
     unreal = clock.skipped_steps(steps).contains(steps)
     return frame[~unreal] if unreal.any() else frame
+
+
+def expand(X: pd.DataFrame) -> pd.DataFrame:
+    """Turn compact rows into a row for each step."""
+    durations = X["duration"].to_numpy()
+    rows = X.drop(columns="duration").iloc[np.repeat(np.arange(len(X)), durations)]
+    return rows.reset_index(drop=True).assign(time=count_from(X["time"].to_numpy(), durations))
 
 
 def symbol_column(X: Any) -> np.ndarray:
@@ -49,26 +58,29 @@ def _column(X: Any, name: str) -> pd.Series:
     return column(X, name)
 
 
-def _check_states(states: Any, n_rows: int, n_places: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give each row's state and, if probabilities came, that of the state."""
-    values = np.asarray(states)
-    if values.shape not in ((n_rows,), (n_rows, n_places)) or values.dtype.kind not in "iuf":
+def _choose_labels(
+    states: Any, n_rows: int, space: StateSpace
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Give each row's position in the space's labels and, if probabilities came, that of it."""
+    values, n_states = np.asarray(states), space.n_states
+    if values.shape not in ((n_rows,), (n_rows, n_states)) or values.dtype.kind not in "iuf":
         raise ValueError(
             f"states must be numbers of shape ({n_rows},) or, for probabilities, ({n_rows}, "
-            f"{n_places}): a row for each of X's, and a state for each of places_. Got "
+            f"{n_states}): a row for each of X's, and a state for each of places_. Got "
             f"{values.dtype} of shape {values.shape}."
         )
     if values.ndim == 2:
+        values = space.by_label(values)
         best = values.argmax(axis=1)
         probabilities = values[np.arange(n_rows), best]
         wrong = ~((probabilities > 0) & (probabilities <= 1 + 1e-6))
         if wrong.any():
             raise ValueError(f"Row {wrong.argmax()} of states does not hold probabilities.")
         return best, probabilities
-    wrong = ~np.isin(values, np.arange(n_places))
+    wrong = ~np.isin(values, np.arange(n_states))
     if wrong.any():
         raise ValueError(
             f"State {values[wrong.argmax()]} (row {wrong.argmax()}) is not a position in places_, "
-            f"0 to {n_places - 1}."
+            f"0 to {n_states - 1}."
         )
-    return values.astype(np.intp), None
+    return space.label_of_state[values.astype(np.intp)], None

@@ -1,14 +1,15 @@
 """Score a model by hiding sightings and asking where the subject was."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
+from sklearn.preprocessing import normalize
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.check_X import read_rows
@@ -17,6 +18,8 @@ from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
+from adhmm_sklearn.subjectwise.pipeline import Models, bin_log, fit_models
+from adhmm_sklearn.subjectwise.plan import Plan
 
 # Takes rows and which are hidden; gives each of those a symbol (0 for none) and its probability.
 _Guesser = Callable[[pd.DataFrame, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -87,14 +90,7 @@ class RecoveryScorer:
 
     def _prepare(self, estimator: Any, X: Any) -> tuple[pd.DataFrame, _Guesser]:
         if isinstance(estimator, SubjectwiseHMM):
-            if self.refit:
-                binner, rows = estimator._bin_afresh(X)
-                return rows, lambda visible, hidden: _guess_by_subject(
-                    clone(estimator)._fit_rows(binner, visible), visible, hidden
-                )
-            check_is_fitted(estimator)
-            rows = estimator.binner_.transform(X)
-            return rows, lambda visible, hidden: _guess_by_subject(estimator, visible, hidden)
+            return self._prepare_subjects(estimator, X)
 
         has_other = False
         if isinstance(estimator, Pipeline):
@@ -113,6 +109,25 @@ class RecoveryScorer:
             return _guess(model, visible, hidden, has_other)
 
         return _as_frame(X), guess
+
+    def _prepare_subjects(self, model: SubjectwiseHMM, log: Any) -> tuple[pd.DataFrame, _Guesser]:
+        plan, fitted = Plan.of(model), None if self.refit else Models.of(model)
+        if fitted:
+            binner, cohort = fitted.binner, fitted.bin(log, fitted.binner.compact)
+        else:
+            binner, cohort = bin_log(log, plan, plan.binner.compact)
+
+        def guess(rows: pd.DataFrame, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            visible = replace(cohort, X=rows)
+            guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
+            for track in (fitted or fit_models(binner, visible, plan)).tracks(visible):
+                asked = hidden[track.X.index]
+                own, probabilities[track.X.index[asked]] = _guess(track.model, track.X, asked, True)
+                symbols = np.append(0, cohort.symbols_of(track.space.places))
+                guesses[track.X.index[asked]] = symbols[own]
+            return guesses[hidden], probabilities[hidden]
+
+        return cohort.X, guess
 
 
 def _as_frame(X: Any) -> pd.DataFrame:
@@ -135,20 +150,7 @@ def _guess(
     model: ActivityDrivenHMM, rows: pd.DataFrame, hidden: np.ndarray, has_other: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.
-    emission = model._check()[0].emission
-    shares = emission.pattern.matrix(emission.pattern.shares(emission.rates), as_sparse=True)
+    shares = normalize(sparse.csr_array(model.emission_rates_, dtype=float), norm="l1")
     chances = model.predict_proba(rows)[hidden] @ shares
     symbols = chances.argmax(axis=1) + 1
     return np.where(has_other & (symbols == chances.shape[1]), 0, symbols), chances.max(axis=1)
-
-
-def _guess_by_subject(
-    model: SubjectwiseHMM, rows: pd.DataFrame, hidden: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
-    for subject, (own, symbols) in model._own_rows(rows).items():
-        asked = hidden[own.index]
-        found, chances = _guess(model.estimators_[subject], own, asked, has_other=True)
-        guesses[own.index[asked]] = np.append(0, symbols)[found]
-        probabilities[own.index[asked]] = chances
-    return guesses[hidden], probabilities[hidden]

@@ -1,7 +1,7 @@
 """What the displays share: axes, colours, the clock, and users' text."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
 
 from adhmm_sklearn.estimator.settings import check_count
 
@@ -50,6 +51,12 @@ def label(value: Any, width: int = 28) -> str:
     """Show a user's label on one line, shortened in the middle since endings often differ."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+
+
+def lacks_letters(labels: Iterable[Any]) -> bool:
+    """Tell whether the pictures' font cannot draw some of these labels."""
+    letters = get_font(findfont("DejaVu Sans")).get_charmap()
+    return any(ord(letter) not in letters for each in labels for letter in label(each))
 
 
 def state_labels(labels: Sequence[Any] | None, n_states: int) -> list[Any]:

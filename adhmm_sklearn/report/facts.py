@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.storage import Models, Track
-from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.events.clock import DAY
 from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.subjectwise.cohort import Cohort
+from adhmm_sklearn.subjectwise.pipeline import Models, Track
 
 MAX_DETAILED = 24
 _MAX_BINS = 48
@@ -38,44 +37,37 @@ class Detail(NamedTuple):
 
 
 class RunSummary:
-    """The facts of a run. `notes` is what was assumed, skipped, folded, split or left out."""
+    """The facts of a run."""
 
-    def __init__(
-        self, name: str, models: Models, log: pd.DataFrame, tracks: list[Track], notes: list[str]
-    ) -> None:
-        self.name, self.models, self.notes = name, models, notes
-        self.binning, self.n_places = models.binner.report(log), log["place"].nunique()
+    def __init__(self, name: str, models: Models, cohort: Cohort, tracks: list[Track]) -> None:
+        self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
+        symbols = np.unique(np.asarray(cohort.X["symbol"]))
+        named = (symbols > 0) & (symbols < len(cohort.places))
+        self.n_places = int(named.sum()) + len(self.binning.folded)
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
-        busiest = sorted(tracks, key=lambda track: -track.n_sightings)[:MAX_DETAILED]
-        self._detailed = {track.subject for track in busiest}
+        busiest = sorted(tracks, key=lambda track: -(track.X["symbol"].astype(int) > 0).sum())
+        self._detailed = {track.subject: track for track in busiest[:MAX_DETAILED]}
 
-    @property
-    def pooled(self) -> bool:
-        """Whether all subjects have one model."""
-        return isinstance(self.models.estimator, ActivityDrivenHMM)
-
-    def add(self, track: Track, timeline: pd.DataFrame) -> None:
+    def add(self, subject: Any, timeline: pd.DataFrame) -> None:
         """Take in a subject's timeline."""
         seen, times = timeline["observed"].to_numpy(), timeline["time"]
-        n_places = timeline["place"][seen].nunique()
-        sizes = len(timeline), track.n_sightings, n_places
+        sizes = len(timeline), int(seen.sum()), timeline["place"][seen].nunique()
         certainty = timeline["probability"][~seen].mean()
-        self.subjects.append(Subject(track.subject, times.min(), times.max(), *sizes, certainty))
-        if track.subject in self._detailed:
+        self.subjects.append(Subject(subject, times.min(), times.max(), *sizes, certainty))
+        if track := self._detailed.get(subject):
             small = timeline.astype({"subject": "category", "place": "category"})
-            moves = _moves(track, self.models.binner.period_)
-            self.details[track.subject] = Detail(track, small, moves)
+            self.details[subject] = Detail(track, small, _moves(track, self.clock.period))
 
     def summary(self) -> list[str]:
         """Tell the run in a few sentences."""
-        binning, binner, subjects = self.binning, self.models.binner, self.subjects
-        clock = "the log's own clock" if binner.tz_ is None else f"the clock of {binner.tz_}"
+        binning, tz, subjects = self.binning, self.clock.tz, self.subjects
+        clock = "the log's own clock" if tz is None else f"the clock of {tz}"
         who = count(len(subjects), "subject")
         lines = [
             f"Read {count(binning.n_rows, 'event')} at {count(self.n_places, 'place')}: "
             f"{count(binning.n_sightings, 'sighting')} in steps of "
-            f"{_duration(DAY // binner.period_)} on {clock}."
+            f"{_duration(self.clock.step)} on {clock}."
         ]
         if binning.n_duplicates:
             lines.append(f"Dropped {count(binning.n_duplicates, 'duplicate')}.")
@@ -87,7 +79,7 @@ class RunSummary:
         lines.append(
             f"Located {who} from {min(s.first for s in subjects).date()} to "
             f"{max(s.last for s in subjects).date()}, with "
-            f"{'one pooled model' if self.pooled else 'a model for each'}."
+            f"{'one pooled model' if self.models.pooled else 'a model for each'}."
         )
         unseen = np.array([subject.n_steps - subject.n_sightings for subject in subjects])
         if unseen.any():
@@ -106,9 +98,8 @@ def _duration(seconds: int) -> str:
 
 def _moves(track: Track, steps_per_day: int) -> pd.DataFrame:
     n_bins = max(n for n in range(1, _MAX_BINS + 1) if steps_per_day % n == 0)
-    flows, pairs = (
-        track.model.expected_flows(track.X),
-        pd.MultiIndex.from_product([track.places] * 2),
-    )
+    by_label = track.space.by_label
+    flows = by_label(by_label(track.model.expected_flows(track.X)).swapaxes(1, 2)).swapaxes(1, 2)
+    pairs = pd.MultiIndex.from_product([track.space.labels] * 2)
     counts = flows.reshape(-1, n_bins, steps_per_day // n_bins, len(pairs)).sum(axis=(0, 2)).T
     return pd.DataFrame(counts, pairs)[counts.any(axis=1)]

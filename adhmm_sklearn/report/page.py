@@ -2,6 +2,7 @@
 
 import base64
 import importlib
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.messages import noting
+from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report.facts import Detail, RunSummary, Subject
 
@@ -59,37 +60,43 @@ _TIMELINES = (
 )
 
 
-def page(findings: RunSummary) -> str:
-    """Write the page, and add to the notes what it could not draw."""
-    with noting(findings.notes):
-        try:
-            pictures = importlib.import_module("adhmm_sklearn.report.pictures")
-        except ImportError as error:
-            pictures = None
-            findings.notes.append(f"The report has no pictures. {error}")
-        body = [*_overview(findings, pictures), *_subjects(findings, pictures)]
-    notes = "".join(f"<li>{escape(note)}</li>" for note in findings.notes)
+def body(facts: RunSummary) -> list[str]:
+    """Write what follows the notes, and warn of what could not be drawn."""
+    try:
+        pictures = importlib.import_module("adhmm_sklearn.report.pictures")
+    except ImportError as error:
+        pictures = None
+        warn_user(f"The report has no pictures. {error}")
+    with warnings.catch_warnings():
+        if pictures:
+            pictures.warn_of_font(facts)
+        return [*_overview(facts, pictures), *_subjects(facts, pictures)]
+
+
+def page(facts: RunSummary, notes: list[str], body: list[str]) -> str:
+    """Put the summary and the notes before the body."""
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     top = [
         _HEAD,
-        f"<title>Timelines from {escape(findings.name)}</title>",
-        f"<h1>Timelines from {_text(findings.name)}</h1>",
-        f"<p>{'<br>'.join(map(escape, findings.summary()))}</p>",
-        f'<ul class="notes">{notes}</ul>' if notes else "",
+        f"<title>Timelines from {escape(facts.name)}</title>",
+        f"<h1>Timelines from {_text(facts.name)}</h1>",
+        f"<p>{'<br>'.join(map(escape, facts.summary()))}</p>",
+        f'<ul class="notes">{items}</ul>' if notes else "",
     ]
-    return "\n".join([*top, *body, *_appendix(findings), "</html>\n"])
+    return "\n".join([*top, *body, *_appendix(facts), "</html>\n"])
 
 
-def _overview(findings: RunSummary, pictures: Any) -> Iterator[str]:
+def _overview(facts: RunSummary, pictures: Any) -> Iterator[str]:
     if pictures:
         yield f"<h2>Activity curves</h2><p>{_CURVES}</p>"
-        yield _image(pictures.curves(findings), "The chances to be seen and to leave, over time")
-    moves = pd.concat([detail.moves for detail in findings.details.values()])
+        yield _image(pictures.curves(facts), "The chances to be seen and to leave, over time")
+    moves = pd.concat([detail.moves for detail in facts.details.values()])
     main = _main(moves.groupby(level=[0, 1], sort=False).sum(), 12)
     yield "<h2>Main moves</h2>"
     if main.empty:
         yield "<p>No move is likely to have been made.</p>"
         return
-    yield f"<p>These are of {_whom(findings)}, added up by label. {_MOVES}</p>"
+    yield f"<p>These are of {_whom(facts)}, added up by label. {_MOVES}</p>"
     if pictures:
         yield _image(pictures.moves(main), "The main moves by time of day")
         yield "<p>Each row is darkest at the time of day when that move is made most.</p>"
@@ -97,9 +104,9 @@ def _overview(findings: RunSummary, pictures: Any) -> Iterator[str]:
         yield _moves_table(main)
 
 
-def _subjects(findings: RunSummary, pictures: Any) -> Iterator[str]:
-    numbers = {subject: number for number, subject in enumerate(findings.details)}
-    listed = findings.subjects
+def _subjects(facts: RunSummary, pictures: Any) -> Iterator[str]:
+    numbers = {subject: number for number, subject in enumerate(facts.details)}
+    listed = facts.subjects
     yield f"<h2>Subjects</h2><p>{_PROBABILITIES}</p>"
     if len(listed) > MAX_ROWS:
         yield f"<p>The {MAX_ROWS} most often seen of {len(listed):,} subjects.</p>"
@@ -107,20 +114,20 @@ def _subjects(findings: RunSummary, pictures: Any) -> Iterator[str]:
     header = "Subject", "From", "To", "Steps", "Sightings", "Places", "Mean probability if unseen"
     yield _table(header, (_subject_row(each, numbers.get(each.label)) for each in listed))
 
-    yield f"<h2>Timelines</h2><p>These are of {_whom(findings)}; timeline.csv has every step.</p>"
+    yield f"<h2>Timelines</h2><p>These are of {_whom(facts)}; timeline.csv has every step.</p>"
     yield f"<p>{_TIMELINES}</p>" if pictures else ""
-    for subject, detail in findings.details.items():
+    for subject, detail in facts.details.items():
         yield f'<section id="subject-{numbers[subject]}"><h3>{_text(subject)}</h3>'
         if pictures:
-            picture = pictures.timeline(detail, findings.models.binner.period_)
+            picture = pictures.timeline(detail, facts.clock.period)
             yield _image(picture, f"The timeline of {subject}")
         moves = _moves_table(_main(detail.moves, 5))
         yield f'<div class="tables">{_places_table(detail)}{moves}</div></section>'
 
 
-def _appendix(findings: RunSummary) -> Iterator[str]:
+def _appendix(facts: RunSummary) -> Iterator[str]:
     """List in full what the notes only count."""
-    binning, failures = findings.binning, getattr(findings.models.estimator, "failures_", {})
+    binning, failures = facts.binning, facts.models.failures
     lists: list[tuple[str, Sequence[str], Sequence[Any]]] = [
         ("Gaps that split a record", ("Subject", "Last before", "First after"), binning.splits),
         ("Places folded into other for all", ("Place", "Steps"), list(binning.folded.items())),
@@ -133,8 +140,8 @@ def _appendix(findings: RunSummary) -> Iterator[str]:
             yield _table(header, (map(_text, row) for row in rows[:MAX_ROWS]))
 
 
-def _whom(findings: RunSummary) -> str:
-    shown, total = len(findings.details), len(findings.subjects)
+def _whom(facts: RunSummary) -> str:
+    shown, total = len(facts.details), len(facts.subjects)
     if shown < total:
         return f"the {shown} most often seen of {total:,} subjects"
     return f"all {count(total, 'subject')}" if total > 1 else "the one subject"

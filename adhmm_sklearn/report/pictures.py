@@ -1,29 +1,42 @@
 """The report's pictures, as PNG. Importing this module fails without Matplotlib."""
 
+import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.plotting.canvas import COLOURS, as_png
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.plotting.canvas import COLOURS, as_png, lacks_letters
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
 from adhmm_sklearn.report.facts import Detail, RunSummary
 
 
-def curves(findings: RunSummary) -> bytes:
+def warn_of_font(facts: RunSummary) -> None:
+    """Say so if the pictures cannot show every label."""
+    if any(lacks_letters(detail.track.space.labels) for detail in facts.details.values()):
+        warn_user("The pictures' font lacks some letters of the labels. See the tables for those.")
+    # Matplotlib would say the same of each letter.
+    warnings.filterwarnings("ignore", module="adhmm_sklearn.plotting.canvas")
+
+
+def curves(facts: RunSummary) -> bytes:
     """Draw the population's curves, or else those of the one model at its main places."""
-    draw = partial(ActivityDisplay.from_estimator, steps_per_day=findings.models.binner.period_)
-    population = getattr(findings.models.estimator, "population_", None)
+    draw = partial(ActivityDisplay.from_estimator, steps_per_day=facts.clock.period)
+    population = facts.models.population
     if population is not None:
         return as_png(
             partial(draw, population, labels=["own main place", "elsewhere"]), CURVES_SIZE
         )
-    tracks = [detail.track for detail in findings.details.values()]
-    model, places = tracks[0].model, tracks[0].places
+    tracks = [detail.track for detail in facts.details.values()]
+    model, space = tracks[0].model, tracks[0].space
     symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])
     states = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
-    return as_png(partial(draw, model, states=states, labels=list(places)), CURVES_SIZE)
+    return as_png(
+        partial(draw, model, states=states, labels=list(space.labels[space.label_of_state])),
+        CURVES_SIZE,
+    )
 
 
 def moves(main: pd.DataFrame) -> bytes:

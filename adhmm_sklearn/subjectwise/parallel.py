@@ -1,16 +1,15 @@
 """Work through subjects, so that one subject's trouble spares the others."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.text import quote, some
-
-NO_SUBJECT = "No subject could be fitted. The first: "
+from adhmm_sklearn.messages.errors import InputError, message_of
+from adhmm_sklearn.messages.text import Message, quote, some
 
 
 class SubjectWarning(UserWarning):
@@ -18,25 +17,27 @@ class SubjectWarning(UserWarning):
 
 
 def for_each_subject(
-    calls: dict[Any, tuple[Any, ...]], doing: str, n_jobs: int | None, verbose: bool
-) -> tuple[dict[Any, Any], dict[Any, str]]:
-    """Make each subject's call, and give the results and the errors. Warn once of each kind."""
+    calls: dict[Any, tuple[Any, ...]],
+    failures: dict[Any, str],
+    doing: str,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each subject with its call's result, or add it to `failures`. Warn once a category."""
     jobs = (delayed(attempt)(*call) for call in calls.values())
     outcomes = Parallel(n_jobs, return_as="generator")(jobs)
     bar = tqdm(outcomes, doing, len(calls), unit=" subjects", disable=not verbose)
-    results, failures = {}, {}
     noticed: dict[type[Warning], dict[Any, str]] = {}
     for subject, (result, failure, caught) in zip(calls, bar, strict=True):
-        if failure is None:
-            results[subject] = result
-        else:
-            failures[subject] = failure
         for category, message in caught.items():
             noticed.setdefault(category, {})[subject] = message
+        if failure is None:
+            yield subject, result
+        else:
+            failures[subject] = failure
     for category, messages in noticed.items():
-        first = next(iter(messages.values()))
-        warn_user(f"For the subjects {some(list(messages))}: {first}", category)
-    return results, failures
+        fields = {"subjects": some(list(messages)), "first": next(iter(messages.values()))}
+        warn_user(Message("subjects", "For the subjects {subjects}: {first}", **fields), category)
 
 
 def attempt(function: Callable[..., Any], *args: Any) -> tuple[Any, str | None, dict[Any, str]]:
@@ -46,15 +47,25 @@ def attempt(function: Callable[..., Any], *args: Any) -> tuple[Any, str | None, 
         try:
             result, failure = function(*args), None
         except Exception as error:
-            result, failure = None, str(error) or type(error).__name__
-    return result, failure, {each.category: str(each.message) for each in caught}
+            result, failure = None, message_of(error)
+    said = {each.category: message_of(cast(Warning, each.message)) for each in caught}
+    return result, failure, said
 
 
 def warn_of_failures(failures: dict[Any, str]) -> None:
     """Say which subjects were left out, if any were, and why."""
     if failures:
-        subject, reason = next(iter(failures.items()))
-        warn_user(
-            f"Left out the subjects {some(list(failures))}. For {quote(subject)}: {reason}",
-            SubjectWarning,
-        )
+        text = "Left out the subjects {subjects}. {first}"
+        message = Message("left_out", text, subjects=some(list(failures)), first=_first(failures))
+        warn_user(message, SubjectWarning)
+
+
+def nobody(done: str, failures: dict[Any, str]) -> InputError:
+    """Make the error for a log in which every subject failed."""
+    first = _first(failures) if failures else "None of them has a model."
+    return InputError("no_subject", "No subject could be {done}. {first}", done=done, first=first)
+
+
+def _first(failures: dict[Any, str]) -> Message:
+    subject, reason = next(iter(failures.items()))
+    return Message("failure", "For {subject}: {reason}", subject=quote(subject), reason=reason)

@@ -4,7 +4,7 @@ Nobody shares a home, but everybody has a *base*, the place where they are seen 
 population is one model with two states, at base and elsewhere.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,24 +14,26 @@ from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
+from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.subjectwise.cohort import recode
+from adhmm_sklearn.messages.errors import message_of
+from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.subjectwise.cohort import Cohort, own_symbols, recode
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
+from adhmm_sklearn.subjectwise.plan import Plan
 
 # One subject's base is a home and another's a workplace, so only this much of the population's
 # contrast between base and elsewhere is expected of a subject.
 _CONTRAST = 0.25
 
 
-def population_rows(subjects: Iterable[tuple[pd.DataFrame, np.ndarray]]) -> pd.DataFrame:
-    """Pool subjects' rows, each given with its symbols by rank, as base (1) or elsewhere (2)."""
-    pooled = [
-        recode(X, kept[:1], n_symbols=2).assign(
-            sequence=X["sequence"].cat.codes.astype("int64") + (number << 32)
-        )
-        for number, (X, kept) in enumerate(subjects)
-    ]
-    return pd.concat(pooled)
+def population_rows(cohort: Cohort, plan: Plan) -> pd.DataFrame:
+    """Give all subjects' rows, with each sighting either at base (1) or elsewhere (2)."""
+    parts = (
+        recode(X, own_symbols(X, 1, plan.binner.min_count), n_symbols=2).drop(columns="sequence")
+        for X in cohort.subjects.values()
+    )
+    return pd.concat(parts).assign(sequence=cohort.X["sequence"].cat.codes.astype("int64"))
 
 
 @contextmanager
@@ -40,8 +42,8 @@ def population_may_fail() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        message = f"Each subject is fitted alone, since the population failed: {error}"
-        warn_user(message, SubjectWarning)
+        text = "Each subject is fitted alone, since the population failed: {reason}"
+        warn_user(Message("no_population", text, reason=message_of(error)), SubjectWarning)
 
 
 def check_population(population: Any, template: ActivityDrivenHMM) -> None:
@@ -55,7 +57,7 @@ def check_population(population: Any, template: ActivityDrivenHMM) -> None:
 
 
 def for_subject(
-    template: ActivityDrivenHMM, population: ActivityDrivenHMM | None, n_places: int
+    template: ActivityDrivenHMM, population: ActivityDrivenHMM | None, space: StateSpace
 ) -> ActivityDrivenHMM:
     """Make a subject's model. Its curves are the population's or, if per state, drawn to them."""
     model = clone(template)
@@ -65,7 +67,7 @@ def for_subject(
         logs = np.log(np.maximum(getattr(population, f"{channel}_activity_"), 1e-6))
         shared = logs.mean(axis=1, keepdims=True)
         if channel[0] in template.curves_per_state:
-            name, kinds = f"{channel}_activity_prior", np.minimum(np.arange(n_places), 1)
+            name, kinds = f"{channel}_activity_prior", np.minimum(space.label_of_state, 1)
             logs = (shared + _CONTRAST * (logs - shared))[:, kinds]
         else:
             name, logs = f"{channel}_activity", shared[:, 0]

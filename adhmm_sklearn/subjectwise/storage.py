@@ -3,7 +3,6 @@
 from os import PathLike
 from typing import Any
 
-import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
@@ -12,6 +11,7 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
 from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.events.windows import interval_rows
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.text import quote
@@ -78,17 +78,13 @@ def rebuild(cls: Any, data: dict[str, Any]) -> Any:
         estimator = single.rebuild(ActivityDrivenHMM, entry["model"])
         if subject in model.estimators_ or subject in model.failures_:
             raise ValueError(f"the subject {quote(subject)} comes twice")
-        if not (covers(estimator, places) and known.issuperset(places) and places[-1] == other):
+        suits = StateSpace(label_array(places)).suits(estimator)
+        if not (suits and known.issuperset(places) and places[-1] == other):
             raise ValueError(f"the places of {quote(subject)} do not match its model or the binner")
         model.estimators_[subject], model.places_[subject] = estimator, label_array(places)
     if not model.estimators_:
         raise ValueError("it has no subjects")
     return model
-
-
-def covers(estimator: ActivityDrivenHMM, places: Any) -> bool:
-    """Whether a model has a state and a symbol for each of some distinct places."""
-    return np.shape(estimator.emission_rates_) == (len(places),) * 2 == (len(set(places)),) * 2
 
 
 def _binner_params(binner: EventBinner) -> dict[str, Any]:

@@ -120,8 +120,9 @@ def test_clock_changes_keep_noon_at_noon(log_of, day, missing, tz):
 
 def test_the_repeated_hour_shares_its_steps(log_of, step_of):
     log = log_of(("a", "2024-10-27T02:35+02:00", "A"), ("a", "2024-10-27T02:31+01:00", "B"))
-    X = EventBinner(tz="Europe/Berlin").fit_transform(log)
-    assert X[["symbol", "time"]].to_numpy().tolist() == [[2, step_of("2024-10-27 02:30")]]
+    X = (binner := EventBinner(tz="Europe/Berlin")).fit_transform(log)
+    assert X[["symbol", "time"]].to_numpy().tolist() == [[1, step_of("2024-10-27 02:30")]]
+    assert list(binner.places_) == ["B", "other"]
 
 
 def test_a_step_that_partly_exists_is_not_missing(log_of):

@@ -24,7 +24,9 @@ def through_json(binner):
 def test_labels_keep_their_types(log_of):
     places = ["7", 7, 2**53 + 1, 0.5, np.inf, True, b"\xff", ("a", (1,)), Decimal("1.10")]
     places += [UUID(int=1), dt.date(2024, 1, 5), pd.Timestamp("2024-01-06"), pd.Timedelta("1h")]
-    binner = EventBinner().fit(log_of(*(("a", "2024-01-05", place) for place in places)))
+    binner = EventBinner().fit(
+        log_of(*((i, "2024-01-05", place) for i, place in enumerate(places)))
+    )
     assert len(binner.places_) == len(places) + 1
     assert list(map(repr, through_json(binner).places_)) == list(map(repr, binner.places_))
 

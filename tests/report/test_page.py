@@ -45,6 +45,14 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
     assert len(list(tmp_path.rglob("*"))) == 5
 
 
+def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
+    pytest.importorskip("matplotlib")
+    make_log(["a"], places=("東京", "é"))
+    notes = [line for line in adhmm(FIT).out.splitlines() if line.startswith("Note")]
+    assert len(notes) == 1
+    assert "font lacks some letters" in notes[0]
+
+
 def test_only_formulas_get_an_apostrophe(adhmm, no_pictures):
     formulas = ["=1+1", "+A1", "-1+2", "@x", " =1", "\tx", "'=1+1"]
     plain = ["-1", "+4917012", "-", "0042", "a,b", 'say "x"', "a\nb", "'t Zand", "é東"]

@@ -97,7 +97,9 @@ def test_one_subjects_trouble_spares_the_others():
 
 def test_a_failed_population_leaves_subjects_to_themselves():
     with (
-        mock.patch("adhmm_sklearn.subjectwise.hmm.population_rows", side_effect=ValueError("why")),
+        mock.patch(
+            "adhmm_sklearn.subjectwise.pipeline.population_rows", side_effect=ValueError("why")
+        ),
         pytest.warns(SubjectWarning, match="alone.*why"),
     ):
         model = SubjectwiseHMM(HOURLY).fit(LOG)
