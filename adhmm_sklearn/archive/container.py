@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.archive.values import pack, unpack
+from adhmm_sklearn.messages.errors import invalid_option
 
 VERSION = 1
 MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
@@ -17,8 +18,8 @@ MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
 _MAGIC = b"adhmm_sklearn "
 _BLOCK_BYTES = 2**24
 # What code raises when it is handed data of the wrong shape or type.
-_MISFITS = (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError)
-_ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_MISFITS)
+_DATA_ERRORS = (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError)
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_DATA_ERRORS)
 
 
 def save(path: str | os.PathLike[str], kind: str, model: dict[str, Any]) -> None:
@@ -45,10 +46,10 @@ def write(file: BinaryIO, manifest: dict[str, Any]) -> None:
 
 @contextmanager
 def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[dict[str, Any]]:
-    """Give a file's manifest. Whatever the block finds wrong with it is blamed on the file."""
+    """Give a file's manifest. Errors in the `with` block are reported as an invalid file."""
     with Path(path).expanduser().open("rb") as file:
         members = _members(file, path)
-    with _blaming(path):
+    with _as_invalid_file(path):
         manifest = unpack(*members)
         kind = str(manifest["kind"])
     if kind not in kinds:
@@ -56,7 +57,7 @@ def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[dict[str, Any
             f"{path} holds a model of the class {kind!r:.60}, not {' or '.join(kinds)}. Use that "
             "class's load."
         )
-    with _blaming(path):
+    with _as_invalid_file(path):
         yield manifest
 
 
@@ -69,17 +70,18 @@ def construct(cls: Any, arguments: dict[str, Any]) -> Any:
         )
     if (n_jobs := arguments.get("n_jobs")) is not None:
         if not isinstance(n_jobs, int) or n_jobs == 0:
-            raise ValueError(f"n_jobs must be None or a whole number but 0, and is {n_jobs!r:.60}")
+            raise invalid_option("n_jobs", "None or a whole number other than 0", n_jobs)
         # A file from a far larger machine must not swamp this one with processes.
         arguments = arguments | {"n_jobs": min(n_jobs, 4 * (os.cpu_count() or 1))}
     return cls(**arguments)
 
 
 @contextmanager
-def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+def _as_invalid_file(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
-    except _MISFITS as error:
+    except _DATA_ERRORS as error:
+        # Plain text, since an option stored in the file is not one that the user can pass.
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{path} does not hold a valid model: {reason}.") from error
 
@@ -94,7 +96,7 @@ def _members(file: BinaryIO, path: str | os.PathLike[str]) -> list[bytes]:
             version = int(mark.removeprefix(_MAGIC)) if mark.startswith(_MAGIC) else 0
             if version == VERSION:
                 return [_member(archive, name, limit) for name, limit in MAX_BYTES.items()]
-    except _ZIP_FAULTS as error:
+    except _ZIP_ERRORS as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
         ) from error

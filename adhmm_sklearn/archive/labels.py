@@ -12,6 +12,7 @@ import pandas as pd
 
 from adhmm_sklearn.io.labels import plain
 from adhmm_sklearn.io.times import time_zone
+from adhmm_sklearn.messages.errors import InputError
 
 
 def _zone_name(zone: dt.tzinfo) -> str:
@@ -20,7 +21,8 @@ def _zone_name(zone: dt.tzinfo) -> str:
         return str(dt.timezone(offset))
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     if name is None:
-        raise ValueError(f"The zone {zone!r} has no name to store. Fit with tz= set to a name.")
+        text = "The zone {zone} has no name to store. Fit with {tz=} set to a name."
+        raise InputError("unnamed_zone", text, zone=repr(zone))
     return name
 
 

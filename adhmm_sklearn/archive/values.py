@@ -2,12 +2,13 @@
 
 import json
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-# A sparse matrix declares its width at no cost, and whoever uses it pays.
+# A tiny file can declare a huge sparse matrix, whose later use would exhaust memory.
 MAX_SPARSE_WIDTH = 2**26
 
 _DTYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8")
@@ -51,13 +52,11 @@ def _encode(value: Any, block: bytearray) -> Any:
 
 
 def _numbers(value: Any) -> np.ndarray:
-    try:
+    with suppress(TypeError, ValueError):
         if np.ndim(value) or isinstance(value, np.ndarray):
             array = np.asarray(value)
             if array.dtype.kind in "biufO":
                 return array if array.dtype.str[1:] in _DTYPES else array.astype(float)
-    except (TypeError, ValueError):
-        pass
     raise ValueError(
         f"{value!r:.60}, of type {type(value).__name__}, cannot be saved. Replace it with a "
         "number, text or an array of numbers."
@@ -74,7 +73,7 @@ def _checked(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def unpack(text: bytes, block: bytes) -> Any:
-    """Undo `pack`, trusting nothing. The arrays together are never larger than the block."""
+    """Undo `pack` on untrusted bytes. The arrays together may not be larger than the block."""
     unused = len(block)
 
     def array(dtype: str, shape: list[int], offset: int) -> np.ndarray:

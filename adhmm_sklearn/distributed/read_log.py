@@ -6,7 +6,6 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
@@ -18,7 +17,7 @@ from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.io.event_log import Log, parse_log
-from adhmm_sklearn.io.table import Table, frame_table
+from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.model.statistics import Additive
 
 COLUMNS = {"subject": "subject", "time": "time", "place": "place"}
@@ -78,13 +77,6 @@ class _Findings(Additive):
     notices: Notices
 
 
-class _Excerpt(Table):
-    """Rows of a log, which messages know by their index."""
-
-    def numbers(self, rows: Any) -> tuple[int, ...]:
-        return tuple(self.cells[0].index[np.atleast_1d(rows)].tolist())
-
-
 def _open(log: Any, options: Options) -> list[Delayed]:
     if isinstance(log, str | os.PathLike):
         # Plain floats, for a column of integers with an empty cell, would merge large labels.
@@ -96,9 +88,10 @@ def _open(log: Any, options: Options) -> list[Delayed]:
             "use SubjectwiseHMM's own fit and timeline."
         )
     header = list(log.columns)
-    wanted = [header[position] for position in options.columns.positions(header)]
+    at = options.columns.positions(header)
+    wanted = [header[position] for position in at.time + at.labels]
     # With no subject column, a notice lists the others.
-    return (log[wanted] if len(wanted) == len(options.columns.time) + 2 else log).to_delayed()
+    return (log if at.subject is None else log[wanted]).to_delayed()
 
 
 def _survey(frame: pd.DataFrame) -> list[tuple[int, pd.DataFrame]]:
@@ -122,7 +115,7 @@ def _thin(rows: pd.DataFrame, size: int) -> pd.DataFrame:
 
 
 def _read(rows: pd.DataFrame, options: Options) -> Log:
-    table = _Excerpt(*frame_table(rows, options.columns))
+    table = frame_table(rows, options.columns)._replace(row_numbers=rows.index.to_numpy())
     return parse_log(table, options.columns, options.parser, "skip")
 
 

@@ -3,6 +3,8 @@
 import datetime as dt
 import re
 from bisect import bisect_left
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,20 +12,21 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.intervals import NOTHING, Intervals
+from adhmm_sklearn.messages.errors import invalid_option
 
 DAY = 86_400
 _ORIGIN = np.datetime64("1970-01-05T00:00:00")
 _UTC_ORIGIN = dt.datetime(1970, 1, 5, tzinfo=dt.UTC)
 _BLOCK = 366 * DAY  # clock changes are looked up, and remembered, a block at a time
 LONGEST_SPAN = 2**18 * DAY  # above the range of times that a log may hold
-_TRACK_DAYS = 2 * LONGEST_SPAN // DAY
+_STRIDE_DAYS = 2 * LONGEST_SPAN // DAY  # between one subject's keys and the next's
 
 
 class Clock(NamedTuple):
     """A length of step in seconds, and a zone if one is known.
 
-    A *key* is a step on a line where each subject has a track of its own, so that one sort or
-    search serves all subjects.
+    A *key* packs a subject and a step into one integer, as `subject * stride + step`. Keys sort by
+    subject and then by time, so one sort or search serves all subjects.
     """
 
     step: int
@@ -36,29 +39,29 @@ class Clock(NamedTuple):
 
     def keys(self, subjects: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Combine subjects' codes and steps."""
-        return steps + np.multiply(subjects, _TRACK_DAYS * self.period, dtype=np.int64)
+        return steps + np.multiply(subjects, _STRIDE_DAYS * self.period, dtype=np.int64)
 
     def unpack(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Undo `keys`."""
-        track = _TRACK_DAYS * self.period
-        subjects = (keys + track // 2) // track
-        return subjects, keys - subjects * track
+        stride = _STRIDE_DAYS * self.period
+        subjects = (keys + stride // 2) // stride
+        return subjects, keys - subjects * stride
 
     def start_of(self, steps: np.ndarray) -> np.ndarray:
         """Give what the local clock shows at the start of each step."""
         return (_ORIGIN + steps * np.timedelta64(self.step, "s")).astype("datetime64[us]")
 
     def skipped_seconds(self, steps: np.ndarray) -> Intervals:
-        """Find what the clock jumps over, from about the first of these steps to the last."""
+        """Find the local seconds that clock changes skip, in and near the range of these steps."""
         if self.tz is None or isinstance(self.tz, dt.timezone) or not len(steps):
             return NOTHING
         first, last = int(steps.min()) * self.step - 2 * DAY, int(steps.max()) * self.step + 2 * DAY
         blocks = range(first // _BLOCK, last // _BLOCK + 1)
-        jumps = [jump for block in blocks for jump in _jumps(_ByIdentity(self.tz), block)]
+        jumps = [jump for block in blocks for jump in _jumps(_Zone(id(self.tz), self.tz), block)]
         return Intervals(*np.array(jumps, np.int64).reshape(-1, 2).T)
 
     def skipped_steps(self, steps: np.ndarray) -> Intervals:
-        """Find the steps, in the range of these, of which no moment exists."""
+        """Find the steps that clock changes skip entirely, in and around the range of these."""
         return self.skipped_seconds(steps).whole(self.step)
 
 
@@ -74,48 +77,38 @@ def step_seconds(step: Any) -> int:
     """Check the `step` option."""
     length = seconds(step, "step")
     if length % 1 or DAY % length:
-        raise ValueError(
-            f"step must be whole seconds and divide a day, such as '10min' or '1h'; got {step!r}."
-        )
+        rule = "whole seconds and divide a day, such as '10min' or '1h'"
+        raise invalid_option("step", rule, step)
     return int(length)
 
 
 def seconds(duration: Any, option: str) -> float:
     """Check an option that holds a duration. A bare number has no unit, and is refused."""
     length = float("nan")
-    try:
+    with suppress(ValueError, OverflowError):
         if isinstance(duration, dt.timedelta | np.timedelta64):
             length = pd.Timedelta(duration).total_seconds()
         elif isinstance(duration, str) and re.search("[A-Za-z:]", duration):
-            # pandas has changed its mind about the case of these units.
+            # Recent pandas deprecates d, w, H and S in favour of D, W, h and s.
             text = re.sub(r"(?<=\d)[dw]\b", lambda unit: unit[0].upper(), duration)
             text = re.sub(r"^(\d+)([HS])$", lambda match: match[0].lower(), text)
             length = pd.Timedelta(text).total_seconds()
-    except (ValueError, OverflowError):
-        pass
     if not length > 0:
-        raise ValueError(
-            f"{option} must be a positive duration with a unit, such as '30min', '1h' or '90D'; "
-            f"got {duration!r}."
-        )
+        rule = "a positive duration with a unit, such as '30min', '1h' or '90D'"
+        raise invalid_option(option, rule, duration)
     return length
 
 
-class _ByIdentity:
-    """A cache key for a zone, since dateutil's zones cannot be hashed."""
+@dataclass(frozen=True)
+class _Zone:
+    """A cache key for a zone, by its `id`, since dateutil's zones cannot be hashed."""
 
-    def __init__(self, tz: dt.tzinfo) -> None:
-        self.tz = tz
-
-    def __hash__(self) -> int:
-        return id(self.tz)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and self.tz is other.tz
+    identity: int
+    tz: dt.tzinfo = field(compare=False)
 
 
 @lru_cache(maxsize=4096)
-def _jumps(zone: _ByIdentity, block: int) -> list[tuple[int, int]]:
+def _jumps(zone: _Zone, block: int) -> list[tuple[int, int]]:
     """List the local seconds [from, to) that the clock skips within a block of UTC."""
 
     def offset(second: int) -> int:

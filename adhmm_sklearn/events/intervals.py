@@ -42,9 +42,8 @@ class Intervals(NamedTuple):
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Tell for each point whether it lies in one of them."""
         if len(self.starts) < 2:  # the usual case, and far quicker than a search
-            return (points >= self.starts.min(initial=_FAR)) & (
-                points < self.stops.max(initial=-_FAR)
-            )
+            start, stop = self.starts.min(initial=_FAR), self.stops.max(initial=-_FAR)
+            return (points >= start) & (points < stop)
         index = np.searchsorted(self.starts, points, side="right") - 1
         return (index >= 0) & (points < self.stops[index])
 
@@ -53,12 +52,12 @@ class Intervals(NamedTuple):
         return np.searchsorted(points, self.stops) - np.searchsorted(points, self.starts)
 
     def whole(self, unit: int) -> "Intervals":
-        """Give the multiples of `unit` that they cover entirely, counted in that unit."""
+        """Convert to a coarser unit, such as seconds to steps, keeping units covered entirely."""
         starts, stops = -(-self.starts // unit), self.stops // unit
         return Intervals(starts[starts < stops], stops[starts < stops])
 
     def touched(self, unit: int) -> "Intervals":
-        """Give the multiples of `unit` that they cover at all, counted in that unit."""
+        """Convert to a coarser unit, keeping every unit that is covered at least in part."""
         return Intervals(self.starts // unit, -(-self.stops // unit)).union()
 
 

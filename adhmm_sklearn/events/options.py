@@ -13,10 +13,11 @@ from adhmm_sklearn.events.windows import IntervalRows, interval_rows, listening_
 from adhmm_sklearn.io.event_log import check_incomplete, parse_log
 from adhmm_sklearn.io.table import Columns, frame_table
 from adhmm_sklearn.io.times import TimeParser, time_zone
+from adhmm_sklearn.messages.errors import invalid_option
 
 
 class Options(NamedTuple):
-    """All that is needed to find a log's records."""
+    """The checked options that turn a log into a `BinnedLog`."""
 
     clock: Clock
     columns: Columns
@@ -33,7 +34,7 @@ class Options(NamedTuple):
         check_count("max_places", binner.max_places, highest=MAX_PLACES)
         check_count("min_count", binner.min_count)
         if not isinstance(binner.compact, bool | np.bool_):
-            raise ValueError(f"compact must be True or False; got {binner.compact!r}.")
+            raise invalid_option("compact", "True or False", binner.compact)
         max_gap = LONGEST_SPAN if binner.max_gap is None else seconds(binner.max_gap, "max_gap")
         source_tz = time_zone(binner.source_tz, "source_tz")
         return cls(
@@ -41,7 +42,7 @@ class Options(NamedTuple):
             Columns.named(binner.subject, binner.time, binner.place),
             TimeParser(clock.tz, source_tz, binner.dayfirst, binner.time_format, binner.epoch_unit),
             check_incomplete(binner.incomplete),
-            # Even the longest gap must not reach from one subject's track to the next.
+            # Capped, so that no gap bridges the distance between two subjects' keys.
             int(min(max_gap, LONGEST_SPAN)) // clock.step,
             interval_rows(binner.windows, "windows"),
             interval_rows(binner.outages, "outages"),
@@ -49,9 +50,8 @@ class Options(NamedTuple):
 
     def records(self, frame: Any) -> BinnedLog:
         """Put a log on the clock, which takes the zone of the log's times if it has none."""
-        log = parse_log(
-            frame_table(frame, self.columns), self.columns, self.parser, self.incomplete
-        )
+        table = frame_table(frame, self.columns)
+        log = parse_log(table, self.columns, self.parser, self.incomplete)
         clock = self.clock._replace(tz=self.clock.tz or log.times.tz)
         parser = replace(self.parser, tz=clock.tz)
         listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)

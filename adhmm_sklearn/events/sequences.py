@@ -8,12 +8,14 @@ import pandas as pd
 
 from adhmm_sklearn.io.labels import Labels, label_index
 from adhmm_sklearn.io.table import column, column_names
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Rows
 
 _PART = re.compile(r"#[0-9]+\Z")
 
 
 def sequence_labels(subjects: Labels) -> pd.Index:
-    """Name records, given in order of subject, so that `subjects_of` can undo it.
+    """Label records, given their sorted subjects, so that `subjects_of` can tell the subject.
 
     Text gets a suffix such as "#2" if the subject has several records or already ends that way.
     Other types cannot take a suffix, and become (subject, part) pairs when any record needs one.
@@ -50,7 +52,8 @@ def subjects_of(X: Any) -> pd.Series:
     labels = column(X, "sequence")
     sequences = Labels.of(labels)
     if (sequences.codes < 0).any():
-        raise ValueError(f"Row {sequences.codes.argmin()} of X has no sequence.")
+        row = Rows((int(sequences.codes.argmin()),), "Row", of="X")
+        raise InputError("no_sequence", "{row} has no sequence.", row=row)
     subjects = Labels(sequences.codes, [_subject(name) for name in sequences.names])
     return pd.Series(subjects.values(), index=labels.index, name="subject")
 

@@ -1,4 +1,4 @@
-"""Split an event log by time without inventing silence."""
+"""Split an event log by time, so that held-out events are never read as silence."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,14 +9,16 @@ from sklearn.model_selection import BaseCrossValidator
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.binner import EventBinner
 from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Option
 
 
 class EventTimeSplit(BaseCrossValidator):
-    """Train on the start of each subject's log, and test on the stretch that follows.
+    """Train on the start of each subject's log, and test on the part that follows.
 
     Each subject's sightings are cut into ``n_splits + 1`` consecutive blocks of about equal size.
-    Split k trains on the first k blocks and tests on the next. Both sides are unbroken stretches
-    that share no step, so binning either gives no false silence, and every tested subject has been
+    Split k trains on the first k blocks and tests on the next. Both sides are unbroken in time
+    and share no step, so binning either gives no false silence, and every tested subject has been
     trained on.
 
     Parameters
@@ -45,20 +47,23 @@ class EventTimeSplit(BaseCrossValidator):
         """
         check_count("n_splits", self.n_splits)
         if self.binner.windows is not None:
-            raise ValueError(
-                "With windows=, each side of a split would be silent where the other has its "
-                "events. State the breaks with outages= instead, or bin first and split X."
+            raise InputError(
+                "split_with_windows",
+                "With {windows=}, each side of a split would be silent where the other has its "
+                "events. State the breaks with {outages=} instead, or bin first and split X.",
             )
         records = Options.of(self.binner).records(X)
         seen = records.sightings.keys
-        owners, _ = records.clock.unpack(seen)
-        ranks = np.arange(len(seen)) - np.searchsorted(owners, owners)
-        blocks = ranks * (self.n_splits + 1) // np.bincount(owners)[owners]
+        subjects, _ = records.clock.unpack(seen)
+        ranks = np.arange(len(seen)) - np.searchsorted(subjects, subjects)
+        blocks = ranks * (self.n_splits + 1) // np.bincount(subjects)[subjects]
         if len(np.unique(blocks)) <= self.n_splits:
-            raise ValueError(
-                f"No subject has the {self.n_splits + 1} sightings that n_splits={self.n_splits} "
-                "needs. Lower it, or shorten the binner's step=."
+            text = (
+                "No subject has the {n} sightings that {option} needs. "
+                "Lower it, or shorten the binner's {step=}."
             )
+            option = Option("n_splits", int(self.n_splits))
+            raise InputError("too_few_sightings", text, n=self.n_splits + 1, option=option)
         rows = records.log.rows[records.heard]
         row_blocks = blocks[np.searchsorted(seen, records.keys[records.heard])]
         for block in range(1, self.n_splits + 1):

@@ -13,6 +13,7 @@ from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.windows import interval_rows
 from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.messages.errors import InputError, message_of
 
 
 def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
@@ -60,9 +61,7 @@ def binner_from_dict(data: Any) -> EventBinner:
         binner = EventBinner(**{name: decode_label(v) for name, v in data["params"].items()})
         Options.of(binner)
         places, period, tz = decode_label(data["places"]), data["period"], decode_label(data["tz"])
-        if not (
-            isinstance(places, list) and 1 <= len(set(places)) == len(places) <= MAX_PLACES + 1
-        ):
+        if not (type(places) is list and 1 <= len(set(places)) == len(places) <= MAX_PLACES + 1):
             raise ValueError("its places are not a list of distinct labels")
         if pd.isna(label_array(places)).any():
             raise ValueError("one of its places is empty")
@@ -73,6 +72,7 @@ def binner_from_dict(data: Any) -> EventBinner:
     except KeyError as error:
         raise ValueError(f"This is not a stored EventBinner: it lacks {error}.") from None
     except (ValueError, TypeError, AttributeError) as error:
-        raise ValueError(f"This is not a stored EventBinner: {error}") from None
+        text = "This is not a stored EventBinner: {reason}"
+        raise InputError("damaged", text, reason=message_of(error)) from None
     binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
     return binner

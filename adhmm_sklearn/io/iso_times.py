@@ -1,7 +1,7 @@
-"""A short cut for the commonest file: every time in ISO form, with the same width and offset.
+"""A fast path for the commonest file: every time in ISO form, with the same width and offset.
 
 Such a column is read as bytes of fixed width and converted in bulk, so that no Python string is
-made for each row. Any other column takes the way of `time_text`, which gives the same result.
+made for each row. Any other column is parsed by `time_formats`, which gives the same result.
 """
 
 import re
@@ -20,7 +20,7 @@ _BLOCK = 2**14  # rows that fit the processor's cache
 
 
 class IsoLayout(NamedTuple):
-    """One time, split into its clock reading and its offset."""
+    """The layout of a column's times, by one example: its date and time, and its offset."""
 
     reading: str
     offset: str
@@ -33,7 +33,7 @@ class IsoLayout(NamedTuple):
 
     @property
     def dtype(self) -> str:
-        """One byte wider than the layout, so that a longer cell shows."""
+        """One byte wider than the layout, so that a longer cell is noticed and not cut to fit."""
         return f"S{len(self.reading + self.offset) + 1}"
 
     def parse(self, pieces: list[np.ndarray]) -> pd.DatetimeIndex | None:
@@ -85,13 +85,13 @@ class IsoLayout(NamedTuple):
         return pd.DataFrame(columns | {time: times}, copy=False)
 
     def _filled(self, digit: str, width: int) -> np.ndarray:
-        """Give the bytes of a block whose digits, but for the offset's, are all the same."""
+        """Give a block of cells with every digit of the date and time replaced by `digit`."""
         cell = (re.sub(r"\d", digit, self.reading) + self.offset).ljust(width, "\0")
         return np.frombuffer(cell.encode() * _BLOCK, np.uint8).reshape(_BLOCK, width)
 
 
 def _microseconds(digits: np.ndarray) -> np.ndarray | None:
-    """Count from 1970, given a row of digits for each character; None if a time is unusual.
+    """Count from 1970, given digits of shape (characters, times). None if a time is out of range.
 
     numpy's own cast from bytes would do, but it crashes on an impossible date in a long array.
     """

@@ -8,7 +8,7 @@ import pandas as pd
 
 
 class Labels(NamedTuple):
-    """A column of labels: each row's code, -1 if it is empty, into the sorted `names`."""
+    """A column of labels: each row's index into the sorted `names`, or -1 if it is empty."""
 
     codes: np.ndarray
     names: list[Any]

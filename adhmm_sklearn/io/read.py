@@ -1,14 +1,18 @@
-"""Read an event log from a file."""
+"""Read an event log from a file, with the reader that its content calls for."""
 
 import datetime as dt
 import os
 from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from adhmm_sklearn.io.compression import ZIP, unpacked
+from adhmm_sklearn.io.csv_text import read_delimited
 from adhmm_sklearn.io.event_log import check_incomplete, parse_log, similar_labels
-from adhmm_sklearn.io.files import read_table
+from adhmm_sklearn.io.excel import read_excel
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.table import Columns
 from adhmm_sklearn.io.times import TimeParser, time_zone
@@ -65,7 +69,22 @@ def read_events(
     zones = time_zone(tz, "tz"), time_zone(source_tz, "source_tz")
     parser = TimeParser(*zones, dayfirst, time_format, epoch_unit)
     check_incomplete(incomplete)
-    table = read_table(path, columns, encoding, delimiter, sheet, iso_times=time_format is None)
+    if not isinstance(path, str | os.PathLike) or "://" in str(path):
+        raise ValueError("path must be the path of a local file. Download or save the log first.")
+    data = unpacked(Path(path).expanduser())
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("The file is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
+    if data.startswith(ZIP):
+        _require("openpyxl", "xlsx")
+        table = read_excel(data, columns, sheet)
+    elif data.startswith(b"PAR1"):
+        _require("pyarrow", "Parquet")
+        from adhmm_sklearn.io.parquet import read_parquet
+
+        table = read_parquet(data, columns)
+    else:
+        table = read_delimited(data, columns, encoding, delimiter, iso_times=time_format is None)
+    del data  # up to gigabytes, which parsing does not need
     log = parse_log(table, columns, parser, incomplete)
 
     subjects, places = _as_text(log.subjects), _as_text(log.places)
@@ -76,6 +95,11 @@ def read_events(
         return frame, notices
     warn(notices)
     return frame
+
+
+def _require(package: str, kind: str) -> None:
+    if find_spec(package) is None:
+        raise ImportError(f"Reading {kind} needs {package}: pip install {package}")
 
 
 def _as_text(labels: Labels) -> pd.Categorical:

@@ -1,13 +1,29 @@
-"""The cells of a log before they mean anything, and the choice of its columns."""
+"""The columns of a log, found by name, and their cells before any is parsed."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice
-from adhmm_sklearn.messages.text import quote, some
+from adhmm_sklearn.messages.text import Option, Rows, quote, some
+
+HEADER_LINES = 100  # how far down a file its header may be
+
+
+class Positions(NamedTuple):
+    """Where the wanted columns stand in a header. `subject` is None if there is no such column."""
+
+    subject: int | None
+    time: list[int]
+    place: int
+
+    @property
+    def labels(self) -> list[int]:
+        """The columns that hold labels."""
+        return [self.place] if self.subject is None else [self.place, self.subject]
 
 
 class Columns(NamedTuple):
@@ -22,7 +38,7 @@ class Columns(NamedTuple):
         """Check the user's three options."""
         times = tuple(time) if isinstance(time, list | tuple) else (time,)
         if len(times) not in (1, 2):
-            raise ValueError(f"time must name one column, or a date and a time; got {time!r}.")
+            raise invalid_option("time", "one column's name, or those of a date and a time", time)
         return cls(subject, times, place)
 
     def count_in(self, header: Sequence[Any]) -> int:
@@ -33,42 +49,48 @@ class Columns(NamedTuple):
         """Tell whether a row is the header."""
         return self.count_in(header) == len(self.time) + 1
 
-    def positions(self, header: Sequence[Any]) -> list[int]:
-        """Find the time columns, the place and, if there is one, the subject, in that order."""
-        wanted = [*(("time", name) for name in self.time), ("place", self.place)]
+    def positions(self, header: Sequence[Any]) -> Positions:
+        """Find each wanted column in a header."""
+        time = [_position("time", name, header) for name in self.time]
+        place, subject = _position("place", self.place, header), None
         # Only the default name may be absent: any other was asked for.
         if self.subject not in (None, "subject") or _matches(self.subject, header):
-            wanted.append(("subject", self.subject))
-        positions = [_position(option, name, header) for option, name in wanted]
-        if len(set(positions)) < len(positions):
-            raise ValueError(f"subject=, time= and place= must name different columns: {self}.")
-        return positions
+            subject = _position("subject", self.subject, header)
+        if len({subject, *time, place}) < len(time) + 2:
+            text = "{subject=}, {time=} and {place=} must name different columns: {columns}."
+            raise InputError("same_column", text, columns=str(self))
+        return Positions(subject, time, place)
 
 
 class Table(NamedTuple):
-    """The wanted columns of a file or frame, in the order of `Columns.positions`."""
+    """The cells of the wanted columns of a file or frame."""
 
     header: Sequence[Any]
-    cells: list[pd.Series]
-    lines: np.ndarray | None = None  # each row's line in its file, if that has lines
+    subject: pd.Series | None
+    time: list[pd.Series]
+    place: pd.Series
+    row_numbers: np.ndarray | None = None  # by which the user knows the rows, if not by position
+    row_noun: str = "row"
     notices: tuple[Notice, ...] = ()
 
-    def where(self, rows: Any) -> str:
-        """Name one row or several, given by position, for a message."""
-        numbers = self.numbers(rows)
-        noun = "row" if self.lines is None else "line"
-        return f"{noun}{'s' * (len(numbers) > 1)} {some(numbers)}"
+    @classmethod
+    def of(
+        cls, header: Sequence[Any], at: Positions, cells: Callable[[int], pd.Series], **rest: Any
+    ) -> "Table":
+        """Collect the columns, given a function from a position to that column's cells."""
+        subject = None if at.subject is None else cells(at.subject)
+        return cls(header, subject, [cells(i) for i in at.time], cells(at.place), **rest)
 
-    def numbers(self, rows: Any) -> tuple[int, ...]:
-        """Turn positions into the numbers by which the user knows those rows."""
-        rows = np.atleast_1d(rows)
-        return tuple((rows if self.lines is None else self.lines[rows]).tolist())
+    def where(self, positions: Any) -> Rows:
+        """Name the rows at one position or several, for a message."""
+        numbers = positions if self.row_numbers is None else self.row_numbers[positions]
+        return Rows(tuple(np.atleast_1d(numbers).tolist()), self.row_noun)
 
 
 def frame_table(frame: Any, columns: Columns) -> Table:
     """Take the wanted columns of a pandas or polars frame."""
     header = column_names(frame, "The event log")
-    return Table(header, [column(frame, header[i]) for i in columns.positions(header)])
+    return Table.of(header, columns.positions(header), lambda i: column(frame, header[i]))
 
 
 def column_names(frame: Any, what: str) -> list[Any]:
@@ -98,20 +120,18 @@ def _matches(name: Any, header: Sequence[Any]) -> list[int]:
     if name is None:
         return []
     exact = [i for i, cell in enumerate(header) if cell == name]
-    return exact or [i for i, cell in enumerate(header) if _plain(cell) == _plain(name)]
+    return exact or [i for i, cell in enumerate(header) if _normalized(cell) == _normalized(name)]
 
 
-def _plain(name: Any) -> str:
+def _normalized(name: Any) -> str:
     return " ".join(str(name).replace("_", " ").lstrip("\ufeff").casefold().split())
 
 
 def _position(option: str, name: Any, header: Sequence[Any]) -> int:
     found = _matches(name, header)
     if not found:
-        raise ValueError(
-            f"There is no column {quote(name)}; the columns are {some(header, 40)}. "
-            f"Name the right one with {option}=."
-        )
+        text = "There is no column {name}; the columns are {all}. Name the right one with {by}."
+        raise InputError("column", text, name=quote(name), all=some(header, 40), by=Option(option))
     if len(found) > 1:
         raise ValueError(f"{len(found)} columns are named {quote(name)}. Rename all but one.")
     return found[0]

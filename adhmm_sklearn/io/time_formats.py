@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.messages.text import quote
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Option, Rows, quote
+
+Where = Callable[[int], Rows]  # names the row at a position, for a message
 
 _MAX_FORMATS = 32
 _SAMPLE_SIZE = 500
-_NAMED_UTC = re.compile("UTC|GMT")
 _CLOCK = re.compile(
     r"(?P<gap>T|,?\s+|\s+at\s+|_)\d\d?(?P<colon>[:.]?)\d\d"
     r"(?P<seconds>(?P=colon)\d\d(?:(?P<point>[.,])\d+)?)?(?P<half>\s*[AaPp][Mm])?"
@@ -19,7 +21,8 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)([a-z]*)(,?\s+)", re.IGNORECASE)
 _YEAR, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<name>[A-Za-z]{3,9})"
-# {0}, {1} and {2} are left for `_ORDERS`, since the text of one date may not settle them.
+# Patterns of dates and their formats, in which <a> stands for what the group `a` matched.
+# `_ORDERS` fills in {0} to {4}, since one date may not show which number is the day.
 _DATES = {
     r"\d{4}(?P<a>[-/.])\d\d?(?P=a)\d\d?": "%Y<a>%m<a>%d",
     r"\d{8}": "%Y%m%d",
@@ -50,7 +53,7 @@ class Parsed(NamedTuple):
 
 
 def parse_text(
-    text: np.ndarray, time_format: str | None, dayfirst: bool | None, where: Callable[[int], str]
+    text: np.ndarray, time_format: str | None, dayfirst: bool | None, where: Where
 ) -> Parsed:
     """Parse an object array of text; the order of day and month must be the only one that fits."""
     if time_format is not None:
@@ -74,15 +77,17 @@ def parse_text(
     for other, rival in readings.items():
         differ = np.flatnonzero(best.values != rival.values)
         if not len(rival.unread) and len(differ):
-            raise ValueError(
-                f"The dates are ambiguous: {quote(text[differ[0]])} ({where(differ[0])}) can be "
-                f"read {order} or {other}. Pass dayfirst=True, dayfirst=False or time_format=."
+            template = (
+                "The dates are ambiguous: {date} ({row}) can be read {a} or {b}. "
+                "Pass {dayfirst=True}, {dayfirst=False} or {time_format=}."
             )
+            date, row = quote(text[differ[0]]), where(differ[0])
+            raise InputError("ambiguous_dates", template, date=date, row=row, a=order, b=other)
     return best._replace(order=order)
 
 
 def _in_order(text: np.ndarray, order: str) -> tuple[Parsed, bool]:
-    """Parse format by format, each taken from the first text that is still unread."""
+    """Parse one format at a time, that of the first unread text. Say if `order` was needed."""
     parsed = Parsed(np.full(len(text), "NaT", "datetime64[us]"), np.zeros(len(text), bool))
     order_matters = False
     left = np.arange(len(text))
@@ -93,7 +98,7 @@ def _in_order(text: np.ndarray, order: str) -> tuple[Parsed, bool]:
         order_matters |= "{" in layout
         values = _with_format(text[left], layout.format(*_ORDERS[order]))
         parsed.values[left] = values
-        parsed.zoned[left] = "%z" in layout or bool(_NAMED_UTC.search(layout))
+        parsed.zoned[left] = any(mark in layout for mark in ("%z", "UTC", "GMT"))
         if np.isnat(values[0]):
             break
         left = left[np.isnat(values)]
@@ -104,7 +109,11 @@ def _with_format(text: np.ndarray, time_format: str) -> np.ndarray:
     try:
         times = pd.to_datetime(text, format=time_format, errors="coerce", utc=True, cache=False)
     except (ValueError, re.error) as error:
-        raise ValueError(f"time_format={time_format!r} is not a valid format: {error}") from None
+        problem, option = (
+            "{option} is not a valid format: {why}",
+            Option("time_format", time_format),
+        )
+        raise InputError("invalid_option", problem, option=option, why=str(error)) from None
     return times.tz_localize(None).as_unit("us").to_numpy()
 
 
@@ -131,12 +140,8 @@ def _clock_layout(text: str) -> str | None:
         return None if text else ""
     if clock["colon"] != ":" and not clock["seconds"] and clock["gap"] != "T":
         return None  # 9.50 and 950 may be decimal hours or a count
-    return "".join(
-        [
-            clock["gap"] + ("%I" if clock["half"] else "%H") + clock["colon"] + "%M",
-            clock["colon"] + "%S" if clock["seconds"] else "",
-            clock["point"] + "%f" if clock["point"] else "",
-            clock["half"][:-2] + "%p" if clock["half"] else "",
-            clock["zone"] + ("%z" if clock["offset"] else ""),
-        ]
-    )
+    layout = clock["gap"] + ("%I" if clock["half"] else "%H") + clock["colon"] + "%M"
+    layout += clock["colon"] + "%S" if clock["seconds"] else ""
+    layout += clock["point"] + "%f" if clock["point"] else ""
+    layout += clock["half"][:-2] + "%p" if clock["half"] else ""
+    return layout + clock["zone"] + ("%z" if clock["offset"] else "")

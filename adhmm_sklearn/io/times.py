@@ -2,18 +2,17 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io.time_formats import parse_text
-from adhmm_sklearn.messages.notices import Notice
-from adhmm_sklearn.messages.text import quote
+from adhmm_sklearn.io.time_formats import Where, parse_text
+from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.notices import Notice, notice
+from adhmm_sklearn.messages.text import Option, Rows, quote
 
-Where = Callable[[int], str]
 Times = tuple[pd.DatetimeIndex, list[Notice]]
 
 # What every supported version of pandas can hold.
@@ -23,6 +22,7 @@ _LIKELY_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
 _EXCEL_DAYS_TO_1970 = 25_569
 _DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EMPTY = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "None", "\\N", "-"]
+_EXAMPLE = "%d/%m/%Y %H:%M"
 _NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
 
 
@@ -33,9 +33,8 @@ def time_zone(zone: Any, option: str) -> dt.tzinfo | None:
     try:
         return pd.DatetimeTZDtype(tz=str(zone)).tz
     except (KeyError, ValueError, TypeError, OSError, IndexError):
-        raise ValueError(
-            f"{option}={zone!r} is not a time zone. Give a name such as 'Europe/Berlin' or 'UTC'."
-        ) from None
+        text = "{option} is not a time zone. Give a name such as 'Europe/Berlin' or 'UTC'."
+        raise InputError("invalid_option", text, option=Option(option, zone)) from None
 
 
 def instants(times: pd.DatetimeIndex) -> np.ndarray:
@@ -60,17 +59,13 @@ class TimeParser:
 
     def __post_init__(self) -> None:
         if self.dayfirst not in (None, True, False):
-            raise ValueError(f"dayfirst must be True, False or None; got {self.dayfirst!r}.")
+            raise invalid_option("dayfirst", "True, False or None", self.dayfirst)
         if self.epoch_unit not in (None, "excel", *_PER_SECOND):
-            raise ValueError(
-                f"epoch_unit must be 's', 'ms', 'us', 'ns' or 'excel'; got {self.epoch_unit!r}."
-            )
+            raise invalid_option("epoch_unit", "'s', 'ms', 'us', 'ns' or 'excel'", self.epoch_unit)
         if self.time_format is not None and "%" not in str(self.time_format):
-            raise ValueError(
-                f"time_format must be like '%d/%m/%Y %H:%M'; got {self.time_format!r}."
-            )
+            raise invalid_option("time_format", f"like {_EXAMPLE!r}", self.time_format)
         if self.time_format and self.epoch_unit:
-            raise ValueError("Pass time_format= or epoch_unit=, not both.")
+            raise InputError("invalid_option", "Pass {time_format=} or {epoch_unit=}, not both.")
 
     def parse(self, cells: list[pd.Series], where: Where) -> Times:
         """Read one column, or a date and a time column. Empty cells give NaT."""
@@ -79,7 +74,6 @@ class TimeParser:
             values = values.astype(object)
         if values.dtype == object:
             values = values.infer_objects()
-
         if values.dtype.kind == "f" and values.dtype.itemsize < 8:
             raise ValueError(f"{values.dtype} is too coarse for times. Load them as float64.")
 
@@ -103,7 +97,7 @@ class TimeParser:
         if not len(rows):
             return pd.DatetimeIndex(values), []
         if self.time_format is None and _NUMBER.fullmatch(text[0]):
-            # A spreadsheet that writes 1.73569E+09 has thrown the minutes away.
+            # Refuse the likes of 1.73569E+09, in which a spreadsheet has rounded the minutes away.
             wrong = rows[~cells.iloc[rows].str.fullmatch(_NUMBER.pattern).to_numpy(bool)]
             if len(wrong):
                 raise self._unreadable(cells.iloc[wrong[0]], where(wrong[0]))
@@ -117,30 +111,30 @@ class TimeParser:
         if len(unread):
             raise self._unreadable(cells.iloc[unread[0]], where(unread[0]), parsed.order)
         if parsed.zoned.any() and not parsed.zoned.all():
-            raise ValueError(
-                f"Some times have an offset from UTC ({where(rows[parsed.zoned.argmax()])}) and "
-                f"some have none ({where(rows[parsed.zoned.argmin()])}). Write them all one way."
+            template = (
+                "Some times have an offset from UTC ({zoned}) and some have none ({naive}). "
+                "Write them all one way."
             )
+            zoned, naive = where(rows[parsed.zoned.argmax()]), where(rows[parsed.zoned.argmin()])
+            raise InputError("mixed_offsets", template, zoned=zoned, naive=naive)
         values[rows] = parsed.values
         times = pd.DatetimeIndex(values)
         if parsed.zoned[0]:
             times = times.tz_localize("UTC").tz_convert(self.tz or _sole_offset(cells))
-        message = (
-            f"Dates such as {quote(text[0])} were read {parsed.order}, the only order that fits "
-            "them all. Pass dayfirst= or time_format= to state it."
+        template = (
+            "Dates such as {date} were read {order}, the only order that fits them all. "
+            "Pass {dayfirst=True}, {dayfirst=False} or {time_format=} to state it."
         )
-        return times, [Notice("time_format", message)] if parsed.order else []
+        inferred = notice("time_format", template, date=quote(text[0]), order=parsed.order)
+        return times, [inferred] if parsed.order else []
 
     def _numbers(self, numbers: np.ndarray, where: Where) -> Times:
         rows = np.flatnonzero(~np.isnan(numbers))
         unit, notices = self.epoch_unit or "s", []
         if self.epoch_unit is None and len(rows):
             unit = _epoch_unit(numbers[rows], lambda i: where(rows[i]))
-            message = (
-                f"The times are numbers, and were read as {unit} since 1970 UTC. "
-                f"Pass epoch_unit={unit!r} to state it."
-            )
-            notices.append(Notice("time_format", message))
+            text = "The times are numbers, read as {unit} since 1970 UTC. Pass {by} to state it."
+            notices.append(notice("time_format", text, unit=unit, by=Option("epoch_unit", unit)))
         numbers = np.clip(numbers, -1e30, 1e30)
         if unit == "excel":  # days, which a float holds to about a microsecond
             micros = np.round((numbers - _EXCEL_DAYS_TO_1970) * 86_400e3) * 1e3
@@ -156,24 +150,24 @@ class TimeParser:
         zoned = times.tz_localize(self.source_tz, ambiguous="NaT", nonexistent="NaT")
         lost = np.flatnonzero(zoned.isna() & ~times.isna())
         if len(lost):
-            raise ValueError(
-                f"{times[lost[0]]} ({where(lost[0])}) is skipped or repeated by a clock change in "
-                f"source_tz={str(self.source_tz)!r}. Times that are on the local clock already "
-                "need tz= alone."
+            text = (
+                "{time} ({row}) is skipped or repeated by a clock change in {zone}. "
+                "Times that are on the local clock already need {tz=} alone."
             )
+            row, zone = where(lost[0]), Option("source_tz", str(self.source_tz))
+            raise InputError("clock_change", text, time=times[lost[0]], row=row, zone=zone)
         return zoned
 
-    def _unreadable(self, text: str, where: str, order: str | None = None) -> ValueError:
-        if self.time_format:
-            how = f" with time_format={self.time_format!r}"
-        elif self.dayfirst is not None:
-            how = f" with dayfirst={self.dayfirst}"
-        else:
-            how = f" {order}" if order else ""
-        return ValueError(
-            f"Cannot read the time {quote(text)} ({where}){how}. Correct it, or pass its format, "
-            "such as time_format='%d/%m/%Y %H:%M', or two columns, such as time=('date', 'time')."
+    def _unreadable(self, cell: str, row: Rows, order: str | None = None) -> InputError:
+        name = "time_format" if self.time_format else "dayfirst"
+        option = Option(name, getattr(self, name))
+        how = " with {option}" if option.value is not None else " {order}" if order else ""
+        text = (
+            "Cannot read the time {cell} ({row})" + how + ". Correct it, or pass its format, such "
+            "as {layout}, or two columns, such as {time=('date', 'time')}."
         )
+        fields = {"option": option, "order": order, "layout": Option("time_format", _EXAMPLE)}
+        return InputError("unreadable_time", text, cell=quote(cell), row=row, **fields)
 
 
 def _as_text(values: pd.Series) -> pd.Series:
@@ -197,32 +191,36 @@ def _sole_offset(text: pd.Series) -> dt.tzinfo:
     parts = endings[~endings.isin(_EMPTY)].str.extract(r"([+-]\d\d):?(\d\d)?$").fillna("00")
     offsets = sorted({f"{h:+>3}:{m}".replace("-00:00", "+00:00") for h, m in parts.to_numpy()})
     if len(offsets) > 1:
-        raise ValueError(
-            f"The times have different offsets from UTC ({offsets[0]} and {offsets[1]}), so the "
-            "local clock is unknown. Name it, such as tz='Europe/Berlin'."
+        template = (
+            "The times have different offsets from UTC ({a} and {b}), so the local clock is "
+            "unknown. Name it, such as {tz='Europe/Berlin'}."
         )
+        raise InputError("several_offsets", template, a=offsets[0], b=offsets[1])
     return fixed_offset(offsets[0])
 
 
 def _epoch_unit(numbers: np.ndarray, where: Where) -> str:
-    """Find the one unit in which the numbers are recent times, but for a few strays."""
+    """Find the one unit in which most of the numbers fall between 1990 and 2100."""
     low, high = _LIKELY_SECONDS
     likely = {u: (low * n <= numbers) & (numbers < high * n) for u, n in _PER_SECOND.items()}
     units = [unit for unit in likely if likely[unit].any()]
     if len(units) > 1:
-        first, second = (f"{unit} ({where(int(likely[unit].argmax()))})" for unit in units[:2])
-        raise ValueError(f"The times seem to mix {first} and {second}. Write them in one unit.")
+        row_a, row_b = (where(int(likely[unit].argmax())) for unit in units[:2])
+        text = "The times seem to mix {a} ({row_a}) and {b} ({row_b}). Write them in one unit."
+        raise InputError("mixed_units", text, a=units[0], row_a=row_a, b=units[1], row_b=row_b)
 
     digits = np.array([f"{number:.0f}" for number in numbers[:: len(numbers) // 100 + 1]], object)
     layout = _DIGIT_FORMATS.get(len(digits[0]))
     is_date = layout and pd.to_datetime(digits, format=layout, errors="coerce").notna().all()
     is_date = is_date and digits[0].startswith(("19", "20"))
     if not units or likely[units[0]].mean() < 0.5 or is_date:
-        raise ValueError(
-            f"The times are numbers such as {numbers[0]:.15g} ({where(0)}), and their meaning is "
-            "unclear. Pass epoch_unit='s', 'ms', 'us' or 'ns' (since 1970), epoch_unit='excel' "
-            f"(days), or time_format={layout if is_date else '%Y%m%d%H%M'!r}."
+        text = (
+            "The times are numbers such as {first:.15g} ({row}), and their meaning is unclear. "
+            "Pass {epoch_unit='s'}, 'ms', 'us' or 'ns' (since 1970), {epoch_unit='excel'} (days), "
+            "or {layout}."
         )
+        option = Option("time_format", layout if is_date else "%Y%m%d%H%M")
+        raise InputError("unclear_numbers", text, first=numbers[0], row=where(0), layout=option)
     return units[0]
 
 
@@ -232,7 +230,8 @@ def _check_range(values: np.ndarray, where: Where) -> None:
     outside = np.flatnonzero((ticks < first) | (ticks >= end))
     outside = outside[~np.isnat(values[outside])]
     if len(outside):
-        raise ValueError(
-            f"The time in {where(outside[0])} is outside the years 1678 to 2261. "
-            "Correct it, or check epoch_unit= and time_format=."
+        text = (
+            "The time in {row} is outside the years 1678 to 2261. "
+            "Correct it, or check {epoch_unit=} and {time_format=}."
         )
+        raise InputError("time_out_of_range", text, row=where(outside[0]))

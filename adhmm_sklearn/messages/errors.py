@@ -23,8 +23,8 @@ class InputError(ValueError):
 
 def invalid_option(name: str, requirement: str, value: Any) -> InputError:
     """Make the error for an option whose value is not what it must be."""
-    text, option = "{option} must be {what}; got {got}.", Option(name, bare=True)
-    return InputError("invalid_option", text, option=option, what=requirement, got=repr(value))
+    text, option = "{option} must be {rule}; got {got:.200}.", Option(name, bare=True)
+    return InputError("invalid_option", text, option=option, rule=requirement, got=repr(value))
 
 
 def message_of(problem: BaseException) -> str:

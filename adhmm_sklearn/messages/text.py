@@ -42,20 +42,17 @@ class Message(str):
     kind: str
     template: str
     fields: dict[str, Any]
+    parts: list[Any]  # the pieces of text, options, rows and inner messages, in order
 
     def __new__(cls, kind: str, template: str, /, **fields: Any) -> Self:
         """Fill in the template as a Python user should see it."""
-        self = super().__new__(cls, "".join(map(str, _parts(template, fields))))
-        self.kind, self.template, self.fields = kind, template, fields
+        parts = _parts(template, fields)
+        self = super().__new__(cls, "".join(map(str, parts)))
+        self.kind, self.template, self.fields, self.parts = kind, template, fields, parts
         return self
 
     def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, Any]]:
         return (self.kind, self.template), self.fields
-
-    @property
-    def parts(self) -> list[Any]:
-        """The pieces of text, options, rows and inner messages, in order."""
-        return _parts(self.template, self.fields)
 
     @property
     def rows(self) -> tuple[int, ...]:

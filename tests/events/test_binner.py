@@ -309,7 +309,7 @@ def test_polars_frames(log, log_of):
         ({"max_places": 10**6}, "from 1 to 100,000"),
         ({"min_count": 0}, "min_count must be"),
         ({"compact": "no"}, "compact must be"),
-        ({"time": ["a", "b", "c"]}, "time must name"),
+        ({"time": ["a", "b", "c"]}, "time must be one column"),
         ({"place": "site"}, "no column 'site'"),
         ({"windows": ("2024-01-01", "2024-02-01")}, "list of"),
         ({"outages": [("2024-02-01", "2024-01-01")]}, "Row 0 of outages"),

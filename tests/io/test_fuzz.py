@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adhmm_sklearn.events import EventBinner, read_events, subjects_of
+from adhmm_sklearn.messages.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
 
@@ -162,7 +163,7 @@ def outcome(path):
     try:
         log, notices = read_events(path, return_notices=True)
     except ValueError as error:
-        assert type(error) is ValueError and str(error).endswith(".")
+        assert type(error) in (ValueError, InputError) and str(error).endswith(".")
         return str(error)
     assert log.notna().all(axis=None)
     X = EventBinner(compact=True).fit_transform(log)
@@ -215,7 +216,7 @@ def test_any_frame_is_accounted_for_or_refused(rows):
     try:
         X = binner.fit_transform(pd.DataFrame(rows, None, ["subject", "time", "place"], object))
     except ValueError as error:
-        assert type(error) is ValueError and str(error).endswith(".")
+        assert type(error) in (ValueError, InputError) and str(error).endswith(".")
         return
     report = binner.report_
     assert report.n_sightings == (X["symbol"] > 0).sum() == len(binner.inverse_transform(X))

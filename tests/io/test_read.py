@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn.events import EventBinner, EventLogWarning, read_events
-from adhmm_sklearn.io import files
+from adhmm_sklearn.io import compression
+from adhmm_sklearn.messages.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::adhmm_sklearn.events.EventLogWarning")
 
@@ -202,7 +203,7 @@ def test_only_paths_are_taken(write):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_the_limit_on_size_counts_unpacked_bytes(write, monkeypatch, pack):
-    monkeypatch.setattr(files, "MAX_FILE_BYTES", 1_000)
+    monkeypatch.setattr(compression, "MAX_FILE_BYTES", 1_000)
     with pytest.raises(ValueError, match="limit of 1,000 bytes"):
         read_events(write(pack(CLEAN.encode() * 100)))
 
@@ -290,3 +291,20 @@ def test_one_label_in_two_unicode_forms_is_pointed_out(tmp_path):
     (tmp_path / "log.csv").write_text(rows, encoding="utf-8")
     with pytest.warns(EventLogWarning, match="differ only in"):
         assert read_events(tmp_path / "log.csv")["place"].nunique() == 2
+
+
+@pytest.mark.parametrize(
+    ("row", "kind", "options"),
+    [
+        ("a,soon,{tz=}", "unreadable_time", ("time_format", "time")),
+        ("a,{0},x", "unreadable_time", ("time_format", "time")),
+        ("a,2024-01-01 11:00,x,y", "too_many_cells", ()),
+        ("a,2024-01-01 11:00,", "incomplete", ("incomplete",)),
+        ("a,1024-01-01 11:00,\0", "zero_byte", ("encoding",)),
+    ],
+)
+def test_an_error_carries_its_kind_line_and_options(write, row, kind, options):
+    with pytest.raises(InputError) as caught:
+        read_events(write(f"subject,time,place\na,2024-01-01 10:00,x\n{row}\n"), incomplete="raise")
+    message = caught.value.message
+    assert (message.kind, message.rows, message.options) == (kind, (3,), options)

@@ -1,4 +1,4 @@
-"""Delimited text: find its delimiter and header, and have pandas read it."""
+"""Read a log from CSV or other delimited text: find its delimiter and header for pandas."""
 
 import codecs
 import csv
@@ -14,10 +14,11 @@ import pandas as pd
 from adhmm_sklearn.io.encodings import as_utf8
 from adhmm_sklearn.io.iso_times import IsoLayout
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.table import Columns, Table
-from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.io.table import HEADER_LINES, Columns, Positions, Table
+from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.notices import Notice, notice
+from adhmm_sklearn.messages.text import Rows
 
-HEADER_LINES = 100  # how far down the header may be
 _DELIMITERS = ",;\t|"
 _HEAD_BYTES = 2**20
 _SPARE_COLUMNS = 1  # room for a trailing delimiter
@@ -41,44 +42,45 @@ def read_delimited(
     data, notices = as_utf8(data, encoding)
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
-        raise ValueError(
-            f"Line {line} holds a zero byte: the file is damaged, or is not text, Parquet or "
-            "xlsx. If it is text, pass its encoding, such as encoding='utf-16-le'."
+        text = (
+            "{line} holds a zero byte: the file is damaged, or is not text, Parquet or xlsx. "
+            "If it is text, pass its encoding, such as {encoding='utf-16-le'}."
         )
+        raise InputError("zero_byte", text, line=Rows((line,), "Line"))
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if not data.isascii():  # files that were joined have their marks in the middle
+    if not data.isascii():  # concatenated files have byte-order marks in the middle
         data = data.replace(codecs.BOM_UTF8, b"")
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS programs
 
     header = _find_header(data, columns, delimiter)
-    positions = columns.positions(header.names)
-    times, labels = positions[: len(columns.time)], positions[len(columns.time) :]
-    cells = _read_iso(data, header, times[0], labels) if iso_times and len(times) == 1 else None
+    at = columns.positions(header.names)
+    cells = _read_iso(data, header, at) if iso_times and len(at.time) == 1 else None
     if cells is None:
-        cells = _read_cells(data, header, dict.fromkeys(times, object), labels)
-    lines, long_rows = _lines(data, header, len(cells))
+        cells = _read_cells(data, header, dict.fromkeys(at.time, object), at.labels)
+    lines, multiline = _lines(data, header, len(cells))
 
     spare = ~_is_blank(cells[[i for i in cells if i >= len(header.names)]])
     if spare.any():
         raise _too_many_cells(lines[spare.argmax()], header)
-    # Only a row with no place can be blank, which spares a look at every cell.
-    blank = _is_blank(cells[labels[:1]])
+    # Drop blank rows. To save time, the other cells are checked only where the place is blank.
+    blank = _is_blank(cells[[at.place]])
     if blank.any():
         blank[blank] = _is_blank(cells[blank])
         cells, lines = cells[~blank], lines[~blank]
-    return Table(header.names, [cells[i] for i in positions], lines, notices + long_rows)
+    table = Table.of(header.names, at, lambda i: cells[i], notices=notices + multiline)
+    return table._replace(row_numbers=lines, row_noun="line")
 
 
 def _find_header(data: bytes, columns: Columns, delimiter: str | None) -> _Header:
     """Find the first line that names the wanted columns or, for a message, the most likely."""
     if delimiter is not None and not re.fullmatch(r"[\t !#-~]", str(delimiter)):
-        raise ValueError(f"delimiter must be one ASCII character, such as ';'; got {delimiter!r}.")
+        raise invalid_option("delimiter", "one ASCII character, such as ';'", delimiter)
     candidates, end = [], 0
     for number, raw in enumerate(data[:_HEAD_BYTES].split(b"\n", HEADER_LINES)[:HEADER_LINES], 1):
         line, end = raw.decode(errors="ignore")[: csv.field_size_limit()], end + len(raw) + 1
         for mark in delimiter or _DELIMITERS:
-            # Spaces after the header's delimiters are layout, and so are those of the rows.
+            # If a space follows every delimiter of the header, strip such spaces from all rows.
             padded = mark == " " or line.count(mark + " ") == line.rstrip(mark).count(mark)
             dialect: dict[str, Any] = {"delimiter": mark, "skipinitialspace": padded}
             names = next(csv.reader([line], **dialect), [])
@@ -90,15 +92,17 @@ def _find_header(data: bytes, columns: Columns, delimiter: str | None) -> _Heade
                 return candidates[-1]
     best = max(candidates, key=lambda header: (len(header.names), columns.count_in(header.names)))
     if len(best.names) < 2:
-        raise ValueError(
+        raise InputError(
+            "no_header",
             "The file is empty, or has no header with several columns. If they are not separated "
-            "by commas, semicolons, tabs or bars, pass delimiter=."
+            "by commas, semicolons, tabs or bars, pass {delimiter=}.",
         )
     return best
 
 
-def _read_iso(data: bytes, header: _Header, time: int, labels: list[int]) -> pd.DataFrame | None:
-    """Try the short cut for times, if the first rows suggest it."""
+def _read_iso(data: bytes, header: _Header, at: Positions) -> pd.DataFrame | None:
+    """Read the cells by the fast path of `iso_times`, or give None if the times do not allow it."""
+    (time,), labels = at.time, at.labels
     head = data[header.end : header.end + 2**14].decode(errors="ignore").split("\n")
     texts = [row[time] for row in islice(csv.reader(head, **header.dialect), 20) if row[time:]]
     layout = IsoLayout.of(next(filter(None, texts), ""))
@@ -125,10 +129,10 @@ def _read_iso(data: bytes, header: _Header, time: int, labels: list[int]) -> pd.
 def _read_cells(
     data: bytes, header: _Header, time_dtypes: dict[int, Any], labels: list[int]
 ) -> pd.DataFrame:
-    """Read every column, since pandas lets a row with too many cells pass when it reads some."""
-    # The first bytes of an unwanted cell tell whether it is blank.
+    """Read every column, since with `usecols` pandas accepts rows that have too many cells."""
+    # Of unwanted cells keep only four bytes, enough to tell whether they are blank.
     dtypes = dict.fromkeys(range(header.width), "S4") | dict.fromkeys(labels, "category")
-    # An empty first row fixes the number of columns, and keeps labels such as 007 text.
+    # An added first row of empty text sets the number of columns, and stops 007 becoming 7.
     first_row = header.dialect["delimiter"].join(['""'] * header.width).encode() + b"\n"
     try:
         return pd.read_csv(
@@ -153,12 +157,12 @@ def _lines(data: bytes, header: _Header, n_rows: int) -> tuple[np.ndarray, tuple
         return lines, ()
     ends = np.array([line for line, _ in _records(data, header)])
     lines[1:] = ends[:-1] + 1
-    long = tuple(lines[ends > lines].tolist())
-    message = (
-        f"A quoted cell runs over several lines in {len(long):,} of {n_rows:,} rows, first at line "
-        f"{long[0]}. If its quote was left open, the rows inside it are lost: close it."
+    long = Rows(tuple(lines[ends > lines].tolist()), "line")
+    text = (
+        "A quoted cell runs over several lines in {n:,} of {total:,} rows, starting at {lines}. "
+        "If its quote was left open, the rows inside it are lost: close it."
     )
-    return lines, (Notice("multiline", message, long),)
+    return lines, (notice("multiline", text, n=len(long.numbers), total=n_rows, lines=long),)
 
 
 def _records(data: bytes, header: _Header) -> Iterator[tuple[int, list[str]]]:
@@ -171,9 +175,8 @@ def _records(data: bytes, header: _Header) -> Iterator[tuple[int, list[str]]]:
             line = header.line + reader.line_num
             yield line, record
     except csv.Error:
-        raise ValueError(
-            f"A quote in the row at line {line + 1} is not closed properly. Close or remove it."
-        ) from None
+        text = "A quote in the row at {line} is not closed properly. Close or remove it."
+        raise InputError("open_quote", text, line=Rows((line + 1,), "line")) from None
 
 
 def _is_blank(cells: pd.DataFrame) -> np.ndarray:
@@ -190,8 +193,10 @@ def _is_blank(cells: pd.DataFrame) -> np.ndarray:
     return blank
 
 
-def _too_many_cells(line: int, header: _Header) -> ValueError:
-    return ValueError(
-        f"Line {line} has more cells than the {len(header.names)} of the header. Put quotes "
-        f"round cells that hold {header.dialect['delimiter']!r}, or name every column."
+def _too_many_cells(line: int, header: _Header) -> InputError:
+    text = (
+        "{line} has more cells than the {n} of the header. Put quotes round cells that hold "
+        "{delimiter!r}, or name every column."
     )
+    fields = {"n": len(header.names), "delimiter": header.dialect["delimiter"]}
+    return InputError("too_many_cells", text, line=Rows((int(line),), "Line"), **fields)
