@@ -1,48 +1,39 @@
 """The library's errors and warnings, in the command's words."""
 
-import re
 import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 from adhmm_sklearn.cli.arguments import BINNING, READING
-
-_NAMES = "|".join((*READING, *BINNING))
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-# Quoted text is the user's, and is matched only to be left alone.
-_KEYWORD = re.compile(
-    rf"(?<!\w)(?:{_QUOTED})"
-    rf"|(?<![\w-])(?P<name>{_NAMES})=(?P<value>{_QUOTED}|True|False|None|\([^)]*\))?"
-    rf"|^(?P<leading>{_NAMES})(?= must| is not)"
-)
-_SWITCHES = {
-    "subject=None": "--no-subject",
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "dayfirst=": "--dayfirst, --monthfirst",
-}
-# Remedies that only Python offers.
-_PYTHON_ONLY = re.compile(r" Raise n_iter or tol[^.]*\.| to tol=\S+| n_iter=")
+from adhmm_sklearn.messages.errors import message_of
+from adhmm_sklearn.messages.text import Message, Option
 
 
 def with_flags(message: str) -> str:
-    """Put a message on one line, with flags in the place of keywords."""
-    message = _PYTHON_ONLY.sub(lambda found: " " * found[0].endswith("="), message)
-    message = _KEYWORD.sub(_flag, " ".join(message.splitlines()))
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+    """Put a message on one printable line, with flags in the place of its options."""
+    line = " ".join(_render(message).splitlines())
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
-def _flag(found: re.Match[str]) -> str:
-    name, value = found["name"] or found["leading"], found["value"]
-    if name is None or found[0] in _SWITCHES:
-        return _SWITCHES.get(found[0], found[0])
-    flag = "--" + name.replace("_", "-")
-    if value is None:
-        return flag
-    if value.startswith("("):
-        return "--date COL --time COL"
-    return f"{flag} {shlex.quote(value[1:-1])}"
+def _render(part: object) -> str:
+    match part:
+        case Message(kind="not_converged"):  # the command has no flag for the remedies
+            return f"The fit did not converge in {part.fields['n_iter']} iterations."
+        case Message():
+            return "".join(map(_render, part.parts))
+        case Option("subject", None):
+            return "--no-subject"
+        case Option("dayfirst", bool(dayfirst)):
+            return "--dayfirst" if dayfirst else "--monthfirst"
+        case Option("time", tuple()):
+            return "--date COL --time COL"
+        case Option(name, value) if name in READING + BINNING:
+            flag = "--" + name.replace("_", "-")
+            text = "none" if value is None else shlex.quote(str(value))
+            return flag if value is ... else f"{flag} {text}"
+    return str(part)
 
 
 def explain(error: BaseException) -> str:
@@ -55,7 +46,7 @@ def explain(error: BaseException) -> str:
         case OSError(filename=name, strerror=reason) if reason:
             return f"{reason}: {str(name)!r}." if name else f"{reason}."
         case ValueError() | OSError() | ImportError():
-            return with_flags(str(error))
+            return with_flags(message_of(error))
     return with_flags(f"Unexpected {error!r}. Run with --traceback, and report this as a bug.")
 
 
@@ -68,8 +59,5 @@ def noting(notes: list[str]) -> Iterator[None]:
         warnings.simplefilter("always", RuntimeWarning)
         yield
     for warning in caught:
-        note = with_flags(str(warning.message))
-        if re.match("Glyph .* missing from|Matplotlib currently does not support", note):
-            note = "The pictures' font lacks some letters of the labels. See the tables for those."
-        if note not in notes:
+        if (note := with_flags(message_of(cast(Warning, warning.message)))) not in notes:
             notes.append(note)
