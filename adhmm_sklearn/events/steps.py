@@ -27,10 +27,16 @@ def build_rows(
         )
         raise InputError("too_many_steps", text, n=n_steps.sum(), limit=MAX_ROWS)
     seen = symbols.astype(np.min_scalar_type(-2 - n_symbols)).take(records.sightings.places)
-    n_rows, symbols, times, durations = _runs(records, seen)
-    if not compact:
-        n_rows, symbols = n_steps, np.repeat(symbols, durations)
-        times = count_from(clock.unpack(spans.starts)[1], n_steps)
+    missing = [spans.intersection(records.listening.wholly.complement()), _skipped(spans, clock)]
+    if compact:
+        n_rows, symbols, times, durations = _runs(records, seen, missing)
+    else:  # start from silence, and write the missing steps and then the sightings over it
+        n_rows, times = n_steps, count_from(clock.unpack(spans.starts)[1], n_steps)
+        symbols = np.full(len(times), SILENCE, seen.dtype)
+        key_to_row = np.cumsum(n_steps) - spans.stops  # an offset for each record
+        blanks = [(count_from(starts, stops - starts), MISSING) for starts, stops in missing]
+        for keys, symbol in [*blanks, (records.sightings.keys, seen)]:
+            symbols[keys + np.repeat(key_to_row, spans.tally(keys))] = symbol
     codes = symbols - MISSING
     columns = {
         "symbol": pd.Categorical.from_codes(codes, dtype=_alphabet(n_symbols), validate=False),
@@ -40,14 +46,12 @@ def build_rows(
     return pd.DataFrame(columns | {"duration": durations} if compact else columns, copy=False)
 
 
-def _runs(records: BinnedLog, seen: np.ndarray) -> tuple[np.ndarray, ...]:
+def _runs(records: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> tuple[np.ndarray, ...]:
     """Give a row to each sighting, and to each run of silent or missing steps.
 
     Returns each record's number of rows, and each row's symbol, first step and duration.
     """
     spans, keys = records.spans, records.sightings.keys
-    unobserved = spans.intersection(records.listening.wholly.complement())
-    missing = [unobserved, _skipped(spans, records.clock)]
     # The edges are the sightings, and the ends of the records and of the missing intervals.
     cuts = np.unique(np.concatenate([*spans, *missing[0], *missing[1]]))
     cuts = cuts[keys.take(np.searchsorted(keys, cuts), mode="clip") != cuts]
