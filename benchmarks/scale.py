@@ -178,17 +178,17 @@ def towers():
     """Unit costs of one model over 5,000 towers, with 20 moves from each and 10 events a day."""
     make, n_subjects = partial(compact, n_states=5000, gap=14.4, reach=20), 2000
     model = ActivityDrivenHMM(n_symbols=5000, transition_mask=ring_mask(5000, 20), **CURVES)
-    structure, _ = build_structure(model, 0)
+    structure = build_structure(model, 0)
     # A whole partition is prepared, to count its steps, and a short record is timed.
     records = PreparedSequences(read_rows(make(n_subjects, YEAR)).sequences, structure)
     n_steps, held = records.stream.n_steps / n_subjects, len(pickle.dumps(records)) / n_subjects
     records = PreparedSequences(read_rows(make(1, 20_000)).sequences, structure)
-    job = Fit(model, records, structure, True, None)
+    job = Fit(model, records, structure, None)
     (start,) = job.starts
     statistics = records.expect(start)
     step = timed(records.expect, start)[0] / records.stream.n_steps
     m_step, _ = timed(job.objective.maximise, start, statistics)
-    sent = sum(each.rates.nbytes + each.activity.nbytes for each in start[1:])
+    sent = sum(each.rates.nbytes + each.activity.nbytes for each in start.channels.values())
     sums = len(pickle.dumps(statistics))
     print(
         f"a subject-year, among {n_subjects:,} in a partition: {n_steps:,.0f} steps of "

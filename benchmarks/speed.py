@@ -31,6 +31,7 @@ from threadpoolctl import threadpool_limits
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.activity import shifted_cosine
 from adhmm_sklearn.estimator.check_X import read_rows
+from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.parameters import Pattern
 from examples.paper import N_STEPS, paper_model, true_model
@@ -213,7 +214,7 @@ def towers_peak_memory():
 def sparse_moves():
     model, X = towers()
     (ours,) = per_iteration((plain_em(model), X, 1))
-    parameters, _ = model._check()
+    parameters = parameters_of(model)
     moves, every = parameters.transition, Pattern.of(1 - np.eye(2000))
     rates = every.gather(moves.pattern.matrix(moves.rates))
     dense = parameters._replace(transition=replace(moves, pattern=every, rates=rates))

@@ -1,4 +1,4 @@
-"""A corpus whose parts stay on the workers."""
+"""`PartitionedData` whose parts stay on the workers."""
 
 import io
 import pickle
@@ -53,7 +53,7 @@ class DaskData:
 
     def __init__(self, parts: list[Delayed], like: Parameters) -> None:
         self._parts, self._futures = parts, futures_of(parts)
-        patterns = like.transition.pattern, like.emission.pattern
+        patterns = [channel.pattern for channel in like.channels.values()]
         self._numbers = {id(pattern): number for number, pattern in enumerate(patterns)}
         (self._patterns,) = keep([shared(Parcel(*patterns))])
         # Starts may run in other threads, where the caller's client is not the current one.

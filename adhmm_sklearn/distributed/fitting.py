@@ -15,11 +15,13 @@ from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.check_columns import columns_of, declared_symbols
 from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.estimator.coverage import Coverage
+from adhmm_sklearn.estimator.coverage import Coverage, check_training
 from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER, check_ranges, explain_impossible
-from adhmm_sklearn.estimator.fitting import Fit
+from adhmm_sklearn.estimator.fitting import Fit, structure_and_warm_start
 from adhmm_sklearn.estimator.settings import check_settings
 from adhmm_sklearn.inference.e_step import PreparedSequences
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.sequences import ImpossibleError
 from adhmm_sklearn.model.statistics import Additive
 
@@ -50,24 +52,24 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
     check_settings(model)
     names = list(columns_of(pd.DataFrame(columns=X.columns)))
     frames, survey = _read(X.rename(columns=dict(zip(X.columns, names, strict=True))))
-    structure, periodic, previous = model._build_structure(max(survey.n_symbols))
+    structure, previous = structure_and_warm_start(model, max(survey.n_symbols))
 
     # A large model's parameters have to be sent, so Dask's advice to send less is of no use.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
         frames = survey.owners.gather(frames, names, "sequence")
-        like = shared(Parcel(structure, periodic))
+        like = shared(Parcel(structure))
         parts = keep(task(_prepare, frame, like) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
-        model._check_training(traits.coverage, names, structure)
+        check_training(model, traits.coverage, names, structure)
 
         parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
-        job = Fit(model, DaskData(parts, structure), structure, periodic, previous)
+        job = Fit(model, DaskData(parts, structure), structure, previous)
         try:
             model.__dict__.update(job.run(), n_features_in_=len(names))
         except ImpossibleError:
             start = shared(Parcel(job.starts[0]))
             reasons = total(task(_explain, part, start) for part in parts)
-            raise ValueError(next(filter(None, reasons), IMPOSSIBLE_LATER)) from None
+            raise InputError.of(next(filter(None, reasons), IMPOSSIBLE_LATER)) from None
     return model
 
 
@@ -115,13 +117,13 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
 
 
 def _prepare(frame: pd.DataFrame, like: Parcel) -> Parcel:
-    """Check a partition, and give its records, if any weigh, and its rows."""
-    structure, periodic = like.contents
+    """Check a partition, and give its prepared sequences, unless all weigh 0, and its rows."""
+    (structure,) = like.contents
     if frame.empty:
         return Parcel(None, None)
     with naming_rows_of(frame):
         rows = read_rows(frame)
-        check_ranges(rows, structure, periodic)
+        check_ranges(rows, structure)
     records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:
         records.stream.kept = None  # Dask measures a result once, and may copy it at any time
@@ -133,5 +135,5 @@ def _traits(part: Parcel) -> _Traits:
     return _Traits([records is not None], Coverage.of(rows.sequences) if rows else Coverage())
 
 
-def _explain(part: Parcel, start: Parcel) -> list[str | None]:
+def _explain(part: Parcel, start: Parcel) -> list[Message | None]:
     return [explain_impossible(part.contents[1], start.contents[0], weighted=True)]

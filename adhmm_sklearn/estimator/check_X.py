@@ -6,6 +6,7 @@ import numpy as np
 
 from adhmm_sklearn.estimator.check_columns import as_integers, columns_of, declared_symbols, refuse
 from adhmm_sklearn.estimator.check_sequences import read_lengths, read_owners, read_weights
+from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 
 MAX_SPAN = 10**8
@@ -27,24 +28,12 @@ _STATES = "A known state is a whole number from 0 up; -1 or NaN is unknown."
 
 
 class Rows(NamedTuple):
-    """X, checked.
+    """X, checked and sorted."""
 
-    Attributes
-    ----------
-    sequences : Sequences
-        In order of first appearance.
-    order : ndarray of shape (n_rows,) or None
-        The row of X for each sorted row; None if X was sorted.
-    labels : ndarray of shape (n_sequences,)
-    n_symbols : int
-        The largest symbol in the rows or among their categories.
-    columns : tuple of str
-    """
-
-    sequences: Sequences
-    order: np.ndarray | None
-    labels: np.ndarray
-    n_symbols: int
+    sequences: Sequences  # in order of first appearance
+    order: np.ndarray | None  # (n_rows,) the row of X for each sorted row; None if X was sorted
+    labels: np.ndarray  # (n_sequences,)
+    n_symbols: int  # the largest symbol in the rows or among their categories
     columns: tuple[str, ...]
 
     def restore(self, results: np.ndarray) -> np.ndarray:
@@ -78,7 +67,7 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
     symbols = as_integers("symbol", columns["symbol"], _SYMBOLS, MISSING, np.int32, MISSING)
     owners, labels = read_owners(columns.get("sequence"), read_lengths(n_rows, lengths, y))
     weights = read_weights(columns.get("weight"), owners, len(labels))
-    times, durations, known = map(_absent, (np.int64, np.int64, np.int32))
+    times, durations, known = (np.zeros(0, dtype) for dtype in ("int64", "int64", "int32"))
     if "time" in columns:
         times = as_integers("time", columns["time"], _TIMES, np.iinfo(np.int64).min)
     if "duration" in columns:
@@ -101,12 +90,8 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
     sequences = Sequences(symbols, times, durations, known, offsets, weights)
     rows = Rows(sequences, order, labels, declared or max(int(symbols.max()), 0), tuple(columns))
     if "time" in columns or durations.size:
-        _check_clock(rows)
+        _check_times(rows)
     return rows
-
-
-def _absent(dtype: type) -> np.ndarray:
-    return np.zeros(0, dtype)
 
 
 def _order(owners: np.ndarray | None, times: np.ndarray) -> np.ndarray | None:
@@ -118,7 +103,7 @@ def _order(owners: np.ndarray | None, times: np.ndarray) -> np.ndarray | None:
     return np.lexsort((times, owners) if times.size else (owners,))
 
 
-def _check_clock(rows: Rows) -> None:
+def _check_times(rows: Rows) -> None:
     """Refuse rows that overlap, and sequences that would take too long."""
     _, times, durations, _, offsets, _ = rows.sequences
     last = offsets[1:] - 1
@@ -127,10 +112,10 @@ def _check_clock(rows: Rows) -> None:
     spans = (unsigned[last] - unsigned[offsets[:-1]]).astype(float)
     spans += durations[last] if durations.size else 1
     if spans.max() > MAX_SPAN:
-        raise ValueError(
-            f"In X, {rows.label(int(spans.argmax()))} spans {spans.max():,.0f} steps, and the "
-            f"limit is {MAX_SPAN:,}. {_NOT_SECONDS}, or split the sequence."
-        )
+        text = "In X, {sequence} spans {span:,.0f} steps, and the limit is {limit:,}. "
+        text += _NOT_SECONDS + ", or split the sequence."
+        longest = rows.label(int(spans.argmax()))
+        raise InputError("long_sequence", text, sequence=longest, span=spans.max(), limit=MAX_SPAN)
     overlapping = np.append(
         False, np.diff(times) < durations[:-1] if durations.size else times[1:] == times[:-1]
     )
@@ -147,8 +132,11 @@ def _check_clock(rows: Rows) -> None:
     covered = durations.sum(dtype=float) if durations.size else len(times)
     allowed = MAX_UNCOVERED + MAX_UNCOVERED_PER_STEP * covered
     if spans.sum() - covered > allowed:
-        raise ValueError(
-            f"The rows of X leave {spans.sum() - covered:,.0f} steps between them uncovered, and "
-            f"the limit for this many rows is {allowed:,.0f}. {_NOT_SECONDS}, split the sequence, "
-            "or cover the gaps with rows of symbol -1 and a duration."
+        text = (
+            "The rows of X leave {n_steps:,.0f} steps between them uncovered, and the limit for "
+            "this many rows is {limit:,.0f}. "
+            + _NOT_SECONDS
+            + ", split the sequence, or cover the "
+            "gaps with rows of symbol -1 and a duration."
         )
+        raise InputError("uncovered", text, n_steps=spans.sum() - covered, limit=allowed)

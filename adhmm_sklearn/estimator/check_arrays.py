@@ -130,13 +130,13 @@ def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | N
             "mask. (With n_components=None and no emission_mask, a state emits only its own "
             "symbol.)"
         )
-    at_peak = channel.totals * channel.peaks
+    at_peak = channel.totals * channel.peaks  # at most 1: eqs. (2) and (4)
     if at_peak.max() > 1 + _SLACK:
         raise ValueError(
             f"Row {at_peak.argmax()} of {name} gives a total probability of {at_peak.max():.8g} at "
             "the peak of its curve. Scale the row down so that this is at most 1."
         )
-    # Rates that pass their bound by the slack are put on it, and a curve of zeros has no rates.
+    # Rates just above their bound are scaled onto it. A state that is never active gets zeros.
     scale = (channel.peaks > 0) / np.where(at_peak > 1 + 1e-12, at_peak, 1)
     rates = channel.rates * scale[pattern.rows]
     return Channel(pattern, np.where(rates < _SMALLEST_RATE, 0, rates), activity)

@@ -90,7 +90,7 @@ def _from_polars(name: str, column: Any) -> Any:
         raise ValueError(f"The {name} column of X is nested. It needs one value a row.")
     if name != "symbol" or kind not in ("Enum", "Categorical"):
         return values
-    # Categories are text in polars, even when they stand for symbols. Only an Enum owns them.
+    # Categories are text in polars, even when they stand for symbols. Only an Enum fixes the set.
     texts = pd.Categorical(values, list(column.dtype.categories) if kind == "Enum" else None)
     if not all(re.fullmatch("-1|0|[1-9][0-9]*", text) for text in texts.categories):
         return values

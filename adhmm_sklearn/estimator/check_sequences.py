@@ -8,6 +8,7 @@ from scipy import sparse
 
 from adhmm_sklearn.estimator.check_columns import as_numbers, check_exact, refuse
 from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.text import Message
 
 _WEIGHTS = "A weight is 0 or between 1e-12 and 1e12, and the same in every row of a sequence."
 
@@ -23,10 +24,11 @@ def read_lengths(n_rows: int, lengths: Any, y: Any) -> np.ndarray | None:
         if n_given != n_rows:
             lengths = y
         elif lengths is None and n_rows > 1 and np.array_equal(y, np.ones(n_rows)):
-            warn_user(
+            text = (
                 "The second argument is as long as X, so it is an ignored y. If it means "
-                "sequences of one row each, pass it as lengths=.",
+                "sequences of one row each, pass it as lengths=."
             )
+            warn_user(Message("ignored_y", text))
     if lengths is None:
         return None
     try:
@@ -58,7 +60,7 @@ def _count_rows(y: Any) -> int:
 def read_owners(column: Any, lengths: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
     """Give each row's sequence, numbered in order of first appearance, and their labels.
 
-    `column` is None if X has no sequence column. With no lengths either, so are the numbers.
+    `column` is None if X has no sequence column. With no lengths either, the numbers are None.
     """
     if column is None:
         labels = np.arange(1 if lengths is None else len(lengths))

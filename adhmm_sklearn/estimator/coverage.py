@@ -1,12 +1,19 @@
 """Check that training rows are worth a fit, from counts that add up over partitions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from adhmm_sklearn.estimator.explain import warn_if_no_time
+from adhmm_sklearn.estimator.settings import learns
 from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Additive
 
-# A fit crosses the steps that no row covers hundreds of times, so it allows fewer than a pass.
+# A fit makes hundreds of passes, so its limit on uncovered steps is lower than that of `check_X`.
 _MAX_UNCOVERED = 200_000
 _MAX_UNCOVERED_PER_STEP = 20
 
@@ -30,19 +37,24 @@ class Coverage(Additive):
             int(sequences.spans.sum()),
         )
 
-    def check(self) -> None:
-        """Refuse rows without weight or in seconds, and warn of a bare event log."""
-        if not self.weight:
-            raise ValueError("Every weight in X is 0, so there is nothing to fit. Raise one.")
-        uncovered = self.n_steps - self.n_covered
-        if uncovered > (limit := _MAX_UNCOVERED + _MAX_UNCOVERED_PER_STEP * self.n_covered):
-            raise ValueError(
-                f"The rows of X leave {uncovered:,} steps between them uncovered, and the limit "
-                f"for a fit is {limit:,}. time counts steps, not seconds: pass a log of events "
-                "through EventBinner, or cover the gaps with rows of symbol -1 and a duration."
-            )
-        if uncovered and not self.n_silent_rows:
-            warn_user(
-                "X has gaps in time but no silence (symbol 0), so the gaps count as not listening. "
-                "If it is a log of events, pass it through EventBinner, which fills in the silence."
-            )
+
+def check_training(model: Any, rows: Coverage, columns: Sequence[str], like: Parameters) -> None:
+    """Refuse rows without weight or in seconds, and warn of a bare event log or a lack of times."""
+    if like.varies or learns(model):
+        warn_if_no_time(model, columns)
+    if not rows.weight:
+        raise ValueError("Every weight in X is 0, so there is nothing to fit. Raise one.")
+    uncovered = rows.n_steps - rows.n_covered
+    if uncovered > (limit := _MAX_UNCOVERED + _MAX_UNCOVERED_PER_STEP * rows.n_covered):
+        text = (
+            "The rows of X leave {n_steps:,} steps between them uncovered, and the limit for a "
+            "fit is {limit:,}. time counts steps, not seconds: pass a log of events through "
+            "EventBinner, or cover the gaps with rows of symbol -1 and a duration."
+        )
+        raise InputError("uncovered", text, n_steps=uncovered, limit=limit)
+    if uncovered and not rows.n_silent_rows:
+        text = (
+            "X has gaps in time but no silence (symbol 0), so the gaps count as not listening. "
+            "If it is a log of events, pass it through EventBinner, which fills in the silence."
+        )
+        warn_user(Message("no_silence", text))

@@ -1,19 +1,53 @@
-"""Say where rows and a model disagree."""
+"""Check rows against a model, and say where the two disagree."""
+
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from adhmm_sklearn.estimator.check_X import Rows
+from adhmm_sklearn.estimator.check_X import Rows, read_rows
+from adhmm_sklearn.estimator.parameters import parameters_of, past_the_curves, within_masks
 from adhmm_sklearn.inference.marginals import first_impossible
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.parameters import Parameters
-from adhmm_sklearn.model.sequences import SILENCE
+from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
 
-IMPOSSIBLE_LATER = (
+IMPOSSIBLE_LATER = Message(
+    "impossible",
     "X is possible at the first start of the fit, but not under parameters that came later. "
-    "Raise prior_strength, or set n_init=1."
+    "Raise prior_strength, or set n_init=1.",
 )
 
+# Kept outside the estimators, since predicting must not change one.
+_warned_of_time: weakref.WeakSet[Any] = weakref.WeakSet()
 
-def check_ranges(rows: Rows, parameters: Parameters, periodic: bool) -> None:
+
+def prepare(model: Any, X: Any, lengths: Any, y: Any = None) -> tuple[Parameters, Rows]:
+    """Give a fitted model's parameters, and the rows of X checked against them."""
+    parameters, rows = parameters_of(model), read_rows(X, lengths, y)
+    check_ranges(rows, parameters)
+    if model not in _warned_of_time and parameters.varies:
+        warn_if_no_time(model, rows.columns)
+    return parameters, rows
+
+
+def warn_if_no_time(model: Any, columns: Sequence[str]) -> None:
+    """Warn if X has no time column, for a model whose curves vary."""
+    if "time" not in columns:
+        text = (
+            "The activity curves vary but X has no time column, so every sequence and every "
+            "fold of a cross-validation is taken to start at time 0. Add the column, as in "
+            "np.column_stack([symbols, times]) or sample(..., with_time=True)."
+        )
+        warn_user(Message("no_time", text))
+        _warned_of_time.add(model)
+
+
+def check_ranges(rows: Rows, parameters: Parameters) -> None:
     """Refuse symbols, states and times that the model does not have."""
     symbols, times, durations, known, _, _ = rows.sequences
     n_symbols, n_states = parameters.n_symbols, parameters.n_states
@@ -29,22 +63,32 @@ def check_ranges(rows: Rows, parameters: Parameters, periodic: bool) -> None:
             "n_components."
         )
         rows.refuse("state", known, known >= n_states, reason)
-    if not periodic:
+    if not parameters.periodic:
         latest = parameters.period - (durations if durations.size else 1)
         if (bad := (times < 0) | (times > latest)).any():
             rows.refuse("time", times, bad, past_the_curves(parameters))
 
 
-def past_the_curves(parameters: Parameters) -> str:
-    """Explain that curves without a period end."""
-    return (
-        f"The activity curves cover the times 0 to {parameters.period - 1} only. Set period if "
-        "they repeat, or give longer curves."
-    )
+@contextmanager
+def explained(model: Any, rows: Rows, like: Parameters, weighted: bool = False) -> Iterator[None]:
+    """Turn an `ImpossibleError` into an error that names the sequence and the time."""
+    try:
+        yield
+    except ImpossibleError:
+        reason = inactive_sighting(model, rows, like) or explain_impossible(rows, like, weighted)
+        raise InputError.of(reason or IMPOSSIBLE_LATER) from None
 
 
-def inactive_sighting(rows: Rows, parameters: Parameters) -> str | None:
+def inactive_sighting(model: Any, rows: Rows, parameters: Parameters) -> Message | None:
     """Describe the first sighting at a time when no state that could emit it is active."""
+    reason = _inactive_sighting(rows, parameters)
+    if reason or parameters.emission.peaks.all():
+        return reason
+    # A state whose curve is 0 throughout has no rates: only the mask says what it could emit.
+    return _inactive_sighting(rows, within_masks(model, parameters))
+
+
+def _inactive_sighting(rows: Rows, parameters: Parameters) -> Message | None:
     sequences, emission = rows.sequences, parameters.emission
     emitters = emission.pattern.matrix(np.ones(len(emission.rates)), as_sparse=True)
     heard = np.flatnonzero((sequences.symbols > SILENCE) & sequences.per_row(sequences.weights > 0))
@@ -55,24 +99,27 @@ def inactive_sighting(rows: Rows, parameters: Parameters) -> str | None:
     if not muted.size:
         return None
     row = heard[muted[0]]
-    return (
-        f"In X, {rows.owner(row)} has symbol {sequences.symbols[row]} at time "
-        f"{sequences.times[row]}, when emission_activity is 0 for every state that could emit it. "
-        "Keep that curve above 0, or check that time and the curve start at the same phase."
+    text = (
+        "In X, {sequence} has symbol {symbol} at time {time}, when emission_activity is 0 for "
+        "every state that could emit it. Keep that curve above 0, or check that time and the "
+        "curve start at the same phase."
     )
+    symbol, time = sequences.symbols[row], sequences.times[row]
+    return Message("impossible", text, sequence=rows.owner(row), symbol=symbol, time=time)
 
 
-def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool = False) -> str | None:
+def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool) -> Message | None:
     """Say where the rows become impossible; if `weighted`, sequences of weight 0 do not count."""
-    if message := inactive_sighting(rows, parameters):
+    if message := _inactive_sighting(rows, parameters):
         return message
     counted = (rows.sequences.weights > 0) | (not weighted)
     if not (found := first_impossible(parameters, rows.sequences.select(counted))):
         return None
     sequence, time = int(np.flatnonzero(counted)[found[0]]), found[1]
     labels = " the known states in the state column," if rows.sequences.known.size else ""
-    return (
-        f"In X, {rows.label(sequence)} is impossible under the model: no path explains it as far "
-        f"as time {time}. Check{labels} the masks, the activity curves, and any rates or starts "
-        "of 0; a fit with prior_strength > 0 leaves none of those."
+    text = (
+        "In X, {sequence} is impossible under the model: no path explains it as far as time "
+        "{time}. Check{labels} the masks, the activity curves, and any rates or starts of 0; a fit "
+        "with prior_strength > 0 leaves none of those."
     )
+    return Message("impossible", text, sequence=rows.label(sequence), time=time, labels=labels)

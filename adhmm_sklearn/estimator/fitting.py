@@ -1,4 +1,4 @@
-"""A whole fit, from an estimator's arguments and a corpus to its fitted attributes."""
+"""A whole fit, from an estimator's arguments and the data to its fitted attributes."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,16 +12,18 @@ from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator.check_arrays import as_channel, as_matrix, as_startprob, check_shape
-from adhmm_sklearn.estimator.settings import CHANNELS, is_learned
+from adhmm_sklearn.estimator.parameters import is_fitted, parameters_of
+from adhmm_sklearn.estimator.settings import build_structure, channel_specs, fitted_fields
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
 from adhmm_sklearn.learning.em import Run, Schedule, best_run
 from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
 from adhmm_sklearn.learning.m_step import ChannelMStep, Objective, pseudo_counts
 from adhmm_sklearn.learning.priors import DataCounts, PartitionedData, count_data
 from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.parameters import Channel, Parameters, symbol_owners
 
-# A sink has at least this share of the silence, and is heard at most this often beside the rest.
+# A sink has over this share of the silence, and under this share of the others' sighting rate.
 _SINK_SHARE = 0.25
 _SINK_LOUDNESS = 0.05
 
@@ -70,112 +72,124 @@ def n_threads(model: Any) -> int:
     return 1 if model.n_jobs is None else effective_n_jobs(model.n_jobs)
 
 
+def structure_and_warm_start(model: Any, n_symbols: int) -> tuple[Parameters, Parameters | None]:
+    """Give a fit's structure, for the symbols seen, and the parameters it resumes, if any."""
+    previous = parameters_of(model) if model.warm_start and is_fitted(model) else None
+    return build_structure(model, max(n_symbols, previous.n_symbols if previous else 0)), previous
+
+
 class Fit:
-    """A fit that is ready to run. It leaves the estimator as it is.
-
-    Parameters
-    ----------
-    model : ActivityDrivenHMM
-    corpus : PartitionedData
-    structure, periodic
-        From `settings.build_structure`.
-    previous : Parameters or None
-        A warm start.
-
-    Attributes
-    ----------
-    starts : list of Parameters
-    """
+    """The objective and the starts of a fit, ready to run. It leaves the estimator as it is."""
 
     def __init__(
-        self,
-        model: Any,
-        corpus: PartitionedData,
-        structure: Parameters,
-        periodic: bool,
-        previous: Parameters | None,
+        self, model: Any, corpus: PartitionedData, structure: Parameters, warm: Parameters | None
     ) -> None:
-        self.model, self.corpus, self.periodic = model, corpus, periodic
+        self.model, self.corpus, self.structure = model, corpus, structure
+        self.specs, self.fitted = channel_specs(model), fitted_fields(model)
         data_counts = corpus.total(count_data, structure)
-        self.objective = _objective(model, structure, data_counts)
-        starts = (
-            [self._resume(structure, previous)] if previous else self._begin(structure, data_counts)
-        )
+        self.objective = self._objective(data_counts)
+        starts = [self._warm_start(warm)] if warm else self._cold_starts(data_counts)
         self.starts = [self.objective.conform(start) for start in starts]
 
     def run(self) -> dict[str, Any]:
         """Run EM from every start, warn of trouble, and give the fitted attributes."""
         model = self.model
         schedule = Schedule(int(model.n_iter), model.tol, model.acceleration == "squarem")
-        total = schedule.n_iter * len(self.starts)
+        total, threads = schedule.n_iter * len(self.starts), n_threads(model)
         with tqdm(total=total, desc="Fitting", unit=" E-steps", disable=not model.verbose) as bar:
 
             def report(value: float) -> None:
                 bar.set_postfix_str(f"objective {value:.4f}", refresh=False)
                 bar.update()
 
-            run = best_run(
-                self.corpus, self.objective, self.starts, schedule, n_threads(model), report
-            )
+            run = best_run(self.corpus, self.objective, self.starts, schedule, threads, report)
             bar.total = bar.n if model.verbose else total
         if not run.converged:
-            warn_user(
-                f"The fit did not converge to tol={model.tol} in n_iter={model.n_iter} iterations. "
-                "Raise n_iter or tol, or fit again with warm_start=True.",
-                ConvergenceWarning,
+            text = (
+                "The fit did not converge to tol={tol} in n_iter={n_iter} iterations. "
+                "Raise n_iter or tol, or fit again with warm_start=True."
             )
-        if self.objective.emission.fitted and not model.tie_emission_rates:
+            message = Message("not_converged", text, tol=model.tol, n_iter=model.n_iter)
+            warn_user(message, ConvergenceWarning)
+        if "emission" in self.fitted and not model.tie_emission_rates:
             _warn_of_sink(run)
         return self._attributes(run)
 
-    def _begin(self, structure: Parameters, data_counts: DataCounts) -> list[Parameters]:
-        model, rng = self.model, generator(self.model.random_state)
-        given = _given(model, structure)
+    def _objective(self, data_counts: DataCounts) -> Objective:
+        model, like, strength = self.model, self.structure, float(self.model.prior_strength)
+        chances = {"transition": data_counts.move_chances(like)}
+        m_steps = {}
+        for name, channel in like.channels.items():
+            spec, curves, held = self.specs[name], None, np.full(like.n_states, np.nan)
+            if spec.learned:
+                basis = curve_basis(like.period, model.weekly)
+                shrinkage = model.shrinkage if spec.per_state else None
+                curves = CurvePrior(basis, channel.activity, model.smoothness, shrinkage)
+            if name == "emission" and strength and not spec.tied:
+                held = data_counts.held_emissions(channel)
+            prior = pseudo_counts(channel, strength, chances.get(name))
+            m_steps[name] = ChannelMStep(prior, name in self.fitted, spec.tied, held, curves)
+        start_prior = np.full(like.n_states, strength / like.n_states)
+        return Objective(start_prior if "startprob" in self.fitted else None, m_steps)
+
+    def _given(self) -> dict[str, Any]:
+        """Check the `*_init` arguments, and give them as fields of `Parameters`."""
+        given: dict[str, Any] = {}
+        if (startprob := self.model.startprob_init) is not None:
+            given["startprob"] = as_startprob("startprob_init", startprob, self.structure.n_states)
+        for spec in self.specs.values():
+            if spec.rates_init is not None:
+                name, like = f"{spec.name}_rates_init", self.structure.channels[spec.name]
+                rates = as_matrix(name, spec.rates_init)
+                check_shape(name, rates, like.pattern.shape, f"(n_components, {spec.n_outcomes})")
+                activity = like.activity / (like.peaks if spec.learned else 1)
+                given[spec.name] = as_channel(name, rates, activity, like.pattern)
+        return given
+
+    def _cold_starts(self, data_counts: DataCounts) -> list[Parameters]:
+        model, like, rng = self.model, self.structure, generator(self.model.random_state)
+        given, fields = self._given(), {"startprob", *like.channels}
         # With more states than symbols, sightings say too little to interpolate between.
-        vague = model.emission_mask is None and structure.n_states > structure.n_symbols
-        if (
-            len(given) == len(structure)
-            or model.init == "random"
-            or (model.init == "auto" and vague)
-        ):
-            first = random_start(structure, rng)
+        vague = model.emission_mask is None and like.n_states > like.n_symbols
+        if given.keys() == fields or model.init == "random" or (model.init == "auto" and vague):
+            first = random_start(like, rng)
         else:
             # What is given may rule out the guessed path, so the rest must leave room for others.
             strength = max(model.prior_strength, 1.0 if given else 0.0)
-            first = interpolated_start(self.corpus, structure, data_counts, strength, rng)
+            first = interpolated_start(self.corpus, like, data_counts, strength, rng)
         first = first._replace(**given)
-        frozen = {
-            name: getattr(first, name) for name in first._fields if name[0] not in model.params
-        }
+        frozen = {name: getattr(first, name) for name in fields - self.fitted}
         return [
             first,
-            *(random_start(structure, rng)._replace(**frozen) for _ in range(1, model.n_init)),
+            *(random_start(like, rng)._replace(**frozen) for _ in range(1, model.n_init)),
         ]
 
-    def _resume(self, structure: Parameters, previous: Parameters) -> Parameters:
-        if previous.emission.pattern.shape != structure.emission.pattern.shape:
+    def _warm_start(self, previous: Parameters) -> Parameters:
+        like = self.structure
+        if previous.emission.pattern.shape != like.emission.pattern.shape:
             raise ValueError(
                 f"warm_start=True resumes a model of {previous.n_states} states and "
-                f"{previous.n_symbols} symbols, but this fit needs {structure.n_states} and "
-                f"{structure.n_symbols}. Set warm_start=False, or keep n_components and n_symbols."
+                f"{previous.n_symbols} symbols, but this fit needs {like.n_states} and "
+                f"{like.n_symbols}. Set warm_start=False, or keep n_components and n_symbols."
             )
-        channels = []
-        for name, old, new in zip(CHANNELS, previous[1:], structure[1:], strict=True):
-            if is_learned(self.model, name) and old.activity.shape == new.activity.shape:
+
+        def resume(name: str, new: Channel) -> Channel:
+            old = previous.channels[name]
+            if self.specs[name].learned and old.activity.shape == new.activity.shape:
                 new = replace(new, activity=old.activity)
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
             new = replace(new, rates=rates / excess[new.pattern.rows])
-            reopen = self.model.prior_strength and name[0] in self.model.params
-            channels.append(off_the_bounds(new) if reopen else new)
-        return Parameters(previous.startprob, *channels)
+            return off_the_bounds(new) if self.model.prior_strength and name in self.fitted else new
+
+        return like._replace(startprob=previous.startprob).map_channels(resume)
 
     def _attributes(self, run: Run) -> dict[str, Any]:
         model, parameters = self.model, run.parameters
-        attributes = {
+        attributes: dict[str, Any] = {
             "n_components_": parameters.n_states,
             "n_symbols_": parameters.n_symbols,
-            "period_": parameters.period if self.periodic else None,
+            "period_": parameters.period if parameters.periodic else None,
             "startprob_": parameters.startprob,
             "n_curve_parameters_": 0.0,
             "n_iter_": run.n_iter,
@@ -184,54 +198,16 @@ class Fit:
                 model.tol, model.n_iter, model.verbose, run.history, run.n_iter, run.converged
             ),
         }
-        for name in CHANNELS:
-            channel, rule = getattr(parameters, name), getattr(self.objective, name)
-            as_sparse = sparse.issparse(getattr(model, f"{name}_mask"))
-            attributes[f"{name}_rates_"] = channel.pattern.matrix(
-                channel.rates, as_sparse=as_sparse
+        for name, channel in parameters.channels.items():
+            as_sparse, m_step = (
+                sparse.issparse(self.specs[name].mask),
+                self.objective.channels[name],
             )
-            attributes[f"{name}_activity_"] = channel.activity
-            counts = getattr(run.statistics, name)
-            attributes["n_curve_parameters_"] += rule.curve_freedom(channel, counts)
+            rates = channel.pattern.matrix(channel.rates, as_sparse=as_sparse)
+            attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
+            counts = run.statistics.channels[name]
+            attributes["n_curve_parameters_"] += m_step.curve_freedom(channel, counts)
         return attributes
-
-
-def _objective(model: Any, structure: Parameters, data_counts: DataCounts) -> Objective:
-    strength, free = float(model.prior_strength), np.full(structure.n_states, np.nan)
-
-    def rule(name: str, chances: np.ndarray | None, tied: bool, held: np.ndarray) -> ChannelMStep:
-        channel, curves = getattr(structure, name), None
-        if is_learned(model, name):
-            basis = curve_basis(structure.period, model.weekly)
-            shrinkage = model.shrinkage if name[0] in model.curves_per_state else None
-            curves = CurvePrior(basis, channel.activity, model.smoothness, shrinkage)
-        prior = pseudo_counts(channel, strength, chances)
-        return ChannelMStep(prior, name[0] in model.params, tied, held, curves)
-
-    tied = bool(model.tie_emission_rates)
-    held = data_counts.held_emissions(structure.emission) if strength and not tied else free
-    return Objective(
-        np.full(structure.n_states, strength / structure.n_states) if "s" in model.params else None,
-        rule("transition", data_counts.move_chances(structure), False, free),
-        rule("emission", None, tied, held),
-    )
-
-
-def _given(model: Any, structure: Parameters) -> dict[str, Any]:
-    given: dict[str, Any] = {}
-    if model.startprob_init is not None:
-        given["startprob"] = as_startprob(
-            "startprob_init", model.startprob_init, structure.n_states
-        )
-    for channel, outcomes in zip(CHANNELS, ("n_components", "n_symbols"), strict=True):
-        name = f"{channel}_rates_init"
-        like: Channel = getattr(structure, channel)
-        if getattr(model, name) is not None:
-            rates = as_matrix(name, getattr(model, name))
-            check_shape(name, rates, like.pattern.shape, f"(n_components, {outcomes})")
-            peaks = like.peaks if is_learned(model, channel) else 1
-            given[channel] = as_channel(name, rates, like.activity / peaks, like.pattern)
-    return given
 
 
 def _warn_of_sink(run: Run) -> None:
@@ -246,9 +222,10 @@ def _warn_of_sink(run: Run) -> None:
     sinks = emission.live & quiet & (silent > _SINK_SHARE * silent.sum())
     if sinks.any():
         state = int(np.argmax(silent * sinks))
-        warn_user(
-            f"State {state} has {heard[state] / heard.sum():.1%} of the sightings but is given "
-            f"{steps[state] / steps.sum():.0%} of the time: it has become a sink for silence. "
-            "Unless the subject really goes unheard there, set tie_emission_rates=True.",
-            SinkWarning,
+        text = (
+            "State {state} has {sightings:.1%} of the sightings but is given {time:.0%} of the "
+            "time: it has become a sink for silence. Unless the subject really goes unheard there, "
+            "set tie_emission_rates=True."
         )
+        seen, time = heard[state] / heard.sum(), steps[state] / steps.sum()
+        warn_user(Message("sink", text, state=state, sightings=seen, time=time), SinkWarning)

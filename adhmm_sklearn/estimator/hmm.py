@@ -1,25 +1,33 @@
 """The activity driven hidden Markov model as a scikit-learn estimator."""
 
-from collections.abc import Sequence
 from os import PathLike
 from typing import Any, Self
 
+import numpy as np
+from hmmlearn.base import BaseHMM
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from adhmm_sklearn.estimator import storage
-from adhmm_sklearn.estimator.analysis import AnalysedHMM
-from adhmm_sklearn.estimator.base import varies
+from adhmm_sklearn.archive import container
+from adhmm_sklearn.estimator import fitting, results, storage
 from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.estimator.coverage import Coverage
-from adhmm_sklearn.estimator.explain import check_ranges
-from adhmm_sklearn.estimator.fitting import Fit
-from adhmm_sklearn.estimator.settings import build_structure, check_settings, learns
+from adhmm_sklearn.estimator.coverage import Coverage, check_training
+from adhmm_sklearn.estimator.explain import check_ranges, explained, prepare
+from adhmm_sklearn.estimator.fitting import n_threads
+from adhmm_sklearn.estimator.parameters import (
+    by_time_of_day,
+    is_fitted,
+    n_free_parameters,
+    parameters_of,
+    probabilities,
+)
+from adhmm_sklearn.estimator.results import FitCheck, Forecast, StandardErrors
+from adhmm_sklearn.estimator.settings import check_choice, check_count, check_settings, check_size
+from adhmm_sklearn.inference import marginals, predictive_check, sampling, stationary
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.model.parameters import Parameters
 
 
-class ActivityDrivenHMM(AnalysedHMM):
+class ActivityDrivenHMM(BaseHMM):
     """A hidden Markov model in which activity curves scale the chance to move and to be seen.
 
     With N states and the symbols 1 to M, at time t::
@@ -197,22 +205,294 @@ class ActivityDrivenHMM(AnalysedHMM):
         """
         check_settings(self)
         rows = read_rows(X, lengths, y)
-        structure, periodic, previous = self._build_structure(rows.n_symbols)
-        check_ranges(rows, structure, periodic)
-        self._check_training(Coverage.of(rows.sequences), rows.columns, structure)
-        fit = Fit(self, PreparedSequences(rows.sequences, structure), structure, periodic, previous)
-        with self._explained(rows, fit.starts[0], weighted=True):
+        structure, previous = fitting.structure_and_warm_start(self, rows.n_symbols)
+        check_ranges(rows, structure)
+        check_training(self, Coverage.of(rows.sequences), rows.columns, structure)
+        fit = fitting.Fit(self, PreparedSequences(rows.sequences, structure), structure, previous)
+        with explained(self, rows, fit.starts[0], weighted=True):
             self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
         return self
 
+    def score(self, X: Any, y: Any = None, *, lengths: ArrayLike | None = None) -> float:
+        """Compute the total log-likelihood.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or data frame
+            As in `fit`.
+        y : ignored
+            Unless it is shorter than X, in which case it is `lengths`.
+        lengths : array-like of shape (n_sequences,), optional
+
+        Returns
+        -------
+        float
+            Each sequence counts by its weight. ``-inf`` if X is impossible.
+        """
+        return results.score(self, *prepare(self, X, lengths, y))
+
+    def score_samples(self, X: Any, lengths: ArrayLike | None = None) -> tuple[float, np.ndarray]:
+        """Compute the log-likelihood and the posterior of each state at each row.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
+        Returns
+        -------
+        log_prob : float
+        posteriors : ndarray of shape (n_rows, n_components)
+        """
+        parameters, rows = prepare(self, X, lengths)
+        with explained(self, rows, parameters):
+            log_probs, posteriors = marginals.smooth(parameters, rows.sequences, n_threads(self))
+        return float(log_probs @ rows.sequences.weights), rows.restore(posteriors)
+
+    def decode(
+        self, X: Any, lengths: ArrayLike | None = None, algorithm: str | None = None
+    ) -> tuple[float, np.ndarray]:
+        """Find the most probable states.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+        algorithm : {"viterbi", "map"}, optional
+            The best whole path, or the best state at each row. By default, the model's.
+
+        Returns
+        -------
+        log_prob : float
+            Of the path jointly with X or, for "map", the sum of the log posteriors.
+        states : ndarray of shape (n_rows,)
+        """
+        algorithm = self.algorithm if algorithm is None else algorithm
+        check_choice("algorithm", algorithm)
+        return results.decode(self, *prepare(self, X, lengths), algorithm)
+
+    def predict(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
+        """Give the states that `decode` finds, of shape (n_rows,)."""
+        return self.decode(X, lengths)[1]
+
+    def predict_proba(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
+        """Give the posteriors that `score_samples` finds, of shape (n_rows, n_components)."""
+        return self.score_samples(X, lengths)[1]
+
+    def sample(
+        self,
+        n_samples: int = 1,
+        random_state: Any = None,
+        currstate: int | None = None,
+        *,
+        start_time: int = 0,
+        with_time: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw one sequence.
+
+        Parameters
+        ----------
+        n_samples : int
+        random_state : int or generator, optional
+            By default, the model's.
+        currstate : int, optional
+            The first state. By default, it is drawn from `startprob_`.
+        start_time : int
+        with_time : bool
+            Whether X gets its time column, which cross-validation needs.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, 1), or (n_samples, 2) with the time
+        states : ndarray of shape (n_samples,)
+        """
+        parameters, rng = parameters_of(self), self._generator(random_state)
+        symbols, times, states = results.sample(parameters, n_samples, start_time, currstate, rng)
+        return np.column_stack([symbols, times] if with_time else [symbols]), states
+
+    def aic(self, X: Any, lengths: ArrayLike | None = None) -> float:
+        """Compute Akaike's criterion, counting the parameters that are fitted and allowed."""
+        parameters, rows = prepare(self, X, lengths)
+        return 2 * n_free_parameters(self, parameters) - 2 * results.score(self, parameters, rows)
+
+    def bic(self, X: Any, lengths: ArrayLike | None = None) -> float:
+        """Compute the Bayesian criterion, whose sample size is the steps that are not missing."""
+        parameters, rows = prepare(self, X, lengths)
+        penalty = n_free_parameters(self, parameters) * np.log(max(rows.sequences.n_listened(), 1))
+        return float(penalty - 2 * results.score(self, parameters, rows))
+
+    def filter_proba(self, X: Any, *, lengths: ArrayLike | None = None) -> np.ndarray:
+        """Compute state probabilities from the rows up to and including each row.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_components)
+        """
+        parameters, rows = prepare(self, X, lengths)
+        with explained(self, rows, parameters):
+            return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(self)))
+
+    def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
+        """Predict states and symbols at the `n_steps` steps after the end of each sequence.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+        n_steps : int
+
+        Returns
+        -------
+        Forecast
+            `states` of shape (n_sequences, n_steps, N), and `symbols` with M + 1 columns.
+        """
+        n_steps = check_count("n_steps", n_steps)
+        return results.forecast(self, *prepare(self, X, lengths), n_steps)
+
+    def sample_paths(
+        self, X: Any, n_paths: int, random_state: Any = None, *, lengths: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Draw whole paths from the posterior.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+        n_paths : int
+        random_state : int or generator, optional
+            By default, the model's.
+
+        Returns
+        -------
+        ndarray of shape (n_paths, n_rows)
+        """
+        n_paths = check_count("n_paths", n_paths)
+        parameters, rows = prepare(self, X, lengths)
+        check_size(n_paths * len(rows.sequences.symbols), "Lower n_paths, and call again for more.")
+        rng = self._generator(random_state)
+        with explained(self, rows, parameters):
+            paths = sampling.sample_paths(parameters, rows.sequences, n_paths, rng)
+        return rows.restore(paths.T).T
+
+    def expected_flows(
+        self, X: Any, *, lengths: ArrayLike | None = None, as_sparse: bool = False
+    ) -> Any:
+        """Count the expected moves by phase, origin and destination, unobserved ones included.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`. Each sequence counts by its weight.
+        as_sparse : bool
+            Whether to return a list of P sparse arrays, so that only allowed moves take memory.
+
+        Returns
+        -------
+        ndarray of shape (P, N, N), or list of P sparse arrays of shape (N, N)
+            Phase p has the moves from a time t with ``t % P == p`` to t + 1.
+        """
+        parameters, rows = prepare(self, X, lengths)
+        return results.flows(self, by_time_of_day(parameters), rows, as_sparse)
+
+    def periodic_distribution(self) -> np.ndarray:
+        """Compute the long-run occupancy at each phase; a chain without a unique one raises.
+
+        Returns
+        -------
+        ndarray of shape (P, n_components)
+        """
+        return stationary.periodic_distribution(by_time_of_day(parameters_of(self)).transition)
+
+    def get_stationary_distribution(self) -> np.ndarray:
+        """Compute the mean of `periodic_distribution`, of shape (n_components,)."""
+        return self.periodic_distribution().mean(axis=0)
+
+    def standard_errors(self, X: Any, *, lengths: ArrayLike | None = None) -> StandardErrors:
+        """Estimate the standard errors of the rates from the observed information.
+
+        The curves are held fixed, learned ones too, as are rates at a bound. It takes two E-steps
+        for each free rate.
+
+        Parameters
+        ----------
+        X, lengths
+            The data that the model was fitted on.
+
+        Returns
+        -------
+        StandardErrors
+        """
+        return results.errors_of_rates(self, *prepare(self, X, lengths))
+
+    def check_fit(
+        self,
+        X: Any,
+        *,
+        lengths: ArrayLike | None = None,
+        n_replicates: int = 199,
+        random_state: Any = None,
+    ) -> FitCheck:
+        """Compare sightings by time of day, and lengths of silences, with the model's.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`. Weights and known states play no part.
+        n_replicates : int
+            How often the model redraws the records, with the same times and missing steps.
+        random_state : int or generator, optional
+            By default, the model's.
+
+        Returns
+        -------
+        FitCheck
+        """
+        n_replicates = check_count("n_replicates", n_replicates)
+        parameters, rows = prepare(self, X, lengths)
+        parameters, rng = by_time_of_day(parameters), self._generator(random_state)
+        check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
+        return FitCheck(*predictive_check.compare(parameters, rows.sequences, n_replicates, rng))
+
+    def transmat_at(self, t: int) -> np.ndarray:
+        """Give the probabilities of going from time t to t + 1, of shape (N, N)."""
+        return probabilities(self, "transition", check_count("t", t, None))
+
+    def emissionprob_at(self, t: int) -> np.ndarray:
+        """Give the probabilities of silence and each symbol at time t, of shape (N, M + 1)."""
+        return probabilities(self, "emission", check_count("t", t, None))
+
+    @property
+    def transmat_(self) -> np.ndarray:
+        """The mean of `transmat_at` over the curve. Read-only: set `transition_rates_`."""
+        return probabilities(self, "transition", None)
+
+    @transmat_.setter
+    def transmat_(self, _: Any) -> None:
+        raise AttributeError("transmat_ is read-only. Set transition_rates_, with a zero diagonal.")
+
+    @property
+    def emissionprob_(self) -> np.ndarray:
+        """The mean of `emissionprob_at` over the curve. Read-only: set `emission_rates_`."""
+        return probabilities(self, "emission", None)
+
+    @emissionprob_.setter
+    def emissionprob_(self, _: Any) -> None:
+        raise AttributeError("emissionprob_ is read-only. Set emission_rates_, without silence.")
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to one versioned file with no pickle inside, atomically."""
-        storage.save(self, path)
+        container.save(path, storage.KIND, storage.describe(self))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a model that `save` wrote."""
-        return storage.load(cls, path)
+        with container.reading(path, storage.KIND) as manifest:
+            return storage.rebuild(cls, manifest["model"])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -220,15 +500,8 @@ class ActivityDrivenHMM(AnalysedHMM):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _build_structure(self, n_symbols_seen: int) -> tuple[Parameters, bool, Parameters | None]:
-        """Give a structure model, whether it is periodic, and the warm start if there is one."""
-        previous = self._check()[0] if self.warm_start and self.__sklearn_is_fitted__() else None
-        return *build_structure(
-            self, max(n_symbols_seen, previous.n_symbols if previous else 0)
-        ), previous
+    def __sklearn_is_fitted__(self) -> bool:
+        return is_fitted(self)
 
-    def _check_training(
-        self, coverage: Coverage, columns: Sequence[str], structure: Parameters
-    ) -> None:
-        self._mind_the_clock(columns, varies(structure) or learns(self))
-        coverage.check()
+    def _generator(self, random_state: Any) -> np.random.Generator:
+        return fitting.generator(self.random_state if random_state is None else random_state)

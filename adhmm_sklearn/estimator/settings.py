@@ -1,20 +1,13 @@
-"""Check the constructor's arguments, and draw up the model that they describe."""
+"""Check the constructor's arguments, and build the structure of the model that they describe."""
 
 import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.estimator.check_arrays import (
-    as_curve,
-    as_mask,
-    as_matrix,
-    as_startprob,
-    check_shape,
-    off_diagonal,
-    widen_curve,
-)
-from adhmm_sklearn.messages.errors import invalid_option
+from adhmm_sklearn.estimator import check_arrays
+from adhmm_sklearn.estimator.check_arrays import as_curve, as_matrix, as_startprob, check_shape
+from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 
 CHANNELS = ("transition", "emission")
@@ -23,6 +16,8 @@ MAX_RATES = 2**25
 MAX_DENSE_CELLS = 2**30
 MAX_CURVE_CELLS = 2**26
 
+# The letters of `params` and `curves_per_state`, and the fields of `Parameters` that they stand for.
+_LETTERS = {"s": "startprob", "t": "transition", "e": "emission"}
 _CHOICES = {
     "init": ("auto", "interpolate", "random"),
     "acceleration": ("squarem", None),
@@ -31,6 +26,65 @@ _CHOICES = {
     "weekly": (False, True),
     "warm_start": (False, True),
 }
+
+
+class ChannelSpec(NamedTuple):
+    """What the constructor's arguments say of one channel. The arrays are as the user gave them."""
+
+    name: str
+    n_outcomes: str  # the argument that counts the columns of its rates
+    activity: Any
+    activity_prior: Any
+    mask: Any
+    rates_init: Any
+    per_state: bool  # whether a learned curve differs by state
+    tied: bool
+
+    @property
+    def learned(self) -> bool:
+        """Whether its curve is to be learned."""
+        if isinstance(self.activity, str) and self.activity != "learn":
+            raise ValueError(
+                f'{self.name}_activity must be None, an array or "learn", but is {self.activity!r}.'
+            )
+        return isinstance(self.activity, str)
+
+
+def channel_specs(model: Any) -> dict[str, ChannelSpec]:
+    """Sort the arguments of a model by channel."""
+    per_state = _read_letters("curves_per_state", model.curves_per_state, "te")
+    transition = ChannelSpec(
+        "transition",
+        "n_components",
+        model.transition_activity,
+        model.transition_activity_prior,
+        model.transition_mask,
+        model.transition_rates_init,
+        per_state="transition" in per_state,
+        tied=False,
+    )
+    emission = ChannelSpec(
+        "emission",
+        "n_symbols",
+        model.emission_activity,
+        model.emission_activity_prior,
+        model.emission_mask,
+        model.emission_rates_init,
+        per_state="emission" in per_state,
+        tied=bool(model.tie_emission_rates),
+    )
+    return {spec.name: spec for spec in (transition, emission)}
+
+
+def fitted_fields(model: Any) -> set[str]:
+    """Name the fields of `Parameters` that `params` asks to fit."""
+    return _read_letters("params", model.params, "ste")
+
+
+def _read_letters(name: str, value: Any, letters: str) -> set[str]:
+    if not (isinstance(value, str) and set(value) <= set(letters)):
+        raise ValueError(f"{name} must be a string of the letters {letters!r}, but is {value!r}.")
+    return {_LETTERS[letter] for letter in value}
 
 
 def check_count(name: str, value: Any, lowest: int | None = 1, highest: float = np.inf) -> int:
@@ -81,12 +135,7 @@ def check_settings(model: Any) -> None:
             )
     if not isinstance(model.verbose, numbers.Integral | np.bool_):
         raise ValueError(f"verbose must be True or False, but is {model.verbose!r:.60}.")
-    for name, letters in [("params", "ste"), ("curves_per_state", "te")]:
-        value = getattr(model, name)
-        if not (isinstance(value, str) and set(value) <= set(letters)):
-            raise ValueError(
-                f"{name} must be a string of the letters {letters!r}, but is {value!r}."
-            )
+    fitted_fields(model)  # checks `params`
     if learns(model):
         if model.period is None:
             raise ValueError('A curve set to "learn" needs a period: the steps in a day or week.')
@@ -104,28 +153,18 @@ def _as_float(value: Any) -> float:
 
 def is_learned(model: Any, channel: str) -> bool:
     """Whether a channel's curve is to be learned."""
-    name = f"{channel}_activity"
-    value = getattr(model, name)
-    if isinstance(value, str) and value != "learn":
-        raise ValueError(f'{name} must be None, an array or "learn", but is {value!r}.')
-    return isinstance(value, str)
+    return channel_specs(model)[channel].learned
 
 
 def learns(model: Any) -> bool:
-    """Whether either curve is to be learned."""
-    return any(is_learned(model, channel) for channel in CHANNELS)
+    """Whether any curve is to be learned."""
+    return any(spec.learned for spec in channel_specs(model).values())
 
 
-class Curves(NamedTuple):
-    """Both curves, of shape (P, N), and whether time wraps around them."""
-
-    transition: np.ndarray
-    emission: np.ndarray
-    periodic: bool
-
-
-def read_curves(curves: dict[str, np.ndarray | None], period: int | None, n_states: int) -> Curves:
-    """Bring both checked curves, given by name, to one shape."""
+def read_curves(
+    curves: dict[str, np.ndarray | None], period: int | None, n_states: int
+) -> tuple[list[np.ndarray], bool]:
+    """Bring checked curves, given by name, to the shape (P, N), and say whether they repeat."""
     given = {name: curve for name, curve in curves.items() if curve is not None}
     lengths = {len(curve) for curve in given.values()}
     if period is None and len(lengths) > 1:
@@ -133,59 +172,62 @@ def read_curves(curves: dict[str, np.ndarray | None], period: int | None, n_stat
             f"{' and '.join(given)} have {' and '.join(str(len(c)) for c in given.values())} rows. "
             "Give both the same number."
         )
-    n_rows = check_count("period", period) if period is not None else max(lengths, default=1)
+    n_rows = int(period or max(lengths, default=1))
     if n_rows * max(n_states, 8) > MAX_CURVE_CELLS:
-        raise ValueError(
-            f"Curves of {n_rows:,} steps for {n_states:,} states pass the limit of "
-            f"{MAX_CURVE_CELLS:,} cells. Use a shorter period or fewer states."
+        text = (
+            "Curves of {n_steps:,} steps for {n_states:,} states pass the limit of {limit:,} "
+            "cells. Use a shorter period or fewer states."
         )
-    f, g = (widen_curve(name, curve, n_rows, n_states) for name, curve in curves.items())
-    return Curves(f, g, period is not None or not given)
+        raise InputError(
+            "too_large", text, n_steps=n_rows, n_states=n_states, limit=MAX_CURVE_CELLS
+        )
+    wide = [check_arrays.widen_curve(name, c, n_rows, n_states) for name, c in curves.items()]
+    return wide, period is not None or not given
 
 
-def given_curves(model: Any) -> dict[str, np.ndarray | None]:
+def _given_curves(specs: dict[str, ChannelSpec]) -> dict[str, np.ndarray | None]:
     """Check each channel's given curve or, if it is learned, the centre of its prior."""
     curves = {}
-    for channel in CHANNELS:
-        learned = is_learned(model, channel)
-        name = f"{channel}_activity_prior" if learned else f"{channel}_activity"
-        value = getattr(model, name)
+    for spec in specs.values():
+        name = f"{spec.name}_activity" + "_prior" * spec.learned
+        value = spec.activity_prior if spec.learned else spec.activity
         curves[name] = curve = None if value is None else as_curve(name, value)
-        if learned and curve is not None and curve.min() < 1e-20:
+        if spec.learned and curve is not None and curve.min() < 1e-20:
             raise ValueError(f"{name} has a 0, which no learned curve reaches. Keep it above 0.")
     return curves
 
 
-def read_masks(model: Any) -> list[Any]:
-    """Check both masks, where they are given."""
-    masks = {f"{channel}_mask": getattr(model, f"{channel}_mask") for channel in CHANNELS}
-    return [None if mask is None else as_mask(name, mask) for name, mask in masks.items()]
+def read_masks(model: Any) -> dict[str, Any]:
+    """Check each channel's mask, where it is given."""
+    return {
+        name: None if spec.mask is None else check_arrays.as_mask(f"{name}_mask", spec.mask)
+        for name, spec in channel_specs(model).items()
+    }
 
 
-def build_structure(model: Any, n_symbols_seen: int) -> tuple[Parameters, bool]:
-    """Give a model of the right shape with rates of zero, and whether its curves are periodic."""
-    masks, curves = read_masks(model), given_curves(model)
+def build_structure(model: Any, n_symbols_seen: int) -> Parameters:
+    """Give parameters with the right patterns and curves, and with rates of zero."""
+    masks, curves = read_masks(model), _given_curves(channel_specs(model))
     n_states, n_symbols = _sizes(model, masks, curves, n_symbols_seen)
-    moves, sightings = patterns(masks, n_states, n_symbols, model.n_components is None)
-    f, g, periodic = read_curves(curves, model.period, n_states)
-    structure = Parameters(
-        np.full(n_states, 1 / n_states),
-        Channel(moves, np.zeros(len(moves.rows)), f),
-        Channel(sightings, np.zeros(len(sightings.rows)), g),
-    )
-    return structure, periodic
+    allowed = patterns(masks, n_states, n_symbols, model.n_components is None)
+    activities, periodic = read_curves(curves, model.period, n_states)
+    channels = {
+        name: Channel(allowed[name], np.zeros(len(allowed[name].rows)), activity)
+        for name, activity in zip(CHANNELS, activities, strict=True)
+    }
+    return Parameters(np.full(n_states, 1 / n_states), periodic=periodic, **channels)
 
 
 def _sizes(
-    model: Any, masks: list[Any], curves: dict[str, np.ndarray | None], n_symbols_seen: int
+    model: Any, masks: dict[str, Any], curves: dict[str, np.ndarray | None], n_symbols_seen: int
 ) -> tuple[int, int]:
     """Settle N and M: by the arguments, else by the arrays among them, else by the data."""
-    emissions = masks[1]
+    emissions = mask = masks["emission"]
     if emissions is None and model.emission_rates_init is not None:
         emissions = as_matrix("emission_rates_init", model.emission_rates_init)
     n_symbols = model.n_symbols or (None if emissions is None else emissions.shape[1])
-    if model.n_components is None and masks[1] is None:
-        sizes = [] if masks[0] is None else [masks[0].shape[0]]
+    if model.n_components is None and mask is None:
+        sizes = [] if masks["transition"] is None else [masks["transition"].shape[0]]
         if model.transition_rates_init is not None:
             sizes.append(as_matrix("transition_rates_init", model.transition_rates_init).shape[0])
         if model.startprob_init is not None:
@@ -194,36 +236,39 @@ def _sizes(
         n_symbols = n_symbols or next(iter(sizes), None)
     n_symbols = n_symbols or n_symbols_seen
     if not n_symbols:
-        raise ValueError("X has no sighting, so it does not tell the symbols. Set n_symbols.")
-    n_states = model.n_components or (n_symbols if masks[1] is None else masks[1].shape[0])
+        text = "X has no sighting, so it does not tell the symbols. Set n_symbols."
+        raise InputError("no_sighting", text)
+    n_states = model.n_components or (n_symbols if mask is None else mask.shape[0])
     return int(n_states), int(n_symbols)
 
 
 def patterns(
-    masks: list[Any], n_states: int, n_symbols: int, revealing: bool
-) -> tuple[Pattern, Pattern]:
+    masks: dict[str, Any], n_states: int, n_symbols: int, revealing: bool
+) -> dict[str, Pattern]:
     """Give the allowed moves and emissions, from checked masks or their absence.
 
     Without a mask a state may emit any symbol or, if `revealing`, only its own.
     """
-    moves, sightings = masks
+    moves, sightings = masks["transition"], masks["emission"]
     for name, mask, cells, limit in [
         ("transition", moves, n_states**2, MAX_RATES),
         ("emission", sightings, n_states * n_symbols, MAX_DENSE_CELLS if revealing else MAX_RATES),
     ]:
         if mask is None and cells > limit:
-            raise ValueError(
-                f"{n_states:,} states and {n_symbols:,} symbols make {cells:,} {name} rates, and "
-                f"the limit is {limit:,}. Number the symbols 1, 2, 3, ... (EventBinner does), or "
-                f"give a sparse {name}_mask."
+            text = (
+                "{n:,} states and {m:,} symbols make {cells:,} {name} rates, and the limit is "
+                "{limit:,}. Number the symbols 1, 2, 3, ... (EventBinner does), or give a sparse "
+                "{name}_mask."
             )
+            fields = {"n": n_states, "m": n_symbols, "cells": cells, "name": name, "limit": limit}
+            raise InputError("too_large", text, **fields)
     if moves is None:
         moves = np.ones((n_states, n_states), dtype=bool)
     check_shape("transition_mask", moves, (n_states, n_states), "(n_components, n_components)")
     if sightings is None and revealing:
-        states = np.arange(n_states)
-        return off_diagonal(Pattern.of(moves)), Pattern(states, states, (n_states, n_symbols))
-    if sightings is None:
-        sightings = np.ones((n_states, n_symbols), dtype=bool)
-    check_shape("emission_mask", sightings, (n_states, n_symbols), "(n_components, n_symbols)")
-    return off_diagonal(Pattern.of(moves)), Pattern.of(sightings)
+        emission = Pattern(np.arange(n_states), np.arange(n_states), (n_states, n_symbols))
+    else:
+        sightings = np.ones((n_states, n_symbols), dtype=bool) if sightings is None else sightings
+        check_shape("emission_mask", sightings, (n_states, n_symbols), "(n_components, n_symbols)")
+        emission = Pattern.of(sightings)
+    return {"transition": check_arrays.off_diagonal(Pattern.of(moves)), "emission": emission}

@@ -1,25 +1,14 @@
-"""An `ActivityDrivenHMM` as plain data and as a file, and back."""
+"""An `ActivityDrivenHMM` as the plain data that a saved file holds, and back."""
 
 import numbers
-from os import PathLike
 from typing import Any
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator.fitting import Monitor
+from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import check_count
 
 KIND = "ActivityDrivenHMM"
-
-
-def save(model: Any, path: str | PathLike[str]) -> None:
-    """Write a fitted or hand-set model."""
-    container.save(path, KIND, describe(model))
-
-
-def load(cls: Any, path: str | PathLike[str]) -> Any:
-    """Read what `save` wrote."""
-    with container.reading(path, KIND) as manifest:
-        return rebuild(cls, manifest["model"])
 
 
 def describe(model: Any) -> dict[str, Any]:
@@ -59,7 +48,7 @@ def _is_attribute(name: str) -> bool:
 
 
 def _check(model: Any) -> None:
-    model._check()
+    parameters_of(model)
     freedom = getattr(model, "n_curve_parameters_", 0.0)
     if not (isinstance(freedom, numbers.Real) and abs(float(freedom)) < float("inf")):
         raise ValueError(f"n_curve_parameters_ must be a finite number, but is {freedom!r:.60}.")

@@ -1,4 +1,4 @@
-"""The E-step: the likelihood of the records, and what is expected to have happened in them."""
+"""The E-step of Baum-Welch: the likelihood, and the sums of gamma and xi, eqs. (7) to (9)."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,25 +7,19 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import xlogy
 
-from adhmm_sklearn.inference.kernels.forward_backward import Tally
+from adhmm_sklearn.inference.kernels.forward_backward import NEGLIGIBLE, Tally
 from adhmm_sklearn.inference.kernels.gap_table import gap_table
 from adhmm_sklearn.inference.kernels.simd import aligned
 from adhmm_sklearn.inference.kernels.stream import Stream, locate
-from adhmm_sklearn.inference.kernels.sweep import (
-    NEGLIGIBLE,
-    Sweep,
-    in_threads,
-    segments_of,
-    sweep_segments,
-)
-from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Model
+from adhmm_sklearn.inference.kernels.sweep import Sweep, in_threads, segments_of
+from adhmm_sklearn.inference.kernels.tables import IF_SEEN, IF_SILENT, MOVE, N_PARTS, STAY, Model
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError, Sequences
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
-# Counts are summed in at most this many shares, however many threads there are, so that the
+# Counts are summed in at most this many groups, however many threads there are, so that the
 # order of the additions, and with it the rounding, is always the same.
-_SHARES = 32
+_MAX_GROUPS = 32
 
 _Result = TypeVar("_Result")
 
@@ -49,7 +43,7 @@ class PreparedSequences:
         self.stream = Stream.plain(sequences, like)
         self.stream.ends = self.stream.ends._replace(weights=sequences.weights)
         self._negligible = NEGLIGIBLE * sequences.weights.max(initial=0)
-        self.sightings: Counts | None = None
+        self.sightings: Counts | None = None  # those that the gap table took out of the stream
         table = None if use_gaps is False else gap_table(sequences, like)
         if table and (use_gaps or _cost(table.stream) < _cost(self.stream)):
             self.stream, self.sightings = table
@@ -58,22 +52,21 @@ class PreparedSequences:
 
     @classmethod
     def for_one_pass(cls, sequences: Sequences, parameters: Parameters) -> "PreparedSequences":
-        """Prepare no more than a single pass repays."""
+        """Prepare for a single pass: no cache, and a gap table only if rows cover many steps."""
         compact = sequences.spans.sum() > 8 * len(sequences.symbols)
         records = cls(sequences, parameters, None if compact else False)
         records.stream.kept = None
         return records
 
     def total(self, function: Callable[..., _Result], *args: Any) -> _Result:
-        """Apply an additive function of records: these are a corpus of one part."""
+        """Act as `PartitionedData` with a single part."""
         return function(self, *args)
 
     def log_likelihood(self, parameters: Parameters, n_threads: int = 1) -> float:
         """Compute the log-likelihood, with each sequence counted by its weight."""
         model, stream = Model(parameters), self.stream
-        log_ends = sweep_segments(
-            lambda segment: Sweep.exact(model, stream, segment).log_ends, model, stream, n_threads
-        )
+        segments = segments_of(model, stream)
+        log_ends = in_threads(lambda s: Sweep.exact(model, stream, s).log_ends, segments, n_threads)
         gaps = float((np.concatenate([[], *log_ends]) * stream.ends.weights).sum())
         return gaps + self._of_sightings(parameters.emission)
 
@@ -81,12 +74,12 @@ class PreparedSequences:
         """Compute the expected counts. Impossible records raise `ImpossibleError`."""
         model = Model(parameters)
         log_likelihood, events, tally = self._tally(model, 1, n_threads)
-        n = model.n_states
-        phases = self._denoised(tally.phases.reshape(parameters.period, 5, -1)[:, :, :n].copy())
-        sightings = Counts(self._denoised(events), phases[:, LEVEL + 2], phases[:, LEVEL + 1])
+        n, parts = model.n_states, tally.phases.reshape(parameters.period, N_PARTS, -1)
+        phases = self._denoised(parts[:, :, :n].copy())
+        sightings = Counts(self._denoised(events), phases[:, IF_SEEN], phases[:, IF_SILENT])
         return Statistics(
             self._denoised(tally.starts[0, :n]),
-            Counts(self._moves(model, tally)[0], phases[:, GO], phases[:, STAY]),
+            Counts(self._moves(model, tally)[0], phases[:, MOVE], phases[:, STAY]),
             sightings if self.sightings is None else sightings + self.sightings,
             log_likelihood,
         )
@@ -97,16 +90,16 @@ class PreparedSequences:
         return self._moves(model, self._tally(model, parameters.period, n_threads)[2])
 
     def _tally(self, model: Model, n_rows: int, n_threads: int) -> tuple[float, np.ndarray, Tally]:
-        """Sum the likelihood, sightings by entry, and a tally with moves in so many rows."""
+        """Sum the likelihood, sightings by entry, and a tally with `n_rows` rows of moves."""
         stream = self.stream
         constant = self._of_sightings(model.parameters.emission)
         if constant == -np.inf:
             raise ImpossibleError
         segments = segments_of(model, stream)
-        # A share must repay the tally that it allocates, which has a row for each phase.
-        n_shares = max(min(_SHARES, len(segments), stream.n_steps // (4 * stream.period)), 1)
-        shares = [segments[i::n_shares] for i in range(n_shares)]
-        parts = in_threads(lambda share: _count(model, stream, share, n_rows), shares, n_threads)
+        # Each group allocates a tally with a row for each phase, so it needs several periods.
+        n_groups = max(min(_MAX_GROUPS, len(segments), stream.n_steps // (4 * stream.period)), 1)
+        groups = [segments[i::n_groups] for i in range(n_groups)]
+        parts = in_threads(lambda group: _count(model, stream, group, n_rows), groups, n_threads)
         log_likelihood, events, *tally = reduce(
             lambda total, part: [a + b for a, b in zip(total, part, strict=True)], parts
         )
@@ -121,6 +114,7 @@ class PreparedSequences:
         return counts
 
     def _of_sightings(self, emission: Channel) -> float:
+        """Give the log probability of the sightings that are not in the stream."""
         if self.sightings is None:
             return 0.0
         by_entry = xlogy(self.sightings.events, emission.rates)
@@ -144,9 +138,9 @@ def _count(model: Model, stream: Stream, segments: list[range], n_rows: int) -> 
         inside, _ = locate(stream.ends.steps, segment)
         log_likelihood += float((sweep.log_ends * stream.ends.weights[inside]).sum())
         future = sweep.nothing()
-        for filled in sweep.in_reverse():
-            sightings = aligned(*filled.columns.shape)
-            sweep.recursion.backward(*filled[1:], future, tally, sightings)
-            model.collect_sightings(sightings, filled.block.alphabet, events)
-        del sweep, filled  # so that two lattices are never held at once
+        for trellis in sweep.in_reverse():
+            sightings = aligned(*trellis.columns.shape)
+            sweep.recursion.backward(trellis, future, tally, sightings)
+            model.collect_sightings(sightings, trellis.block.alphabet, events)
+        del sweep, trellis  # so that two trellises are never held at once
     return [log_likelihood, events, *tally]

@@ -1,20 +1,12 @@
-"""State probabilities at single steps: from all the data, from the past, and into the future."""
+"""State probabilities at single steps: smoothed (gamma), filtered (alpha) and forecast."""
 
 import numpy as np
 
-from adhmm_sklearn.inference.kernels.forward_backward import Tally
+from adhmm_sklearn.inference.kernels.forward_backward import NEGLIGIBLE, Tally
 from adhmm_sklearn.inference.kernels.simd import LANES, if_greater, lane_sum, load, spread, store
-from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream, locate
-from adhmm_sklearn.inference.kernels.sweep import (
-    IN_LOGS,
-    NEGLIGIBLE,
-    Filled,
-    Recursion,
-    Sweep,
-    segments_of,
-    sweep_segments,
-)
-from adhmm_sklearn.inference.kernels.tables import LEVEL, Model
+from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream
+from adhmm_sklearn.inference.kernels.sweep import IN_LOGS, Sweep, segments_of, sweep_segments
+from adhmm_sklearn.inference.kernels.tables import Model, Trellis, emission_part
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -25,7 +17,7 @@ _NO_TALLY = Tally(*np.zeros((3, 0, 0)))
 def smooth(
     parameters: Parameters, sequences: Sequences, n_threads: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each sequence's log-likelihood, and posteriors of shape (n_rows, n_states)."""
+    """Give each sequence's log-likelihood, and gamma, eq. (8), of shape (n_rows, n_states)."""
     model, stream = Model(parameters), Stream.plain(sequences, parameters)
     wanted = stream.row_steps()
     posteriors = np.empty((len(wanted), model.n_states))
@@ -33,10 +25,10 @@ def smooth(
     def run(segment: range) -> np.ndarray:
         sweep = Sweep.exact(model, stream, segment, returning=True).checked()
         future = sweep.nothing()
-        for filled in sweep.in_reverse():
-            sweep.recursion.backward(*filled[1:], future, _NO_TALLY, filled.columns)
-            rows, at = locate(wanted, filled.steps)
-            _normalise(filled.lattice, at, posteriors[rows])
+        for trellis in sweep.in_reverse():
+            sweep.recursion.backward(trellis, future, _NO_TALLY, trellis.columns)
+            rows, at = trellis.block.locate(wanted)
+            _normalise(trellis.lattice, at, posteriors[rows])
         return sweep.log_ends
 
     return np.concatenate(sweep_segments(run, model, stream, n_threads)), posteriors
@@ -58,7 +50,7 @@ def forecast(
     states : ndarray of shape (n_sequences, n_steps, n_states)
     symbols : ndarray of shape (n_sequences, n_steps, n_symbols + 1)
     """
-    # To forecast is to filter through steps at which nobody listens.
+    # To forecast is to filter through missing steps.
     stream, ahead = Stream.plain(sequences, parameters, extra=n_steps), np.arange(n_steps)
     wanted = (stream.stretches.offsets[1:, None] - n_steps + ahead).ravel()
     states = _filter(Model(parameters), stream, wanted, n_threads)
@@ -74,11 +66,11 @@ def forecast(
 
 
 def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int, int] | None:
-    """Find the first sequence and time that nothing explains, if there is one."""
+    """Find the first sequence and time with probability zero, if there is one."""
     model, stream = Model(parameters), Stream.plain(sequences, parameters)
 
-    def dead_steps(filled: Filled, _: Recursion) -> np.ndarray:
-        return filled.steps.start + np.flatnonzero(np.isinf(filled.gains))[:1]
+    def dead_steps(trellis: Trellis, _: Sweep) -> np.ndarray:
+        return trellis.block.start + np.flatnonzero(np.isinf(trellis.gains))[:1]
 
     for segment in segments_of(model, stream):
         if not Sweep.exact(model, stream, segment).possible:
@@ -92,12 +84,11 @@ def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int,
 def _filter(model: Model, stream: Stream, wanted: np.ndarray, n_threads: int) -> np.ndarray:
     filtered = np.empty((len(wanted), model.n_states))
 
-    def read(filled: Filled, recursion: Recursion) -> np.ndarray:
-        rows, at = locate(wanted, filled.steps)
-        _, tables, columns, block, lattice, gains = filled
-        _observe(tables.phases, columns, block.steps, lattice, gains, at, recursion.in_logs)
-        out = filtered[rows]
-        return _normalise(lattice, at, out if recursion.use == "answer" else np.empty_like(out))
+    def read(trellis: Trellis, sweep: Sweep) -> np.ndarray:
+        rows, at = trellis.block.locate(wanted)
+        _observe(trellis, at, sweep.recursion.in_logs)
+        out = filtered[rows] if sweep.recursion.use == "answer" else np.empty_like(filtered[rows])
+        return _normalise(trellis.lattice, at, out)
 
     def run(segment: range) -> None:
         Sweep.exact(model, stream, segment, read=read).checked()
@@ -107,20 +98,13 @@ def _filter(model: Model, stream: Stream, wanted: np.ndarray, n_threads: int) ->
 
 
 @kernel
-def _observe(
-    phases: np.ndarray,
-    columns: np.ndarray,
-    steps: np.ndarray,
-    lattice: np.ndarray,
-    gains: np.ndarray,
-    at: np.ndarray,
-    in_logs: bool,
-) -> None:
-    """Take each step's own observation into its row of the lattice."""
-    width = lattice.shape[1]
+def _observe(trellis: Trellis, at: np.ndarray, in_logs: bool) -> None:
+    """Turn the predicted probabilities of some steps into alpha, in place."""
+    tables, columns, block, lattice, gains = trellis
+    phases, steps, width = tables.phases, block.steps, lattice.shape[1]
     for t in at:
         code, phase = steps[t, CODE], steps[t, PHASE]
-        level = (LEVEL + min(code, 2)) * width
+        level = emission_part(code) * width
         if in_logs:
             for i in range(width):
                 emission = phases[phase, level + i] + columns[code, i]
@@ -132,19 +116,19 @@ def _observe(
 
 
 @kernel
-def _normalise(lattice: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Write some rows of the lattice, without their padding and scaled to sum to 1."""
-    width, n_states = lattice.shape[1], out.shape[1]
+def _normalise(probs: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write the rows `at` to `out`, without their padding and scaled to sum to 1."""
+    width, n_states = probs.shape[1], out.shape[1]
     flat, spare = out.reshape(1, -1), np.empty((1, width))
     for row, t in enumerate(at):
         sums = spread(0.0)
         for k in range(0, width, LANES):
-            sums = sums + load(lattice, t, k)
+            sums = sums + load(probs, t, k)
         total = lane_sum(sums)
         # The padding spills into the next rows, which overwrite it; the last have no room for it.
         fits = row * n_states + width <= flat.size
         for k in range(0, width, LANES):
-            shares = load(lattice, t, k) / total
+            shares = load(probs, t, k) / total
             shares = if_greater(spread(NEGLIGIBLE), shares, 0.0, shares)
             if fits:
                 store(flat, 0, row * n_states + k, shares)

@@ -1,10 +1,18 @@
-"""Check a model by summarising the records, and replicates of them that the model draws."""
+"""A predictive check: summaries of the data beside those of replicates drawn from the model."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.inference.kernels.stream import CODE, FRESH, ORIGIN, PHASE, Stream
+from adhmm_sklearn.inference.kernels.stream import (
+    CODE,
+    FRESH,
+    MISSING_CODE,
+    ORIGIN,
+    PHASE,
+    SYMBOL_CODE,
+    Stream,
+)
 from adhmm_sklearn.inference.sampling import Simulator
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
@@ -39,10 +47,7 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    parameters: Parameters,
-    sequences: Sequences,
-    n_replicates: int,
-    rng: np.random.Generator,
+    parameters: Parameters, sequences: Sequences, n_replicates: int, rng: np.random.Generator
 ) -> tuple[Comparison, Comparison]:
     """Compare sightings by phase, and silences by length.
 
@@ -56,7 +61,7 @@ def compare(
     states, running = np.zeros(1 + n_replicates, dtype=int), np.full(1 + n_replicates, -1)
     for start in range(0, stream.n_steps, _BLOCK_STEPS):
         steps = stream.block(range(stream.n_steps)[start : start + _BLOCK_STEPS], "answer").steps
-        heard, fresh = steps[:, CODE] > 1, steps[:, ORIGIN] == FRESH
+        heard, fresh = steps[:, CODE] >= SYMBOL_CODE, steps[:, ORIGIN] == FRESH
         for row in range(1 + n_replicates):
             if row:
                 drawn, states[row] = simulator.draw(steps[:, PHASE], fresh, states[row])
@@ -82,9 +87,9 @@ def _judge(bins: np.ndarray, counts: np.ndarray) -> Comparison:
 def _summarise(
     steps: np.ndarray, heard: np.ndarray, running: int, sightings: np.ndarray, silences: np.ndarray
 ) -> int:
-    """Count a block. `running` is the silence so far: 0 after a sighting, -1 after a break."""
+    """Count a block. `running` is the silence so far: 0 after a sighting, -1 if missing."""
     for t in range(len(steps)):
-        missing = steps[t, CODE] == 0
+        missing = steps[t, CODE] == MISSING_CODE
         if missing or steps[t, ORIGIN] == FRESH:
             if running > 0:
                 silences[int(np.log2(running)) + 1] += 1

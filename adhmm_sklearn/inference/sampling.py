@@ -3,9 +3,9 @@
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.simd import LANES
-from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Block, Stream, locate
+from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import Sweep, segments_of
-from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Model, Tables
+from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Model, Trellis, emission_part
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -39,17 +39,17 @@ class Simulator:
 def sample_paths(
     parameters: Parameters, sequences: Sequences, n_paths: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw paths from the posterior, and give their states by row, of shape (n_paths, n_rows)."""
+    """Draw paths of shape (n_paths, n_rows) by forward filtering and backward sampling."""
     model, stream = Model(parameters), Stream.plain(sequences, parameters)
     wanted = stream.row_steps()
     paths = np.empty((n_paths, len(wanted)), dtype=np.int64)
     states, masses = np.zeros(n_paths, dtype=np.int64), np.zeros(n_paths)
     for segment in segments_of(model, stream):
         sweep = Sweep.exact(model, stream, segment, returning=True).checked()
-        for filled in sweep.in_reverse():
-            rows, at = locate(wanted, filled.steps)
+        for trellis in sweep.in_reverse():
+            rows, at = trellis.block.locate(wanted)
             in_logs = sweep.recursion.in_logs
-            _walk_back(*filled[1:], in_logs, rng, states, masses, at, rows.start, paths)
+            _walk_back(trellis, in_logs, rng, states, masses, at, rows.start, paths)
     return paths
 
 
@@ -98,11 +98,7 @@ def _chance(a: float, b: float, c: float, d: float, e: float, f: float, in_logs:
 
 @kernel
 def _walk_back(
-    tables: Tables,
-    columns: np.ndarray,
-    block: Block,
-    lattice: np.ndarray,
-    gains: np.ndarray,
+    trellis: Trellis,
     in_logs: bool,
     rng: np.random.Generator,
     states: np.ndarray,
@@ -111,11 +107,12 @@ def _walk_back(
     first_row: int,
     paths: np.ndarray,
 ) -> None:
-    """Continue each path from its state after the block, whose lattice value is its mass.
+    """Sample each path backwards through a block, from its state at the step after.
 
-    That mass is the sum over the ways to arrive, so the search can stop at the chosen one, and it
-    starts with staying, which is the usual one.
+    `masses` has the predicted probability of that state, the sum over all its predecessors. So the
+    search for a predecessor can stop at the chosen one, and it tries staying first, the usual one.
     """
+    tables, columns, block, lattice, gains = trellis
     phases, (bounds, rows, rates) = tables.phases, tables.incoming
     steps, end_steps, width = block.steps, block.ends.steps, lattice.shape[1]
     one = 0.0 if in_logs else 1.0
@@ -124,7 +121,7 @@ def _walk_back(
         end, row = len(end_steps) - 1, len(at) - 1
         for t in range(len(steps) - 1, -1, -1):
             code, p = steps[t, CODE], steps[t, PHASE]
-            level = (LEVEL + min(code, 2)) * width
+            level = emission_part(code) * width
             closing = end >= 0 and end_steps[end] == t
             if closing:
                 end -= 1
@@ -133,7 +130,7 @@ def _walk_back(
                     heard = phases[p, level + i], columns[code, i]
                     mass += _chance(lattice[t, i], heard[0], heard[1], one, one, scale, in_logs)
             else:
-                # The turn before the first strip stands for staying.
+                # The index before the first tile stands for staying.
                 start, stop = int(bounds[state // LANES]) - 1, bounds[state // LANES + 1]
                 scale, mass = (gains[t] - mass, 1.0) if in_logs else (gains[t], mass)
             rest, chosen, largest = rng.random() * mass, state, 0.0
@@ -144,7 +141,7 @@ def _walk_back(
                     i, activity, rate = state, phases[p, STAY * width + state], one
                 else:
                     i = int(rows[turn])
-                    activity = phases[p, GO * width + i]
+                    activity = phases[p, MOVE * width + i]
                     rate = rates[0, turn * LANES + state % LANES]
                 heard = phases[p, level + i], columns[code, i]
                 chance = _chance(lattice[t, i], heard[0], heard[1], activity, rate, scale, in_logs)

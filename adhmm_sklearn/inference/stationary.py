@@ -28,6 +28,7 @@ def periodic_distribution(transition: Channel) -> np.ndarray:
 
 
 def _stationary(matrix: np.ndarray) -> np.ndarray:
+    """Solve for the stationary distribution, within the one closed class of states."""
     linked = matrix > 0
     n_classes, classes = connected_components(csr_array(linked), connection="strong")
     leaky = classes[(linked & (classes[:, None] != classes)).any(axis=1)]

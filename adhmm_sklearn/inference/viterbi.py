@@ -1,21 +1,12 @@
-"""The most probable path. Its lattice holds each state's best predecessor, as an integer."""
+"""Viterbi's most probable path. Its trellis holds backpointers, and each end's best state."""
 
 import numpy as np
 
-from adhmm_sklearn.inference.kernels.simd import (
-    LANES,
-    aligned,
-    disguised,
-    if_greater,
-    load,
-    maximum,
-    pick,
-    spread,
-    store,
-)
-from adhmm_sklearn.inference.kernels.stream import CONTINUED, Block, Stream, locate
+from adhmm_sklearn.inference.kernels import simd
+from adhmm_sklearn.inference.kernels.simd import LANES, aligned, load, pick, store
+from adhmm_sklearn.inference.kernels.stream import CODE, CONTINUED, KNOWN, ORIGIN, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import Recursion, Sweep, sweep_segments
-from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Model, Tables
+from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Model, Trellis, emission_part
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -35,9 +26,9 @@ def viterbi(
     def run(segment: range) -> np.ndarray:
         sweep = Sweep(model, stream, segment, recursion, returning=True).checked()
         state = 0
-        for filled in sweep.in_reverse():
-            rows, at = locate(wanted, filled.steps)
-            state = _backward(filled.block, filled.lattice, filled.gains, state, at, states[rows])
+        for trellis in sweep.in_reverse():
+            rows, at = trellis.block.locate(wanted)
+            state = _backward(trellis, state, at, states[rows])
         return sweep.log_ends
 
     return np.concatenate(sweep_segments(run, model, stream, n_threads)), states
@@ -45,47 +36,42 @@ def viterbi(
 
 @inlined
 def _better(candidate: float, state: int, best: float, source: float) -> tuple[float, float]:
-    return maximum(candidate, best), if_greater(candidate, best, disguised(state), source)
+    source = simd.if_greater(candidate, best, simd.disguised(state), source)
+    return simd.maximum(candidate, best), source
 
 
 @kernel
 def _forward(
-    tables: Tables,
-    columns: np.ndarray,
-    block: Block,
-    lattice: np.ndarray,
-    winners: np.ndarray,
-    past: np.ndarray,
-    _log_scale: float,
-    _leak: float,
+    trellis: Trellis, past: np.ndarray, _log_scale: float, _leak: float
 ) -> tuple[np.ndarray, float, float]:
-    """Run the forward recursion with maxima for sums. `winners` gets each end's best state."""
-    startprob, _, phases, (bounds, rows, rates), _, tiny = tables
+    """Run the forward recursion in logarithms, with maxima in place of sums."""
+    tables, columns, block, lattice, winners = trellis
+    startprob, _, phases, (bounds, rows, tau), _, tiny = tables
     steps, end_steps, width = block.steps, block.ends.steps, past.shape[1]
     staying, leaving, scores = aligned(2, width), aligned(2, width), aligned(1, width)
     for i in range(width):
-        staying[1, i], leaving[1, i] = past[0, i], past[1, i]
+        staying[1, i], leaving[1, i] = past[STAY, i], past[MOVE, i]
     penalty = aligned(1, width)
     ends = np.ones((2, len(end_steps)))
     end, held = 0, load(leaving, 1, 0)
     for t in range(len(steps)):
-        code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
-        level, now, before = (LEVEL + min(code, 2)) * width, t & 1, ~t & 1
+        code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
+        known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
         for i in range(width if known >= 0 else 0):
             penalty[0, i] = 0.0 if i == known else -np.inf
         for k in range(0, width, LANES):
-            best, source = load(staying, before, k), spread(disguised(_STAYED))
+            best, source = load(staying, before, k), simd.spread(simd.disguised(_STAYED))
             if origin != CONTINUED:
                 best = load(startprob, 0, k)
             elif tiny:
-                best, source = _better(pick(held, 0) + load(rates, 0, 0), 0, best, source)
-                best, source = _better(pick(held, 1) + load(rates, 0, LANES), 1, best, source)
-                best, source = _better(pick(held, 2) + load(rates, 0, 2 * LANES), 2, best, source)
-                best, source = _better(pick(held, 3) + load(rates, 0, 3 * LANES), 3, best, source)
+                best, source = _better(pick(held, 0) + load(tau, 0, 0), 0, best, source)
+                best, source = _better(pick(held, 1) + load(tau, 0, LANES), 1, best, source)
+                best, source = _better(pick(held, 2) + load(tau, 0, 2 * LANES), 2, best, source)
+                best, source = _better(pick(held, 3) + load(tau, 0, 3 * LANES), 3, best, source)
             else:
                 strip, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
                 while strip < stop:
-                    candidate = leaving[before, rows[strip]] + load(rates, 0, strip * LANES)
+                    candidate = leaving[before, rows[strip]] + load(tau, 0, strip * LANES)
                     best, source = _better(candidate, rows[strip], best, source)
                     strip += 1
             emission = load(phases, phase, level + k) + load(columns, code, k)
@@ -94,7 +80,7 @@ def _forward(
             store(lattice, t, k, source)
             store(scores, 0, k, best + emission)
             store(staying, now, k, best + (emission + load(phases, phase, STAY * width + k)))
-            held = best + (emission + load(phases, phase, GO * width + k))
+            held = best + (emission + load(phases, phase, MOVE * width + k))
             store(leaving, now, k, held)
         if end < len(end_steps) and end_steps[end] == t:
             winner = 0
@@ -104,20 +90,14 @@ def _forward(
             winners[t], ends[0, end] = winner, scores[0, winner]
             end += 1
     for i in range(width):
-        past[0, i], past[1, i] = staying[now, i], leaving[now, i]
+        past[STAY, i], past[MOVE, i] = staying[now, i], leaving[now, i]
     return ends, 0.0, 1.0
 
 
 @kernel
-def _backward(
-    block: Block,
-    lattice: np.ndarray,
-    winners: np.ndarray,
-    state: int,
-    at: np.ndarray,
-    out: np.ndarray,
-) -> int:
+def _backward(trellis: Trellis, state: int, at: np.ndarray, out: np.ndarray) -> int:
     """Walk back from the state at the block's last step, and return the one before its first."""
+    _, _, block, lattice, winners = trellis
     end_steps, sources = block.ends.steps, lattice.view(np.int64)
     end, row = len(end_steps) - 1, len(at) - 1
     for t in range(len(lattice) - 1, -1, -1):

@@ -54,7 +54,7 @@ class Freedom(NamedTuple):
 
 
 class _System(NamedTuple):
-    """Newton's equations, in unknowns that all states share and unknowns of each state.
+    """Newton's equations, solved for the unknowns that all states share and those of each state.
 
     Unknown 0 is the log total rate, and the rest are coefficients.
     """
@@ -63,27 +63,17 @@ class _System(NamedTuple):
     own_step: np.ndarray
     shared_covariance: np.ndarray
     own_matrix: np.ndarray
-    response: np.ndarray
+    response: np.ndarray  # how each state's own step falls as the shared step rises
 
 
 @dataclass(frozen=True, eq=False)
 class CurvePrior:
-    """The family of curves that one channel may learn, and the penalty on it.
+    """The family of curves that one channel may learn, and the penalty on it."""
 
-    Attributes
-    ----------
-    basis : ndarray of shape (period, n_waves)
-    centre : ndarray of shape (period, n_states)
-        The positive curves that cost no penalty.
-    smoothness : float
-    shrinkage : float or None
-        None if the states have no coefficients of their own.
-    """
-
-    basis: np.ndarray
-    centre: np.ndarray
+    basis: np.ndarray  # (period, n_waves)
+    centre: np.ndarray  # (period, n_states) the positive curves that cost no penalty
     smoothness: float
-    shrinkage: float | None
+    shrinkage: float | None  # None if the states have no coefficients of their own
 
     @cached_property
     def _design(self) -> np.ndarray:
@@ -129,7 +119,7 @@ class CurvePrior:
         return channel
 
     def degrees_of_freedom(self, channel: Channel, counts: Counts, freedom: Freedom) -> float:
-        """Count the coefficients, each by the share of its precision that comes from the counts."""
+        """Give the effective number of coefficients: the data's share of each one's precision."""
         _, _, covariance, own_matrix, response = self._newton(channel, counts, freedom)
         count = np.sum(1 - self.smoothness * np.diag(covariance)[1:])
         if self.shrinkage is not None:
@@ -184,7 +174,7 @@ class CurvePrior:
         precision = np.append(1e-9, np.full(size - 1, self.smoothness))
         own_precision = precision * (self.shrinkage or 1)
 
-        # Each state's own unknowns are eliminated, which leaves one small system for the shared.
+        # Eliminating each state's own unknowns (a Schur complement) leaves one small system.
         own_matrix = hessians * is_own[:, :, None] * is_own[:, None] + np.diag(own_precision)
         coupling = hessians * is_own[:, :, None] * is_shared
         own_gradients = is_own * gradients - own_precision * np.insert(own, 0, 0, axis=1)

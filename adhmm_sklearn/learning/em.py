@@ -1,4 +1,4 @@
-"""The EM loop, and restarts of it."""
+"""The EM loop (Baum-Welch with the paper's M-step), its acceleration, and restarts of it."""
 
 import threading
 from collections.abc import Callable
@@ -26,22 +26,11 @@ class Schedule(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The outcome of one start.
-
-    Attributes
-    ----------
-    parameters : Parameters
-    statistics : Statistics
-        Those from which the last M-step made the parameters.
-    history : list of float
-        The objective at each E-step, except those spent on a leap that was rejected.
-    n_iter : int
-    converged : bool
-    """
+    """The outcome of one start."""
 
     parameters: Parameters
-    statistics: Statistics
-    history: list[float]
+    statistics: Statistics  # those from which the last M-step made the parameters
+    history: list[float]  # the objective at each E-step, except at rejected extrapolations
     n_iter: int
     converged: bool
 
@@ -54,13 +43,13 @@ def run_em(
     n_threads: int = 1,
     report: Callable[[float], None] = lambda _: None,
 ) -> Run:
-    """Climb from one start, calling `report` with the objective after each E-step."""
+    """Run EM from one start, calling `report` with the objective after each E-step."""
     squarem, statistics = Squarem(objective), Statistics.zeros(parameters)
-    # A leap may land just inside `tol`, short of where plain EM would have stopped.
+    # An extrapolation may land just inside `tol`, short of where plain EM would have stopped.
     tol = schedule.tol / 2 if schedule.accelerated else schedule.tol
     history: list[float] = []
     trail: list[Parameters] = []
-    # While a leap is on trial, these are the parameters that plain EM would have gone on with.
+    # Plain EM's next parameters, kept until an extrapolation is known to raise the objective.
     retreat: Parameters | None = None
     for n_iter in range(1, schedule.n_iter + 1):
         try:
@@ -86,7 +75,7 @@ def run_em(
         if converged:
             return Run(parameters, statistics, history, n_iter, True)
 
-        # No leap is the last thing done: a plain step must follow to settle it.
+        # Extrapolate only if iterations remain to test the result and take a plain step from it.
         due = schedule.accelerated and len(trail) == 2 and n_iter + 2 <= schedule.n_iter
         if due and (leap := squarem.leap([*trail, parameters], statistics)):
             retreat, parameters = parameters, leap

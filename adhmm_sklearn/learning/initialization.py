@@ -1,4 +1,4 @@
-"""Where EM begins."""
+"""Starting values for EM: random, or fitted to the paper's interpolated paths."""
 
 import itertools
 import warnings
@@ -18,23 +18,23 @@ from adhmm_sklearn.learning.priors import DataCounts, PartitionedData
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern, symbol_owners
 from adhmm_sklearn.model.sequences import SILENCE
-from adhmm_sklearn.model.statistics import Counts
 
 # Where a symbol's state is only a guess, this share of a random start is mixed in.
 _DOUBT = 0.2
 # Up to this many states, every way to give them the guessed groups of symbols is tried.
 _FEW_STATES = 4
+# The range of a random start's probability of an event at peak activity.
+_RANDOM_CHANCES = {"transition": (0.02, 0.5), "emission": (0.1, 0.9)}
 
 
 def random_start(like: Parameters, rng: np.random.Generator) -> Parameters:
     """Draw parameters from well inside their bounds."""
 
-    def draw(channel: Channel, lowest: float, highest: float) -> Channel:
-        at_peak = rng.uniform(lowest, highest, like.n_states)
+    def draw(name: str, channel: Channel) -> Channel:
+        at_peak = rng.uniform(*_RANDOM_CHANCES[name], like.n_states)
         return channel.with_chances(at_peak, rng.exponential(size=len(channel.rates)))
 
-    startprob = rng.dirichlet(np.ones(like.n_states))
-    return Parameters(startprob, draw(like.transition, 0.02, 0.5), draw(like.emission, 0.1, 0.9))
+    return like._replace(startprob=rng.dirichlet(np.ones(like.n_states))).map_channels(draw)
 
 
 def interpolated_start(
@@ -47,7 +47,7 @@ def interpolated_start(
     """Fit the paths that interpolate between sightings, with pseudo-counts of some strength.
 
     This is the paper's start where symbols reveal states. Elsewhere each symbol is first given to
-    one of its states, and the result is blurred so that EM can revise that choice.
+    one of its states, and noise is mixed into the result so that EM can revise that choice.
     """
     pattern = like.emission.pattern
     homes = symbol_owners(pattern)
@@ -83,13 +83,14 @@ def _even(channel: Channel) -> Channel:
 
 
 def _renamings(corpus: PartitionedData, like: Parameters, homes: np.ndarray) -> list[np.ndarray]:
-    """List the homes worth trying: if curves differ by state, it matters which group is where."""
-    n, (_, moves, sightings) = like.n_states, like
-    alike = all((each.activity == each.activity[:, :1]).all() for each in (moves, sightings))
+    """List ways to match groups of symbols to states, which matters if curves differ by state."""
+    n, sightings = like.n_states, like.emission
+    alike = all((each.activity == each.activity[:, :1]).all() for each in like.channels.values())
     if alike or len(sightings.rates) < n * like.n_symbols:
         return [homes]
     if n <= _FEW_STATES:
         return [np.array(names)[homes] for names in itertools.permutations(range(n))]
+    # Match groups to states by the Poisson log-likelihood of their sightings under each curve.
     counts = corpus.total(interpolate, like, homes).statistics.emission
     activity = np.maximum(sightings.activity, 1e-6)
     exposure = np.maximum((counts.busy + counts.idle).T @ activity, 1e-300)
@@ -101,36 +102,29 @@ def _from_homes(
     corpus: PartitionedData, like: Parameters, homes: np.ndarray, strength: float
 ) -> Parameters:
     guess = corpus.total(interpolate, like, homes)
-    # EM never raises a rate of zero, and a flawed guess may have missed the very moves it needs.
+    # EM never raises a rate of zero, and the skipped events may be the very ones it needs.
     strength = max(strength, 1.0) if guess.n_flaws else strength
     starts = guess.statistics.starts + strength / like.n_states
-    return Parameters(
-        starts / starts.sum(),
-        _fit(like.transition, guess.statistics.transition, strength),
-        _fit(like.emission, guess.statistics.emission, strength),
-    )
 
+    def fit(name: str, channel: Channel) -> Channel:
+        channel = _even(channel)
+        counts = guess.statistics.channels[name] + pseudo_counts(channel, strength)
+        return channel.with_totals(best_totals(channel, counts), counts.events)
 
-def _fit(channel: Channel, counts: Counts, strength: float) -> Channel:
-    channel = _even(channel)
-    counts = counts + pseudo_counts(channel, strength)
-    return channel.with_totals(best_totals(channel, counts), counts.events)
+    return like._replace(startprob=starts / starts.sum()).map_channels(fit)
 
 
 def _blur(start: Parameters, noise: Parameters) -> Parameters:
-    def mix(channel: Channel, other: Channel) -> Channel:
-        totals = channel.totals + _DOUBT * (
-            np.minimum(other.totals, 2 * channel.totals) - channel.totals
-        )
+    def mix(name: str, channel: Channel) -> Channel:
+        other = noise.channels[name]
+        capped = np.minimum(other.totals, 2 * channel.totals)
+        totals = channel.totals + _DOUBT * (capped - channel.totals)
         shares = [channel.pattern.shares(each.rates) for each in (channel, other)]
         chances = np.clip(totals * channel.peaks, 1e-3, 0.95)
         return channel.with_chances(chances, (1 - _DOUBT) * shares[0] + _DOUBT * shares[1])
 
-    return Parameters(
-        (1 - _DOUBT) * start.startprob + _DOUBT * noise.startprob,
-        mix(start.transition, noise.transition),
-        mix(start.emission, noise.emission),
-    )
+    startprob = (1 - _DOUBT) * start.startprob + _DOUBT * noise.startprob
+    return start._replace(startprob=startprob).map_channels(mix)
 
 
 def _successions(records: PreparedSequences) -> sparse.csr_array:
@@ -146,17 +140,17 @@ def _successions(records: PreparedSequences) -> sparse.csr_array:
 def _cluster(
     successions: sparse.csr_array, sightings: np.ndarray, n_states: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Group the symbols that keep the same company."""
+    """Group the symbols by k-means on their bigram counts."""
     company = normalize((successions + successions.T).sqrt())
     k_means = KMeans(n_states, n_init=3, random_state=int(rng.integers(2**31)))
     with warnings.catch_warnings():
-        # Too few distinct symbols leave a state without any, which the blur makes up for.
+        # Too few distinct symbols leave a state without any, which the noise makes up for.
         warnings.simplefilter("ignore", ConvergenceWarning)
         return k_means.fit_predict(company, sample_weight=sightings).astype(np.int64)
 
 
 def _deal(emission: Pattern, sightings: np.ndarray) -> np.ndarray:
-    """Give each symbol to the least loaded state that may emit it, or to its namesake."""
+    """Give each symbol to the state of its own number, or else the least loaded allowed one."""
     n_states, n_symbols = emission.shape
     emitters = emission.matrix(np.ones(len(emission.rows)), as_sparse=True).tocsc()
     homes, loads = np.full(n_symbols, -1), np.zeros(n_states)

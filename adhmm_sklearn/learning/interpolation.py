@@ -15,7 +15,7 @@ from adhmm_sklearn.model.statistics import Additive, Statistics
 class Guess(Additive):
     """The counts along the guessed paths, with time in each state in place of the starts.
 
-    `n_flaws` counts what the counts leave out: moves and symbols that the masks or curves forbid,
+    `n_flaws` is the number of things left out: moves and symbols that the masks or curves forbid,
     and sequences with nothing to interpolate from.
     """
 
@@ -49,6 +49,7 @@ _Counts = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @inlined
 def _add_idle(idle: np.ndarray, state: int, start: int, length: int, weight: float) -> None:
+    """Count `length` stays or silences from time `start` on, by phase."""
     period = len(idle)
     phase = start % period
     cycles, rest = divmod(length, period)

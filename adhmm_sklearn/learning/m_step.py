@@ -1,4 +1,8 @@
-"""What a fit maximises, the log-likelihood plus the log prior, and the M-step that raises it."""
+"""The M-step: maximise the expected log-likelihood, eq. (9), plus the log prior.
+
+`rate_solver` finds each state's total rate, which its entries share in proportion to their counts,
+eqs. (16) and (21). With constant curves that is Baum-Welch. `curves` then improves learned curves.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,7 +18,7 @@ _TINY = np.finfo(float).tiny
 
 
 def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None = None) -> Counts:
-    """Make `strength` steps in each state, spread evenly over the phases.
+    """Make `strength` pseudo-steps in each state, spread evenly over the phases.
 
     `chances`, of shape (n_entries,), is the share of a state's steps with each event. By default
     they are equal, and half the steps have none.
@@ -28,26 +32,13 @@ def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None 
 
 @dataclass(frozen=True, eq=False)
 class ChannelMStep:
-    """How one channel is fitted.
+    """The M-step of one channel, with its prior and constraints."""
 
-    Attributes
-    ----------
-    prior : Counts
-    fitted : bool
-        Whether the rates are.
-    tied : bool
-        Whether all states have one total rate.
-    held : ndarray of shape (n_states,)
-        The probability of an event at peak activity where it is fixed, and NaN elsewhere.
-    curves : CurvePrior or None
-        None if the curves are given.
-    """
-
-    prior: Counts
-    fitted: bool
-    tied: bool
-    held: np.ndarray
-    curves: CurvePrior | None
+    prior: Counts  # pseudo-counts
+    fitted: bool  # whether the rates are fitted
+    tied: bool  # whether all states have one total rate
+    held: np.ndarray  # (n_states,) a fixed probability of an event at peak activity, or NaN
+    curves: CurvePrior | None  # None if the curves are given
 
     def maximise(self, channel: Channel, counts: Counts) -> Channel:
         """Take the M-step."""
@@ -68,14 +59,14 @@ class ChannelMStep:
             return channel
         totals = channel.totals
         if self.tied:
-            # The mean alone can pass the bound, on which a state could never be silent.
+            # The mean is capped, as it can pass the bound, at which silence would be impossible.
             highest = (totals * channel.peaks).max() * self.bounds(channel)
             totals = np.minimum(totals[channel.live].mean(), highest)
         totals = self._hold(channel, np.minimum(totals, self.bounds(channel)))
         return channel.with_totals(totals, channel.rates)
 
     def bounds(self, channel: Channel) -> np.ndarray:
-        """Give the largest total rate that each state may have."""
+        """Give the largest total rate that each state may have: eqs. (2), (4), (12) and (13)."""
         peaks = channel.peaks
         if self.tied:
             peaks = np.full_like(peaks, peaks[channel.live].max(initial=0))
@@ -111,32 +102,27 @@ class Objective(NamedTuple):
     """The prior and the constraints of a fit. `start_prior` is None if the start is frozen."""
 
     start_prior: np.ndarray | None
-    transition: ChannelMStep
-    emission: ChannelMStep
+    channels: dict[str, ChannelMStep]
 
     def maximise(self, parameters: Parameters, statistics: Statistics) -> Parameters:
         """Take the M-step."""
-        startprob = parameters.startprob
         if self.start_prior is not None and (starts := statistics.starts + self.start_prior).any():
-            startprob = starts / starts.sum()
-        return Parameters(
-            startprob,
-            self.transition.maximise(parameters.transition, statistics.transition),
-            self.emission.maximise(parameters.emission, statistics.emission),
+            # pi is gamma at the first step, as in Baum-Welch. It sums to 1, eq. (5).
+            parameters = parameters._replace(startprob=starts / starts.sum())
+        return parameters.map_channels(
+            lambda name, channel: self.channels[name].maximise(channel, statistics.channels[name])
         )
 
     def conform(self, parameters: Parameters) -> Parameters:
-        """Bring a start within the constraints, so that the first M-step cannot be a fall."""
-        startprob, transition, emission = parameters
-        return Parameters(
-            startprob, self.transition.conform(transition), self.emission.conform(emission)
-        )
+        """Bring a start within the constraints, so that no M-step can lower the objective."""
+        return parameters.map_channels(lambda name, channel: self.channels[name].conform(channel))
 
     def log_prior(self, parameters: Parameters) -> float:
         """Give what the objective adds to the log-likelihood."""
-        startprob, transition, emission = parameters
-        value = self.transition.log_prior(transition) + self.emission.log_prior(emission)
-        return value if self.start_prior is None else value + _weigh(self.start_prior, startprob)
+        value = sum(self.channels[name].log_prior(c) for name, c in parameters.channels.items())
+        if self.start_prior is not None:
+            value += _weigh(self.start_prior, parameters.startprob)
+        return value
 
 
 def _weigh(counts: np.ndarray, probabilities: np.ndarray) -> float:

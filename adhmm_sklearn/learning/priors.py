@@ -1,4 +1,4 @@
-"""Plain counts of the records, from which the prior is drawn up before a fit."""
+"""The parts of the prior that depend on the data, from plain counts made before a fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Additive
 
+# The share of the prior's steps that choose a state afresh. The others stay.
 _RESTLESSNESS = 0.8
 
 _Result = TypeVar("_Result")
@@ -26,20 +27,11 @@ class PartitionedData(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class DataCounts(Additive):
-    """Weighted counts.
+    """Counts of the observations, each by the weight of its sequence."""
 
-    Attributes
-    ----------
-    sightings : ndarray of shape (n_symbols,)
-    labels : ndarray of shape (n_states,)
-        Rows with each known state.
-    next_step_counts : ndarray of shape (2,)
-        Sightings whose next step is silent, and those whose next step is a sighting.
-    """
-
-    sightings: np.ndarray
-    labels: np.ndarray
-    next_step_counts: np.ndarray
+    sightings: np.ndarray  # (n_symbols,)
+    labels: np.ndarray  # (n_states,) rows with each known state
+    next_step_counts: np.ndarray  # (2,) sightings followed by silence, and by another sighting
 
     def popularity(self, emission: Pattern) -> np.ndarray:
         """Count each state's labels, and its even share of the sightings that it could emit."""
@@ -58,11 +50,11 @@ class DataCounts(Additive):
         return _RESTLESSNESS * appeal[moves.columns] / in_reach[moves.rows]
 
     def held_emissions(self, emission: Channel) -> np.ndarray:
-        """Fix how loud the states are that were never seen, and give NaN for the others.
+        """Fix the detection probability of states that were never seen; NaN for the others.
 
-        Left free, such a state would fall silent and take over every long silence. It is held as
-        loud as the subject is just after a sighting, so that it explains silence no better than a
-        state that was seen.
+        Left free, such a state would fall silent and take over every long silence. It is held at
+        the chance of a sighting just after a sighting, and at least 0.5, so that it explains
+        silence no better than a state that was seen.
         """
         popularity = self.popularity(emission.pattern)
         loudness = max((self.next_step_counts[1] + 0.5) / (self.next_step_counts.sum() + 1), 0.5)
@@ -70,12 +62,10 @@ class DataCounts(Additive):
 
 
 def count_data(records: PreparedSequences, like: Parameters) -> DataCounts:
-    """Count one part of a corpus."""
-    data_counts = DataCounts(np.zeros(like.n_symbols), np.zeros(like.n_states), np.zeros(2))
-    _count(
-        records.sequences, data_counts.sightings, data_counts.labels, data_counts.next_step_counts
-    )
-    return data_counts
+    """Count one part of the data."""
+    counts = np.zeros(like.n_symbols), np.zeros(like.n_states), np.zeros(2)
+    _count(records.sequences, *counts)
+    return DataCounts(*counts)
 
 
 @kernel
@@ -90,7 +80,6 @@ def _count(
                 labels[known[row]] += weight
             if symbols[row] > SILENCE:
                 sightings[symbols[row] - 1] += weight
-                if row + 1 < stop and times[row + 1] - times[row] == 1:
-                    next_step_counts[min(symbols[row + 1], 1)] += weight * (
-                        symbols[row + 1] != MISSING
-                    )
+                adjacent = row + 1 < stop and times[row + 1] - times[row] == 1
+                if adjacent and symbols[row + 1] != MISSING:
+                    next_step_counts[min(symbols[row + 1], 1)] += weight

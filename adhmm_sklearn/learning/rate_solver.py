@@ -2,7 +2,8 @@
 
 A state with C events in all, and ``idle[p]`` steps without one at activity ``a[p]``, gets the total
 rate r that maximises ``C log r + sum(idle * log(1 - a r))`` on ``[0, 1 / max(a)]``. Its rates share
-r in proportion to their counts.
+r in proportion to their counts. Setting the derivative, eq. (14) or (18), to zero gives eq. (15) or
+(19) and (20), and so eq. (17) or (22), in which tau_j or epsilon_j is r / C.
 """
 
 import numpy as np
@@ -20,9 +21,8 @@ def best_totals(channel: Channel, counts: Counts, tied: bool = False) -> np.ndar
     events = channel.pattern.totals(counts.events)
     activity, idle = channel.activity.T, counts.idle.T
     if not tied:
-        return _solve(
-            events, np.array(idle, order="C"), np.array(activity, order="C"), channel.totals
-        )
+        idle, activity = np.array(idle, order="C"), np.array(activity, order="C")
+        return _solve(events, idle, activity, channel.totals)
     live = channel.live
     pooled = (table[live].reshape(1, -1) for table in (idle, activity))
     common = _solve(events[live].sum(keepdims=True), *pooled, channel.totals.max(keepdims=True))
@@ -35,8 +35,9 @@ def _solve(
 ) -> np.ndarray:
     """Solve ``psi(d) = sum(idle * a / (d + peak - a)) = C`` for ``d = 1 / r - peak``.
 
-    ``1 / psi`` is concave and rising, so Newton's method on it climbs to the root from the left
-    without overshooting, and takes one step if the curve is constant. The boundary is ``d = 0``.
+    This is eq. (23) with ``u = C * (d + peak)``. ``1 / psi`` is concave and rising, so Newton's
+    method on it reaches the root from the left, with no need of the bracket of eq. (25). It takes
+    one step if the curve is constant. The bound, eq. (12) or (13), is ``d = 0``.
     """
     totals = previous.copy()
     for i in range(len(events)):
@@ -48,7 +49,7 @@ def _solve(
             if peak == 0 or exposure > 0:
                 totals[i] = 0.0
             continue
-        # No single term can exceed C, which gives a start left of the root.
+        # No single term can exceed C, which gives a start left of the root: eq. (24).
         slack = 0.0
         for p in range(activity.shape[1]):
             slack = max(slack, idle[i, p] * activity[i, p] / events[i] - (peak - activity[i, p]))

@@ -1,9 +1,10 @@
-"""SQUAREM (Varadhan and Roland, 2008): leap along the path of two EM steps.
+"""SQUAREM (Varadhan and Roland, 2008): extrapolate along the path of two EM steps.
 
-The leap is taken in the square roots of probabilities. Squaring and normalising then always gives
+It works on the square roots of probabilities. Squaring and normalising then always gives
 valid parameters, a zero stays zero, and totals that are tied or held stay so.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +13,12 @@ from adhmm_sklearn.learning.m_step import ChannelMStep, Objective
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
-# The longest leap allowed grows by this factor when it was needed, and shrinks when one failed.
+# The limit on the step length grows by this factor if it was reached, and shrinks after a failure.
 _GROWTH = 4.0
 
 
 class Squarem:
-    """The leaps of one run."""
+    """The extrapolations of one run of EM."""
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
@@ -27,13 +28,10 @@ class Squarem:
         """Extrapolate from three successive iterates, unless that is no further than the last."""
         start, first, second = (self._coordinates(each) for each in trail)
         # Weighting by the counts measures a step by its effect on the objective.
-        weights = np.concatenate(
-            [
-                np.full(len(statistics.starts), statistics.starts.sum()),
-                *_weights(self._objective.transition, trail[0].transition, statistics.transition),
-                *_weights(self._objective.emission, trail[0].emission, statistics.emission),
-            ]
-        )
+        parts = [np.full(len(statistics.starts), statistics.starts.sum())]
+        for name, channel in trail[0].channels.items():
+            parts += _weights(self._objective.channels[name], channel, statistics.channels[name])
+        weights = np.concatenate(parts)
         sizes = np.cumsum([len(part) for part in start])[:-1]
         origin, one, two = map(np.concatenate, (start, first, second))
         step, bend = one - origin, two - 2 * one + origin
@@ -43,32 +41,31 @@ class Squarem:
             return None
         self._length = speed / max(turning, speed / self._longest)
         target = origin + 2 * self._length * step + self._length**2 * bend
-        return self._parameters(np.split(target, sizes), trail[-1])
+        return self._parameters(iter(np.split(target, sizes)), trail[-1])
 
     def judge(self, succeeded: bool) -> None:
-        """Learn from the last leap."""
+        """Adjust the limit on the step length, after an extrapolation was tested."""
         if not succeeded:
             self._longest = max(self._length / _GROWTH, 2.0)
         elif self._length > 0.99 * self._longest:
             self._longest *= _GROWTH
 
     def _coordinates(self, parameters: Parameters) -> list[np.ndarray]:
-        return [
-            np.sqrt(parameters.startprob),
-            *_coordinates(self._objective.transition, parameters.transition),
-            *_coordinates(self._objective.emission, parameters.emission),
-        ]
+        parts = [np.sqrt(parameters.startprob)]
+        for name, channel in parameters.channels.items():
+            parts += _coordinates(self._objective.channels[name], channel)
+        return parts
 
-    def _parameters(self, parts: list[np.ndarray], like: Parameters) -> Parameters:
-        startprob = parts[0] ** 2 / np.sum(parts[0] ** 2)
-        return Parameters(
-            like.startprob if self._objective.start_prior is None else startprob,
-            _channel(self._objective.transition, like.transition, *parts[1:5]),
-            _channel(self._objective.emission, like.emission, *parts[5:]),
-        )
+    def _parameters(self, parts: Iterator[np.ndarray], like: Parameters) -> Parameters:
+        """Undo `_coordinates`."""
+        squares, m_steps = next(parts) ** 2, self._objective.channels
+        if self._objective.start_prior is not None:
+            like = like._replace(startprob=squares / np.sum(squares))
+        return like.map_channels(lambda name, channel: _channel(m_steps[name], channel, parts))
 
 
 def _coordinates(rule: ChannelMStep, channel: Channel) -> list[np.ndarray]:
+    """Give roots of the used and unused parts of each bound and of the shares, and log curves."""
     used = np.minimum(channel.totals / rule.bounds(channel), 1)
     logs = np.log(channel.activity).ravel() if rule.curves else np.zeros(0)
     return [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.pattern.shares(channel.rates)), logs]
@@ -81,18 +78,12 @@ def _weights(rule: ChannelMStep, channel: Channel, counts: Counts) -> list[np.nd
     return [steps, steps, events[channel.pattern.rows], by_phase]
 
 
-def _channel(
-    rule: ChannelMStep,
-    like: Channel,
-    used: np.ndarray,
-    unused: np.ndarray,
-    shares: np.ndarray,
-    logs: np.ndarray,
-) -> Channel:
+def _channel(rule: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
+    used, unused, shares, logs = next(parts), next(parts), next(parts), next(parts)
     if rule.curves:
         logs = logs.reshape(like.activity.shape)
         like = replace(like, activity=np.exp(logs - logs.max(axis=0)))
     if rule.fitted:
         like = like.with_totals(rule.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
-    # A long leap magnifies rounding, which must not loosen a constraint.
+    # A long step magnifies rounding, which must not loosen a constraint.
     return rule.conform(like)

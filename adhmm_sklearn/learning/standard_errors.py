@@ -1,7 +1,8 @@
 """Standard errors of the rates, from the observed information.
 
-The E-step gives the exact gradient of the log-likelihood (Fisher's identity). Central differences
-of it give the information, along the directions in which the parameters are free to move.
+The E-step gives the exact gradient of the log-likelihood (Fisher's identity), by eqs. (14) and
+(18). Central differences of it give the information, along the directions in which the parameters
+are free to move.
 """
 
 from dataclasses import replace
@@ -32,17 +33,22 @@ class Errors(NamedTuple):
 
 
 def standard_errors(
-    records: PreparedSequences, parameters: Parameters, fitted: str, tied: bool, n_threads: int = 1
-) -> tuple[Errors, Errors]:
-    """Give the errors of both channels. `fitted` has the letters of the parameters that were."""
-    startprob, transition, emission = parameters
-    statistics = records.expect(parameters, n_threads)
-    statuses = [
-        np.where((statistics.starts >= _FEWEST_EVENTS) & ("s" in fitted), "ok", "fixed"),
-        _status(transition, statistics.transition, "t" in fitted, False),
-        _status(emission, statistics.emission, "e" in fitted, tied),
-    ]
-    status = np.concatenate(statuses).astype(object)
+    records: PreparedSequences, parameters: Parameters, fitted: set[str], tied: bool, n_threads: int
+) -> dict[str, Errors]:
+    """Give each channel's errors. `fitted` names the fields of `parameters` that were fitted."""
+    statistics, channels = records.expect(parameters, n_threads), parameters.channels
+    is_free = (statistics.starts >= _FEWEST_EVENTS) & ("startprob" in fitted)
+    statuses = {"startprob": np.where(is_free, "ok", "fixed")}
+    for name, counts in statistics.channels.items():
+        statuses[name] = _status(
+            channels[name], counts, name in fitted, tied and name == "emission"
+        )
+    cuts = np.cumsum([len(each) for each in statuses.values()])[:-1]
+
+    def by_name(vector: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(statuses, np.split(vector, cuts), strict=True))
+
+    status = np.concatenate([*statuses.values()]).astype(object)
     free = np.flatnonzero(status == "ok")
     if len(free) > MAX_FREE_RATES:
         raise ValueError(
@@ -51,10 +57,8 @@ def standard_errors(
             "transition_mask, or use fewer states."
         )
 
-    values = np.concatenate([startprob, transition.rates, emission.rates])
-    events = np.concatenate(
-        [statistics.starts, statistics.transition.events, statistics.emission.events]
-    )
+    values = np.concatenate([parameters.startprob, *(c.rates for c in channels.values())])
+    events = np.concatenate([statistics.starts, *(c.events for c in statistics.channels.values())])
     # In these units, seeing every state would give each parameter an information of about 1.
     units = values[free] / np.sqrt(events[free])
     directions = units[:, None] * _free_directions(parameters, statuses, units, tied)
@@ -62,10 +66,9 @@ def standard_errors(
     def gradient(shift: np.ndarray) -> np.ndarray:
         shifted = values.copy()
         shifted[free] += shift
-        start, moves, sightings = np.split(shifted, np.cumsum([len(s) for s in statuses])[:-1])
-        moved = Parameters(
-            start, replace(transition, rates=moves), replace(emission, rates=sightings)
-        )
+        parts = by_name(shifted)
+        moved = parameters._replace(startprob=parts["startprob"])
+        moved = moved.map_channels(lambda name, channel: replace(channel, rates=parts[name]))
         return _gradient(moved, records.expect(moved, n_threads))[free]
 
     changes = [gradient(-_STEP * way) - gradient(_STEP * way) for way in directions.T]
@@ -73,8 +76,8 @@ def standard_errors(
     strengths, axes = np.linalg.eigh((information + information.T) / 2)
     axes = directions @ axes
 
-    # Away from the likelihood's own maximum, as under a prior, a flat ridge looks as curved as
-    # the gradient is steep across it. Curvature must exceed that clearly to count.
+    # Under a prior the likelihood's gradient is not zero, which gives even an unidentified
+    # direction a curvature of the gradient's size. Only clearly more than that counts.
     slopes = np.abs(_gradient(parameters, statistics)[free])
     slopes[free < parameters.n_states] = 0
     noise = _FLAT + 3 * (slopes / values[free]) @ axes**2
@@ -86,9 +89,7 @@ def standard_errors(
     errors = np.full(len(values), np.nan)
     errors[free] = np.sqrt(variances)
     errors[status != "ok"] = np.nan
-    cuts = np.cumsum([len(each) for each in statuses])[:-1]
-    _, moves, sightings = map(Errors, np.split(errors, cuts), np.split(status, cuts))
-    return moves, sightings
+    return {name: Errors(by_name(errors)[name], by_name(status)[name]) for name in channels}
 
 
 def _status(channel: Channel, counts: Counts, fitted: bool, tied: bool) -> np.ndarray:
@@ -98,28 +99,24 @@ def _status(channel: Channel, counts: Counts, fitted: bool, tied: bool) -> np.nd
     highest = np.maximum(channel.totals, best_totals(channel, counts, tied)) * channel.peaks
     full = (highest > 1 - 1e-6) | ((exposure.sum() if tied else exposure) < _FEWEST_EVENTS)
     full = np.full_like(full, (full & channel.live).any()) if tied else full
-    return np.select(
-        [
-            np.full(len(rows), not fitted),
-            ~visited[rows],
-            full[rows] | (counts.events < _FEWEST_EVENTS),
-        ],
-        ["fixed", "not identified", "at bound"],
-        "ok",
-    )
+    at_bound = full[rows] | (counts.events < _FEWEST_EVENTS)
+    conditions = [np.full(len(rows), not fitted), ~visited[rows], at_bound]
+    return np.select(conditions, ["fixed", "not identified", "at bound"], "ok")
 
 
 def _free_directions(
-    parameters: Parameters, statuses: list[np.ndarray], units: np.ndarray, tied: bool
+    parameters: Parameters, statuses: dict[str, np.ndarray], units: np.ndarray, tied: bool
 ) -> np.ndarray:
     """Give an orthonormal basis of the changes that keep the start's sum, and a tie."""
-    n_starts, n_moves, n_sightings = (int(np.sum(status == "ok")) for status in statuses)
-    blocks = [_keeping(units[None, :n_starts]), np.eye(n_moves), np.eye(n_sightings)]
+    sizes = [int(np.sum(status == "ok")) for status in statuses.values()]
+    own_units = dict(zip(statuses, np.split(units, np.cumsum(sizes)[:-1]), strict=True))
+    blocks = {name: np.eye(len(each)) for name, each in own_units.items()}
+    blocks["startprob"] = _keeping(own_units["startprob"][None])
     if tied:
-        states = parameters.emission.pattern.rows[statuses[2] == "ok"]
-        totals = (np.unique(states)[:, None] == states) * units[n_starts + n_moves :]
-        blocks[2] = _keeping(np.diff(totals, axis=0))
-    return block_diag(*blocks)
+        states = parameters.emission.pattern.rows[statuses["emission"] == "ok"]
+        totals = (np.unique(states)[:, None] == states) * own_units["emission"]
+        blocks["emission"] = _keeping(np.diff(totals, axis=0))
+    return block_diag(*blocks.values())
 
 
 def _keeping(sums: np.ndarray) -> np.ndarray:
@@ -134,10 +131,5 @@ def _gradient(parameters: Parameters, statistics: Statistics) -> np.ndarray:
         cost = (channel.activity * ratio(counts.idle, channel.idling)).sum(axis=0)
         return ratio(counts.events, channel.rates) - cost[channel.pattern.rows]
 
-    return np.concatenate(
-        [
-            ratio(statistics.starts, parameters.startprob),
-            of(parameters.transition, statistics.transition),
-            of(parameters.emission, statistics.emission),
-        ]
-    )
+    by_rates = map(of, parameters.channels.values(), statistics.channels.values())
+    return np.concatenate([ratio(statistics.starts, parameters.startprob), *by_rates])

@@ -7,6 +7,7 @@ from scipy.special import rel_entr
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import generator
+from adhmm_sklearn.estimator.parameters import parameters_of, within_masks
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.model.parameters import Channel
 
@@ -33,14 +34,14 @@ def averaged_relative_entropy(
     -------
     RelativeEntropy
     """
-    ours, theirs = truth._check()[0], estimate._check()[0]
+    ours, theirs = parameters_of(truth), parameters_of(estimate)
     shapes = [(each.period, each.n_states, each.n_symbols) for each in (ours, theirs)]
     if shapes[0][1:] != shapes[1][1:] or len({ours.period, theirs.period} - {1}) > 1:
         raise ValueError(
             f"truth and estimate have (period, states, symbols) = {shapes[0]} and {shapes[1]}. "
             "Fit the estimate with the truth's period, n_components and n_symbols."
         )
-    return RelativeEntropy(*map(_divergence, ours[1:], theirs[1:]))
+    return RelativeEntropy(*map(_divergence, ours.channels.values(), theirs.channels.values()))
 
 
 def random_baseline(
@@ -66,7 +67,7 @@ def random_baseline(
         totals = channel.pattern.totals(sizes)
         return channel.with_chances(totals / (totals + rng.exponential(size=len(totals))), sizes)
 
-    _, *channels = truth._within_masks(truth._check()[0])
+    channels = within_masks(truth, parameters_of(truth)).channels.values()
     return RelativeEntropy(
         *(float(np.mean([_divergence(each, drawn(each)) for _ in draws])) for each in channels)
     )

@@ -3,8 +3,12 @@
 Moves and sightings obey one law: in state i at phase p, outcome j has probability
 ``activity[p, i] * rate[i, j]``, and otherwise nothing happens. A `Channel` is that law, once for
 moves (nothing is a stay) and once for symbols (nothing is silence).
+
+Equation numbers are those of Meyer and Shakeel (arXiv:1507.07495). Their tau and epsilon are the
+transposes of the rates here, and their f and g are the activity curves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -18,17 +22,11 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The allowed entries of a matrix of rates, in row-major order.
+    """The allowed entries of a matrix of rates, in row-major order."""
 
-    Attributes
-    ----------
-    rows, columns : ndarray of shape (n_entries,)
-    shape : (n_states, n_outcomes)
-    """
-
-    rows: np.ndarray
-    columns: np.ndarray
-    shape: tuple[int, int]
+    rows: np.ndarray  # (n_entries,)
+    columns: np.ndarray  # (n_entries,)
+    shape: tuple[int, int]  # n_states, n_outcomes
 
     @classmethod
     def of(cls, matrix: Any) -> Self:
@@ -67,18 +65,11 @@ class Pattern:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """Rates, and the curves that scale them.
-
-    Attributes
-    ----------
-    pattern : Pattern
-    rates : ndarray of shape (n_entries,)
-    activity : ndarray of shape (period, n_states)
-    """
+    """Rates, and the curves that scale them: tau and f, or epsilon and g."""
 
     pattern: Pattern
-    rates: np.ndarray
-    activity: np.ndarray
+    rates: np.ndarray  # (n_entries,)
+    activity: np.ndarray  # (period, n_states)
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -87,7 +78,7 @@ class Channel:
 
     @cached_property
     def peaks(self) -> np.ndarray:
-        """Each state's highest activity, whose inverse bounds its total rate."""
+        """Each state's highest activity, whose inverse bounds its total rate: eqs. (12), (13)."""
         return self.activity.max(axis=0)
 
     @cached_property
@@ -101,34 +92,43 @@ class Channel:
         return self.idle(self.activity)
 
     def idle(self, activity: np.ndarray) -> np.ndarray:
-        """The probability that nothing happens, at levels of activity of shape (..., n_states)."""
+        """The probability of a stay, eq. (1), or silence, eq. (3), at activity (..., n_states)."""
         rest = 1 - activity * self.totals
         rest[rest < _ROUNDING] = 0
         return rest
 
     def with_totals(self, totals: np.ndarray, proportions: np.ndarray) -> Self:
-        """Share each state's total rate among its entries in the given proportions."""
+        """Share each state's total rate among its entries in proportion: eqs. (16) and (21)."""
         totals = np.where(self.live, totals, 0)
         changed = replace(self, rates=totals[self.pattern.rows] * self.pattern.shares(proportions))
         changed.__dict__.update(peaks=self.peaks, live=self.live)  # rates do not alter these
         return changed
 
     def with_chances(self, chances: np.ndarray, proportions: np.ndarray) -> Self:
-        """Do the same, given each state's probability of an event at its peak of activity."""
+        """Do as `with_totals`, given each state's probability of an event at its peak of activity."""
         return self.with_totals(chances / np.where(self.live, self.peaks, 1), proportions)
 
 
 class Parameters(NamedTuple):
-    """A whole model. Time t reads row ``t % period`` of both channels' curves."""
+    """A whole model, eq. (6). Time t reads row ``t % period`` of the channels' curves.
+
+    If it is not `periodic`, only the times from 0 to ``period - 1`` exist.
+    """
 
     startprob: np.ndarray
     transition: Channel
     emission: Channel
+    periodic: bool = True
 
     @property
     def channels(self) -> dict[str, Channel]:
         """The channels by name."""
         return {"transition": self.transition, "emission": self.emission}
+
+    def map_channels(self, change: Callable[[str, Channel], Channel]) -> Self:
+        """Replace each channel by ``change(name, channel)``."""
+        changed: dict[str, Any] = {name: change(name, old) for name, old in self.channels.items()}
+        return self._replace(**changed)
 
     @property
     def n_states(self) -> int:
@@ -145,18 +145,23 @@ class Parameters(NamedTuple):
         """P, the number of rows of the curves."""
         return len(self.transition.activity)
 
-    def transition_matrix(self, activity: np.ndarray) -> np.ndarray:
-        """The (N, N) matrix of transition probabilities at levels of activity of shape (N,)."""
-        moves = self.transition
-        matrix = moves.pattern.matrix(moves.rates * activity[moves.pattern.rows])
-        np.fill_diagonal(matrix, moves.idle(activity))
-        return matrix
+    @property
+    def varies(self) -> bool:
+        """Whether any curve changes with time."""
+        return any((each.activity != each.activity[0]).any() for each in self.channels.values())
 
-    def emission_matrix(self, activity: np.ndarray) -> np.ndarray:
-        """The (N, M + 1) matrix of emission probabilities, silence first, likewise."""
-        sightings = self.emission
-        matrix = sightings.pattern.matrix(sightings.rates * activity[sightings.pattern.rows])
-        return np.column_stack([sightings.idle(activity), matrix])
+    def matrix(self, name: str, activity: np.ndarray) -> np.ndarray:
+        """Give a channel's probabilities at levels of activity of shape (N,).
+
+        For "transition" that is a of eqs. (1) and (10), of shape (N, N), a row for each origin.
+        For "emission" it is b of eqs. (3) and (11), of shape (N, M + 1), with silence first.
+        """
+        channel = self.channels[name]
+        matrix = channel.pattern.matrix(channel.rates * activity[channel.pattern.rows])
+        if name == "emission":
+            return np.column_stack([channel.idle(activity), matrix])
+        np.fill_diagonal(matrix, channel.idle(activity))
+        return matrix
 
 
 def symbol_owners(emission: Pattern) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Checked and sorted records."""
+"""The observations, checked and sorted."""
 
 from typing import NamedTuple
 
@@ -10,27 +10,14 @@ UNKNOWN = -1
 
 
 class Sequences(NamedTuple):
-    """Rows in order of sequence and time. Steps that no row covers are missing.
+    """Rows in order of sequence and time. Steps that no row covers are missing."""
 
-    Attributes
-    ----------
-    symbols : int32 ndarray of shape (n_rows,)
-    times : int64 ndarray of shape (n_rows,)
-    durations : int64 ndarray of shape (n_rows,)
-        The steps that each row covers. Empty if every row covers one.
-    known : int32 ndarray of shape (n_rows,)
-        The state at each row's first step, or `UNKNOWN`. Empty if none is known.
-    offsets : int64 ndarray of shape (n_sequences + 1,)
-        Sequence s has the rows from ``offsets[s]`` up to ``offsets[s + 1]``.
-    weights : float64 ndarray of shape (n_sequences,)
-    """
-
-    symbols: np.ndarray
-    times: np.ndarray
-    durations: np.ndarray
-    known: np.ndarray
-    offsets: np.ndarray
-    weights: np.ndarray
+    symbols: np.ndarray  # int32 (n_rows,)
+    times: np.ndarray  # int64 (n_rows,)
+    durations: np.ndarray  # int64 (n_rows,) the steps that each row covers; empty if all cover one
+    known: np.ndarray  # int32 (n_rows,) the state at a row's first step or UNKNOWN; empty if none
+    offsets: np.ndarray  # int64 (n_sequences + 1,) sequence s has rows offsets[s]:offsets[s + 1]
+    weights: np.ndarray  # float64 (n_sequences,)
 
     @property
     def first_times(self) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Expected counts: all that the M-step needs to know of the data. They add up exactly."""
+"""Expected counts, the sufficient statistics of eq. (9). They add up over parts of the data."""
 
 import operator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,21 +18,14 @@ class Additive:
 
 @dataclass(frozen=True, eq=False)
 class Counts(Additive):
-    """What happened in one channel.
+    """The expected counts of one channel: sums over time of xi or gamma, eq. (8).
 
-    Attributes
-    ----------
-    events : ndarray of shape (n_entries,)
-        Moves or sightings, by entry of the channel's pattern.
-    busy : ndarray of shape (period, n_states)
-        The same events, by phase and state.
-    idle : ndarray of shape (period, n_states)
-        Stays or silences, by phase and state.
+    An event is a move or a sighting. A null is a stay (xi_jj) or a silence (the paper's lambda_0j).
     """
 
-    events: np.ndarray
-    busy: np.ndarray
-    idle: np.ndarray
+    events: np.ndarray  # (n_entries,) events by entry of the pattern: the paper's Xi or Lambda
+    busy: np.ndarray  # (period, n_states) the same events, by phase and state
+    idle: np.ndarray  # (period, n_states) nulls, by phase and state
 
     @classmethod
     def zeros(cls, channel: Channel) -> "Counts":
@@ -50,12 +43,13 @@ class Statistics(Additive):
     emission: Counts
     log_likelihood: float = 0.0
 
+    @property
+    def channels(self) -> dict[str, Counts]:
+        """The counts by the name of their channel."""
+        return {"transition": self.transition, "emission": self.emission}
+
     @classmethod
-    def zeros(cls, parameters: Parameters, log_likelihood: float = 0.0) -> "Statistics":
+    def zeros(cls, like: Parameters) -> "Statistics":
         """Make empty counts for a model."""
-        return cls(
-            np.zeros(parameters.n_states),
-            Counts.zeros(parameters.transition),
-            Counts.zeros(parameters.emission),
-            log_likelihood,
-        )
+        counts: dict[str, Any] = {name: Counts.zeros(each) for name, each in like.channels.items()}
+        return cls(np.zeros(like.n_states), **counts)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from numpy.typing import ArrayLike
 
-from adhmm_sklearn.estimator.analysis import FitCheck
+from adhmm_sklearn.estimator.results import FitCheck
 from adhmm_sklearn.inference.predictive_check import Comparison
 from adhmm_sklearn.plotting import canvas
 

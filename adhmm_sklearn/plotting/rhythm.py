@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.plotting import canvas
 
@@ -62,10 +63,11 @@ class ActivityDisplay:
         steps_per_day : int, optional
         ax : Axes or pair of Axes, optional
         """
-        parameters, _ = estimator._check()
+        parameters = parameters_of(estimator)
         labels = canvas.state_labels(labels, parameters.n_states)
         states = list(range(parameters.n_states) if states is None else states)
-        leaving, seen = ((c.activity * c.totals)[:, states] for c in parameters[1:])
+        channels = parameters.transition, parameters.emission
+        leaving, seen = ((each.activity * each.totals)[:, states] for each in channels)
         shown = [labels[state] for state in states]
         return cls(seen, leaving, labels=shown, steps_per_day=steps_per_day).plot(ax)
 

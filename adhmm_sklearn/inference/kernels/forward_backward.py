@@ -1,9 +1,14 @@
-"""The forward and backward recursions, in rescaled probabilities.
+"""The forward (alpha) and backward (beta) recursions of Baum-Welch, in scaled probabilities.
 
-Row t of the *lattice* holds the probability of each state at step t and of the observations before
-it, times a scale. The backward recursion is the gradient of the forward one, so it serves any ends.
+No transition matrix is built. With ``stay`` and ``f`` taken at the phase of step t::
 
-Every step adds a tiny *leak* to every state. It keeps denormals out, and it exceeds whatever
+    predicted[t + 1] = alpha[t] * stay + (alpha[t] * f) @ tau
+    alpha[t] = predicted[t] * emission[t]
+
+The backward recursion is the gradient of the log-likelihood by `predicted`, so it serves any
+weighted `Ends`. It gives gamma and the sums of xi, eq. (8).
+
+Every step adds a tiny floor to every state. It keeps denormals out, and it exceeds whatever
 underflow takes away, so the result is an upper bound. `sweep` checks that the bound is tight.
 """
 
@@ -11,48 +16,45 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adhmm_sklearn.inference.kernels import simd
 from adhmm_sklearn.inference.kernels.simd import (
     LANES,
     accumulate,
     aligned,
-    lane_min,
-    lane_sum,
     load,
-    minimum,
-    pick,
     spread,
     store,
     unit,
 )
-from adhmm_sklearn.inference.kernels.stream import ANY, CONTINUED, FRESH, Block
-from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, UNROLL, Strips, Tables
+from adhmm_sklearn.inference.kernels.stream import ANY, CODE, CONTINUED, FRESH, KNOWN, ORIGIN, PHASE
+from adhmm_sklearn.inference.kernels.tables import (
+    MOVE,
+    STAY,
+    UNROLL,
+    Strips,
+    Trellis,
+    emission_part,
+)
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 # Its square is still a normal number.
 LEAK = 1e-140
-# Rescaling only when needed keeps the division off the path that each step waits for.
+# Results below this are what the floor leaves in place of a zero.
+NEGLIGIBLE = 1e-35
+# Rescale only when alpha sums to less than this, so that most steps wait for no division.
 _RESCALE_BELOW = 1e-20
-# Past this, rescaling would lift what underflow took above the leak.
+# Below this, rescaling would magnify the losses to underflow beyond the floor.
 _GIVE_UP_BELOW = 1e-120
 # Moves are counted as a matrix product over this many steps.
 _BATCH = 32
 
 
 class Tally(NamedTuple):
-    """Where the backward recursion adds its expected counts, in the shapes of the tables.
+    """Where the backward recursion adds its expected counts, in the shapes of the tables."""
 
-    Attributes
-    ----------
-    starts : ndarray of shape (1, width)
-    phases : ndarray of shape (period, 5 * width)
-        Stays, departures, missing steps, silences and sightings.
-    moves : ndarray of shape (1 or period, n_strips * LANES)
-        Like the incoming strips, and still to be multiplied by them.
-    """
-
-    starts: np.ndarray
-    phases: np.ndarray
-    moves: np.ndarray
+    starts: np.ndarray  # (1, width) gamma at the first steps
+    phases: np.ndarray  # (period, N_PARTS * width) stays, moves, missing, silent and seen steps
+    moves: np.ndarray  # (1 or period, n_tiles * LANES) xi / tau, laid out like `Tables.incoming`
 
 
 @inlined
@@ -72,9 +74,11 @@ def _product(vectors: np.ndarray, row: int, matrix: Strips, k: int) -> float:
 
 @inlined
 def _tiny_product(vector: float, values: np.ndarray) -> float:
-    """Do the same for a tiny model, without the trip through memory that would be half a step."""
-    a = pick(vector, 0) * load(values, 0, 0) + pick(vector, 1) * load(values, 0, LANES)
-    b = pick(vector, 2) * load(values, 0, 2 * LANES) + pick(vector, 3) * load(values, 0, 3 * LANES)
+    """Do as `_product` for a tiny model, in registers: memory would take half of a step's time."""
+    a = simd.pick(vector, 0) * load(values, 0, 0)
+    a = a + simd.pick(vector, 1) * load(values, 0, LANES)
+    b = simd.pick(vector, 2) * load(values, 0, 2 * LANES)
+    b = b + simd.pick(vector, 3) * load(values, 0, 3 * LANES)
     return a + b
 
 
@@ -82,7 +86,7 @@ def _tiny_product(vector: float, values: np.ndarray) -> float:
 def _count_moves(
     leaving: np.ndarray, arriving: np.ndarray, n: int, matrix: Strips, moves: np.ndarray, row: int
 ) -> None:
-    """Add ``leaving[:n].T @ arriving[:n]`` to a row of `moves`, where the matrix has strips."""
+    """Add ``leaving[:n].T @ arriving[:n]`` to a row of `moves`, at the matrix's tiles only."""
     bounds, rows, _ = matrix
     for k in range(0, leaving.shape[1], LANES):
         for strip in range(bounds[k // LANES], bounds[k // LANES + 1], UNROLL):
@@ -101,26 +105,16 @@ def _count_moves(
 
 @kernel
 def forward(
-    tables: Tables,
-    columns: np.ndarray,
-    block: Block,
-    lattice: np.ndarray,
-    gains: np.ndarray,
-    past: np.ndarray,
-    log_scale: float,
-    leak: float,
+    trellis: Trellis, past: np.ndarray, log_scale: float, leak: float
 ) -> tuple[np.ndarray, float, float]:
-    """Fill the lattice for a block.
+    """Run the forward recursion over a block, and fill in its trellis.
 
     Parameters
     ----------
-    tables, columns, block
-    lattice : ndarray of shape (n_steps, width)
-    gains : ndarray of shape (n_steps,)
-        Receives the factor by which each step rescaled.
+    trellis : Trellis
     past : ndarray of shape (2, width)
-        The probability that stays in each state after the step before the block, and that which
-        is active there. Receives the same for the block's last step.
+        ``alpha * stay`` (row `STAY`) and ``alpha * f`` (row `MOVE`) of the step before the block.
+        Receives the same for the block's last step.
     log_scale : float
         What to add to the logarithm of `past` to undo the rescaling.
     leak : float
@@ -132,21 +126,22 @@ def forward(
     log_scale : float
         That of the new `past`.
     faintest : float
-        The smallest value that took a leak, or -1 if the recursion gave up.
+        The smallest predicted probability with the floor in it, or -1 if alpha underflowed.
     """
+    tables, columns, block, lattice, gains = trellis
     startprob, padding, phases, incoming, _, tiny = tables
     steps, (end_steps, end_states, _) = block.steps, block.ends
     width = startprob.shape[1]
-    # Steps write to the two rows in turn, and read the other.
+    # These are alpha * stay and alpha * f. Each step writes one row, and reads the other.
     staying, leaving = aligned(2, width), aligned(2, width)
     for i in range(width):
-        staying[1, i], leaving[1, i] = past[0, i], past[1, i]
+        staying[1, i], leaving[1, i] = past[STAY, i], past[MOVE, i]
     ends = np.zeros((2, len(end_steps)))
     faintest, held = spread(1.0), load(leaving, 1, 0)
     end = 0
     for t in range(len(steps)):
-        code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
-        level, now, before = (LEVEL + min(code, 2)) * width, t & 1, ~t & 1
+        code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
+        known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
         sums = spread(0.0)
         for k in range(0, width, LANES):
             if origin == CONTINUED:
@@ -155,7 +150,7 @@ def forward(
                 else:
                     arriving = _product(leaving, before, incoming, k)
                 predicted = arriving + (load(staying, before, k) + leak)
-                faintest = minimum(faintest, predicted + load(padding, 0, k))
+                faintest = simd.minimum(faintest, predicted + load(padding, 0, k))
             else:
                 predicted = load(startprob, 0, k) if origin == FRESH else unit(origin - k)
                 log_scale = 0.0
@@ -164,10 +159,10 @@ def forward(
             emission = load(phases, phase, level + k) * load(columns, code, k)
             store(lattice, t, k, predicted)
             store(staying, now, k, predicted * (emission * load(phases, phase, STAY * width + k)))
-            held = predicted * (emission * load(phases, phase, GO * width + k))
+            held = predicted * (emission * load(phases, phase, MOVE * width + k))
             store(leaving, now, k, held)
             sums = sums + predicted * emission
-        total = lane_sum(sums)
+        total = simd.lane_sum(sums)
 
         while end < len(end_steps) and end_steps[end] == t:
             state = end_states[end]
@@ -185,47 +180,42 @@ def forward(
                 held = load(leaving, now, k) * gains[t]
                 store(leaving, now, k, held)
     for i in range(width):
-        past[0, i], past[1, i] = staying[now, i], leaving[now, i]
-    return ends, log_scale, lane_min(faintest)
+        past[STAY, i], past[MOVE, i] = staying[now, i], leaving[now, i]
+    return ends, log_scale, simd.lane_min(faintest)
 
 
 @kernel
-def backward(
-    tables: Tables,
-    columns: np.ndarray,
-    block: Block,
-    lattice: np.ndarray,
-    gains: np.ndarray,
-    future: np.ndarray,
-    tally: Tally,
-    sightings: np.ndarray,
-) -> None:
-    """Add a block's expected counts to the tally or, if it is empty, smooth the lattice in place.
+def backward(trellis: Trellis, future: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
+    """Run the backward recursion over a block, and add its sums of gamma and xi to the tally.
+
+    If the tally is empty, gamma overwrites `lattice` instead.
 
     Parameters
     ----------
-    tables, columns, block, lattice, gains
-        As `forward` left them.
+    trellis : Trellis
+        As `forward` left it.
     future : ndarray of shape (width,)
-        The gradient of the log-likelihood by the lattice row that follows the block. Receives
-        that by the block's first row.
+        The paper's beta, which includes its step's emission, at the step after the block.
+        Receives that of the block's first step.
     tally : Tally
     sightings : ndarray of the shape of `columns`
-        Receives the counts by code.
+        Receives the sums of gamma by code.
     """
+    tables, columns, block, lattice, gains = trellis
     _, _, phases, incoming, outgoing, tiny = tables
     starts, by_phase, moves = tally
     steps, (end_steps, end_states, end_weights) = block.steps, block.ends
     width = len(future)
     counting, stepwise = len(moves) > 0, len(moves) > 1
-    # Row r of `ahead` is the gradient by the lattice row that follows the step in row r.
+    # Row r of `leaving` is alpha * f at a step, and row r of `ahead` is `future` at the next.
     leaving, ahead, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)
     for i in range(width):
         ahead[0, i] = future[i]
     r, end, held = 0, len(end_steps), load(ahead, 0, 0)
     for t in range(len(steps) - 1, -1, -1):
-        code, phase, origin, known = steps[t, 0], steps[t, 1], steps[t, 2], steps[t, 3]
-        level = (LEVEL + min(code, 2)) * width
+        code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
+        known, level = steps[t, KNOWN], emission_part(code) * width
+        # An end at this step starts beta: by `closing` in all states, or by `of_ends` in one.
         gain, closing, ending = gains[t], 0.0, False
         while end > 0 and end_steps[end - 1] == t:
             end -= 1
@@ -242,13 +232,13 @@ def backward(
         for k in range(0, width, LANES):
             emission = load(phases, phase, level + k) * load(columns, code, k)
             filtered = load(lattice, t, k) * emission
-            active = load(phases, phase, GO * width + k) * gain
+            active = load(phases, phase, MOVE * width + k) * gain
             by_staying = load(phases, phase, STAY * width + k) * gain * load(ahead, r, k)
             if tiny:
                 onward = _tiny_product(held, outgoing.values)
             else:
                 onward = _product(ahead, r, outgoing, k)
-            # This is emission * beta, arranged so that little waits for the product.
+            # `held` is emission * beta, ordered so that few operations wait for `onward`.
             resting = emission * (by_staying + closing) + LEAK
             if ending:
                 resting = resting + load(of_ends, 0, k)
@@ -258,11 +248,11 @@ def backward(
                 held = held * unit(known - k)
             store(ahead, r + 1, k, held)
             by_moving = active * onward
-            beta = by_moving + by_staying + closing
+            beta = by_moving + by_staying + closing  # so gamma is alpha * beta
             if counting:
                 store(leaving, r, k, filtered * active)
                 accumulate(by_phase, phase, STAY * width + k, filtered * by_staying)
-                accumulate(by_phase, phase, GO * width + k, filtered * by_moving)
+                accumulate(by_phase, phase, MOVE * width + k, filtered * by_moving)
                 accumulate(by_phase, phase, level + k, filtered * beta)
                 accumulate(sightings, code, k, filtered * beta)
             else:

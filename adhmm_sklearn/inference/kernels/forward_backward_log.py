@@ -1,15 +1,15 @@
 """The recursions of `forward_backward` in logarithms: slow, but proof against underflow.
 
-The arguments are the same, with logarithms in the tables, the lattice, the gains, `past` and
-`future`. A step that nothing explains has an infinite gain.
+The arguments are the same, with logarithms in the trellis, `past` and `future`. An impossible
+step has an infinite scale.
 """
 
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.forward_backward import Tally
 from adhmm_sklearn.inference.kernels.simd import LANES
-from adhmm_sklearn.inference.kernels.stream import ANY, CONTINUED, FRESH, Block
-from adhmm_sklearn.inference.kernels.tables import GO, LEVEL, STAY, Strips, Tables
+from adhmm_sklearn.inference.kernels.stream import ANY, CONTINUED, FRESH
+from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Strips, Trellis, emission_part
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 
@@ -34,30 +34,26 @@ def _sum(vector: np.ndarray) -> float:
 
 @kernel
 def forward(
-    tables: Tables,
-    columns: np.ndarray,
-    block: Block,
-    lattice: np.ndarray,
-    gains: np.ndarray,
-    past: np.ndarray,
-    log_scale: float,
-    _leak: float,
+    trellis: Trellis, past: np.ndarray, log_scale: float, _leak: float
 ) -> tuple[np.ndarray, float, float]:
-    """Fill the lattice for a block; see `forward_backward.forward`."""
+    """Run the forward recursion over a block; see `forward_backward.forward`."""
+    tables, columns, block, lattice, gains = trellis
     phases, ends, width = tables.phases, block.ends, past.shape[1]
     filtered = np.empty(width)
     found = np.ones((2, len(ends.steps)))
     end = 0
     for t in range(len(block.steps)):
         code, phase, origin, known = block.steps[t]
-        level = (LEVEL + min(code, 2)) * width
+        level = emission_part(code) * width
         if origin != CONTINUED:
             log_scale = 0.0
         for i in range(width):
             if known >= 0 and i != known:
                 lattice[t, i] = -np.inf
             elif origin == CONTINUED:
-                lattice[t, i] = np.logaddexp(past[0, i], _product(past[1], tables.incoming, i))
+                lattice[t, i] = np.logaddexp(
+                    past[STAY, i], _product(past[MOVE], tables.incoming, i)
+                )
             elif origin == FRESH:
                 lattice[t, i] = tables.startprob[0, i]
             else:
@@ -73,23 +69,15 @@ def forward(
         log_scale += total
         for i in range(width):
             rescaled = filtered[i] - total if total > -np.inf else -np.inf
-            past[0, i] = rescaled + phases[phase, STAY * width + i]
-            past[1, i] = rescaled + phases[phase, GO * width + i]
+            past[STAY, i] = rescaled + phases[phase, STAY * width + i]
+            past[MOVE, i] = rescaled + phases[phase, MOVE * width + i]
     return found, log_scale, 1.0
 
 
 @kernel
-def backward(
-    tables: Tables,
-    columns: np.ndarray,
-    block: Block,
-    lattice: np.ndarray,
-    gains: np.ndarray,
-    future: np.ndarray,
-    tally: Tally,
-    sightings: np.ndarray,
-) -> None:
-    """Count or smooth, giving plain probabilities; see `forward_backward.backward`."""
+def backward(trellis: Trellis, future: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
+    """Give counts or gamma as plain probabilities; see `forward_backward.backward`."""
+    tables, columns, block, lattice, gains = trellis
     phases, ends, width = tables.phases, block.ends, len(future)
     bounds, rows, rates = tables.incoming
     counting = len(tally.moves) > 0
@@ -97,7 +85,7 @@ def backward(
     end = len(ends.steps)
     for t in range(len(block.steps) - 1, -1, -1):
         code, phase, origin, known = block.steps[t]
-        level = (LEVEL + min(code, 2)) * width
+        level = emission_part(code) * width
         closing, after = -np.inf, end
         while end > 0 and ends.steps[end - 1] == t:
             end -= 1
@@ -109,7 +97,7 @@ def backward(
         for i in range(width):
             emission = phases[phase, level + i] + columns[code, i]
             filtered = lattice[t, i] + emission
-            active = phases[phase, GO * width + i] + gains[t]
+            active = phases[phase, MOVE * width + i] + gains[t]
             by_staying = phases[phase, STAY * width + i] + gains[t] + ahead[i]
             by_moving = active + _product(ahead, tables.outgoing, i)
             beta = np.logaddexp(np.logaddexp(by_staying, by_moving), closing)
@@ -117,7 +105,7 @@ def backward(
             if counting:
                 leaving[i] = filtered + active
                 tally.phases[phase, STAY * width + i] += np.exp(filtered + by_staying)
-                tally.phases[phase, GO * width + i] += np.exp(filtered + by_moving)
+                tally.phases[phase, MOVE * width + i] += np.exp(filtered + by_moving)
                 tally.phases[phase, level + i] += np.exp(filtered + beta)
                 sightings[code, i] += np.exp(filtered + beta)
             else:

@@ -3,7 +3,7 @@
 A symbol that only one state can emit reveals that state, and the likelihood factors there. Silent
 gaps that start in the same state and phase differ only in where they stop, so the longest stands
 for them all, with an end for each distinct (length, next state) weighted by how often it occurs.
-A gap with anything but silence in it stays a stretch of its own.
+A gap with anything but silence in it stays a subsequence of its own.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,7 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     size = _find_gaps(sequences, owners, by_symbol, busy, gaps, weights)
     first, last, origins, lengths, states, kinds = gaps[:, :size]
 
-    # At a tie the stand-in is a gap that ends its sequence, because its last step is silent.
+    # Keep the longest gap of a kind. At a tie, one that ends its sequence: its last step is silent.
     ranks = 2 * lengths + (states == ANY)
     used = np.bincount(kinds) > 0
     kinds = (np.cumsum(used) - 1)[kinds]
@@ -49,6 +49,7 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     offsets = np.append(0, np.cumsum(lengths[chosen] + 1))
     stretches = Stretches(first[chosen], last[chosen], origins[chosen], offsets)
 
+    # Gaps of one kind, length and next state merge into one end, with the sum of their weights.
     keys = (offsets[kinds] + lengths) * (n_states + 1) + (states - ANY)
     keys, inverse = np.unique(keys, return_inverse=True)
     steps, states = np.divmod(keys, n_states + 1)
@@ -66,14 +67,14 @@ def _find_gaps(
     gaps: np.ndarray,
     weights: np.ndarray,
 ) -> int:
-    """List the gaps, with a kind that those which can share a stretch have in common."""
+    """List the gaps. Silent ones with the same first state and phase get the same `kind`."""
     symbols, times, durations, known, offsets, sequence_weights = sequences
     period, n_states = busy.shape
     n = 0
     for sequence, weight in enumerate(sequence_weights):
         first, last = offsets[sequence], offsets[sequence + 1] - 1
         origin, silent, covered = FRESH, True, times[first]
-        # One turn more than there are rows, for the gap that ends the sequence.
+        # One iteration more than there are rows, for the gap that ends the sequence.
         for row in range(first, last + 2):
             if row > last:
                 state, time = ANY, covered - 1

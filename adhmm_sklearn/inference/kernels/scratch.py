@@ -13,7 +13,7 @@ _thread = threading.local()
 
 
 def scratch(use: str, size: int) -> np.ndarray:
-    """Lend some aligned floats, until this thread next asks for the same use."""
+    """Give a buffer of aligned floats, valid until this thread next asks for the same `use`."""
     memory = getattr(_thread, use, None)
     if memory is None or len(memory) < size:
         memory = aligned(1, size, cleared=False)[0]

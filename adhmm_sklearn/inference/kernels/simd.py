@@ -140,7 +140,7 @@ def if_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def disguised(_: Any, number: Any) -> Any:
-    """Give the float with the bits of an integer, for a view as integers to read back for free."""
+    """Reinterpret an integer's bits as a float, so that a float array can store it."""
     return types.float64(types.int64), lambda _, builder, __, args: builder.bitcast(args[0], _FLOAT)
 
 

@@ -1,10 +1,10 @@
 """The work of one pass over the data, as a single stream of steps.
 
-A stream lays *stretches* of the records end to end. Each starts from `startprob` or from a known
+A stream joins independent *subsequences* of the data. Each starts from `startprob` or from a known
 state, and has *ends*: steps at which the probability of all that came before counts towards the
-likelihood. Plainly, a stretch is a sequence and ends once, at its last step; the gap table makes
-shorter streams with the same likelihood. Kernels see a stream one block at a time, so compact rows
-are expanded only as far as memory allows.
+likelihood. In a plain stream, a subsequence is a whole sequence with one end, at its last step. The
+gap table makes shorter streams with the same likelihood. Kernels see a stream one *block* of steps
+at a time, so rows with a duration are expanded only as far as memory allows.
 """
 
 from dataclasses import dataclass, field
@@ -15,35 +15,34 @@ import numpy as np
 from adhmm_sklearn.inference.kernels.scratch import scratch
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
-from adhmm_sklearn.model.sequences import MISSING, UNKNOWN, Sequences
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 
-# The origin of a step: a state, or one of these.
+# Where a step's state comes from: a given state (from 0), `startprob`, or the step before.
 FRESH = -1
 CONTINUED = -2
-# The state of an end that takes every state, and the step's own emission with it.
+# In place of an end's state: sum alpha, with the step's own emission, over all states.
 ANY = -1
 # The columns of `Block.steps`.
-CODE, PHASE, ORIGIN, KNOWN = range(4)
+N_COLUMNS = 4
+CODE, PHASE, ORIGIN, KNOWN = range(N_COLUMNS)
+# What was observed at a step. The i-th symbol of a block's alphabet has `SYMBOL_CODE` + i.
+MISSING_CODE, SILENT_CODE, SYMBOL_CODE = range(3)
 
 
 class Stretches(NamedTuple):
-    """Runs of rows, each from the first step of row `first` to, at most, the end of row `last`.
-
-    `offsets`, one longer than the rest, places them in the stream. `origins` holds `FRESH` or a
-    state; in a state, the first step is a sighting that is accounted for elsewhere.
-    """
+    """Runs of rows, each from the first step of row `first` to, at most, the end of row `last`."""
 
     first: np.ndarray
     last: np.ndarray
-    origins: np.ndarray
-    offsets: np.ndarray
+    origins: np.ndarray  # `FRESH`, or the state of a first sighting, which the gap table counts
+    offsets: np.ndarray  # where each begins in the stream, and then the stream's length
 
 
 class Ends(NamedTuple):
     """Terms of the log-likelihood, in order of step and state.
 
-    Each is ``weight * log P(the stretch before this step, and this state at it)``, or for `ANY`,
-    ``weight * log P(the stretch up to and including this step)``.
+    Each is ``weight * log P(the subsequence before this step, and this state at it)``, or for `ANY`,
+    ``weight * log P(the subsequence up to and including this step)``.
     """
 
     steps: np.ndarray
@@ -52,33 +51,21 @@ class Ends(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Consecutive steps of a stream.
+    """Consecutive steps of a stream."""
 
-    Attributes
-    ----------
-    steps : int32 ndarray of shape (n_steps, 4)
-        `CODE` (0 missing, 1 silent, 2 + the symbol's place in `alphabet`), `PHASE`, `ORIGIN` and
-        the `KNOWN` state.
-    alphabet : ndarray
-        The symbols in the block.
-    ends : Ends
-        With steps counted from the block's first.
-    """
+    start: int  # the place of its first step in the stream
+    steps: np.ndarray  # int32 (n_steps, N_COLUMNS) the `CODE`, `PHASE`, `ORIGIN` and `KNOWN` state
+    alphabet: np.ndarray  # the symbols that occur in it
+    ends: Ends  # with steps counted from `start`
 
-    steps: np.ndarray
-    alphabet: np.ndarray
-    ends: Ends
+    def locate(self, wanted: np.ndarray) -> tuple[slice, np.ndarray]:
+        """Find which of some sorted steps of the stream lie in the block, and where in it."""
+        return locate(wanted, range(self.start, self.start + len(self.steps)))
 
 
 @dataclass(eq=False)
 class Stream:
-    """Stretches of sequences, and their ends.
-
-    Attributes
-    ----------
-    kept : dict or None
-        If a dict, blocks are kept in it for the next pass.
-    """
+    """Subsequences and their ends. If `kept` is a dict, it caches blocks for the next pass."""
 
     sequences: Sequences
     period: int
@@ -102,7 +89,7 @@ class Stream:
         return int(self.stretches.offsets[-1])
 
     def segments(self, size: int) -> list[range]:
-        """Cut the stream between stretches, into at most `size` steps or one longer stretch."""
+        """Group whole subsequences into ranges of at most `size` steps; a longer one is alone."""
         offsets, segments, start = self.stretches.offsets, [], 0
         while start < len(offsets) - 1:
             stop = max(int(offsets.searchsorted(offsets[start] + size, "right")) - 1, start + 1)
@@ -111,18 +98,18 @@ class Stream:
         return segments
 
     def block(self, steps: range, use: str) -> Block:
-        """Expand a range of steps. Unless it is kept, it lasts until the next for the same use."""
+        """Expand a range of steps. Unless it is cached, the next call for `use` overwrites it."""
         if self.kept is not None and steps in self.kept:
             return self.kept[steps]
-        size = 2 * len(steps)
+        size = len(steps) * N_COLUMNS // 2  # a float holds two int32
         memory = scratch(f"{use} steps", size) if self.kept is None else np.empty(size)
-        table = memory.view(np.int32).reshape(-1, 4)
+        table = memory.view(np.int32).reshape(-1, N_COLUMNS)
         alphabet = _expand(
             self.sequences, self.stretches, steps.start, self.period, self.n_symbols, table
         )
         inside, at = locate(self.ends.steps, steps)
         ends = Ends(at, self.ends.states[inside], self.ends.weights[inside])
-        block = Block(table, alphabet, ends)
+        block = Block(steps.start, table, alphabet, ends)
         if self.kept is not None:
             self.kept[steps] = block
         return block
@@ -151,11 +138,12 @@ def _expand(
     n_symbols: int,
     steps: np.ndarray,
 ) -> np.ndarray:
-    symbols, times, durations, known = sequences[:4]
+    """Fill in `Block.steps` from step `start` of the stream on, and give the alphabet."""
+    symbols, times, durations, known, _, _ = sequences
     offsets = stretches.offsets
     # Indexed by symbol + 1; a sighting gets its code when it is first met.
     codes = np.full(n_symbols + 2, -1, dtype=np.int32)
-    codes[0], codes[1] = 0, 1
+    codes[MISSING + 1], codes[SILENCE + 1] = MISSING_CODE, SILENT_CODE
     alphabet = np.empty(min(n_symbols, len(steps)), dtype=np.int64)
     n_met = 0
 
@@ -168,7 +156,7 @@ def _expand(
         time = times[first] + skipped
         phase = time % period
         row = first + np.searchsorted(times[first : last + 1], time, side="right") - 1
-        # Most stretches have a row for every step, and need no search for it.
+        # Most subsequences have a row for every step, and need no search for it.
         stepwise = durations.size == 0 and times[last] - times[first] == last - first
         stepwise &= stop - done <= last + 1 - row and times[row] == time
         for t in range(np.uint64(done), np.uint64(stop)):
@@ -178,12 +166,11 @@ def _expand(
             else:
                 row += row < last and times[row + 1] == time
                 at, elapsed = np.uint64(row), time - times[row]
-                symbol = (
-                    symbols[at] if elapsed < (durations[at] if durations.size else 1) else MISSING
-                )
+                covered = elapsed < (durations[at] if durations.size else 1)
+                symbol = symbols[at] if covered else MISSING
             code = codes[np.uint32(symbol + 1)]
             if code < 0:
-                code = codes[symbol + 1] = 2 + n_met
+                code = codes[symbol + 1] = SYMBOL_CODE + n_met
                 alphabet[n_met] = symbol
                 n_met += 1
             steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN] = code, phase, CONTINUED
@@ -193,7 +180,7 @@ def _expand(
         if skipped == 0:
             steps[done, ORIGIN] = stretches.origins[stretch]
             if stretches.origins[stretch] != FRESH:
-                steps[done, CODE] = 0
+                steps[done, CODE] = MISSING_CODE
         done = stop
         stretch += 1
     return alphabet[:n_met]

@@ -6,19 +6,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from adhmm_sklearn.inference.kernels import forward_backward, forward_backward_log
+from adhmm_sklearn.inference.kernels import forward_backward_log
+from adhmm_sklearn.inference.kernels.forward_backward import LEAK, backward, forward
 from adhmm_sklearn.inference.kernels.scratch import scratch
-from adhmm_sklearn.inference.kernels.stream import Block, Stream
-from adhmm_sklearn.inference.kernels.tables import Model
+from adhmm_sklearn.inference.kernels.stream import Stream
+from adhmm_sklearn.inference.kernels.tables import Model, Trellis
 from adhmm_sklearn.model.sequences import ImpossibleError
 
-# Short stretches are worked through in groups of this many bytes, which stay in the cache.
-# Smaller groups leave threads waiting for the GIL.
+# Short subsequences are grouped into *segments* of this many bytes, which stay in the cache.
+# Smaller segments leave threads waiting for the GIL.
 CACHE_BYTES = 2**23
-# A longer stretch is held whole up to this size. Beyond, its blocks are computed a second time.
+# A longer one is held whole up to this size. Beyond, its blocks are recomputed from checkpoints.
 LATTICE_BYTES = 2**28
-# Results below this are what the leak leaves in place of a zero.
-NEGLIGIBLE = 1e-35
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -31,29 +30,17 @@ class Recursion(NamedTuple):
     backward: Callable[..., Any]
     in_logs: bool
     leak: float = 0.0
-    use: str = "answer"
+    use: str = "answer"  # names its scratch memory, so that a probe overwrites no answer
 
 
-SCALED = Recursion(
-    forward_backward.forward, forward_backward.backward, in_logs=False, leak=forward_backward.LEAK
-)
-_PROBE = SCALED._replace(leak=forward_backward.LEAK * 1e30, use="probe")
+_Reader = Callable[[Trellis, "Sweep"], np.ndarray]
+SCALED = Recursion(forward, backward, in_logs=False, leak=LEAK)
+_PROBE = SCALED._replace(leak=LEAK * 1e30, use="probe")
 IN_LOGS = Recursion(forward_backward_log.forward, forward_backward_log.backward, in_logs=True)
 
 
-class Filled(NamedTuple):
-    """A range of the stream after the forward kernel; the rest are a kernel's first arguments."""
-
-    steps: range
-    tables: Any
-    columns: np.ndarray
-    block: Block
-    lattice: np.ndarray
-    gains: np.ndarray
-
-
 def _steps_within(n_bytes: int, model: Model) -> int:
-    """Count the steps whose lattice, gains and block fit in some memory."""
+    """Count the steps whose trellis fits in some memory."""
     return max(n_bytes // (8 * model.width + 24), 1)
 
 
@@ -63,7 +50,7 @@ def segments_of(model: Model, stream: Stream) -> list[range]:
 
 
 class Sweep:
-    """One forward pass over a segment, which can be walked backwards until the thread's next.
+    """One forward pass over a segment, valid until the same thread makes another.
 
     Parameters
     ----------
@@ -71,7 +58,7 @@ class Sweep:
     returning : bool
         Whether `in_reverse` will be used, which makes large blocks worth their memory.
     read : callable, optional
-        Called with each filled block, and with the recursion that filled it.
+        Called with each filled block, and with the sweep.
 
     Attributes
     ----------
@@ -80,7 +67,7 @@ class Sweep:
     readings : list of ndarray
         What `read` returned.
     faintest : float
-        The smallest value that took a leak, or -1 if the pass was given up.
+        The smallest predicted probability, or -1 if the pass stopped at an underflow.
     """
 
     def __init__(
@@ -90,7 +77,7 @@ class Sweep:
         segment: range,
         recursion: Recursion,
         returning: bool = False,
-        read: Callable[[Filled, Recursion], np.ndarray] | None = None,
+        read: _Reader | None = None,
     ) -> None:
         self.model, self.stream, self.recursion = model, stream, recursion
         size = min(_steps_within(LATTICE_BYTES if returning else CACHE_BYTES, model), len(segment))
@@ -113,30 +100,23 @@ class Sweep:
             if faintest < 0:
                 break
             if read:
-                self.readings.append(read(self._last, recursion))
+                self.readings.append(read(self._last, self))
         self.log_ends = np.concatenate(log_ends)
 
     @classmethod
-    def exact(
-        cls,
-        model: Model,
-        stream: Stream,
-        segment: range,
-        returning: bool = False,
-        read: Callable[[Filled, Recursion], np.ndarray] | None = None,
-    ) -> "Sweep":
+    def exact(cls, model: Model, stream: Stream, segment: range, **options: Any) -> "Sweep":
         """Sweep in probabilities if that is provably enough, and otherwise in logarithms.
 
-        The likelihood is a polynomial in the leak with no negative coefficient. So if a leak
-        1e30 times as large changes nothing, neither did the real one, nor did underflow.
+        The likelihood is a polynomial in the leak with no negative coefficient. So if a probe,
+        with a floor 1e30 times as large, changes nothing, neither did the real floor nor underflow.
         """
-        sweep = cls(model, stream, segment, SCALED, returning, read)
+        sweep, read = cls(model, stream, segment, SCALED, **options), options.get("read")
         if sweep.faintest > _PROBE.leak * 1e9:
             return sweep
         if sweep.faintest >= 0 and sweep._agrees(cls(model, stream, segment, _PROBE, read=read)):
             return sweep
-        del sweep  # frees its lattice first
-        return cls(model, stream, segment, IN_LOGS, returning, read)
+        del sweep  # frees its trellis first
+        return cls(model, stream, segment, IN_LOGS, **options)
 
     @property
     def possible(self) -> bool:
@@ -149,28 +129,23 @@ class Sweep:
             raise ImpossibleError
         return self
 
-    def in_reverse(self) -> Iterator[Filled]:
+    def in_reverse(self) -> Iterator[Trellis]:
         """Yield the filled blocks from the last to the first."""
         yield self._last
         for steps, past in reversed(self._checkpoints[:-1]):
             yield self._fill(steps, past, 0.0)[0]
 
     def nothing(self) -> np.ndarray:
-        """Make the `future` with which a backward pass begins."""
+        """Make the `future` beyond the last step: zero, since the ends start the recursion."""
         return np.full(self.model.width, -np.inf if self.recursion.in_logs else 0.0)
 
-    def _fill(self, steps: range, past: np.ndarray, log_scale: float) -> tuple[Filled, Any]:
-        model, (forward, _, in_logs, leak, use) = self.model, self.recursion
-        block = self.stream.block(steps, use)
-        filled = Filled(
-            steps,
-            model.log_tables if in_logs else model.tables,
-            model.columns(block.alphabet, in_logs=in_logs),
-            block,
-            self._lattice[: len(steps)],
-            self._gains[: len(steps)],
-        )
-        return filled, forward(*filled[1:], past, log_scale, leak)
+    def _fill(self, steps: range, past: np.ndarray, log_scale: float) -> tuple[Trellis, Any]:
+        model, recursion, in_logs = self.model, self.recursion, self.recursion.in_logs
+        block = self.stream.block(steps, recursion.use)
+        tables = model.log_tables if in_logs else model.tables
+        columns, n = model.columns(block.alphabet, in_logs=in_logs), len(steps)
+        trellis = Trellis(tables, columns, block, self._lattice[:n], self._gains[:n])
+        return trellis, recursion.forward(trellis, past, log_scale, recursion.leak)
 
     def _agrees(self, other: "Sweep") -> bool:
         if other.faintest < 0 or not self.possible:

@@ -1,4 +1,4 @@
-"""The parameters, laid out for the kernels.
+"""The parameters, laid out for the kernels: `Model` tabulates eqs. (1) and (3) for them all.
 
 States are padded with zeros to a *width* that is a multiple of `LANES`.
 """
@@ -10,57 +10,59 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.simd import LANES, aligned
-from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.inference.kernels.stream import SYMBOL_CODE, Block
+from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters, Pattern
 
 # A product keeps this many independent sums, so that no addition waits for the one before.
 UNROLL = 4
-# The parts of a row of `Tables.phases`. Three follow from LEVEL on.
-STAY, GO, LEVEL = range(3)
+# The parts of a row of `Tables.phases`, each one width long. The last three follow the order of
+# the codes of `stream`.
+N_PARTS = 5
+STAY, MOVE, IF_MISSING, IF_SILENT, IF_SEEN = range(N_PARTS)
 
 
 class Strips(NamedTuple):
-    """A matrix cut into strips of one row by `LANES` columns, without the strips that are all zero.
+    """A matrix cut into tiles of one row by `LANES` columns, without the tiles that are all zero.
 
-    One form serves dense and sparse matrices: a product costs a vector instruction for each strip,
-    and there are never more strips than entries, padding aside.
-
-    Attributes
-    ----------
-    bounds : ndarray of shape (width / LANES + 1,)
-        Columns ``k`` to ``k + LANES`` have the strips from ``bounds[k // LANES]`` to the next.
-    rows : ndarray of shape (n_strips,)
-    values : ndarray of shape (1, n_strips * LANES)
+    One form serves dense and sparse matrices: a product costs a vector instruction for each tile,
+    and there are never more tiles than entries, padding aside.
     """
 
-    bounds: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
+    bounds: np.ndarray  # (width / LANES + 1,) column k is in the tiles from bounds[k // LANES] on
+    rows: np.ndarray  # (n_tiles,)
+    values: np.ndarray  # (1, n_tiles * LANES)
 
 
 class Tables(NamedTuple):
-    """What a step reads.
+    """The model as the kernels read it.
 
-    Attributes
-    ----------
-    startprob : ndarray of shape (1, width)
-    padding : ndarray of shape (1, width)
-        1 in the columns that are no state.
-    phases : ndarray of shape (period, 5 * width)
-        The probability to stay, the transition activity, and the part of the emission probability
-        that depends on the phase: at a missing step, in silence, and at a sighting.
-    incoming, outgoing : Strips
-        The transition rates, and their transpose.
-    tiny : bool
-        Whether there are at most `UNROLL` states. The strips are then the first rows, in order.
+    A row of `phases` has the probability to stay, the transition activity f, and the factor of the
+    emission probability that depends on the phase: 1 if missing, that of silence, and g if seen.
     """
 
-    startprob: np.ndarray
-    padding: np.ndarray
-    phases: np.ndarray
-    incoming: Strips
-    outgoing: Strips
-    tiny: bool
+    startprob: np.ndarray  # (1, width)
+    padding: np.ndarray  # (1, width) 1 in the columns that are no state
+    phases: np.ndarray  # (period, N_PARTS * width)
+    incoming: Strips  # the transition rates
+    outgoing: Strips  # their transpose
+    tiny: bool  # at most `UNROLL` states; the tiles are then the first rows, in order
+
+
+class Trellis(NamedTuple):
+    """All that the recursions read and write for one block of steps."""
+
+    tables: Tables
+    columns: np.ndarray  # `Model.columns` for the block's symbols
+    block: Block
+    lattice: np.ndarray  # (n_steps, width) scaled alpha, before each step's own emission
+    gains: np.ndarray  # (n_steps,) the factor by which alpha was rescaled after each step
+
+
+@inlined
+def emission_part(code: int) -> int:
+    """Find the part of `Tables.phases` that holds the emission factor for a step's code."""
+    return IF_MISSING + min(code, SYMBOL_CODE)
 
 
 def width_of(n_states: int) -> int:
@@ -69,7 +71,7 @@ def width_of(n_states: int) -> int:
 
 
 class _Cut:
-    """Where the entries of a matrix go in its strips."""
+    """Where the entries of a matrix go in its tiles."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, n: int) -> None:
         width = width_of(n)
@@ -79,7 +81,7 @@ class _Cut:
             keys, strip = np.unique(columns // LANES * width + rows, return_inverse=True)
         group = keys // width
         sizes = np.bincount(group, minlength=width // LANES)
-        spare = -sizes % UNROLL
+        spare = -sizes % UNROLL  # empty tiles fill each group of columns to a multiple of UNROLL
         slots = np.arange(len(keys)) + (np.cumsum(spare) - spare)[group]
         self.bounds = np.append(0, np.cumsum(sizes + spare)).astype(np.uint32)
         self.rows = np.zeros(self.bounds[-1], dtype=np.uint32)
@@ -100,12 +102,13 @@ class Layout:
         self.emission, self.width = emission, width_of(n)
         self.incoming = _Cut(transition.rows, transition.columns, n)
         self.outgoing = _Cut(transition.columns, transition.rows, n)
-        self.by_symbol = np.argsort(emission.columns, kind="stable")
         sizes = np.bincount(emission.columns, minlength=emission.shape[1])
-        self.symbol_bounds = np.append(0, np.cumsum(sizes))
+        # The emission entries in order of symbol: where each symbol's begin, the entries, and rows.
+        order = np.argsort(emission.columns, kind="stable")
+        self.by_symbol = np.append(0, np.cumsum(sizes)), order, emission.rows
 
 
-# By transition pattern, for as long as that is in use.
+# A cache by transition pattern, for as long as that is in use.
 _layouts: WeakKeyDictionary[Pattern, Layout] = WeakKeyDictionary()
 
 
@@ -120,29 +123,25 @@ class Model:
     """Parameters with their tables, as probabilities and, on demand, as logarithms."""
 
     def __init__(self, parameters: Parameters) -> None:
-        startprob, transition, emission = self.parameters = parameters
+        self.parameters = parameters
+        transition, emission = parameters.transition, parameters.emission
         self.layout = _layout(transition.pattern, emission.pattern)
         self.n_states, self.width = parameters.n_states, self.layout.width
         n, period = self.n_states, parameters.period
 
         first, padding = aligned(1, self.width), aligned(1, self.width)
-        first[0, :n] = startprob
+        first[0, :n] = parameters.startprob
         padding[0, n:] = 1
-        phases = aligned(period, 5 * self.width)
-        parts = phases.reshape(period, 5, self.width)[:, :, :n]
+        phases = aligned(period, N_PARTS * self.width)
+        parts = phases.reshape(period, N_PARTS, self.width)[:, :, :n]
         parts[:, STAY] = transition.idling
-        parts[:, GO] = transition.activity
-        parts[:, LEVEL] = 1
-        parts[:, LEVEL + 1] = emission.idling
-        parts[:, LEVEL + 2] = emission.activity
-        self.tables = Tables(
-            first,
-            padding,
-            phases,
-            self.layout.incoming.fill(transition.rates),
-            self.layout.outgoing.fill(transition.rates),
-            n <= UNROLL,
-        )
+        parts[:, MOVE] = transition.activity
+        parts[:, IF_MISSING] = 1
+        parts[:, IF_SILENT] = emission.idling
+        parts[:, IF_SEEN] = emission.activity
+        incoming = self.layout.incoming.fill(transition.rates)
+        outgoing = self.layout.outgoing.fill(transition.rates)
+        self.tables = Tables(first, padding, phases, incoming, outgoing, n <= UNROLL)
 
     @cached_property
     def log_tables(self) -> Tables:
@@ -152,30 +151,22 @@ class Model:
         return Tables._make([*map(_log, matrices), *strips, tiny])
 
     def columns(self, alphabet: np.ndarray, *, in_logs: bool = False) -> np.ndarray:
-        """The part of the emission probability that depends on the symbol.
+        """The factor of the emission probability that depends on the symbol: epsilon.
 
         Returns
         -------
-        ndarray of shape (2 + len(alphabet), width)
+        ndarray of shape (SYMBOL_CODE + len(alphabet), width)
             A row for missing steps, one for silence, and the rates of each symbol in `alphabet`.
             Only the symbols of one block are laid out, so no table has N x M cells.
         """
-        table = aligned(2 + len(alphabet), self.width)
-        table[:2] = 1
-        self._exchange(table, alphabet, self.parameters.emission.rates, True)
+        table = aligned(SYMBOL_CODE + len(alphabet), self.width)
+        table[:SYMBOL_CODE] = 1
+        _exchange(table, alphabet, self.parameters.emission.rates, self.layout.by_symbol, True)
         return _log(table) if in_logs else table
 
     def collect_sightings(self, table: np.ndarray, alphabet: np.ndarray, into: np.ndarray) -> None:
         """Add counts that are laid out like `columns` to counts by entry of the emission rates."""
-        self._exchange(table, alphabet, into, False)
-
-    def _exchange(
-        self, table: np.ndarray, alphabet: np.ndarray, entries: np.ndarray, to_table: bool
-    ) -> None:
-        layout, states = self.layout, self.parameters.emission.pattern.rows
-        _exchange(
-            table, alphabet, entries, to_table, layout.symbol_bounds, layout.by_symbol, states
-        )
+        _exchange(table, alphabet, into, self.layout.by_symbol, False)
 
 
 def _log(matrix: np.ndarray) -> np.ndarray:
@@ -185,18 +176,14 @@ def _log(matrix: np.ndarray) -> np.ndarray:
 
 @kernel
 def _exchange(
-    table: np.ndarray,
-    alphabet: np.ndarray,
-    entries: np.ndarray,
-    to_table: bool,
-    bounds: np.ndarray,
-    by_symbol: np.ndarray,
-    states: np.ndarray,
+    table: np.ndarray, alphabet: np.ndarray, entries: np.ndarray, index: tuple, to_table: bool
 ) -> None:
+    """Copy values by emission entry to a table by code and state, or add the table to them."""
+    bounds, by_symbol, states = index
     for row in range(len(alphabet)):
         for position in range(bounds[alphabet[row] - 1], bounds[alphabet[row]]):
             entry = by_symbol[position]
             if to_table:
-                table[2 + row, states[entry]] = entries[entry]
+                table[SYMBOL_CODE + row, states[entry]] = entries[entry]
             else:
-                entries[entry] += table[2 + row, states[entry]]
+                entries[entry] += table[SYMBOL_CODE + row, states[entry]]

@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn.estimator.check_X import read_rows
+from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from tests.inference.routes import ROUTES, taking
 from tests.oracle import Truth, compact, frame
 
 
 def prepared(model, X, use_gaps):
-    parameters, _ = model._check()
+    parameters = parameters_of(model)
     return PreparedSequences(read_rows(X).sequences, parameters, use_gaps), parameters
 
 
