@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adhmm_sklearn.estimator.check_columns import as_integers, columns_of, declared_symbols, refuse
-from adhmm_sklearn.estimator.check_sequences import read_lengths, read_owners, read_weights
+from adhmm_sklearn.estimator.check_sequences import read_lengths, read_sequence_ids, read_weights
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 
@@ -48,7 +48,7 @@ class Rows(NamedTuple):
         """Name a sequence in a message."""
         return f"sequence {self.labels[sequence : sequence + 1].tolist()[0]!r}"
 
-    def owner(self, row: int) -> str:
+    def label_of_row(self, row: int) -> str:
         """Name the sequence of a sorted row in a message."""
         return self.label(int(self.sequences.offsets.searchsorted(row, "right")) - 1)
 
@@ -65,8 +65,10 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
         raise ValueError("X has no rows. It needs at least one.")
     declared = declared_symbols(columns["symbol"])
     symbols = as_integers("symbol", columns["symbol"], _SYMBOLS, MISSING, np.int32, MISSING)
-    owners, labels = read_owners(columns.get("sequence"), read_lengths(n_rows, lengths, y))
-    weights = read_weights(columns.get("weight"), owners, len(labels))
+    sequence_ids, labels = read_sequence_ids(
+        columns.get("sequence"), read_lengths(n_rows, lengths, y)
+    )
+    weights = read_weights(columns.get("weight"), sequence_ids, len(labels))
     times, durations, known = (np.zeros(0, dtype) for dtype in ("int64", "int64", "int32"))
     if "time" in columns:
         times = as_integers("time", columns["time"], _TIMES, np.iinfo(np.int64).min)
@@ -77,8 +79,8 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
     if "state" in columns:
         known = as_integers("state", columns["state"], _STATES, UNKNOWN, np.int32, UNKNOWN)
 
-    sizes = np.array([n_rows]) if owners is None else np.bincount(owners)
-    offsets, order = np.append(0, np.cumsum(sizes)), _order(owners, times)
+    sizes = np.array([n_rows]) if sequence_ids is None else np.bincount(sequence_ids)
+    offsets, order = np.append(0, np.cumsum(sizes)), _order(sequence_ids, times)
     if order is not None:
         symbols, times, durations, known = (
             each[order] if each.size else each for each in (symbols, times, durations, known)
@@ -94,13 +96,16 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
     return rows
 
 
-def _order(owners: np.ndarray | None, times: np.ndarray) -> np.ndarray | None:
+def _order(sequence_ids: np.ndarray | None, times: np.ndarray) -> np.ndarray | None:
     backwards = times[1:] < times[:-1] if times.size else np.False_
-    if owners is None:
+    if sequence_ids is None:
         return np.argsort(times, kind="stable") if backwards.any() else None
-    if not ((owners[1:] < owners[:-1]) | (backwards & (owners[1:] == owners[:-1]))).any():
+    if not (
+        (sequence_ids[1:] < sequence_ids[:-1])
+        | (backwards & (sequence_ids[1:] == sequence_ids[:-1]))
+    ).any():
         return None
-    return np.lexsort((times, owners) if times.size else (owners,))
+    return np.lexsort((times, sequence_ids) if times.size else (sequence_ids,))
 
 
 def _check_times(rows: Rows) -> None:
@@ -123,7 +128,7 @@ def _check_times(rows: Rows) -> None:
     if overlapping.any():
         row = int(overlapping.argmax())
         reason = (
-            f"In {rows.owner(row)}, another row covers that step too, and no step may come twice. "
+            f"In {rows.label_of_row(row)}, another row covers that step too, and no step may come twice. "
             "Keep one row a step (EventBinner does), or add a sequence column."
         )
         rows.refuse("time", times, np.arange(len(times)) == row, reason)

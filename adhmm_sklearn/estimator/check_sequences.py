@@ -57,7 +57,9 @@ def _count_rows(y: Any) -> int:
         return 0
 
 
-def read_owners(column: Any, lengths: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
+def read_sequence_ids(
+    column: Any, lengths: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray]:
     """Give each row's sequence, numbered in order of first appearance, and their labels.
 
     `column` is None if X has no sequence column. With no lengths either, the numbers are None.
@@ -74,26 +76,26 @@ def read_owners(column: Any, lengths: np.ndarray | None) -> tuple[np.ndarray | N
         check_exact("sequence", column, column)
         column = column.astype(float)
     try:
-        owners, labels = pd.factorize(column)
+        sequence_ids, labels = pd.factorize(column)
     except (TypeError, KeyError) as error:
         raise ValueError(
             "The sequence column of X needs plain labels, such as numbers or text."
         ) from error
-    if owners.min() < 0:
-        refuse("sequence", column, owners < 0, "Every row needs the label of its sequence.")
-    return owners, np.asarray(labels)
+    if sequence_ids.min() < 0:
+        refuse("sequence", column, sequence_ids < 0, "Every row needs the label of its sequence.")
+    return sequence_ids, np.asarray(labels)
 
 
-def read_weights(column: Any, owners: np.ndarray | None, n_sequences: int) -> np.ndarray:
+def read_weights(column: Any, sequence_ids: np.ndarray | None, n_sequences: int) -> np.ndarray:
     """Give each sequence's weight. `column` is None if X has none."""
     if column is None:
         return np.ones(n_sequences)
     by_row = as_numbers("weight", column, _WEIGHTS).astype(float)
     if (bad := (by_row != 0) & ~((by_row >= 1e-12) & (by_row <= 1e12))).any():
         refuse("weight", column, bad, _WEIGHTS)
-    if owners is None:
-        owners = np.zeros(len(by_row), dtype=np.int8)
-    weights = by_row[np.maximum.accumulate(owners).searchsorted(np.arange(n_sequences))]
-    if (bad := by_row != weights[owners]).any():
+    if sequence_ids is None:
+        sequence_ids = np.zeros(len(by_row), dtype=np.int8)
+    weights = by_row[np.maximum.accumulate(sequence_ids).searchsorted(np.arange(n_sequences))]
+    if (bad := by_row != weights[sequence_ids]).any():
         refuse("weight", column, bad, _WEIGHTS)
     return weights

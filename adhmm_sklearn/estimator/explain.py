@@ -105,7 +105,7 @@ def _inactive_sighting(rows: Rows, parameters: Parameters) -> Message | None:
         "curve start at the same phase."
     )
     symbol, time = sequences.symbols[row], sequences.times[row]
-    return Message("impossible", text, sequence=rows.owner(row), symbol=symbol, time=time)
+    return Message("impossible", text, sequence=rows.label_of_row(row), symbol=symbol, time=time)
 
 
 def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool) -> Message | None:

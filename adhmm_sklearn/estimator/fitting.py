@@ -21,11 +21,11 @@ from adhmm_sklearn.learning.m_step import ChannelMStep, Objective, pseudo_counts
 from adhmm_sklearn.learning.priors import DataCounts, PartitionedData, count_data
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message
-from adhmm_sklearn.model.parameters import Channel, Parameters, symbol_owners
+from adhmm_sklearn.model.parameters import Channel, Parameters, revealed_states
 
 # A sink has over this share of the silence, and under this share of the others' sighting rate.
 _SINK_SHARE = 0.25
-_SINK_LOUDNESS = 0.05
+_SINK_RATE = 0.05
 
 
 class SinkWarning(UserWarning):
@@ -82,11 +82,11 @@ class Fit:
     """The objective and the starts of a fit, ready to run. It leaves the estimator as it is."""
 
     def __init__(
-        self, model: Any, corpus: PartitionedData, structure: Parameters, warm: Parameters | None
+        self, model: Any, data: PartitionedData, structure: Parameters, warm: Parameters | None
     ) -> None:
-        self.model, self.corpus, self.structure = model, corpus, structure
+        self.model, self.data, self.structure = model, data, structure
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
-        data_counts = corpus.total(count_data, structure)
+        data_counts = data.total(count_data, structure)
         self.objective = self._objective(data_counts)
         starts = [self._warm_start(warm)] if warm else self._cold_starts(data_counts)
         self.starts = [self.objective.conform(start) for start in starts]
@@ -102,7 +102,7 @@ class Fit:
                 bar.set_postfix_str(f"objective {value:.4f}", refresh=False)
                 bar.update()
 
-            run = best_run(self.corpus, self.objective, self.starts, schedule, threads, report)
+            run = best_run(self.data, self.objective, self.starts, schedule, threads, report)
             bar.total = bar.n if model.verbose else total
         if not run.converged:
             text = (
@@ -156,7 +156,7 @@ class Fit:
         else:
             # What is given may rule out the guessed path, so the rest must leave room for others.
             strength = max(model.prior_strength, 1.0 if given else 0.0)
-            first = interpolated_start(self.corpus, like, data_counts, strength, rng)
+            first = interpolated_start(self.data, like, data_counts, strength, rng)
         first = first._replace(**given)
         frozen = {name: getattr(first, name) for name in fields - self.fitted}
         return [
@@ -206,19 +206,19 @@ class Fit:
             rates = channel.pattern.matrix(channel.rates, as_sparse=as_sparse)
             attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
             counts = run.statistics.channels[name]
-            attributes["n_curve_parameters_"] += m_step.curve_freedom(channel, counts)
+            attributes["n_curve_parameters_"] += m_step.curve_dof(channel, counts)
         return attributes
 
 
 def _warn_of_sink(run: Run) -> None:
     emission, counts = run.parameters.emission, run.statistics.emission
-    if (symbol_owners(emission.pattern) < 0).any():
+    if (revealed_states(emission.pattern) < 0).any():
         return
-    heard, silent = counts.busy.sum(axis=0), counts.idle.sum(axis=0)
+    heard, silent = counts.event_counts.sum(axis=0), counts.null_counts.sum(axis=0)
     steps = heard + silent
     # What each state would have heard at the rate of the rest; the 1 allows for short records.
     usual = steps * (heard.sum() - heard) / np.maximum(steps.sum() - steps, 1)
-    quiet = heard + 1 < _SINK_LOUDNESS * usual
+    quiet = heard + 1 < _SINK_RATE * usual
     sinks = emission.live & quiet & (silent > _SINK_SHARE * silent.sum())
     if sinks.any():
         state = int(np.argmax(silent * sinks))

@@ -318,7 +318,7 @@ class ActivityDrivenHMM(BaseHMM):
     def bic(self, X: Any, lengths: ArrayLike | None = None) -> float:
         """Compute the Bayesian criterion, whose sample size is the steps that are not missing."""
         parameters, rows = prepare(self, X, lengths)
-        penalty = n_free_parameters(self, parameters) * np.log(max(rows.sequences.n_listened(), 1))
+        penalty = n_free_parameters(self, parameters) * np.log(max(rows.sequences.n_observed(), 1))
         return float(penalty - 2 * results.score(self, parameters, rows))
 
     def filter_proba(self, X: Any, *, lengths: ArrayLike | None = None) -> np.ndarray:

@@ -68,7 +68,7 @@ class PreparedSequences:
         segments = segments_of(model, stream)
         log_ends = in_threads(lambda s: Sweep.exact(model, stream, s).log_ends, segments, n_threads)
         gaps = float((np.concatenate([[], *log_ends]) * stream.ends.weights).sum())
-        return gaps + self._of_sightings(parameters.emission)
+        return gaps + self._log_prob_of_sightings(parameters.emission)
 
     def expect(self, parameters: Parameters, n_threads: int = 1) -> Statistics:
         """Compute the expected counts. Impossible records raise `ImpossibleError`."""
@@ -92,7 +92,7 @@ class PreparedSequences:
     def _tally(self, model: Model, n_rows: int, n_threads: int) -> tuple[float, np.ndarray, Tally]:
         """Sum the likelihood, sightings by entry, and a tally with `n_rows` rows of moves."""
         stream = self.stream
-        constant = self._of_sightings(model.parameters.emission)
+        constant = self._log_prob_of_sightings(model.parameters.emission)
         if constant == -np.inf:
             raise ImpossibleError
         segments = segments_of(model, stream)
@@ -113,12 +113,12 @@ class PreparedSequences:
         counts[counts < self._negligible] = 0
         return counts
 
-    def _of_sightings(self, emission: Channel) -> float:
+    def _log_prob_of_sightings(self, emission: Channel) -> float:
         """Give the log probability of the sightings that are not in the stream."""
         if self.sightings is None:
             return 0.0
-        by_entry = xlogy(self.sightings.events, emission.rates)
-        return float(by_entry.sum() + xlogy(self.sightings.busy, emission.activity).sum())
+        by_entry = xlogy(self.sightings.entry_counts, emission.rates)
+        return float(by_entry.sum() + xlogy(self.sightings.event_counts, emission.activity).sum())
 
 
 def _cost(stream: Stream) -> int:
@@ -134,13 +134,13 @@ def _count(model: Model, stream: Stream, segments: list[range], n_rows: int) -> 
     )
     log_likelihood, events = 0.0, np.zeros(len(model.parameters.emission.rates))
     for segment in segments:
-        sweep = Sweep.exact(model, stream, segment, returning=True).checked()
+        sweep = Sweep.exact(model, stream, segment, with_backward=True).checked()
         inside, _ = locate(stream.ends.steps, segment)
         log_likelihood += float((sweep.log_ends * stream.ends.weights[inside]).sum())
-        future = sweep.nothing()
+        next_beta = sweep.final_beta()
         for trellis in sweep.in_reverse():
             sightings = aligned(*trellis.columns.shape)
-            sweep.recursion.backward(trellis, future, tally, sightings)
+            sweep.recursion.backward(trellis, next_beta, tally, sightings)
             model.collect_sightings(sightings, trellis.block.alphabet, events)
         del sweep, trellis  # so that two trellises are never held at once
     return [log_likelihood, events, *tally]

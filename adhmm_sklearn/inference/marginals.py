@@ -3,7 +3,7 @@
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.forward_backward import NEGLIGIBLE, Tally
-from adhmm_sklearn.inference.kernels.simd import LANES, if_greater, lane_sum, load, spread, store
+from adhmm_sklearn.inference.kernels.simd import LANES, broadcast, if_greater, lane_sum, load, store
 from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import IN_LOGS, Sweep, segments_of, sweep_segments
 from adhmm_sklearn.inference.kernels.tables import Model, Trellis, emission_part
@@ -23,12 +23,12 @@ def smooth(
     posteriors = np.empty((len(wanted), model.n_states))
 
     def run(segment: range) -> np.ndarray:
-        sweep = Sweep.exact(model, stream, segment, returning=True).checked()
-        future = sweep.nothing()
+        sweep = Sweep.exact(model, stream, segment, with_backward=True).checked()
+        next_beta = sweep.final_beta()
         for trellis in sweep.in_reverse():
-            sweep.recursion.backward(trellis, future, _NO_TALLY, trellis.columns)
+            sweep.recursion.backward(trellis, next_beta, _NO_TALLY, trellis.columns)
             rows, at = trellis.block.locate(wanted)
-            _normalise(trellis.lattice, at, posteriors[rows])
+            _normalise(trellis.predicted_probs, at, posteriors[rows])
         return sweep.log_ends
 
     return np.concatenate(sweep_segments(run, model, stream, n_threads)), posteriors
@@ -52,7 +52,7 @@ def forecast(
     """
     # To forecast is to filter through missing steps.
     stream, ahead = Stream.plain(sequences, parameters, extra=n_steps), np.arange(n_steps)
-    wanted = (stream.stretches.offsets[1:, None] - n_steps + ahead).ravel()
+    wanted = (stream.subsequences.offsets[1:, None] - n_steps + ahead).ravel()
     states = _filter(Model(parameters), stream, wanted, n_threads)
 
     emission = parameters.emission
@@ -60,7 +60,7 @@ def forecast(
     phases = (sequences.last_times[:, None] % period + 1 + ahead).ravel() % period
     activity = emission.activity[phases]
     sightings = (states * activity) @ emission.pattern.matrix(emission.rates, as_sparse=True)
-    symbols = np.column_stack([(states * emission.idle(activity)).sum(axis=1), sightings])
+    symbols = np.column_stack([(states * emission.null_prob(activity)).sum(axis=1), sightings])
     shape = (len(sequences.weights), n_steps, -1)
     return states.reshape(shape), symbols.reshape(shape)
 
@@ -70,12 +70,12 @@ def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int,
     model, stream = Model(parameters), Stream.plain(sequences, parameters)
 
     def dead_steps(trellis: Trellis, _: Sweep) -> np.ndarray:
-        return trellis.block.start + np.flatnonzero(np.isinf(trellis.gains))[:1]
+        return trellis.block.start + np.flatnonzero(np.isinf(trellis.scales))[:1]
 
     for segment in segments_of(model, stream):
         if not Sweep.exact(model, stream, segment).possible:
             dead = Sweep(model, stream, segment, IN_LOGS, read=dead_steps).readings
-            step, offsets = np.concatenate(dead)[0], stream.stretches.offsets
+            step, offsets = np.concatenate(dead)[0], stream.subsequences.offsets
             sequence = int(offsets.searchsorted(step, "right")) - 1
             return sequence, int(sequences.first_times[sequence] + (step - offsets[sequence]))
     return None
@@ -86,9 +86,9 @@ def _filter(model: Model, stream: Stream, wanted: np.ndarray, n_threads: int) ->
 
     def read(trellis: Trellis, sweep: Sweep) -> np.ndarray:
         rows, at = trellis.block.locate(wanted)
-        _observe(trellis, at, sweep.recursion.in_logs)
+        _apply_emissions(trellis, at, sweep.recursion.in_logs)
         out = filtered[rows] if sweep.recursion.use == "answer" else np.empty_like(filtered[rows])
-        return _normalise(trellis.lattice, at, out)
+        return _normalise(trellis.predicted_probs, at, out)
 
     def run(segment: range) -> None:
         Sweep.exact(model, stream, segment, read=read).checked()
@@ -98,21 +98,21 @@ def _filter(model: Model, stream: Stream, wanted: np.ndarray, n_threads: int) ->
 
 
 @kernel
-def _observe(trellis: Trellis, at: np.ndarray, in_logs: bool) -> None:
+def _apply_emissions(trellis: Trellis, at: np.ndarray, in_logs: bool) -> None:
     """Turn the predicted probabilities of some steps into alpha, in place."""
-    tables, columns, block, lattice, gains = trellis
-    phases, steps, width = tables.phases, block.steps, lattice.shape[1]
+    tables, columns, block, predicted_probs, scales = trellis
+    phases, steps, width = tables.phases, block.steps, predicted_probs.shape[1]
     for t in at:
         code, phase = steps[t, CODE], steps[t, PHASE]
         level = emission_part(code) * width
         if in_logs:
             for i in range(width):
                 emission = phases[phase, level + i] + columns[code, i]
-                lattice[t, i] = np.exp(lattice[t, i] + emission + gains[t])
+                predicted_probs[t, i] = np.exp(predicted_probs[t, i] + emission + scales[t])
         else:
             for k in range(0, width, LANES):
                 emission = load(phases, phase, level + k) * load(columns, code, k)
-                store(lattice, t, k, load(lattice, t, k) * emission)
+                store(predicted_probs, t, k, load(predicted_probs, t, k) * emission)
 
 
 @kernel
@@ -121,7 +121,7 @@ def _normalise(probs: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray
     width, n_states = probs.shape[1], out.shape[1]
     flat, spare = out.reshape(1, -1), np.empty((1, width))
     for row, t in enumerate(at):
-        sums = spread(0.0)
+        sums = broadcast(0.0)
         for k in range(0, width, LANES):
             sums = sums + load(probs, t, k)
         total = lane_sum(sums)
@@ -129,7 +129,7 @@ def _normalise(probs: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray
         fits = row * n_states + width <= flat.size
         for k in range(0, width, LANES):
             shares = load(probs, t, k) / total
-            shares = if_greater(spread(NEGLIGIBLE), shares, 0.0, shares)
+            shares = if_greater(broadcast(NEGLIGIBLE), shares, 0.0, shares)
             if fits:
                 store(flat, 0, row * n_states + k, shares)
             else:

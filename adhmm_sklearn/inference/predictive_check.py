@@ -71,10 +71,12 @@ def compare(
         silences[row, length.bit_length()] += length > 0
     n_bins = np.flatnonzero(silences.any(axis=0)).max(initial=0) + 1
     shortest = 2 ** np.arange(n_bins) // 2
-    return _judge(np.arange(parameters.period), sightings), _judge(shortest, silences[:, :n_bins])
+    return _comparison(np.arange(parameters.period), sightings), _comparison(
+        shortest, silences[:, :n_bins]
+    )
 
 
-def _judge(bins: np.ndarray, counts: np.ndarray) -> Comparison:
+def _comparison(bins: np.ndarray, counts: np.ndarray) -> Comparison:
     # Square roots steady the variance of counts. Every row is treated alike, so the test is exact.
     roots = np.sqrt(counts)
     distances = ((roots - roots.mean(axis=0)) ** 2).sum(axis=1)

@@ -45,11 +45,11 @@ def sample_paths(
     paths = np.empty((n_paths, len(wanted)), dtype=np.int64)
     states, masses = np.zeros(n_paths, dtype=np.int64), np.zeros(n_paths)
     for segment in segments_of(model, stream):
-        sweep = Sweep.exact(model, stream, segment, returning=True).checked()
+        sweep = Sweep.exact(model, stream, segment, with_backward=True).checked()
         for trellis in sweep.in_reverse():
             rows, at = trellis.block.locate(wanted)
             in_logs = sweep.recursion.in_logs
-            _walk_back(trellis, in_logs, rng, states, masses, at, rows.start, paths)
+            _sample_backward(trellis, in_logs, rng, states, masses, at, rows.start, paths)
     return paths
 
 
@@ -97,7 +97,7 @@ def _chance(a: float, b: float, c: float, d: float, e: float, f: float, in_logs:
 
 
 @kernel
-def _walk_back(
+def _sample_backward(
     trellis: Trellis,
     in_logs: bool,
     rng: np.random.Generator,
@@ -112,9 +112,9 @@ def _walk_back(
     `masses` has the predicted probability of that state, the sum over all its predecessors. So the
     search for a predecessor can stop at the chosen one, and it tries staying first, the usual one.
     """
-    tables, columns, block, lattice, gains = trellis
+    tables, columns, block, predicted_probs, scales = trellis
     phases, (bounds, rows, rates) = tables.phases, tables.incoming
-    steps, end_steps, width = block.steps, block.ends.steps, lattice.shape[1]
+    steps, end_steps, width = block.steps, block.ends.steps, predicted_probs.shape[1]
     one = 0.0 if in_logs else 1.0
     for path in range(len(paths)):
         state, mass = states[path], masses[path]
@@ -125,14 +125,16 @@ def _walk_back(
             closing = end >= 0 and end_steps[end] == t
             if closing:
                 end -= 1
-                start, stop, mass, scale = 0, width, 0.0, gains[t] if in_logs else 1.0
+                start, stop, mass, scale = 0, width, 0.0, scales[t] if in_logs else 1.0
                 for i in range(width):
                     heard = phases[p, level + i], columns[code, i]
-                    mass += _chance(lattice[t, i], heard[0], heard[1], one, one, scale, in_logs)
+                    mass += _chance(
+                        predicted_probs[t, i], heard[0], heard[1], one, one, scale, in_logs
+                    )
             else:
                 # The index before the first tile stands for staying.
                 start, stop = int(bounds[state // LANES]) - 1, bounds[state // LANES + 1]
-                scale, mass = (gains[t] - mass, 1.0) if in_logs else (gains[t], mass)
+                scale, mass = (scales[t] - mass, 1.0) if in_logs else (scales[t], mass)
             rest, chosen, largest = rng.random() * mass, state, 0.0
             for turn in range(start, stop):
                 if closing:
@@ -144,14 +146,16 @@ def _walk_back(
                     activity = phases[p, MOVE * width + i]
                     rate = rates[0, turn * LANES + state % LANES]
                 heard = phases[p, level + i], columns[code, i]
-                chance = _chance(lattice[t, i], heard[0], heard[1], activity, rate, scale, in_logs)
+                chance = _chance(
+                    predicted_probs[t, i], heard[0], heard[1], activity, rate, scale, in_logs
+                )
                 rest -= chance
                 # If rounding leaves something over at the end, it goes to the likeliest.
                 if rest < 0 or chance > largest:
                     chosen, largest = i, chance
                 if rest < 0:
                     break
-            state, mass = chosen, lattice[t, chosen]
+            state, mass = chosen, predicted_probs[t, chosen]
             if row >= 0 and at[row] == t:
                 paths[path, first_row + row] = state
                 row -= 1

@@ -10,7 +10,7 @@ from adhmm_sklearn.model.parameters import Channel
 def periodic_distribution(transition: Channel) -> np.ndarray:
     """Give the occupancy that one period maps to itself, of shape (period, n_states)."""
     arrivals = transition.pattern.matrix(transition.rates, as_sparse=True).T.tocsr()
-    stays = transition.idling
+    stays = transition.null_probs
 
     def step(columns: np.ndarray, phase: int) -> np.ndarray:
         moving = columns * transition.activity[phase, :, None]
@@ -31,8 +31,8 @@ def _stationary(matrix: np.ndarray) -> np.ndarray:
     """Solve for the stationary distribution, within the one closed class of states."""
     linked = matrix > 0
     n_classes, classes = connected_components(csr_array(linked), connection="strong")
-    leaky = classes[(linked & (classes[:, None] != classes)).any(axis=1)]
-    closed = np.setdiff1d(np.arange(n_classes), leaky)
+    transient = classes[(linked & (classes[:, None] != classes)).any(axis=1)]
+    closed = np.setdiff1d(np.arange(n_classes), transient)
     if len(closed) > 1:
         one, other = (int(np.argmax(classes == each)) for each in closed[:2])
         raise ValueError(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from adhmm_sklearn.inference.kernels import simd
-from adhmm_sklearn.inference.kernels.simd import LANES, aligned, load, pick, store
+from adhmm_sklearn.inference.kernels.simd import LANES, aligned, broadcast_lane, load, store
 from adhmm_sklearn.inference.kernels.stream import CODE, CONTINUED, KNOWN, ORIGIN, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import Recursion, Sweep, sweep_segments
 from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Model, Trellis, emission_part
@@ -24,7 +24,7 @@ def viterbi(
     states = np.empty(len(wanted), dtype=np.int64)
 
     def run(segment: range) -> np.ndarray:
-        sweep = Sweep(model, stream, segment, recursion, returning=True).checked()
+        sweep = Sweep(model, stream, segment, recursion, with_backward=True).checked()
         state = 0
         for trellis in sweep.in_reverse():
             rows, at = trellis.block.locate(wanted)
@@ -36,52 +36,58 @@ def viterbi(
 
 @inlined
 def _better(candidate: float, state: int, best: float, source: float) -> tuple[float, float]:
-    source = simd.if_greater(candidate, best, simd.disguised(state), source)
+    source = simd.if_greater(candidate, best, simd.int_as_float(state), source)
     return simd.maximum(candidate, best), source
 
 
 @kernel
 def _forward(
-    trellis: Trellis, past: np.ndarray, _log_scale: float, _leak: float
+    trellis: Trellis, carry: np.ndarray, _log_scale: float, _floor: float
 ) -> tuple[np.ndarray, float, float]:
     """Run the forward recursion in logarithms, with maxima in place of sums."""
-    tables, columns, block, lattice, winners = trellis
+    tables, columns, block, backpointers, winners = trellis
     startprob, _, phases, (bounds, rows, tau), _, tiny = tables
-    steps, end_steps, width = block.steps, block.ends.steps, past.shape[1]
+    steps, end_steps, width = block.steps, block.ends.steps, carry.shape[1]
     staying, leaving, scores = aligned(2, width), aligned(2, width), aligned(1, width)
     for i in range(width):
-        staying[1, i], leaving[1, i] = past[STAY, i], past[MOVE, i]
+        staying[1, i], leaving[1, i] = carry[STAY, i], carry[MOVE, i]
     penalty = aligned(1, width)
     ends = np.ones((2, len(end_steps)))
-    end, held = 0, load(leaving, 1, 0)
+    end, latest = 0, load(leaving, 1, 0)
     for t in range(len(steps)):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
         known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
         for i in range(width if known >= 0 else 0):
             penalty[0, i] = 0.0 if i == known else -np.inf
         for k in range(0, width, LANES):
-            best, source = load(staying, before, k), simd.spread(simd.disguised(_STAYED))
+            best, source = load(staying, before, k), simd.broadcast(simd.int_as_float(_STAYED))
             if origin != CONTINUED:
                 best = load(startprob, 0, k)
             elif tiny:
-                best, source = _better(pick(held, 0) + load(tau, 0, 0), 0, best, source)
-                best, source = _better(pick(held, 1) + load(tau, 0, LANES), 1, best, source)
-                best, source = _better(pick(held, 2) + load(tau, 0, 2 * LANES), 2, best, source)
-                best, source = _better(pick(held, 3) + load(tau, 0, 3 * LANES), 3, best, source)
+                best, source = _better(broadcast_lane(latest, 0) + load(tau, 0, 0), 0, best, source)
+                best, source = _better(
+                    broadcast_lane(latest, 1) + load(tau, 0, LANES), 1, best, source
+                )
+                best, source = _better(
+                    broadcast_lane(latest, 2) + load(tau, 0, 2 * LANES), 2, best, source
+                )
+                best, source = _better(
+                    broadcast_lane(latest, 3) + load(tau, 0, 3 * LANES), 3, best, source
+                )
             else:
-                strip, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
-                while strip < stop:
-                    candidate = leaving[before, rows[strip]] + load(tau, 0, strip * LANES)
-                    best, source = _better(candidate, rows[strip], best, source)
-                    strip += 1
+                tile, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
+                while tile < stop:
+                    candidate = leaving[before, rows[tile]] + load(tau, 0, tile * LANES)
+                    best, source = _better(candidate, rows[tile], best, source)
+                    tile += 1
             emission = load(phases, phase, level + k) + load(columns, code, k)
             if known >= 0:
                 emission = emission + load(penalty, 0, k)
-            store(lattice, t, k, source)
+            store(backpointers, t, k, source)
             store(scores, 0, k, best + emission)
             store(staying, now, k, best + (emission + load(phases, phase, STAY * width + k)))
-            held = best + (emission + load(phases, phase, MOVE * width + k))
-            store(leaving, now, k, held)
+            latest = best + (emission + load(phases, phase, MOVE * width + k))
+            store(leaving, now, k, latest)
         if end < len(end_steps) and end_steps[end] == t:
             winner = 0
             for i in range(width):
@@ -90,17 +96,17 @@ def _forward(
             winners[t], ends[0, end] = winner, scores[0, winner]
             end += 1
     for i in range(width):
-        past[STAY, i], past[MOVE, i] = staying[now, i], leaving[now, i]
+        carry[STAY, i], carry[MOVE, i] = staying[now, i], leaving[now, i]
     return ends, 0.0, 1.0
 
 
 @kernel
 def _backward(trellis: Trellis, state: int, at: np.ndarray, out: np.ndarray) -> int:
     """Walk back from the state at the block's last step, and return the one before its first."""
-    _, _, block, lattice, winners = trellis
-    end_steps, sources = block.ends.steps, lattice.view(np.int64)
+    _, _, block, backpointers, winners = trellis
+    end_steps, sources = block.ends.steps, backpointers.view(np.int64)
     end, row = len(end_steps) - 1, len(at) - 1
-    for t in range(len(lattice) - 1, -1, -1):
+    for t in range(len(backpointers) - 1, -1, -1):
         if end >= 0 and end_steps[end] == t:
             state = int(winners[t])
             end -= 1

@@ -46,7 +46,7 @@ def _waves(length: int, day: int, most: int) -> np.ndarray:
     return waves[:, np.append(harmonics > 0, 2 * harmonics < day)]
 
 
-class Freedom(NamedTuple):
+class FreeTotals(NamedTuple):
     """Which total rates may move with the curves: each on its own, or all as one."""
 
     separate: np.ndarray
@@ -100,7 +100,7 @@ class CurvePrior:
         shared, own = self.coefficients(activity)
         return self.smoothness / 2 * (shared @ shared + (self.shrinkage or 0) * np.sum(own**2))
 
-    def improve(self, channel: Channel, counts: Counts, freedom: Freedom) -> Channel:
+    def improve(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> Channel:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
         value = self._value(channel, counts)
         for _ in range(_MAX_NEWTON_STEPS):
@@ -118,7 +118,7 @@ class CurvePrior:
                 break
         return channel
 
-    def degrees_of_freedom(self, channel: Channel, counts: Counts, freedom: Freedom) -> float:
+    def degrees_of_freedom(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> float:
         """Give the effective number of coefficients: the data's share of each one's precision."""
         _, _, covariance, own_matrix, response = self._newton(channel, counts, freedom)
         count = np.sum(1 - self.smoothness * np.diag(covariance)[1:])
@@ -134,7 +134,7 @@ class CurvePrior:
         return np.exp(logs), logs
 
     def _moved(
-        self, channel: Channel, whole: np.ndarray, step: np.ndarray, freedom: Freedom
+        self, channel: Channel, whole: np.ndarray, step: np.ndarray, freedom: FreeTotals
     ) -> Channel | None:
         activity, logs = self._curves(whole + step[:, 1:])
         # The step sets the probability at the old peak. If the peak has moved, the total follows.
@@ -150,14 +150,19 @@ class CurvePrior:
     def _value(self, channel: Channel, counts: Counts) -> float:
         # A frozen total of 0 would make every value -inf, and so every step acceptable.
         totals = np.where(channel.totals > 0, channel.totals, 1)
-        busy = xlogy(counts.busy, channel.activity) + xlogy(counts.busy, totals)
-        idle = xlogy(counts.idle, channel.idling)
-        return float(np.sum(busy + idle)) - self.penalty(channel.activity)
+        of_events = xlogy(counts.event_counts, channel.activity) + xlogy(
+            counts.event_counts, totals
+        )
+        of_nulls = xlogy(counts.null_counts, channel.null_probs)
+        return float(np.sum(of_events + of_nulls)) - self.penalty(channel.activity)
 
-    def _newton(self, channel: Channel, counts: Counts, freedom: Freedom) -> _System:
+    def _newton(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> _System:
         chance = channel.activity * channel.totals
         odds = chance / np.maximum(1 - chance, 1e-12)
-        slopes, curvatures = counts.busy - counts.idle * odds, counts.idle * odds * (1 + odds)
+        slopes, curvatures = (
+            counts.event_counts - counts.null_counts * odds,
+            counts.null_counts * odds * (1 + odds),
+        )
         # Measuring the waves from each state's peak makes unknown 0 its log total rate.
         at_peak = self._design[channel.activity.argmax(axis=0)]
         at_peak[:, 0] = 0

@@ -36,7 +36,7 @@ class Run(NamedTuple):
 
 
 def run_em(
-    corpus: PartitionedData,
+    data: PartitionedData,
     objective: Objective,
     parameters: Parameters,
     schedule: Schedule,
@@ -48,25 +48,25 @@ def run_em(
     # An extrapolation may land just inside `tol`, short of where plain EM would have stopped.
     tol = schedule.tol / 2 if schedule.accelerated else schedule.tol
     history: list[float] = []
-    trail: list[Parameters] = []
+    iterates: list[Parameters] = []
     # Plain EM's next parameters, kept until an extrapolation is known to raise the objective.
-    retreat: Parameters | None = None
+    fallback: Parameters | None = None
     for n_iter in range(1, schedule.n_iter + 1):
         try:
-            expected = corpus.total(PreparedSequences.expect, parameters, n_threads)
+            expected = data.total(PreparedSequences.expect, parameters, n_threads)
             value = expected.log_likelihood + objective.log_prior(parameters)
         except ImpossibleError:
-            if retreat is None:
+            if fallback is None:
                 raise
             value = -np.inf
         report(value)
 
-        if retreat is None:
+        if fallback is None:
             converged = bool(history) and _has_converged(history[-1], value, tol)
-            trail = [*trail[-1:], parameters]
+            iterates = [*iterates[-1:], parameters]
         else:
-            squarem.judge(value >= history[-1])
-            converged, trail, rejected, retreat = False, [], retreat, None
+            squarem.adapt(value >= history[-1])
+            converged, iterates, rejected, fallback = False, [], fallback, None
             if not value >= history[-1]:
                 parameters = rejected
                 continue
@@ -76,14 +76,14 @@ def run_em(
             return Run(parameters, statistics, history, n_iter, True)
 
         # Extrapolate only if iterations remain to test the result and take a plain step from it.
-        due = schedule.accelerated and len(trail) == 2 and n_iter + 2 <= schedule.n_iter
-        if due and (leap := squarem.leap([*trail, parameters], statistics)):
-            retreat, parameters = parameters, leap
+        due = schedule.accelerated and len(iterates) == 2 and n_iter + 2 <= schedule.n_iter
+        if due and (extrapolation := squarem.extrapolate([*iterates, parameters], statistics)):
+            fallback, parameters = parameters, extrapolation
     return Run(parameters, statistics, history, schedule.n_iter, False)
 
 
 def best_run(
-    corpus: PartitionedData,
+    data: PartitionedData,
     objective: Objective,
     starts: list[Parameters],
     schedule: Schedule,
@@ -92,7 +92,7 @@ def best_run(
 ) -> Run:
     """Run every start, and keep the first of those whose final parameters are best."""
     if len(starts) == 1:
-        return run_em(corpus, objective, starts[0], schedule, n_threads, report)
+        return run_em(data, objective, starts[0], schedule, n_threads, report)
     abandoned = threading.Event()
 
     def report_or_stop(value: float) -> None:
@@ -100,14 +100,14 @@ def best_run(
             raise CancelledError
         report(value)
 
-    def climb(start: Parameters) -> tuple[float, Run]:
+    def run_one(start: Parameters) -> tuple[float, Run]:
         n_inner = max(n_threads // len(starts), 1)
-        run = run_em(corpus, objective, start, schedule, n_inner, report_or_stop)
-        value = corpus.total(PreparedSequences.log_likelihood, run.parameters, n_inner)
+        run = run_em(data, objective, start, schedule, n_inner, report_or_stop)
+        value = data.total(PreparedSequences.log_likelihood, run.parameters, n_inner)
         return value + objective.log_prior(run.parameters), run
 
     try:
-        return max(in_threads(climb, starts, n_threads), key=lambda result: result[0])[1]
+        return max(in_threads(run_one, starts, n_threads), key=lambda result: result[0])[1]
     finally:
         abandoned.set()
 

@@ -15,29 +15,29 @@ from adhmm_sklearn.model.statistics import Additive, Statistics
 class Guess(Additive):
     """The counts along the guessed paths, with time in each state in place of the starts.
 
-    `n_flaws` is the number of things left out: moves and symbols that the masks or curves forbid,
+    `n_skipped` is the number of things left out: moves and symbols that the masks or curves forbid,
     and sequences with nothing to interpolate from.
     """
 
     statistics: Statistics
-    n_flaws: int
+    n_skipped: int
 
 
-def interpolate(records: PreparedSequences, like: Parameters, homes: np.ndarray) -> Guess:
-    """Guess the paths of one part, taking symbol s to be in state ``homes[s - 1]``, unless -1."""
+def interpolate(records: PreparedSequences, like: Parameters, emitting_state: np.ndarray) -> Guess:
+    """Guess the paths of one part, taking symbol s to be in state ``emitting_state[s - 1]``, unless -1."""
     statistics = Statistics.zeros(like)
     moves, sightings = statistics.transition, statistics.emission
-    n_flaws = _interpolate(
+    n_skipped = _interpolate(
         records.sequences,
-        homes,
+        emitting_state,
         np.array(like.transition.activity.T, order="C"),
         _keys(like.transition.pattern),
         _keys(like.emission.pattern),
         statistics.starts,
-        (moves.events, moves.busy, moves.idle),
-        (sightings.events, sightings.busy, sightings.idle),
+        (moves.entry_counts, moves.event_counts, moves.null_counts),
+        (sightings.entry_counts, sightings.event_counts, sightings.null_counts),
     )
-    return Guess(statistics, n_flaws)
+    return Guess(statistics, n_skipped)
 
 
 def _keys(pattern: Pattern) -> np.ndarray:
@@ -48,13 +48,13 @@ _Counts = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @inlined
-def _add_idle(idle: np.ndarray, state: int, start: int, length: int, weight: float) -> None:
+def _add_nulls(null_counts: np.ndarray, state: int, start: int, length: int, weight: float) -> None:
     """Count `length` stays or silences from time `start` on, by phase."""
-    period = len(idle)
+    period = len(null_counts)
     phase = start % period
     cycles, rest = divmod(length, period)
     for step in range(min(length, period)):
-        idle[phase, state] += weight * (cycles + (step < rest))
+        null_counts[phase, state] += weight * (cycles + (step < rest))
         phase = phase + 1 if phase + 1 < period else 0
 
 
@@ -78,7 +78,7 @@ def _departure(activity: np.ndarray, state: int, before: int, after: int) -> int
 @kernel
 def _interpolate(
     sequences: Sequences,
-    homes: np.ndarray,
+    emitting_state: np.ndarray,
     activity: np.ndarray,
     move_keys: np.ndarray,
     symbol_keys: np.ndarray,
@@ -89,15 +89,18 @@ def _interpolate(
     symbols, times, durations, known, offsets, weights = sequences
     (moved, departures, stays), (heard, sighted, silences) = moves, sightings
     n_states, period = activity.shape
-    n_flaws = 0
+    n_skipped = 0
     for sequence, weight in enumerate(weights):
         anchor, stop, old = offsets[sequence], offsets[sequence + 1], -1
         for row in range(anchor, stop + 1):
             if row == stop:
                 new, time = old, times[row - 1] + (durations[row - 1] - 1 if durations.size else 0)
-                n_flaws += old < 0
+                n_skipped += old < 0
             else:
-                new, time = homes[symbols[row] - 1] if symbols[row] > SILENCE else -1, times[row]
+                new, time = (
+                    emitting_state[symbols[row] - 1] if symbols[row] > SILENCE else -1,
+                    times[row],
+                )
                 if known.size and known[row] >= 0:
                     new = known[row]
             if new < 0:
@@ -105,14 +108,14 @@ def _interpolate(
             # The path is in the old state from `start` to `switch`, then in the new up to `time`.
             old, start = old if old >= 0 else new, times[anchor]
             switch = time if new == old else _departure(activity, old, start, time)
-            _add_idle(stays, old, start, switch - start, weight)
+            _add_nulls(stays, old, start, switch - start, weight)
             occupancy[old] += weight * (switch - start + (new != old or row == stop))
             if new != old:
-                _add_idle(stays, new, switch + 1, time - switch - 1, weight)
+                _add_nulls(stays, new, switch + 1, time - switch - 1, weight)
                 occupancy[new] += weight * (time - switch - 1)
                 entry = _find(move_keys, old * n_states + new)
                 if entry < 0 or activity[old, switch % period] == 0:
-                    n_flaws += 1
+                    n_skipped += 1
                 else:
                     moved[entry] += weight
                     departures[switch % period, old] += weight
@@ -120,15 +123,15 @@ def _interpolate(
                 if symbols[inner] == SILENCE:
                     length = durations[inner] if durations.size else 1
                     early = min(max(switch - times[inner] + 1, 0), length)
-                    _add_idle(silences, old, times[inner], early, weight)
+                    _add_nulls(silences, old, times[inner], early, weight)
                     if early < length:
-                        _add_idle(silences, new, times[inner] + early, length - early, weight)
+                        _add_nulls(silences, new, times[inner] + early, length - early, weight)
             if row < stop and symbols[row] > SILENCE:
-                entry = _find(symbol_keys, new * len(homes) + symbols[row] - 1)
+                entry = _find(symbol_keys, new * len(emitting_state) + symbols[row] - 1)
                 if entry < 0:
-                    n_flaws += 1
+                    n_skipped += 1
                 else:
                     heard[entry] += weight
                     sighted[time % period, new] += weight
             anchor, old = row, new
-    return n_flaws
+    return n_skipped

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.learning.curves import CurvePrior, Freedom
+from adhmm_sklearn.learning.curves import CurvePrior, FreeTotals
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
@@ -26,8 +26,8 @@ def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None 
     pattern, steps = channel.pattern, channel.live * strength
     chances = 0.5 / pattern.degrees[pattern.rows] if chances is None else chances
     by_phase = np.broadcast_to(steps / len(channel.activity), channel.activity.shape)
-    busy = pattern.totals(chances)
-    return Counts(steps[pattern.rows] * chances, busy * by_phase, (1 - busy) * by_phase)
+    chance = pattern.totals(chances)
+    return Counts(steps[pattern.rows] * chances, chance * by_phase, (1 - chance) * by_phase)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,11 @@ class ChannelMStep:
         """Take the M-step."""
         counts = counts + self.prior
         if self.fitted:
-            informed = (channel.pattern.totals(counts.events) > 0)[channel.pattern.rows]
+            informed = (channel.pattern.totals(counts.entry_counts) > 0)[channel.pattern.rows]
             totals = self._hold(channel, best_totals(channel, counts, self.tied))
-            channel = channel.with_totals(totals, np.where(informed, counts.events, channel.rates))
+            channel = channel.with_totals(
+                totals, np.where(informed, counts.entry_counts, channel.rates)
+            )
         if self.curves:
             channel = self.curves.improve(channel, counts, self._freedom(channel))
         return channel
@@ -76,14 +78,14 @@ class ChannelMStep:
         """Give the log probability of the pseudo-counts, less the penalty on learned curves."""
         if not (self.fitted or self.curves):
             return 0.0
-        value = _weigh(self.prior.events, channel.rates)
-        value += _weigh(self.prior.idle, channel.idling)
+        value = _weigh(self.prior.entry_counts, channel.rates)
+        value += _weigh(self.prior.null_counts, channel.null_probs)
         if self.curves:
-            value += _weigh(self.prior.busy, channel.activity)
+            value += _weigh(self.prior.event_counts, channel.activity)
             value -= self.curves.penalty(channel.activity)
         return value
 
-    def curve_freedom(self, channel: Channel, counts: Counts) -> float:
+    def curve_dof(self, channel: Channel, counts: Counts) -> float:
         """Give the effective number of parameters in the curves."""
         if not self.curves:
             return 0.0
@@ -93,9 +95,9 @@ class ChannelMStep:
         free = np.isnan(self.held)
         return totals if free.all() else np.where(free, totals, self.held * self.bounds(channel))
 
-    def _freedom(self, channel: Channel) -> Freedom:
+    def _freedom(self, channel: Channel) -> FreeTotals:
         separate = channel.live & np.isnan(self.held) & (self.fitted and not self.tied)
-        return Freedom(separate, self.fitted and self.tied)
+        return FreeTotals(separate, self.fitted and self.tied)
 
 
 class Objective(NamedTuple):

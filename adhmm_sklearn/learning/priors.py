@@ -13,7 +13,7 @@ from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Additive
 
 # The share of the prior's steps that choose a state afresh. The others stay.
-_RESTLESSNESS = 0.8
+_PRIOR_MOBILITY = 0.8
 
 _Result = TypeVar("_Result")
 
@@ -47,7 +47,7 @@ class DataCounts(Additive):
         """
         moves, appeal = like.transition.pattern, 1 + self.popularity(like.emission.pattern)
         in_reach = appeal + moves.totals(appeal[moves.columns])
-        return _RESTLESSNESS * appeal[moves.columns] / in_reach[moves.rows]
+        return _PRIOR_MOBILITY * appeal[moves.columns] / in_reach[moves.rows]
 
     def held_emissions(self, emission: Channel) -> np.ndarray:
         """Fix the detection probability of states that were never seen; NaN for the others.
@@ -57,8 +57,12 @@ class DataCounts(Additive):
         silence no better than a state that was seen.
         """
         popularity = self.popularity(emission.pattern)
-        loudness = max((self.next_step_counts[1] + 0.5) / (self.next_step_counts.sum() + 1), 0.5)
-        return np.where(emission.live & (popularity == 0) & popularity.any(), loudness, np.nan)
+        detection_prob = max(
+            (self.next_step_counts[1] + 0.5) / (self.next_step_counts.sum() + 1), 0.5
+        )
+        return np.where(
+            emission.live & (popularity == 0) & popularity.any(), detection_prob, np.nan
+        )
 
 
 def count_data(records: PreparedSequences, like: Parameters) -> DataCounts:

@@ -1,7 +1,7 @@
 """The paper's constrained M-step, for moves and symbols alike.
 
-A state with C events in all, and ``idle[p]`` steps without one at activity ``a[p]``, gets the total
-rate r that maximises ``C log r + sum(idle * log(1 - a r))`` on ``[0, 1 / max(a)]``. Its rates share
+A state with C events in all, and ``nulls[p]`` steps without one at activity ``a[p]``, gets the total
+rate r that maximises ``C log r + sum(nulls * log(1 - a r))`` on ``[0, 1 / max(a)]``. Its rates share
 r in proportion to their counts. Setting the derivative, eq. (14) or (18), to zero gives eq. (15) or
 (19) and (20), and so eq. (17) or (22), in which tau_j or epsilon_j is r / C.
 """
@@ -18,22 +18,22 @@ def best_totals(channel: Channel, counts: Counts, tied: bool = False) -> np.ndar
 
     A state without evidence keeps the total that it has.
     """
-    events = channel.pattern.totals(counts.events)
-    activity, idle = channel.activity.T, counts.idle.T
+    events = channel.pattern.totals(counts.entry_counts)
+    activity, null_counts = channel.activity.T, counts.null_counts.T
     if not tied:
-        idle, activity = np.array(idle, order="C"), np.array(activity, order="C")
-        return _solve(events, idle, activity, channel.totals)
+        null_counts, activity = np.array(null_counts, order="C"), np.array(activity, order="C")
+        return _solve(events, null_counts, activity, channel.totals)
     live = channel.live
-    pooled = (table[live].reshape(1, -1) for table in (idle, activity))
+    pooled = (table[live].reshape(1, -1) for table in (null_counts, activity))
     common = _solve(events[live].sum(keepdims=True), *pooled, channel.totals.max(keepdims=True))
     return np.full(len(live), common[0])
 
 
 @kernel
 def _solve(
-    events: np.ndarray, idle: np.ndarray, activity: np.ndarray, previous: np.ndarray
+    events: np.ndarray, null_counts: np.ndarray, activity: np.ndarray, previous: np.ndarray
 ) -> np.ndarray:
-    """Solve ``psi(d) = sum(idle * a / (d + peak - a)) = C`` for ``d = 1 / r - peak``.
+    """Solve ``psi(d) = sum(nulls * a / (d + peak - a)) = C`` for ``d = 1 / r - peak``.
 
     This is eq. (23) with ``u = C * (d + peak)``. ``1 / psi`` is concave and rising, so Newton's
     method on it reaches the root from the left, with no need of the bracket of eq. (25). It takes
@@ -44,7 +44,7 @@ def _solve(
         peak = exposure = 0.0
         for p in range(activity.shape[1]):
             peak = max(peak, activity[i, p])
-            exposure += idle[i, p] * activity[i, p]
+            exposure += null_counts[i, p] * activity[i, p]
         if peak == 0 or events[i] == 0:
             if peak == 0 or exposure > 0:
                 totals[i] = 0.0
@@ -52,11 +52,13 @@ def _solve(
         # No single term can exceed C, which gives a start left of the root: eq. (24).
         slack = 0.0
         for p in range(activity.shape[1]):
-            slack = max(slack, idle[i, p] * activity[i, p] / events[i] - (peak - activity[i, p]))
+            slack = max(
+                slack, null_counts[i, p] * activity[i, p] / events[i] - (peak - activity[i, p])
+            )
         for _ in range(100):
             psi = slope = 0.0
             for p in range(activity.shape[1]):
-                weight = idle[i, p] * activity[i, p]
+                weight = null_counts[i, p] * activity[i, p]
                 if weight > 0:
                     inverse = 1 / (slack + (peak - activity[i, p]))
                     psi += weight * inverse

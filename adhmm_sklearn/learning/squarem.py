@@ -24,12 +24,12 @@ class Squarem:
         self._objective = objective
         self._longest = self._length = 2 * _GROWTH
 
-    def leap(self, trail: list[Parameters], statistics: Statistics) -> Parameters | None:
+    def extrapolate(self, iterates: list[Parameters], statistics: Statistics) -> Parameters | None:
         """Extrapolate from three successive iterates, unless that is no further than the last."""
-        start, first, second = (self._coordinates(each) for each in trail)
+        start, first, second = (self._coordinates(each) for each in iterates)
         # Weighting by the counts measures a step by its effect on the objective.
         parts = [np.full(len(statistics.starts), statistics.starts.sum())]
-        for name, channel in trail[0].channels.items():
+        for name, channel in iterates[0].channels.items():
             parts += _weights(self._objective.channels[name], channel, statistics.channels[name])
         weights = np.concatenate(parts)
         sizes = np.cumsum([len(part) for part in start])[:-1]
@@ -41,9 +41,9 @@ class Squarem:
             return None
         self._length = speed / max(turning, speed / self._longest)
         target = origin + 2 * self._length * step + self._length**2 * bend
-        return self._parameters(iter(np.split(target, sizes)), trail[-1])
+        return self._parameters(iter(np.split(target, sizes)), iterates[-1])
 
-    def judge(self, succeeded: bool) -> None:
+    def adapt(self, succeeded: bool) -> None:
         """Adjust the limit on the step length, after an extrapolation was tested."""
         if not succeeded:
             self._longest = max(self._length / _GROWTH, 2.0)
@@ -64,26 +64,26 @@ class Squarem:
         return like.map_channels(lambda name, channel: _channel(m_steps[name], channel, parts))
 
 
-def _coordinates(rule: ChannelMStep, channel: Channel) -> list[np.ndarray]:
+def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
     """Give roots of the used and unused parts of each bound and of the shares, and log curves."""
-    used = np.minimum(channel.totals / rule.bounds(channel), 1)
-    logs = np.log(channel.activity).ravel() if rule.curves else np.zeros(0)
+    used = np.minimum(channel.totals / m_step.bounds(channel), 1)
+    logs = np.log(channel.activity).ravel() if m_step.curves else np.zeros(0)
     return [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.pattern.shares(channel.rates)), logs]
 
 
-def _weights(rule: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
-    events = channel.pattern.totals(counts.events)
-    steps = events + (counts.idle * channel.activity).sum(axis=0)
-    by_phase = counts.busy.ravel() / 4 if rule.curves else np.zeros(0)
+def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
+    events = channel.pattern.totals(counts.entry_counts)
+    steps = events + (counts.null_counts * channel.activity).sum(axis=0)
+    by_phase = counts.event_counts.ravel() / 4 if m_step.curves else np.zeros(0)
     return [steps, steps, events[channel.pattern.rows], by_phase]
 
 
-def _channel(rule: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
+def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
     used, unused, shares, logs = next(parts), next(parts), next(parts), next(parts)
-    if rule.curves:
+    if m_step.curves:
         logs = logs.reshape(like.activity.shape)
         like = replace(like, activity=np.exp(logs - logs.max(axis=0)))
-    if rule.fitted:
-        like = like.with_totals(rule.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
+    if m_step.fitted:
+        like = like.with_totals(m_step.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
     # A long step magnifies rounding, which must not loosen a constraint.
-    return rule.conform(like)
+    return m_step.conform(like)

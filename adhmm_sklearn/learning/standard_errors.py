@@ -58,7 +58,9 @@ def standard_errors(
         )
 
     values = np.concatenate([parameters.startprob, *(c.rates for c in channels.values())])
-    events = np.concatenate([statistics.starts, *(c.events for c in statistics.channels.values())])
+    events = np.concatenate(
+        [statistics.starts, *(c.entry_counts for c in statistics.channels.values())]
+    )
     # In these units, seeing every state would give each parameter an information of about 1.
     units = values[free] / np.sqrt(events[free])
     directions = units[:, None] * _free_directions(parameters, statuses, units, tied)
@@ -94,12 +96,12 @@ def standard_errors(
 
 def _status(channel: Channel, counts: Counts, fitted: bool, tied: bool) -> np.ndarray:
     rows = channel.pattern.rows
-    exposure = (counts.idle * channel.activity).sum(axis=0)
-    visited = channel.live & (exposure + counts.busy.sum(axis=0) >= _FEWEST_EVENTS)
+    exposure = (counts.null_counts * channel.activity).sum(axis=0)
+    visited = channel.live & (exposure + counts.event_counts.sum(axis=0) >= _FEWEST_EVENTS)
     highest = np.maximum(channel.totals, best_totals(channel, counts, tied)) * channel.peaks
     full = (highest > 1 - 1e-6) | ((exposure.sum() if tied else exposure) < _FEWEST_EVENTS)
     full = np.full_like(full, (full & channel.live).any()) if tied else full
-    at_bound = full[rows] | (counts.events < _FEWEST_EVENTS)
+    at_bound = full[rows] | (counts.entry_counts < _FEWEST_EVENTS)
     conditions = [np.full(len(rows), not fitted), ~visited[rows], at_bound]
     return np.select(conditions, ["fixed", "not identified", "at bound"], "ok")
 
@@ -111,15 +113,15 @@ def _free_directions(
     sizes = [int(np.sum(status == "ok")) for status in statuses.values()]
     own_units = dict(zip(statuses, np.split(units, np.cumsum(sizes)[:-1]), strict=True))
     blocks = {name: np.eye(len(each)) for name, each in own_units.items()}
-    blocks["startprob"] = _keeping(own_units["startprob"][None])
+    blocks["startprob"] = _null_basis(own_units["startprob"][None])
     if tied:
         states = parameters.emission.pattern.rows[statuses["emission"] == "ok"]
         totals = (np.unique(states)[:, None] == states) * own_units["emission"]
-        blocks["emission"] = _keeping(np.diff(totals, axis=0))
+        blocks["emission"] = _null_basis(np.diff(totals, axis=0))
     return block_diag(*blocks.values())
 
 
-def _keeping(sums: np.ndarray) -> np.ndarray:
+def _null_basis(sums: np.ndarray) -> np.ndarray:
     return null_space(sums) if sums.size else np.eye(sums.shape[1])
 
 
@@ -128,8 +130,8 @@ def _gradient(parameters: Parameters, statistics: Statistics) -> np.ndarray:
         return np.divide(counts, probabilities, out=np.zeros_like(counts), where=probabilities > 0)
 
     def of(channel: Channel, counts: Counts) -> np.ndarray:
-        cost = (channel.activity * ratio(counts.idle, channel.idling)).sum(axis=0)
-        return ratio(counts.events, channel.rates) - cost[channel.pattern.rows]
+        cost = (channel.activity * ratio(counts.null_counts, channel.null_probs)).sum(axis=0)
+        return ratio(counts.entry_counts, channel.rates) - cost[channel.pattern.rows]
 
     by_rates = map(of, parameters.channels.values(), statistics.channels.values())
     return np.concatenate([ratio(statistics.starts, parameters.startprob), *by_rates])

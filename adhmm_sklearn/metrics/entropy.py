@@ -79,5 +79,5 @@ def _divergence(truth: Channel, other: Channel) -> float:
         rates = pattern.gather(other.pattern.matrix(rates, as_sparse=True))
     by_rates = np.where(truth.live, pattern.totals(rel_entr(truth.rates, rates)), 0)
     by_curve = rel_entr(truth.activity * truth.totals, other.activity * truth.totals)
-    by_idling = rel_entr(truth.idling, other.idling)
-    return float(truth.activity.mean(axis=0) @ by_rates + (by_curve + by_idling).mean(axis=0).sum())
+    by_nulls = rel_entr(truth.null_probs, other.null_probs)
+    return float(truth.activity.mean(axis=0) @ by_rates + (by_curve + by_nulls).mean(axis=0).sum())

@@ -87,11 +87,11 @@ class Channel:
         return (self.pattern.degrees > 0) & (self.peaks > 0)
 
     @cached_property
-    def idling(self) -> np.ndarray:
-        """`idle` at every phase, of shape (period, n_states)."""
-        return self.idle(self.activity)
+    def null_probs(self) -> np.ndarray:
+        """`null_prob` at every phase, of shape (period, n_states)."""
+        return self.null_prob(self.activity)
 
-    def idle(self, activity: np.ndarray) -> np.ndarray:
+    def null_prob(self, activity: np.ndarray) -> np.ndarray:
         """The probability of a stay, eq. (1), or silence, eq. (3), at activity (..., n_states)."""
         rest = 1 - activity * self.totals
         rest[rest < _ROUNDING] = 0
@@ -159,14 +159,14 @@ class Parameters(NamedTuple):
         channel = self.channels[name]
         matrix = channel.pattern.matrix(channel.rates * activity[channel.pattern.rows])
         if name == "emission":
-            return np.column_stack([channel.idle(activity), matrix])
-        np.fill_diagonal(matrix, channel.idle(activity))
+            return np.column_stack([channel.null_prob(activity), matrix])
+        np.fill_diagonal(matrix, channel.null_prob(activity))
         return matrix
 
 
-def symbol_owners(emission: Pattern) -> np.ndarray:
+def revealed_states(emission: Pattern) -> np.ndarray:
     """For each symbol, the only state that can emit it, or -1. Of shape (n_symbols,)."""
-    owners = np.full(emission.shape[1], -1)
-    owners[emission.columns] = emission.rows
-    owners[np.bincount(emission.columns, minlength=len(owners)) > 1] = -1
-    return owners
+    states = np.full(emission.shape[1], -1)
+    states[emission.columns] = emission.rows
+    states[np.bincount(emission.columns, minlength=len(states)) > 1] = -1
+    return states

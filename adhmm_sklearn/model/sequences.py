@@ -39,7 +39,7 @@ class Sequences(NamedTuple):
         """Repeat each sequence's value for each of its rows."""
         return np.repeat(values, np.diff(self.offsets))
 
-    def n_listened(self) -> float:
+    def n_observed(self) -> float:
         """Count the steps that are not missing, each by the weight of its sequence."""
         steps = (self.symbols != MISSING) * (self.durations if self.durations.size else 1)
         return float(np.add.reduceat(steps, self.offsets[:-1]) @ self.weights)

@@ -12,5 +12,5 @@ ROUTES = ["scaled", "logs", "scaled in blocks", "logs in blocks"]
 def taking(route):
     size = 200 if "blocks" in route else 2**22
     recursion = sweep.IN_LOGS if "logs" in route else sweep.SCALED
-    with mock.patch.multiple(sweep, SCALED=recursion, CACHE_BYTES=size, LATTICE_BYTES=size):
+    with mock.patch.multiple(sweep, SCALED=recursion, CACHE_BYTES=size, TRELLIS_BYTES=size):
         yield

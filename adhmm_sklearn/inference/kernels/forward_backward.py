@@ -21,24 +21,24 @@ from adhmm_sklearn.inference.kernels.simd import (
     LANES,
     accumulate,
     aligned,
+    broadcast,
     load,
-    spread,
+    one_hot,
     store,
-    unit,
 )
 from adhmm_sklearn.inference.kernels.stream import ANY, CODE, CONTINUED, FRESH, KNOWN, ORIGIN, PHASE
 from adhmm_sklearn.inference.kernels.tables import (
     MOVE,
     STAY,
     UNROLL,
-    Strips,
+    BlockSparse,
     Trellis,
     emission_part,
 )
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 # Its square is still a normal number.
-LEAK = 1e-140
+FLOOR = 1e-140
 # Results below this are what the floor leaves in place of a zero.
 NEGLIGIBLE = 1e-35
 # Rescale only when alpha sums to less than this, so that most steps wait for no division.
@@ -58,218 +58,223 @@ class Tally(NamedTuple):
 
 
 @inlined
-def _product(vectors: np.ndarray, row: int, matrix: Strips, k: int) -> float:
+def _product(vectors: np.ndarray, row: int, matrix: BlockSparse, k: int) -> float:
     """Multiply ``vectors[row]`` by the matrix's columns from k on."""
     bounds, rows, values = matrix
-    strip, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
-    a = b = c = d = spread(0.0)
-    while strip < stop:
-        a = a + vectors[row, rows[strip]] * load(values, 0, strip * LANES)
-        b = b + vectors[row, rows[strip + 1]] * load(values, 0, (strip + 1) * LANES)
-        c = c + vectors[row, rows[strip + 2]] * load(values, 0, (strip + 2) * LANES)
-        d = d + vectors[row, rows[strip + 3]] * load(values, 0, (strip + 3) * LANES)
-        strip += UNROLL
+    tile, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
+    a = b = c = d = broadcast(0.0)
+    while tile < stop:
+        a = a + vectors[row, rows[tile]] * load(values, 0, tile * LANES)
+        b = b + vectors[row, rows[tile + 1]] * load(values, 0, (tile + 1) * LANES)
+        c = c + vectors[row, rows[tile + 2]] * load(values, 0, (tile + 2) * LANES)
+        d = d + vectors[row, rows[tile + 3]] * load(values, 0, (tile + 3) * LANES)
+        tile += UNROLL
     return (a + b) + (c + d)
 
 
 @inlined
 def _tiny_product(vector: float, values: np.ndarray) -> float:
     """Do as `_product` for a tiny model, in registers: memory would take half of a step's time."""
-    a = simd.pick(vector, 0) * load(values, 0, 0)
-    a = a + simd.pick(vector, 1) * load(values, 0, LANES)
-    b = simd.pick(vector, 2) * load(values, 0, 2 * LANES)
-    b = b + simd.pick(vector, 3) * load(values, 0, 3 * LANES)
+    a = simd.broadcast_lane(vector, 0) * load(values, 0, 0)
+    a = a + simd.broadcast_lane(vector, 1) * load(values, 0, LANES)
+    b = simd.broadcast_lane(vector, 2) * load(values, 0, 2 * LANES)
+    b = b + simd.broadcast_lane(vector, 3) * load(values, 0, 3 * LANES)
     return a + b
 
 
 @inlined
 def _count_moves(
-    leaving: np.ndarray, arriving: np.ndarray, n: int, matrix: Strips, moves: np.ndarray, row: int
+    leaving: np.ndarray,
+    arriving: np.ndarray,
+    n: int,
+    matrix: BlockSparse,
+    moves: np.ndarray,
+    row: int,
 ) -> None:
     """Add ``leaving[:n].T @ arriving[:n]`` to a row of `moves`, at the matrix's tiles only."""
     bounds, rows, _ = matrix
     for k in range(0, leaving.shape[1], LANES):
-        for strip in range(bounds[k // LANES], bounds[k // LANES + 1], UNROLL):
-            a = b = c = d = spread(0.0)
+        for tile in range(bounds[k // LANES], bounds[k // LANES + 1], UNROLL):
+            a = b = c = d = broadcast(0.0)
             for t in range(n):
                 arrival = load(arriving, t, k)
-                a = a + leaving[t, rows[strip]] * arrival
-                b = b + leaving[t, rows[strip + 1]] * arrival
-                c = c + leaving[t, rows[strip + 2]] * arrival
-                d = d + leaving[t, rows[strip + 3]] * arrival
-            accumulate(moves, row, strip * LANES, a)
-            accumulate(moves, row, (strip + 1) * LANES, b)
-            accumulate(moves, row, (strip + 2) * LANES, c)
-            accumulate(moves, row, (strip + 3) * LANES, d)
+                a = a + leaving[t, rows[tile]] * arrival
+                b = b + leaving[t, rows[tile + 1]] * arrival
+                c = c + leaving[t, rows[tile + 2]] * arrival
+                d = d + leaving[t, rows[tile + 3]] * arrival
+            accumulate(moves, row, tile * LANES, a)
+            accumulate(moves, row, (tile + 1) * LANES, b)
+            accumulate(moves, row, (tile + 2) * LANES, c)
+            accumulate(moves, row, (tile + 3) * LANES, d)
 
 
 @kernel
 def forward(
-    trellis: Trellis, past: np.ndarray, log_scale: float, leak: float
+    trellis: Trellis, carry: np.ndarray, log_scale: float, floor: float
 ) -> tuple[np.ndarray, float, float]:
     """Run the forward recursion over a block, and fill in its trellis.
 
     Parameters
     ----------
     trellis : Trellis
-    past : ndarray of shape (2, width)
+    carry : ndarray of shape (2, width)
         ``alpha * stay`` (row `STAY`) and ``alpha * f`` (row `MOVE`) of the step before the block.
         Receives the same for the block's last step.
     log_scale : float
-        What to add to the logarithm of `past` to undo the rescaling.
-    leak : float
+        What to add to the logarithm of `carry` to undo the rescaling.
+    floor : float
 
     Returns
     -------
     ends : ndarray of shape (2, n_ends)
         Each end's probability is ``exp(ends[0]) * ends[1]``; numpy takes logarithms faster.
     log_scale : float
-        That of the new `past`.
-    faintest : float
+        That of the new `carry`.
+    min_predicted : float
         The smallest predicted probability with the floor in it, or -1 if alpha underflowed.
     """
-    tables, columns, block, lattice, gains = trellis
+    tables, columns, block, predicted_probs, scales = trellis
     startprob, padding, phases, incoming, _, tiny = tables
     steps, (end_steps, end_states, _) = block.steps, block.ends
     width = startprob.shape[1]
     # These are alpha * stay and alpha * f. Each step writes one row, and reads the other.
     staying, leaving = aligned(2, width), aligned(2, width)
     for i in range(width):
-        staying[1, i], leaving[1, i] = past[STAY, i], past[MOVE, i]
+        staying[1, i], leaving[1, i] = carry[STAY, i], carry[MOVE, i]
     ends = np.zeros((2, len(end_steps)))
-    faintest, held = spread(1.0), load(leaving, 1, 0)
+    min_predicted, latest = broadcast(1.0), load(leaving, 1, 0)
     end = 0
     for t in range(len(steps)):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
         known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
-        sums = spread(0.0)
+        sums = broadcast(0.0)
         for k in range(0, width, LANES):
             if origin == CONTINUED:
                 if tiny:
-                    arriving = _tiny_product(held, incoming.values)
+                    arriving = _tiny_product(latest, incoming.values)
                 else:
                     arriving = _product(leaving, before, incoming, k)
-                predicted = arriving + (load(staying, before, k) + leak)
-                faintest = simd.minimum(faintest, predicted + load(padding, 0, k))
+                predicted = arriving + (load(staying, before, k) + floor)
+                min_predicted = simd.minimum(min_predicted, predicted + load(padding, 0, k))
             else:
-                predicted = load(startprob, 0, k) if origin == FRESH else unit(origin - k)
+                predicted = load(startprob, 0, k) if origin == FRESH else one_hot(origin - k)
                 log_scale = 0.0
             if known >= 0:
-                predicted = predicted * unit(known - k)
+                predicted = predicted * one_hot(known - k)
             emission = load(phases, phase, level + k) * load(columns, code, k)
-            store(lattice, t, k, predicted)
+            store(predicted_probs, t, k, predicted)
             store(staying, now, k, predicted * (emission * load(phases, phase, STAY * width + k)))
-            held = predicted * (emission * load(phases, phase, MOVE * width + k))
-            store(leaving, now, k, held)
+            latest = predicted * (emission * load(phases, phase, MOVE * width + k))
+            store(leaving, now, k, latest)
             sums = sums + predicted * emission
         total = simd.lane_sum(sums)
 
         while end < len(end_steps) and end_steps[end] == t:
             state = end_states[end]
-            predicted_there = lattice[t, np.uint32(max(state, 0))]
+            predicted_there = predicted_probs[t, np.uint32(max(state, 0))]
             ends[0, end], ends[1, end] = log_scale, total if state == ANY else predicted_there
             end += 1
-        gains[t] = 1.0
+        scales[t] = 1.0
         if total < _RESCALE_BELOW:
             if total < _GIVE_UP_BELOW:
                 return ends, log_scale, -1.0
-            gains[t] = 1 / total
+            scales[t] = 1 / total
             log_scale += np.log(total)
             for k in range(0, width, LANES):
-                store(staying, now, k, load(staying, now, k) * gains[t])
-                held = load(leaving, now, k) * gains[t]
-                store(leaving, now, k, held)
+                store(staying, now, k, load(staying, now, k) * scales[t])
+                latest = load(leaving, now, k) * scales[t]
+                store(leaving, now, k, latest)
     for i in range(width):
-        past[STAY, i], past[MOVE, i] = staying[now, i], leaving[now, i]
-    return ends, log_scale, simd.lane_min(faintest)
+        carry[STAY, i], carry[MOVE, i] = staying[now, i], leaving[now, i]
+    return ends, log_scale, simd.lane_min(min_predicted)
 
 
 @kernel
-def backward(trellis: Trellis, future: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
+def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
     """Run the backward recursion over a block, and add its sums of gamma and xi to the tally.
 
-    If the tally is empty, gamma overwrites `lattice` instead.
+    If the tally is empty, gamma overwrites `predicted_probs` instead.
 
     Parameters
     ----------
     trellis : Trellis
         As `forward` left it.
-    future : ndarray of shape (width,)
+    next_beta : ndarray of shape (width,)
         The paper's beta, which includes its step's emission, at the step after the block.
         Receives that of the block's first step.
     tally : Tally
     sightings : ndarray of the shape of `columns`
         Receives the sums of gamma by code.
     """
-    tables, columns, block, lattice, gains = trellis
+    tables, columns, block, predicted_probs, scales = trellis
     _, _, phases, incoming, outgoing, tiny = tables
     starts, by_phase, moves = tally
     steps, (end_steps, end_states, end_weights) = block.steps, block.ends
-    width = len(future)
+    width = len(next_beta)
     counting, stepwise = len(moves) > 0, len(moves) > 1
-    # Row r of `leaving` is alpha * f at a step, and row r of `ahead` is `future` at the next.
-    leaving, ahead, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)
+    # Row r of `leaving` is alpha * f at a step, and row r of `betas` is `next_beta` at the next.
+    leaving, betas, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)
     for i in range(width):
-        ahead[0, i] = future[i]
-    r, end, held = 0, len(end_steps), load(ahead, 0, 0)
+        betas[0, i] = next_beta[i]
+    r, end, latest = 0, len(end_steps), load(betas, 0, 0)
     for t in range(len(steps) - 1, -1, -1):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
         known, level = steps[t, KNOWN], emission_part(code) * width
         # An end at this step starts beta: by `closing` in all states, or by `of_ends` in one.
-        gain, closing, ending = gains[t], 0.0, False
+        scale, closing, ending = scales[t], 0.0, False
         while end > 0 and end_steps[end - 1] == t:
             end -= 1
             state, weight = end_states[end], end_weights[end]
             if state == ANY:
                 total = 0.0
                 for i in range(width):
-                    total += lattice[t, i] * (phases[phase, level + i] * columns[code, i])
+                    total += predicted_probs[t, i] * (phases[phase, level + i] * columns[code, i])
                 closing = weight / total
             else:
-                share, ending = weight / lattice[t, np.uint32(state)], True
-                accumulate(of_ends, 0, state - state % LANES, unit(state % LANES) * share)
+                share, ending = weight / predicted_probs[t, np.uint32(state)], True
+                accumulate(of_ends, 0, state - state % LANES, one_hot(state % LANES) * share)
 
         for k in range(0, width, LANES):
             emission = load(phases, phase, level + k) * load(columns, code, k)
-            filtered = load(lattice, t, k) * emission
-            active = load(phases, phase, MOVE * width + k) * gain
-            by_staying = load(phases, phase, STAY * width + k) * gain * load(ahead, r, k)
+            alpha = load(predicted_probs, t, k) * emission
+            active = load(phases, phase, MOVE * width + k) * scale
+            by_staying = load(phases, phase, STAY * width + k) * scale * load(betas, r, k)
             if tiny:
-                onward = _tiny_product(held, outgoing.values)
+                onward = _tiny_product(latest, outgoing.values)
             else:
-                onward = _product(ahead, r, outgoing, k)
-            # `held` is emission * beta, ordered so that few operations wait for `onward`.
-            resting = emission * (by_staying + closing) + LEAK
+                onward = _product(betas, r, outgoing, k)
+            # `latest` is emission * beta, ordered so that few operations wait for `onward`.
+            resting = emission * (by_staying + closing) + FLOOR
             if ending:
                 resting = resting + load(of_ends, 0, k)
-                store(of_ends, 0, k, spread(0.0))
-            held = emission * active * onward + resting
+                store(of_ends, 0, k, broadcast(0.0))
+            latest = emission * active * onward + resting
             if known >= 0:
-                held = held * unit(known - k)
-            store(ahead, r + 1, k, held)
+                latest = latest * one_hot(known - k)
+            store(betas, r + 1, k, latest)
             by_moving = active * onward
             beta = by_moving + by_staying + closing  # so gamma is alpha * beta
             if counting:
-                store(leaving, r, k, filtered * active)
-                accumulate(by_phase, phase, STAY * width + k, filtered * by_staying)
-                accumulate(by_phase, phase, MOVE * width + k, filtered * by_moving)
-                accumulate(by_phase, phase, level + k, filtered * beta)
-                accumulate(sightings, code, k, filtered * beta)
+                store(leaving, r, k, alpha * active)
+                accumulate(by_phase, phase, STAY * width + k, alpha * by_staying)
+                accumulate(by_phase, phase, MOVE * width + k, alpha * by_moving)
+                accumulate(by_phase, phase, level + k, alpha * beta)
+                accumulate(sightings, code, k, alpha * beta)
             else:
-                store(lattice, t, k, filtered * beta)
+                store(predicted_probs, t, k, alpha * beta)
         r += 1
 
         if origin != CONTINUED:
             for i in range(width):
                 if counting and origin == FRESH:
-                    starts[0, i] += lattice[t, i] * ahead[r, i]
-                ahead[r, i] = 0.0
-            held = spread(0.0)
+                    starts[0, i] += predicted_probs[t, i] * betas[r, i]
+                betas[r, i] = 0.0
+            latest = broadcast(0.0)
         if r == _BATCH or stepwise or t == 0:
             if counting:
-                _count_moves(leaving, ahead, r, incoming, moves, phase if stepwise else 0)
+                _count_moves(leaving, betas, r, incoming, moves, phase if stepwise else 0)
             for k in range(0, width, LANES):
-                store(ahead, 0, k, load(ahead, r, k))
+                store(betas, 0, k, load(betas, r, k))
             r = 0
     for i in range(width):
-        future[i] = ahead[0, i]
+        next_beta[i] = betas[0, i]

@@ -1,6 +1,6 @@
 """The recursions of `forward_backward` in logarithms: slow, but proof against underflow.
 
-The arguments are the same, with logarithms in the trellis, `past` and `future`. An impossible
+The arguments are the same, with logarithms in the trellis, `carry` and `next_beta`. An impossible
 step has an infinite scale.
 """
 
@@ -9,15 +9,15 @@ import numpy as np
 from adhmm_sklearn.inference.kernels.forward_backward import Tally
 from adhmm_sklearn.inference.kernels.simd import LANES
 from adhmm_sklearn.inference.kernels.stream import ANY, CONTINUED, FRESH
-from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Strips, Trellis, emission_part
+from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, BlockSparse, Trellis, emission_part
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 
 @inlined
-def _product(vector: np.ndarray, matrix: Strips, column: int) -> float:
+def _product(vector: np.ndarray, matrix: BlockSparse, column: int) -> float:
     total = -np.inf
-    for strip in range(matrix.bounds[column // LANES], matrix.bounds[column // LANES + 1]):
-        term = vector[matrix.rows[strip]] + matrix.values[0, strip * LANES + column % LANES]
+    for tile in range(matrix.bounds[column // LANES], matrix.bounds[column // LANES + 1]):
+        term = vector[matrix.rows[tile]] + matrix.values[0, tile * LANES + column % LANES]
         if term > -np.inf:
             total = np.logaddexp(total, term)
     return total
@@ -34,12 +34,12 @@ def _sum(vector: np.ndarray) -> float:
 
 @kernel
 def forward(
-    trellis: Trellis, past: np.ndarray, log_scale: float, _leak: float
+    trellis: Trellis, carry: np.ndarray, log_scale: float, _floor: float
 ) -> tuple[np.ndarray, float, float]:
     """Run the forward recursion over a block; see `forward_backward.forward`."""
-    tables, columns, block, lattice, gains = trellis
-    phases, ends, width = tables.phases, block.ends, past.shape[1]
-    filtered = np.empty(width)
+    tables, columns, block, predicted_probs, scales = trellis
+    phases, ends, width = tables.phases, block.ends, carry.shape[1]
+    alpha = np.empty(width)
     found = np.ones((2, len(ends.steps)))
     end = 0
     for t in range(len(block.steps)):
@@ -49,39 +49,39 @@ def forward(
             log_scale = 0.0
         for i in range(width):
             if known >= 0 and i != known:
-                lattice[t, i] = -np.inf
+                predicted_probs[t, i] = -np.inf
             elif origin == CONTINUED:
-                lattice[t, i] = np.logaddexp(
-                    past[STAY, i], _product(past[MOVE], tables.incoming, i)
+                predicted_probs[t, i] = np.logaddexp(
+                    carry[STAY, i], _product(carry[MOVE], tables.incoming, i)
                 )
             elif origin == FRESH:
-                lattice[t, i] = tables.startprob[0, i]
+                predicted_probs[t, i] = tables.startprob[0, i]
             else:
-                lattice[t, i] = 0.0 if i == origin else -np.inf
-            filtered[i] = lattice[t, i] + phases[phase, level + i] + columns[code, i]
-        total = _sum(filtered)
+                predicted_probs[t, i] = 0.0 if i == origin else -np.inf
+            alpha[i] = predicted_probs[t, i] + phases[phase, level + i] + columns[code, i]
+        total = _sum(alpha)
 
         while end < len(ends.steps) and ends.steps[end] == t:
             state = ends.states[end]
-            found[0, end] = log_scale + (total if state == ANY else lattice[t, state])
+            found[0, end] = log_scale + (total if state == ANY else predicted_probs[t, state])
             end += 1
-        gains[t] = -total
+        scales[t] = -total
         log_scale += total
         for i in range(width):
-            rescaled = filtered[i] - total if total > -np.inf else -np.inf
-            past[STAY, i] = rescaled + phases[phase, STAY * width + i]
-            past[MOVE, i] = rescaled + phases[phase, MOVE * width + i]
+            rescaled = alpha[i] - total if total > -np.inf else -np.inf
+            carry[STAY, i] = rescaled + phases[phase, STAY * width + i]
+            carry[MOVE, i] = rescaled + phases[phase, MOVE * width + i]
     return found, log_scale, 1.0
 
 
 @kernel
-def backward(trellis: Trellis, future: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
+def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
     """Give counts or gamma as plain probabilities; see `forward_backward.backward`."""
-    tables, columns, block, lattice, gains = trellis
-    phases, ends, width = tables.phases, block.ends, len(future)
+    tables, columns, block, predicted_probs, scales = trellis
+    phases, ends, width = tables.phases, block.ends, len(next_beta)
     bounds, rows, rates = tables.incoming
     counting = len(tally.moves) > 0
-    leaving, ahead = np.empty(width), np.empty(width)
+    leaving, beta_after = np.empty(width), np.empty(width)
     end = len(ends.steps)
     for t in range(len(block.steps) - 1, -1, -1):
         code, phase, origin, known = block.steps[t]
@@ -90,40 +90,40 @@ def backward(trellis: Trellis, future: np.ndarray, tally: Tally, sightings: np.n
         while end > 0 and ends.steps[end - 1] == t:
             end -= 1
         if end < after and ends.states[end] == ANY:
-            closing = np.log(ends.weights[end]) + gains[t]
+            closing = np.log(ends.weights[end]) + scales[t]
 
         for i in range(width):
-            ahead[i] = future[i]
+            beta_after[i] = next_beta[i]
         for i in range(width):
             emission = phases[phase, level + i] + columns[code, i]
-            filtered = lattice[t, i] + emission
-            active = phases[phase, MOVE * width + i] + gains[t]
-            by_staying = phases[phase, STAY * width + i] + gains[t] + ahead[i]
-            by_moving = active + _product(ahead, tables.outgoing, i)
+            alpha = predicted_probs[t, i] + emission
+            active = phases[phase, MOVE * width + i] + scales[t]
+            by_staying = phases[phase, STAY * width + i] + scales[t] + beta_after[i]
+            by_moving = active + _product(beta_after, tables.outgoing, i)
             beta = np.logaddexp(np.logaddexp(by_staying, by_moving), closing)
-            future[i] = emission + beta if known < 0 or i == known else -np.inf
+            next_beta[i] = emission + beta if known < 0 or i == known else -np.inf
             if counting:
-                leaving[i] = filtered + active
-                tally.phases[phase, STAY * width + i] += np.exp(filtered + by_staying)
-                tally.phases[phase, MOVE * width + i] += np.exp(filtered + by_moving)
-                tally.phases[phase, level + i] += np.exp(filtered + beta)
-                sightings[code, i] += np.exp(filtered + beta)
+                leaving[i] = alpha + active
+                tally.phases[phase, STAY * width + i] += np.exp(alpha + by_staying)
+                tally.phases[phase, MOVE * width + i] += np.exp(alpha + by_moving)
+                tally.phases[phase, level + i] += np.exp(alpha + beta)
+                sightings[code, i] += np.exp(alpha + beta)
             else:
-                lattice[t, i] = np.exp(filtered + beta)
+                predicted_probs[t, i] = np.exp(alpha + beta)
         for j in range(width if counting else 0):
-            for strip in range(bounds[j // LANES], bounds[j // LANES + 1]):
-                cell = strip * LANES + j % LANES
+            for tile in range(bounds[j // LANES], bounds[j // LANES + 1]):
+                cell = tile * LANES + j % LANES
                 if rates[0, cell] > -np.inf:
-                    count = np.exp(leaving[rows[strip]] + ahead[j])
+                    count = np.exp(leaving[rows[tile]] + beta_after[j])
                     tally.moves[phase % len(tally.moves), cell] += count
 
         for e in range(end, after):
             state = ends.states[e]
             if state != ANY:
-                share = np.log(ends.weights[e]) - lattice[t, state]
-                future[state] = np.logaddexp(future[state], share)
+                share = np.log(ends.weights[e]) - predicted_probs[t, state]
+                next_beta[state] = np.logaddexp(next_beta[state], share)
         if origin != CONTINUED:
             for i in range(width):
                 if counting and origin == FRESH:
-                    tally.starts[0, i] += np.exp(lattice[t, i] + future[i])
-                future[i] = -np.inf
+                    tally.starts[0, i] += np.exp(predicted_probs[t, i] + next_beta[i])
+                next_beta[i] = -np.inf

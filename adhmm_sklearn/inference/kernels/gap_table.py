@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.inference.kernels.stream import ANY, FRESH, Ends, Stream, Stretches
+from adhmm_sklearn.inference.kernels.stream import ANY, FRESH, Ends, Stream, Subsequences
 from adhmm_sklearn.model.compiler import kernel
-from adhmm_sklearn.model.parameters import Parameters, symbol_owners
+from adhmm_sklearn.model.parameters import Parameters, revealed_states
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Counts
 
@@ -28,13 +28,13 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     """Cut sequences at their revealing sightings, if any symbol reveals."""
     period, emission = like.period, like.emission.pattern
     n_states, n_symbols = emission.shape
-    owners = symbol_owners(emission)
-    if (owners < 0).all():
+    revealed = revealed_states(emission)
+    if (revealed < 0).all():
         return None
-    by_symbol, busy = np.zeros(n_symbols), np.zeros((period, n_states))
+    by_symbol, event_counts = np.zeros(n_symbols), np.zeros((period, n_states))
     size = np.count_nonzero(sequences.symbols > SILENCE) + len(sequences.weights)
     gaps, weights = np.empty((6, size), dtype=np.int64), np.empty(size)
-    size = _find_gaps(sequences, owners, by_symbol, busy, gaps, weights)
+    size = _find_gaps(sequences, revealed, by_symbol, event_counts, gaps, weights)
     first, last, origins, lengths, states, kinds = gaps[:, :size]
 
     # Keep the longest gap of a kind. At a tie, one that ends its sequence: its last step is silent.
@@ -47,29 +47,29 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     chosen = np.empty_like(longest)
     chosen[kinds[winners]] = winners
     offsets = np.append(0, np.cumsum(lengths[chosen] + 1))
-    stretches = Stretches(first[chosen], last[chosen], origins[chosen], offsets)
+    subsequences = Subsequences(first[chosen], last[chosen], origins[chosen], offsets)
 
     # Gaps of one kind, length and next state merge into one end, with the sum of their weights.
     keys = (offsets[kinds] + lengths) * (n_states + 1) + (states - ANY)
     keys, inverse = np.unique(keys, return_inverse=True)
     steps, states = np.divmod(keys, n_states + 1)
     ends = Ends(steps, states + ANY, np.bincount(inverse, weights[:size], len(keys)))
-    sightings = Counts(by_symbol[emission.columns], busy, np.zeros_like(busy))
-    return GapTable(Stream(sequences, period, n_symbols, stretches, ends), sightings)
+    sightings = Counts(by_symbol[emission.columns], event_counts, np.zeros_like(event_counts))
+    return GapTable(Stream(sequences, period, n_symbols, subsequences, ends), sightings)
 
 
 @kernel
 def _find_gaps(
     sequences: Sequences,
-    owners: np.ndarray,
+    revealed: np.ndarray,
     by_symbol: np.ndarray,
-    busy: np.ndarray,
+    event_counts: np.ndarray,
     gaps: np.ndarray,
     weights: np.ndarray,
 ) -> int:
     """List the gaps. Silent ones with the same first state and phase get the same `kind`."""
     symbols, times, durations, known, offsets, sequence_weights = sequences
-    period, n_states = busy.shape
+    period, n_states = event_counts.shape
     n = 0
     for sequence, weight in enumerate(sequence_weights):
         first, last = offsets[sequence], offsets[sequence + 1] - 1
@@ -85,12 +85,12 @@ def _find_gaps(
                 labelled = known.size > 0 and known[row] >= 0
                 silent &= time == covered
                 covered = time + (durations[row] if durations.size else 1)
-                state = owners[symbol - 1] if symbol > SILENCE and not labelled else -1
+                state = revealed[symbol - 1] if symbol > SILENCE and not labelled else -1
                 if state < 0:
                     silent &= symbol == SILENCE and not labelled
                     continue
                 by_symbol[symbol - 1] += weight
-                busy[time % period, state] += weight
+                event_counts[time % period, state] += weight
             shared = (origin - FRESH) * period + times[first] % period
             kind = shared if silent else (n_states + 1) * period + n
             for field, value in enumerate(

@@ -100,13 +100,13 @@ def accumulate(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, value: Any) -> Any:
+def broadcast(_: Any, value: Any) -> Any:
     """Copy a float into every lane."""
     return _lanes(types.float64), lambda _, builder, __, args: _as_vector(builder, args[0])
 
 
 @intrinsic(prefer_literal=True)
-def pick(_: Any, value: Any, lane: Any) -> Any:
+def broadcast_lane(_: Any, value: Any, lane: Any) -> Any:
     """Copy one lane, given as a literal, into every lane."""
     if not isinstance(lane, types.IntegerLiteral):
         return None
@@ -115,7 +115,7 @@ def pick(_: Any, value: Any, lane: Any) -> Any:
 
 
 @intrinsic
-def unit(_: Any, lane: Any) -> Any:
+def one_hot(_: Any, lane: Any) -> Any:
     """Make 1 in one lane, if there is such a lane, and 0 in the others."""
 
     def generate(_: Any, builder: ir.IRBuilder, __: Any, args: Any) -> ir.Value:
@@ -139,7 +139,7 @@ def if_greater(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def disguised(_: Any, number: Any) -> Any:
+def int_as_float(_: Any, number: Any) -> Any:
     """Reinterpret an integer's bits as a float, so that a float array can store it."""
     return types.float64(types.int64), lambda _, builder, __, args: builder.bitcast(args[0], _FLOAT)
 

@@ -29,7 +29,7 @@ CODE, PHASE, ORIGIN, KNOWN = range(N_COLUMNS)
 MISSING_CODE, SILENT_CODE, SYMBOL_CODE = range(3)
 
 
-class Stretches(NamedTuple):
+class Subsequences(NamedTuple):
     """Runs of rows, each from the first step of row `first` to, at most, the end of row `last`."""
 
     first: np.ndarray
@@ -70,7 +70,7 @@ class Stream:
     sequences: Sequences
     period: int
     n_symbols: int
-    stretches: Stretches
+    subsequences: Subsequences
     ends: Ends
     kept: dict[range, Block] | None = field(default=None, repr=False)
 
@@ -79,18 +79,18 @@ class Stream:
         """Lay whole sequences end to end, unweighted, each followed by `extra` missing steps."""
         rows, offsets = sequences.offsets, np.append(0, np.cumsum(sequences.spans + extra))
         n = len(sequences.weights)
-        stretches = Stretches(rows[:-1], rows[1:] - 1, np.full(n, FRESH), offsets)
+        subsequences = Subsequences(rows[:-1], rows[1:] - 1, np.full(n, FRESH), offsets)
         ends = Ends(offsets[1:] - 1, np.full(n, ANY), np.ones(n))
-        return cls(sequences, like.period, like.n_symbols, stretches, ends)
+        return cls(sequences, like.period, like.n_symbols, subsequences, ends)
 
     @property
     def n_steps(self) -> int:
         """The length of the stream."""
-        return int(self.stretches.offsets[-1])
+        return int(self.subsequences.offsets[-1])
 
     def segments(self, size: int) -> list[range]:
         """Group whole subsequences into ranges of at most `size` steps; a longer one is alone."""
-        offsets, segments, start = self.stretches.offsets, [], 0
+        offsets, segments, start = self.subsequences.offsets, [], 0
         while start < len(offsets) - 1:
             stop = max(int(offsets.searchsorted(offsets[start] + size, "right")) - 1, start + 1)
             segments.append(range(offsets[start], offsets[stop]))
@@ -105,7 +105,7 @@ class Stream:
         memory = scratch(f"{use} steps", size) if self.kept is None else np.empty(size)
         table = memory.view(np.int32).reshape(-1, N_COLUMNS)
         alphabet = _expand(
-            self.sequences, self.stretches, steps.start, self.period, self.n_symbols, table
+            self.sequences, self.subsequences, steps.start, self.period, self.n_symbols, table
         )
         inside, at = locate(self.ends.steps, steps)
         ends = Ends(at, self.ends.states[inside], self.ends.weights[inside])
@@ -120,7 +120,7 @@ class Stream:
         if self.n_steps == len(sequences.symbols):
             return np.arange(self.n_steps)
         within = sequences.times - sequences.per_row(sequences.first_times)
-        return within + sequences.per_row(self.stretches.offsets[:-1])
+        return within + sequences.per_row(self.subsequences.offsets[:-1])
 
 
 def locate(wanted: np.ndarray, steps: range) -> tuple[slice, np.ndarray]:
@@ -132,7 +132,7 @@ def locate(wanted: np.ndarray, steps: range) -> tuple[slice, np.ndarray]:
 @kernel
 def _expand(
     sequences: Sequences,
-    stretches: Stretches,
+    subsequences: Subsequences,
     start: int,
     period: int,
     n_symbols: int,
@@ -140,19 +140,19 @@ def _expand(
 ) -> np.ndarray:
     """Fill in `Block.steps` from step `start` of the stream on, and give the alphabet."""
     symbols, times, durations, known, _, _ = sequences
-    offsets = stretches.offsets
+    offsets = subsequences.offsets
     # Indexed by symbol + 1; a sighting gets its code when it is first met.
     codes = np.full(n_symbols + 2, -1, dtype=np.int32)
     codes[MISSING + 1], codes[SILENCE + 1] = MISSING_CODE, SILENT_CODE
     alphabet = np.empty(min(n_symbols, len(steps)), dtype=np.int64)
     n_met = 0
 
-    stretch = np.searchsorted(offsets, start, side="right") - 1
+    current = np.searchsorted(offsets, start, side="right") - 1
     done = 0
     while done < len(steps):
-        first, last = stretches.first[stretch], stretches.last[stretch]
-        skipped = start + done - offsets[stretch]
-        stop = min(len(steps), offsets[stretch + 1] - start)
+        first, last = subsequences.first[current], subsequences.last[current]
+        skipped = start + done - offsets[current]
+        stop = min(len(steps), offsets[current + 1] - start)
         time = times[first] + skipped
         phase = time % period
         row = first + np.searchsorted(times[first : last + 1], time, side="right") - 1
@@ -178,9 +178,9 @@ def _expand(
             time += 1
             phase = phase + 1 if phase + 1 < period else 0
         if skipped == 0:
-            steps[done, ORIGIN] = stretches.origins[stretch]
-            if stretches.origins[stretch] != FRESH:
+            steps[done, ORIGIN] = subsequences.origins[current]
+            if subsequences.origins[current] != FRESH:
                 steps[done, CODE] = MISSING_CODE
         done = stop
-        stretch += 1
+        current += 1
     return alphabet[:n_met]

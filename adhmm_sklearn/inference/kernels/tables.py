@@ -22,7 +22,7 @@ N_PARTS = 5
 STAY, MOVE, IF_MISSING, IF_SILENT, IF_SEEN = range(N_PARTS)
 
 
-class Strips(NamedTuple):
+class BlockSparse(NamedTuple):
     """A matrix cut into tiles of one row by `LANES` columns, without the tiles that are all zero.
 
     One form serves dense and sparse matrices: a product costs a vector instruction for each tile,
@@ -44,8 +44,8 @@ class Tables(NamedTuple):
     startprob: np.ndarray  # (1, width)
     padding: np.ndarray  # (1, width) 1 in the columns that are no state
     phases: np.ndarray  # (period, N_PARTS * width)
-    incoming: Strips  # the transition rates
-    outgoing: Strips  # their transpose
+    incoming: BlockSparse  # the transition rates
+    outgoing: BlockSparse  # their transpose
     tiny: bool  # at most `UNROLL` states; the tiles are then the first rows, in order
 
 
@@ -55,8 +55,8 @@ class Trellis(NamedTuple):
     tables: Tables
     columns: np.ndarray  # `Model.columns` for the block's symbols
     block: Block
-    lattice: np.ndarray  # (n_steps, width) scaled alpha, before each step's own emission
-    gains: np.ndarray  # (n_steps,) the factor by which alpha was rescaled after each step
+    predicted_probs: np.ndarray  # (n_steps, width) scaled alpha, before each step's own emission
+    scales: np.ndarray  # (n_steps,) the factor by which alpha was rescaled after each step
 
 
 @inlined
@@ -70,15 +70,15 @@ def width_of(n_states: int) -> int:
     return -(-n_states // LANES) * LANES
 
 
-class _Cut:
+class BlockIndex:
     """Where the entries of a matrix go in its tiles."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, n: int) -> None:
         width = width_of(n)
         if n <= UNROLL:
-            keys, strip = np.arange(UNROLL), rows
+            keys, tile = np.arange(UNROLL), rows
         else:
-            keys, strip = np.unique(columns // LANES * width + rows, return_inverse=True)
+            keys, tile = np.unique(columns // LANES * width + rows, return_inverse=True)
         group = keys // width
         sizes = np.bincount(group, minlength=width // LANES)
         spare = -sizes % UNROLL  # empty tiles fill each group of columns to a multiple of UNROLL
@@ -86,12 +86,12 @@ class _Cut:
         self.bounds = np.append(0, np.cumsum(sizes + spare)).astype(np.uint32)
         self.rows = np.zeros(self.bounds[-1], dtype=np.uint32)
         self.rows[slots] = keys % width
-        self.positions = slots[strip] * LANES + columns % LANES
+        self.positions = slots[tile] * LANES + columns % LANES
 
-    def fill(self, values: np.ndarray) -> Strips:
-        strips = aligned(1, len(self.rows) * LANES)
-        strips[0, self.positions] = values
-        return Strips(self.bounds, self.rows, strips)
+    def fill(self, values: np.ndarray) -> BlockSparse:
+        tiles = aligned(1, len(self.rows) * LANES)
+        tiles[0, self.positions] = values
+        return BlockSparse(self.bounds, self.rows, tiles)
 
 
 class Layout:
@@ -100,8 +100,8 @@ class Layout:
     def __init__(self, transition: Pattern, emission: Pattern) -> None:
         n = transition.shape[0]
         self.emission, self.width = emission, width_of(n)
-        self.incoming = _Cut(transition.rows, transition.columns, n)
-        self.outgoing = _Cut(transition.columns, transition.rows, n)
+        self.incoming = BlockIndex(transition.rows, transition.columns, n)
+        self.outgoing = BlockIndex(transition.columns, transition.rows, n)
         sizes = np.bincount(emission.columns, minlength=emission.shape[1])
         # The emission entries in order of symbol: where each symbol's begin, the entries, and rows.
         order = np.argsort(emission.columns, kind="stable")
@@ -134,10 +134,10 @@ class Model:
         padding[0, n:] = 1
         phases = aligned(period, N_PARTS * self.width)
         parts = phases.reshape(period, N_PARTS, self.width)[:, :, :n]
-        parts[:, STAY] = transition.idling
+        parts[:, STAY] = transition.null_probs
         parts[:, MOVE] = transition.activity
         parts[:, IF_MISSING] = 1
-        parts[:, IF_SILENT] = emission.idling
+        parts[:, IF_SILENT] = emission.null_probs
         parts[:, IF_SEEN] = emission.activity
         incoming = self.layout.incoming.fill(transition.rates)
         outgoing = self.layout.outgoing.fill(transition.rates)
@@ -147,8 +147,8 @@ class Model:
     def log_tables(self) -> Tables:
         """The logarithm of every table."""
         *matrices, incoming, outgoing, tiny = self.tables
-        strips = [each._replace(values=_log(each.values)) for each in (incoming, outgoing)]
-        return Tables._make([*map(_log, matrices), *strips, tiny])
+        tiles = [each._replace(values=_log(each.values)) for each in (incoming, outgoing)]
+        return Tables._make([*map(_log, matrices), *tiles, tiny])
 
     def columns(self, alphabet: np.ndarray, *, in_logs: bool = False) -> np.ndarray:
         """The factor of the emission probability that depends on the symbol: epsilon.

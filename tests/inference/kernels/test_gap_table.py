@@ -29,16 +29,16 @@ def flat(statistics):
 @given(
     seed=st.integers(0, 2**32),
     n_states=st.sampled_from([1, 2, 3, 10]),
-    loudness=st.sampled_from([1, 0.3, 0.01]),
+    detection_prob=st.sampled_from([1, 0.3, 0.01]),
     missing=st.sampled_from([0, 0.05]),
     shared_symbol=st.booleans(),
     labels=st.booleans(),
 )
-def test_both_kernels_agree(route, seed, n_states, loudness, missing, shared_symbol, labels):
+def test_both_kernels_agree(route, seed, n_states, detection_prob, missing, shared_symbol, labels):
     rng = np.random.default_rng(seed)
     truth = Truth.random(rng, n_states, period=rng.integers(1, 6), zeros=0.2, revealing=True)
     truth.eps = (
-        np.column_stack([truth.eps * 0.9, np.full(n_states, 0.1 * shared_symbol)]) * loudness
+        np.column_stack([truth.eps * 0.9, np.full(n_states, 0.1 * shared_symbol)]) * detection_prob
     )
     model, parts = truth.model(), []
     for sequence in range(rng.integers(1, 6)):
@@ -74,12 +74,12 @@ def test_counts_match_enumeration(route, seed, revealing):
     heard = posteriors.T @ (symbols[:, None] == [1, 2, 3])
     for ours, theirs in [
         (found.starts, posteriors[0]),
-        (found.transition.events, moves.sum(axis=0)[truth.tau > 0]),
-        (found.transition.busy, moves.sum(axis=2)),
-        (found.transition.idle, np.einsum("pii->pi", flows)),
-        (found.emission.events, heard[truth.eps > 0]),
-        (found.emission.busy, phases * (symbols > 0) @ posteriors),
-        (found.emission.idle, phases * (symbols == 0) @ posteriors),
+        (found.transition.entry_counts, moves.sum(axis=0)[truth.tau > 0]),
+        (found.transition.event_counts, moves.sum(axis=2)),
+        (found.transition.null_counts, np.einsum("pii->pi", flows)),
+        (found.emission.entry_counts, heard[truth.eps > 0]),
+        (found.emission.event_counts, phases * (symbols > 0) @ posteriors),
+        (found.emission.null_counts, phases * (symbols == 0) @ posteriors),
     ]:
         assert_allclose(ours, theirs, rtol=1e-10, atol=1e-13)
 
