@@ -128,8 +128,8 @@ def _check_times(rows: Rows) -> None:
     if overlapping.any():
         row = int(overlapping.argmax())
         reason = (
-            f"In {rows.label_of_row(row)}, another row covers that step too, and no step may come twice. "
-            "Keep one row a step (EventBinner does), or add a sequence column."
+            f"In {rows.label_of_row(row)}, another row covers that step too, and no step may come "
+            "twice. Keep one row a step (EventBinner does), or add a sequence column."
         )
         rows.refuse("time", times, np.arange(len(times)) == row, reason)
     if (rows.sequences.last_times < times[last]).any():

@@ -16,7 +16,7 @@ MAX_RATES = 2**25
 MAX_DENSE_CELLS = 2**30
 MAX_CURVE_CELLS = 2**26
 
-# The letters of `params` and `curves_per_state`, and the fields of `Parameters` that they stand for.
+# The field of `Parameters` for each letter of `params` and `curves_per_state`.
 _LETTERS = {"s": "startprob", "t": "transition", "e": "emission"}
 _CHOICES = {
     "init": ("auto", "interpolate", "random"),

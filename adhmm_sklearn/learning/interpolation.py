@@ -24,7 +24,7 @@ class Guess(Additive):
 
 
 def interpolate(records: PreparedSequences, like: Parameters, emitting_state: np.ndarray) -> Guess:
-    """Guess the paths of one part, taking symbol s to be in state ``emitting_state[s - 1]``, unless -1."""
+    """Guess the paths of one part. Symbol s is in state ``emitting_state[s - 1]``, unless -1."""
     statistics = Statistics.zeros(like)
     moves, sightings = statistics.transition, statistics.emission
     n_skipped = _interpolate(

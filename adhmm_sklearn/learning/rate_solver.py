@@ -1,9 +1,9 @@
 """The paper's constrained M-step, for moves and symbols alike.
 
-A state with C events in all, and ``nulls[p]`` steps without one at activity ``a[p]``, gets the total
-rate r that maximises ``C log r + sum(nulls * log(1 - a r))`` on ``[0, 1 / max(a)]``. Its rates share
-r in proportion to their counts. Setting the derivative, eq. (14) or (18), to zero gives eq. (15) or
-(19) and (20), and so eq. (17) or (22), in which tau_j or epsilon_j is r / C.
+A state with C events in all, and ``nulls[p]`` steps without one at activity ``a[p]``, gets the
+total rate r that maximises ``C log r + sum(nulls * log(1 - a r))`` on ``[0, 1 / max(a)]``. Its
+rates share r in proportion to their counts. For moves, a zero derivative, eqs. (14) and (15), gives
+eq. (17), in which tau_j is r / C. For symbols, eqs. (18) to (20) give eq. (22) in the same way.
 """
 
 import numpy as np

@@ -105,7 +105,7 @@ class Channel:
         return changed
 
     def with_chances(self, chances: np.ndarray, proportions: np.ndarray) -> Self:
-        """Do as `with_totals`, given each state's probability of an event at its peak of activity."""
+        """Do as `with_totals`, given each state's probability of an event at peak activity."""
         return self.with_totals(chances / np.where(self.live, self.peaks, 1), proportions)
 
 

@@ -17,24 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from adhmm_sklearn.inference.kernels import simd
-from adhmm_sklearn.inference.kernels.simd import (
-    LANES,
-    accumulate,
-    aligned,
-    broadcast,
-    load,
-    one_hot,
-    store,
-)
+from adhmm_sklearn.inference.kernels.simd import LANES, UNROLL, accumulate, aligned, load, store
 from adhmm_sklearn.inference.kernels.stream import ANY, CODE, CONTINUED, FRESH, KNOWN, ORIGIN, PHASE
-from adhmm_sklearn.inference.kernels.tables import (
-    MOVE,
-    STAY,
-    UNROLL,
-    BlockSparse,
-    Trellis,
-    emission_part,
-)
+from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, BlockSparse, Trellis, emission_part
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 # Its square is still a normal number.
@@ -62,7 +47,7 @@ def _product(vectors: np.ndarray, row: int, matrix: BlockSparse, k: int) -> floa
     """Multiply ``vectors[row]`` by the matrix's columns from k on."""
     bounds, rows, values = matrix
     tile, stop = bounds[np.uint32(k // LANES)], bounds[np.uint32(k // LANES + 1)]
-    a = b = c = d = broadcast(0.0)
+    a = b = c = d = simd.broadcast(0.0)
     while tile < stop:
         a = a + vectors[row, rows[tile]] * load(values, 0, tile * LANES)
         b = b + vectors[row, rows[tile + 1]] * load(values, 0, (tile + 1) * LANES)
@@ -95,7 +80,7 @@ def _count_moves(
     bounds, rows, _ = matrix
     for k in range(0, leaving.shape[1], LANES):
         for tile in range(bounds[k // LANES], bounds[k // LANES + 1], UNROLL):
-            a = b = c = d = broadcast(0.0)
+            a = b = c = d = simd.broadcast(0.0)
             for t in range(n):
                 arrival = load(arriving, t, k)
                 a = a + leaving[t, rows[tile]] * arrival
@@ -142,12 +127,12 @@ def forward(
     for i in range(width):
         staying[1, i], leaving[1, i] = carry[STAY, i], carry[MOVE, i]
     ends = np.zeros((2, len(end_steps)))
-    min_predicted, latest = broadcast(1.0), load(leaving, 1, 0)
+    min_predicted, latest = simd.broadcast(1.0), load(leaving, 1, 0)
     end = 0
     for t in range(len(steps)):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
         known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
-        sums = broadcast(0.0)
+        sums = simd.broadcast(0.0)
         for k in range(0, width, LANES):
             if origin == CONTINUED:
                 if tiny:
@@ -157,10 +142,10 @@ def forward(
                 predicted = arriving + (load(staying, before, k) + floor)
                 min_predicted = simd.minimum(min_predicted, predicted + load(padding, 0, k))
             else:
-                predicted = load(startprob, 0, k) if origin == FRESH else one_hot(origin - k)
+                predicted = load(startprob, 0, k) if origin == FRESH else simd.one_hot(origin - k)
                 log_scale = 0.0
             if known >= 0:
-                predicted = predicted * one_hot(known - k)
+                predicted = predicted * simd.one_hot(known - k)
             emission = load(phases, phase, level + k) * load(columns, code, k)
             store(predicted_probs, t, k, predicted)
             store(staying, now, k, predicted * (emission * load(phases, phase, STAY * width + k)))
@@ -232,7 +217,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
                 closing = weight / total
             else:
                 share, ending = weight / predicted_probs[t, np.uint32(state)], True
-                accumulate(of_ends, 0, state - state % LANES, one_hot(state % LANES) * share)
+                accumulate(of_ends, 0, state - state % LANES, simd.one_hot(state % LANES) * share)
 
         for k in range(0, width, LANES):
             emission = load(phases, phase, level + k) * load(columns, code, k)
@@ -247,10 +232,10 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
             resting = emission * (by_staying + closing) + FLOOR
             if ending:
                 resting = resting + load(of_ends, 0, k)
-                store(of_ends, 0, k, broadcast(0.0))
+                store(of_ends, 0, k, simd.broadcast(0.0))
             latest = emission * active * onward + resting
             if known >= 0:
-                latest = latest * one_hot(known - k)
+                latest = latest * simd.one_hot(known - k)
             store(betas, r + 1, k, latest)
             by_moving = active * onward
             beta = by_moving + by_staying + closing  # so gamma is alpha * beta
@@ -269,7 +254,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
                 if counting and origin == FRESH:
                     starts[0, i] += predicted_probs[t, i] * betas[r, i]
                 betas[r, i] = 0.0
-            latest = broadcast(0.0)
+            latest = simd.broadcast(0.0)
         if r == _BATCH or stepwise or t == 0:
             if counting:
                 _count_moves(leaving, betas, r, incoming, moves, phase if stepwise else 0)

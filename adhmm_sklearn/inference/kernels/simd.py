@@ -16,6 +16,8 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_jitable, register_model
 
 LANES = 8
+# A product keeps this many independent sums, so that no addition waits for the one before.
+UNROLL = 4
 
 # A type checker would expect callers to pass the typing context, which numba supplies.
 intrinsic: Any = extending.intrinsic

@@ -34,15 +34,15 @@ class Subsequences(NamedTuple):
 
     first: np.ndarray
     last: np.ndarray
-    origins: np.ndarray  # `FRESH`, or the state of a first sighting, which the gap table counts
+    origins: np.ndarray  # `FRESH`, or the state of a first sighting, counted elsewhere
     offsets: np.ndarray  # where each begins in the stream, and then the stream's length
 
 
 class Ends(NamedTuple):
     """Terms of the log-likelihood, in order of step and state.
 
-    Each is ``weight * log P(the subsequence before this step, and this state at it)``, or for `ANY`,
-    ``weight * log P(the subsequence up to and including this step)``.
+    Each is ``weight * log P(the subsequence before this step, and this state at it)`` or, for
+    `ANY`, ``weight * log P(the subsequence up to and including this step)``.
     """
 
     steps: np.ndarray

@@ -9,13 +9,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from adhmm_sklearn.inference.kernels.simd import LANES, aligned
+from adhmm_sklearn.inference.kernels.simd import LANES, UNROLL, aligned
 from adhmm_sklearn.inference.kernels.stream import SYMBOL_CODE, Block
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters, Pattern
 
-# A product keeps this many independent sums, so that no addition waits for the one before.
-UNROLL = 4
 # The parts of a row of `Tables.phases`, each one width long. The last three follow the order of
 # the codes of `stream`.
 N_PARTS = 5
@@ -89,6 +87,7 @@ class BlockIndex:
         self.positions = slots[tile] * LANES + columns % LANES
 
     def fill(self, values: np.ndarray) -> BlockSparse:
+        """Make the matrix with these values at its entries."""
         tiles = aligned(1, len(self.rows) * LANES)
         tiles[0, self.positions] = values
         return BlockSparse(self.bounds, self.rows, tiles)
