@@ -144,8 +144,14 @@ class Adapted(ActivityDrivenHMM):
     def fit(self, X, y=None):
         return super().fit(as_symbols(X), y)
 
-    def _prepare(self, X, lengths, y=None):
-        return super()._prepare(as_symbols(X), lengths, y)
+    def score(self, X, y=None):
+        return super().score(as_symbols(X), y)
+
+    def score_samples(self, X, lengths=None):
+        return super().score_samples(as_symbols(X), lengths)
+
+    def decode(self, X, lengths=None):
+        return super().decode(as_symbols(X), lengths)
 
 
 _FORM = "X's form may differ from call to call, and its columns are no features"
