@@ -92,6 +92,8 @@ def test_a_spent_budget_is_not_convergence(acceleration, n_init):
     with pytest.warns(ConvergenceWarning, match="n_iter=3") as caught:
         model.set_params(n_iter=3).fit(X)
     assert [warning.filename for warning in caught] == [__file__]
+    (message,) = caught[0].message.args
+    assert (message.kind, message.fields) == ("not_converged", {"tol": model.tol, "n_iter": 3})
     assert model.n_iter_ == model.monitor_.iter == model.monitor_.n_iter == 3
     assert model.converged_ is False
     assert not model.monitor_.converged

@@ -112,8 +112,9 @@ def test_a_weekly_curve_lets_the_weekend_differ_at_little_cost():
 def test_a_sink_is_named_and_the_tie_removes_it():
     day = [1] * 8 + [0] * 40
     X = frame(day * 10 + [2] + day * 10)
-    with pytest.warns(SinkWarning, match="State 1 .* tie_emission_rates=True"):
+    with pytest.warns(SinkWarning, match="State 1 .* tie_emission_rates=True") as caught:
         assert ActivityDrivenHMM().fit(X).predict(X).mean() > 0.8
+    assert caught.pop(SinkWarning).message.args[0].kind == "sink"
     assert ActivityDrivenHMM(tie_emission_rates=True).fit(X).predict(X).mean() < 0.05
 
 
