@@ -24,11 +24,15 @@ HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names
 ONLY_IN = {"matplotlib": "plotting", "dask": "distributed", "distributed": "distributed"}
 
 
-@pytest.mark.parametrize("layer", sorted(HEIGHTS.keys() - {"__init__", "__main__"}))
-def test_imports_point_down(layer):
+def nodes_of(layer):
     files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
     assert files
-    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text()))):
+    return [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
+
+
+@pytest.mark.parametrize("layer", sorted(HEIGHTS.keys() - {"__init__", "__main__"}))
+def test_imports_point_down(layer):
+    for node in nodes_of(layer):
         if not isinstance(node, ast.Import | ast.ImportFrom):
             continue
         for alias in node.names:
@@ -45,3 +49,24 @@ def test_every_module_has_a_layer():
     assert {
         path.relative_to(PACKAGE).with_suffix("").parts[0] for path in PACKAGE.rglob("*.py")
     } <= set(HEIGHTS)
+
+
+def _private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+@pytest.mark.parametrize("layer", sorted(HEIGHTS.keys() - {"__init__", "__main__"}))
+def test_no_package_uses_anothers_private_names(layer):
+    """A private name that a package reads must be one that it defines, or a named tuple's."""
+    defined, used = {"_replace", "_make", "_fields", "_asdict"}, set()
+    for node in nodes_of(layer):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            own = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+            (defined if own else used).add(node.attr)
+        elif isinstance(node, ast.ImportFrom) and node.module.split(".")[1:2] != [layer]:
+            assert not [alias.name for alias in node.names if _private(alias.name)]
+    assert not {name for name in used - defined if _private(name)}

@@ -17,7 +17,7 @@ from adhmm_sklearn.cli.outputs import TimelineWriter
 from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner, read_events
 from adhmm_sklearn.events.binner import clock_of
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.io.times import time_zone
 from adhmm_sklearn.messages.text import count, quote
 from adhmm_sklearn.report import page

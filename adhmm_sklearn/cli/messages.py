@@ -21,6 +21,9 @@ def _render(part: object) -> str:
     match part:
         case Message(kind="not_converged"):  # the command has no flag for the remedies
             return f"The fit did not converge in {part.fields['n_iter']} iterations."
+        case Message(kind="unknown_subjects"):
+            who = f"There is no model for the subjects {part.fields['subjects']}."
+            return f"{who} Fit them too, or fit with --pooled, whose one model serves anybody."
         case Message():
             return "".join(map(_render, part.parts))
         case Option("subject", None):

@@ -25,6 +25,10 @@ class Parcel:
     def __init__(self, *contents: Any) -> None:
         self.contents = contents
 
+    def item(self, index: int) -> Any:
+        """Give one of the values."""
+        return self.contents[index]
+
     def __reduce__(self) -> tuple[Any, ...]:
         # Protocol 4 gives writable arrays. Read-only ones would have every kernel compiled again.
         return _unwrap, (pickle.dumps(self.contents, 4),)
@@ -42,13 +46,8 @@ def _n_bytes(value: Parcel | Statistics) -> int:
 class DaskData:
     """Parts on the workers, to which a call sends only its arguments.
 
-    Parameters
-    ----------
-    parts : list of Delayed
-        Kept parcels, each with its `PreparedSequences` first.
-    like : Parameters
-        Its patterns go to each worker once. They stay the same objects there from call to call,
-        so the layout of the tables, which is cached by their identity, is not worked out again.
+    Each part is a kept parcel with its `PreparedSequences` first. The patterns of `like` go to each
+    worker once, so that the layout of the tables, which is cached by their identity, is reused.
     """
 
     def __init__(self, parts: list[Delayed], like: Parameters) -> None:

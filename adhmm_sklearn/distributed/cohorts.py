@@ -16,8 +16,7 @@ from adhmm_sklearn.distributed.shuffle import naming_rows_of
 from adhmm_sklearn.distributed.tasks import keep, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import subjects_of
-from adhmm_sklearn.events.binning import ALL_OUTSIDE
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.model.statistics import Additive
@@ -38,7 +37,7 @@ def bin_partitions(events: Events, plan: Plan) -> tuple[list[Delayed], Partition
     """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
     options = Options.of(clone(plan.binner).set_params(**COLUMNS))
     parts = keep(task(_bin, frame, options=options, other=events.other) for frame in events.frames)
-    counts = total(task(_counts, part) for part in parts)
+    counts = total(task(Parcel.item, part, index=1) for part in parts)
     if not any(counts.n_subjects):
         raise InputError.of(ALL_OUTSIDE)
     return [part for part, n in zip(parts, counts.n_subjects, strict=True) if n], counts
@@ -60,7 +59,7 @@ def _bin(events: pd.DataFrame, options: Options, other: str) -> Parcel:
         return nobody
     try:
         with naming_rows_of(events):
-            binned = options.records(events)
+            binned = options.bin(events)
     except InputError as error:
         if error.message.kind == ALL_OUTSIDE.kind:  # no fault if another partition has events
             return nobody
@@ -69,10 +68,6 @@ def _bin(events: pd.DataFrame, options: Options, other: str) -> Parcel:
     notices = Notices.of("outside", events.index[~binned.heard])
     notices += Notices.of("split", [subject for subject, _, _ in cohort.report.splits])
     return Parcel(cohort, PartitionCounts([subjects_of(cohort.X).nunique()], notices))
-
-
-def _counts(part: Parcel) -> PartitionCounts:
-    return part.contents[1]
 
 
 def _population_rows(part: Parcel, plan: Parcel, number: int) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from adhmm_sklearn.distributed.backend import Parcel
 from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.io.event_log import Log, parse_log
 from adhmm_sklearn.io.table import frame_table
@@ -26,22 +26,11 @@ _SAMPLE_SIZE = 200, 2000
 
 
 class Events(NamedTuple):
-    """A log, read.
+    """A log, read."""
 
-    Attributes
-    ----------
-    frames : list of Delayed
-        Kept frames of `COLUMNS` with no empty cell, indexed by position in the log.
-    subject_type : pyarrow.DataType
-        The type that suits every partition's labels.
-    other : str
-        The name for folded places that no real place has.
-    notices : Notices
-    """
-
-    frames: list[Delayed]
-    subject_type: pa.DataType
-    other: str
+    frames: list[Delayed]  # kept frames of `COLUMNS` with no empty cell, indexed by row of the log
+    subject_type: pa.DataType  # suits every partition's labels
+    other: str  # a name for folded places that no real place has
     notices: Notices
 
 
@@ -56,14 +45,14 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     frames = numbered(frames, [length for length, _ in survey])
     sample = shared(Parcel(_pool(survey, options)))
     parsed = keep(task(_parse, frame, sample, options=options) for frame in frames)
-    found = total(task(_findings, part) for part in parsed)
+    found = total(task(Parcel.item, part, index=1) for part in parsed)
     if options.incomplete == "raise":
         found.notices.refuse_incomplete()
     try:
         subject_type = pa.array(found.subjects).type
     except (pa.ArrowException, OverflowError):
         raise ValueError("Parquet needs subjects of one type. Convert them to text.") from None
-    frames = [task(_events, part) for part in parsed]
+    frames = [task(Parcel.item, part, index=0) for part in parsed]
     other = unused_label("other", found.like_other)
     frames = keep(found.owners.gather(frames, list(COLUMNS), "subject"))
     return Events(frames, subject_type, other, found.notices)
@@ -130,11 +119,3 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     like_other = [name for name in log.places.names if isinstance(name, str) and "other" in name]
     extremes = [log.subjects.names[0], log.subjects.names[-1]]
     return Parcel(events, _Findings(Owners.of(events, "subject"), extremes, like_other, notices))
-
-
-def _events(parsed: Parcel) -> pd.DataFrame:
-    return parsed.contents[0]
-
-
-def _findings(parsed: Parcel) -> _Findings:
-    return parsed.contents[1]

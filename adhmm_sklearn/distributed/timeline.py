@@ -20,7 +20,7 @@ from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.read_log import read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise.cohort import Cohort

@@ -10,9 +10,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from adhmm_sklearn.events.binning import BinnedLog
+from adhmm_sklearn.events.binning import BinnedLog, Options
 from adhmm_sklearn.events.clock import DAY, Clock
-from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.states import StateSpace
@@ -139,13 +138,13 @@ class EventBinner(TransformerMixin, BaseEstimator):
         """
         binned = bin_as_fitted(self, X)
         warn(describe(binned, self.places_).notices)
-        return rows_of(binned, self.places_, self.compact)
+        return build_rows(binned, self.places_, self.compact)
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit and transform in one pass over the log."""
         binned = fit_binner(self, X)
         warn(self.report_.notices)
-        return rows_of(binned, self.places_, self.compact)
+        return build_rows(binned, self.places_, self.compact)
 
     def report(self, log: Any) -> BinningReport:
         """Tell what `transform` merges, folds, splits or skips in a log, without warnings."""
@@ -211,7 +210,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
 
 def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     """Bin a log and set a binner's fitted attributes from it, without warnings."""
-    binned = Options.of(binner).records(log)
+    binned = Options.of(binner).bin(log)
     names = binned.log.places.names
     steps_won = binned.sightings.steps_won(len(names))
     binner.places_ = choose_places(names, steps_won, binner.max_places, binner.min_count)
@@ -229,7 +228,7 @@ def clock_of(binner: EventBinner) -> Clock:
 def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> BinnedLog:
     """Bin a log on a fitted binner's clock, or on another."""
     clock = clock or clock_of(binner)
-    binned = Options.of(binner, clock).records(log)
+    binned = Options.of(binner, clock).bin(log)
     if clock.tz is None and binned.clock.tz is not None:
         raise InputError(
             "unknown_clock",
@@ -237,8 +236,3 @@ def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> 
             "unknown. Fit with {tz=}, or convert them and drop their zone.",
         )
     return binned
-
-
-def rows_of(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataFrame:
-    """Build the X of a binned log, in which symbol s is ``places[s - 1]``."""
-    return build_rows(binned, symbols_of(binned.log.places.names, places), len(places), compact)

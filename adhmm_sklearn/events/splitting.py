@@ -8,7 +8,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.binner import EventBinner
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import Option
 
@@ -52,7 +52,7 @@ class EventTimeSplit(BaseCrossValidator):
                 "With {windows=}, each side of a split would be silent where the other has its "
                 "events. State the breaks with {outages=} instead, or bin first and split X.",
             )
-        records = Options.of(self.binner).records(X)
+        records = Options.of(self.binner).bin(X)
         seen = records.sightings.keys
         subjects, _ = records.clock.unpack(seen)
         ranks = np.arange(len(seen)) - np.searchsorted(subjects, subjects)

@@ -8,13 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """The states of a model over some places.
-
-    Attributes
-    ----------
-    places : ndarray of shape (n_places,)
-        Symbol s is ``places[s - 1]``, and state s - 1 alone emits it. The last is "other".
-    """
+    """The states of a model. State s - 1 alone emits symbol s, which is ``places[s - 1]``."""
 
     places: np.ndarray
 

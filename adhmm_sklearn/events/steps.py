@@ -8,17 +8,17 @@ import pandas as pd
 from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals, count_from
+from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE
 
 MAX_ROWS = 100_000_000
 
 
-def build_rows(
-    records: BinnedLog, symbols: np.ndarray, n_symbols: int, compact: bool
-) -> pd.DataFrame:
-    """Build X, given the symbol of each of the log's places."""
-    spans, clock = records.spans, records.clock
+def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataFrame:
+    """Build the X of a binned log, in which symbol s is ``places[s - 1]``."""
+    symbols, n_symbols = symbols_of(binned.log.places.names, places), len(places)
+    spans, clock = binned.spans, binned.clock
     n_steps = spans.stops - spans.starts
     if not compact and n_steps.sum() > MAX_ROWS:
         text = (
@@ -26,32 +26,32 @@ def build_rows(
             "Pass {compact=True}, a longer {step=} or a shorter {max_gap=}."
         )
         raise InputError("too_many_steps", text, n=n_steps.sum(), limit=MAX_ROWS)
-    seen = symbols.astype(np.min_scalar_type(-2 - n_symbols)).take(records.sightings.places)
-    missing = [spans.intersection(records.listening.wholly.complement()), _skipped(spans, clock)]
+    seen = symbols.astype(np.min_scalar_type(-2 - n_symbols)).take(binned.sightings.places)
+    missing = [spans.intersection(binned.listening.wholly.complement()), _skipped(spans, clock)]
     if compact:
-        n_rows, symbols, times, durations = _runs(records, seen, missing)
+        n_rows, symbols, times, durations = _runs(binned, seen, missing)
     else:  # start from silence, and write the missing steps and then the sightings over it
         n_rows, times = n_steps, count_from(clock.unpack(spans.starts)[1], n_steps)
         symbols = np.full(len(times), SILENCE, seen.dtype)
         key_to_row = np.cumsum(n_steps) - spans.stops  # an offset for each record
         blanks = [(count_from(starts, stops - starts), MISSING) for starts, stops in missing]
-        for keys, symbol in [*blanks, (records.sightings.keys, seen)]:
+        for keys, symbol in [*blanks, (binned.sightings.keys, seen)]:
             symbols[keys + np.repeat(key_to_row, spans.tally(keys))] = symbol
     codes = symbols - MISSING
     columns = {
         "symbol": pd.Categorical.from_codes(codes, dtype=_alphabet(n_symbols), validate=False),
         "time": times,
-        "sequence": records.sequences(np.arange(len(n_rows))).repeat(n_rows),
+        "sequence": binned.sequences(np.arange(len(n_rows))).repeat(n_rows),
     }
     return pd.DataFrame(columns | {"duration": durations} if compact else columns, copy=False)
 
 
-def _runs(records: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> tuple[np.ndarray, ...]:
+def _runs(binned: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> tuple[np.ndarray, ...]:
     """Give a row to each sighting, and to each run of silent or missing steps.
 
     Returns each record's number of rows, and each row's symbol, first step and duration.
     """
-    spans, keys = records.spans, records.sightings.keys
+    spans, keys = binned.spans, binned.sightings.keys
     # The edges are the sightings, and the ends of the records and of the missing intervals.
     cuts = np.unique(np.concatenate([*spans, *missing[0], *missing[1]]))
     cuts = cuts[keys.take(np.searchsorted(keys, cuts), mode="clip") != cuts]
@@ -74,7 +74,7 @@ def _runs(records: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> tup
     durations = np.empty_like(edges)
     np.subtract(edges[1:], edges[:-1], out=durations[:-1])
     durations[lasts] = spans.stops - edges[lasts]
-    edges -= np.repeat(spans.starts - records.clock.unpack(spans.starts)[1], counts)
+    edges -= np.repeat(spans.starts - binned.clock.unpack(spans.starts)[1], counts)
     return counts, symbols, edges, durations
 
 

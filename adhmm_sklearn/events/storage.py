@@ -8,8 +8,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive.labels import decode_label, encode_label
 from adhmm_sklearn.events.binner import EventBinner
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.clock import DAY
-from adhmm_sklearn.events.options import Options
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.windows import interval_rows
 from adhmm_sklearn.io.labels import label_array

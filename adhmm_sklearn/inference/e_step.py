@@ -27,13 +27,8 @@ _Result = TypeVar("_Result")
 class PreparedSequences:
     """Sequences prepared for passes with one period and one pattern of emissions.
 
-    Parameters
-    ----------
-    sequences : Sequences
-    like : Parameters
-        Any with that period and pattern.
-    use_gaps : bool, optional
-        Whether to use the gap table where a symbol reveals. By default, if it saves work.
+    `like` is any parameters with that period and pattern. `use_gaps` says whether to use the gap
+    table where a symbol reveals a state; by default it is used if it saves work.
     """
 
     def __init__(

@@ -45,10 +45,7 @@ def forecast(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the probabilities of states and of symbols at the steps after each sequence.
 
-    Returns
-    -------
-    states : ndarray of shape (n_sequences, n_steps, n_states)
-    symbols : ndarray of shape (n_sequences, n_steps, n_symbols + 1)
+    Their shapes are (n_sequences, n_steps, n_states) and (n_sequences, n_steps, n_symbols + 1).
     """
     # To forecast is to filter through missing steps.
     stream, ahead = Stream.plain(sequences, parameters, extra=n_steps), np.arange(n_steps)

@@ -23,12 +23,7 @@ class Simulator:
     def draw(self, phases: np.ndarray, fresh: np.ndarray, state: int) -> tuple[np.ndarray, int]:
         """Draw steps at some phases, from `state`, and from `startprob` wherever `fresh` is true.
 
-        Returns
-        -------
-        drawn : ndarray of shape (2, n_steps)
-            Symbols and states.
-        state : int
-            The state at the next step.
+        Gives the symbols and states, of shape (2, n_steps), and the state at the next step.
         """
         drawn = np.empty((2, len(phases)), dtype=np.int64)
         phases = phases.astype(np.int64)

@@ -24,19 +24,14 @@ def warn_of_font(facts: RunSummary) -> None:
 def curves(facts: RunSummary) -> bytes:
     """Draw the population's curves, or else those of the one model at its main places."""
     draw = partial(ActivityDisplay.from_estimator, steps_per_day=facts.clock.period)
-    population = facts.models.population
-    if population is not None:
-        return as_png(
-            partial(draw, population, labels=["own main place", "elsewhere"]), CURVES_SIZE
-        )
+    if (model := facts.models.population) is not None:
+        return as_png(partial(draw, model, labels=["own main place", "elsewhere"]), CURVES_SIZE)
     tracks = [detail.track for detail in facts.details.values()]
     model, space = tracks[0].model, tracks[0].space
     symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])
     states = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
-    return as_png(
-        partial(draw, model, states=states, labels=list(space.labels[space.label_of_state])),
-        CURVES_SIZE,
-    )
+    labels = list(space.labels[space.label_of_state])
+    return as_png(partial(draw, model, states=states, labels=labels), CURVES_SIZE)
 
 
 def moves(main: pd.DataFrame) -> bytes:

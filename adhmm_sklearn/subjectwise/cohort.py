@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events import BinningReport, subjects_of
-from adhmm_sklearn.events.binner import rows_of
 from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.places import rank_places
 from adhmm_sklearn.events.report import describe
+from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.model.sequences import MISSING, SILENCE
 
 
@@ -29,7 +29,9 @@ class Cohort:
     @classmethod
     def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool) -> Self:
         """Build the rows of a binned log."""
-        return cls(rows_of(binned, places, compact), places, binned.clock, describe(binned, places))
+        return cls(
+            build_rows(binned, places, compact), places, binned.clock, describe(binned, places)
+        )
 
     @cached_property
     def subjects(self) -> dict[Any, pd.DataFrame]:

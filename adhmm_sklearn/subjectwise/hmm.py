@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
+from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.subjectwise import pipeline, storage
@@ -121,12 +122,13 @@ class SubjectwiseHMM(BaseEstimator):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the models to one versioned file with no pickle inside, atomically."""
-        storage.save(self, path)
+        container.save(path, storage.KIND, storage.describe(self))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read the models that `save` wrote."""
-        return storage.load(cls, path)
+        with container.reading(path, storage.KIND) as manifest:
+            return storage.rebuild(cls, manifest["model"])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

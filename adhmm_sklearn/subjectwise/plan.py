@@ -7,7 +7,7 @@ from sklearn.base import clone
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.settings import check_settings, learns
 from adhmm_sklearn.events import EventBinner
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.subjectwise.locating import locating_model
 
 

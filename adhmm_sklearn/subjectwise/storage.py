@@ -1,6 +1,5 @@
 """A `SubjectwiseHMM` as plain data and as a file, and back."""
 
-from os import PathLike
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
@@ -10,24 +9,13 @@ from adhmm_sklearn.archive.labels import decode_label, encode_label
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.events.windows import interval_rows
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.text import quote
 
 KIND = "SubjectwiseHMM"
-
-
-def save(model: Any, path: str | PathLike[str]) -> None:
-    """Write a fitted model."""
-    container.save(path, KIND, describe(model))
-
-
-def load(cls: Any, path: str | PathLike[str]) -> Any:
-    """Read what `save` wrote."""
-    with container.reading(path, KIND) as manifest:
-        return rebuild(cls, manifest["model"])
 
 
 def describe(model: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pytest
 
 from adhmm_sklearn import EventBinner, SubjectwiseHMM
 from adhmm_sklearn.distributed import write_timeline
-from adhmm_sklearn.events.options import Options
+from adhmm_sklearn.events.binning import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -28,7 +28,7 @@ CROWDED = pd.DataFrame(
 
 @pytest.fixture
 def binnings():
-    with mock.patch.object(Options, "records", autospec=True, side_effect=Options.records) as spy:
+    with mock.patch.object(Options, "bin", autospec=True, side_effect=Options.bin) as spy:
         yield spy
 
 
