@@ -12,7 +12,8 @@ from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.archive.values import pack, unpack
 from adhmm_sklearn.messages.errors import invalid_option
 
-VERSION = 1
+# The newest version of the format. A file carries the oldest that can hold its model.
+VERSION = 2
 MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
 
 _MAGIC = b"adhmm_sklearn "
@@ -22,13 +23,13 @@ _DATA_ERRORS = (ValueError, TypeError, AttributeError, LookupError, ArithmeticEr
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_DATA_ERRORS)
 
 
-def save(path: str | os.PathLike[str], kind: str, model: dict[str, Any]) -> None:
+def save(path: str | os.PathLike[str], kind: str, model: dict[str, Any], version: int = 1) -> None:
     """Write a model's description atomically."""
     with replacing(path) as (file,):
-        write(file, {"kind": kind, "model": model})
+        write(file, {"kind": kind, "model": model}, version)
 
 
-def write(file: BinaryIO, manifest: dict[str, Any]) -> None:
+def write(file: BinaryIO, manifest: dict[str, Any], version: int = 1) -> None:
     """Write a manifest, whose "kind" names the class that reads it, to an open file."""
     members = dict(zip(MAX_BYTES, pack(manifest), strict=True))
     for name, content in members.items():
@@ -39,7 +40,7 @@ def write(file: BinaryIO, manifest: dict[str, Any]) -> None:
             )
     with zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo carries no date of its own, so equal models give equal files.
-        archive.writestr(zipfile.ZipInfo("format"), b"%b%d\n" % (_MAGIC, VERSION))
+        archive.writestr(zipfile.ZipInfo("format"), b"%b%d\n" % (_MAGIC, version))
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 3)
 
@@ -94,13 +95,13 @@ def _members(file: BinaryIO, path: str | os.PathLike[str]) -> list[bytes]:
         with zipfile.ZipFile(file) as archive:
             mark = _member(archive, "format", 64) if "format" in archive.namelist() else b""
             version = int(mark.removeprefix(_MAGIC)) if mark.startswith(_MAGIC) else 0
-            if version == VERSION:
+            if 1 <= version <= VERSION:
                 return [_member(archive, name, limit) for name, limit in MAX_BYTES.items()]
     except _ZIP_ERRORS as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
         ) from error
-    if version < VERSION:
+    if version < 1:
         raise foreign
     raise ValueError(
         f"{path} has version {version} of the format, and this release reads up to version "

@@ -12,6 +12,7 @@ from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator.check_arrays import as_channel, as_matrix, as_startprob, check_shape
+from adhmm_sklearn.estimator.move_prior import read_move_prior
 from adhmm_sklearn.estimator.parameters import is_fitted, parameters_of
 from adhmm_sklearn.estimator.settings import build_structure, channel_specs, fitted_fields
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
@@ -87,6 +88,9 @@ class Fit:
         self.model, self.data, self.structure = model, data, structure
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
         data_counts = data.total(count_data, structure)
+        self.moves = read_move_prior(
+            model, structure.transition, data_counts.move_chances(structure)
+        )
         self.objective = self._objective(data_counts)
         starts = [self._warm_start(warm)] if warm else self._cold_starts(data_counts)
         self.starts = [self.objective.conform(start) for start in starts]
@@ -129,6 +133,12 @@ class Fit:
                 held = data_counts.held_emissions(channel)
             prior = pseudo_counts(channel, strength, chances.get(name))
             m_steps[name] = ChannelMStep(prior, name in self.fitted, spec.tied, held, curves)
+        if self.moves:
+            m_steps["transition"] = replace(
+                m_steps["transition"],
+                prior=self.moves.pseudo_steps(like.transition),
+                share_prior=self.moves.pseudo_moves(like.transition),
+            )
         start_prior = np.full(like.n_states, strength / like.n_states)
         return Objective(start_prior if "startprob" in self.fitted else None, m_steps)
 
@@ -156,7 +166,8 @@ class Fit:
         else:
             # What is given may rule out the guessed path, so the rest must leave room for others.
             strength = max(model.prior_strength, 1.0 if given else 0.0)
-            first = interpolated_start(self.data, like, data_counts, strength, rng)
+            moves = self.moves.with_room() if self.moves and given else self.moves
+            first = interpolated_start(self.data, like, data_counts, strength, rng, moves)
         first = first._replace(**given)
         frozen = {name: getattr(first, name) for name in fields - self.fitted}
         return [
@@ -180,7 +191,8 @@ class Fit:
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
             new = replace(new, rates=rates / excess[new.pattern.rows])
-            return off_the_bounds(new) if self.model.prior_strength and name in self.fitted else new
+            has_prior = self.model.prior_strength or (name == "transition" and self.moves)
+            return off_the_bounds(new) if has_prior and name in self.fitted else new
 
         return like._replace(startprob=previous.startprob).map_channels(resume)
 

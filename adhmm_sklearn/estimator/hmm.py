@@ -60,6 +60,18 @@ class ActivityDrivenHMM(BaseHMM):
         The number of starts. Those after the first are random, and the best is kept.
     prior_strength : float
         Pseudo-steps for each state, which keep held-out scores finite. 0 is maximum likelihood.
+    move_prior : array-like or sparse array of shape (N, N), optional
+        Weights for where each state's moves are expected to go. Each row is scaled to sum to 1 over
+        the allowed moves. By default, and for a row of zeros, they go to the states seen most.
+    move_prior_strength : float or array-like of shape (N,), optional
+        Pseudo-moves for each state, shared out by `move_prior`. They say nothing of how often it
+        is left. By default, as many as there are among the pseudo-steps of `prior_strength`.
+    leave_prior : array-like of shape (N,), optional
+        Each state's expected chance to be left in a step, averaged over the phases. By default,
+        states that are seldom seen are soon left.
+    leave_prior_strength : float or array-like of shape (N,), optional
+        Pseudo-steps for each state, left with the chance `leave_prior`. By default
+        `prior_strength`.
     tie_emission_rates : bool
         Whether all states have the same total emission rate.
     smoothness : float
@@ -138,6 +150,10 @@ class ActivityDrivenHMM(BaseHMM):
         emission_rates_init: Any = None,
         n_init: int = 1,
         prior_strength: float = 1.0,
+        move_prior: Any = None,
+        move_prior_strength: ArrayLike | None = None,
+        leave_prior: ArrayLike | None = None,
+        leave_prior_strength: ArrayLike | None = None,
         tie_emission_rates: bool = False,
         smoothness: float = 1.0,
         curves_per_state: str = "",
@@ -169,6 +185,10 @@ class ActivityDrivenHMM(BaseHMM):
         self.emission_rates_init = emission_rates_init
         self.n_init = n_init
         self.prior_strength = prior_strength
+        self.move_prior = move_prior
+        self.move_prior_strength = move_prior_strength
+        self.leave_prior = leave_prior
+        self.leave_prior_strength = leave_prior_strength
         self.tie_emission_rates = tie_emission_rates
         self.smoothness = smoothness
         self.curves_per_state = curves_per_state
@@ -486,13 +506,16 @@ class ActivityDrivenHMM(BaseHMM):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to one versioned file with no pickle inside, atomically."""
-        container.save(path, storage.KIND, storage.describe(self))
+        container.save(path, storage.KIND, storage.describe(self), storage.format_of(self))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a model that `save` wrote."""
         with container.reading(path, storage.KIND) as manifest:
             return storage.rebuild(cls, manifest["model"])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(storage.NEWER_ARGUMENTS | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -10,6 +10,29 @@ from adhmm_sklearn.estimator.settings import check_count
 
 KIND = "ActivityDrivenHMM"
 
+# What version 1 of the format, and the pickles of its time, lack, with the defaults.
+NEWER_ARGUMENTS: dict[str, Any] = {
+    "move_prior": None,
+    "move_prior_strength": None,
+    "leave_prior": None,
+    "leave_prior_strength": None,
+}
+
+
+def stored_params(model: Any) -> dict[str, Any]:
+    """List the arguments of a model, fitted or not, without the newer ones at their defaults."""
+    params = model.get_params(deep=False)
+    return {name: value for name, value in params.items() if not _is_left_out(name, value)}
+
+
+def format_of(model: Any) -> int:
+    """Give the oldest version of the format that can hold a model, fitted or not."""
+    return 1 if all(_is_left_out(name, getattr(model, name)) for name in NEWER_ARGUMENTS) else 2
+
+
+def _is_left_out(name: str, value: Any) -> bool:
+    return name in NEWER_ARGUMENTS and value is NEWER_ARGUMENTS[name]
+
 
 def describe(model: Any) -> dict[str, Any]:
     """List a model's arguments and attributes, and refuse one that could not be loaded."""
@@ -24,7 +47,7 @@ def describe(model: Any) -> dict[str, Any]:
             "iter": monitor.iter,
             "converged": monitor.converged,
         }
-    return {"params": model.get_params(deep=False), "attributes": attributes}
+    return {"params": stored_params(model), "attributes": attributes}
 
 
 def rebuild(cls: Any, data: dict[str, Any]) -> Any:

@@ -14,6 +14,7 @@ from sklearn.preprocessing import normalize
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.learning.interpolation import interpolate
 from adhmm_sklearn.learning.m_step import pseudo_counts
+from adhmm_sklearn.learning.move_prior import MovePrior
 from adhmm_sklearn.learning.priors import DataCounts, PartitionedData
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern, revealed_states
@@ -43,16 +44,18 @@ def interpolated_start(
     data_counts: DataCounts,
     strength: float,
     rng: np.random.Generator,
+    moves: MovePrior | None = None,
 ) -> Parameters:
     """Fit the paths that interpolate between sightings, with pseudo-counts of some strength.
 
     This is the paper's start where symbols reveal states. Elsewhere each symbol is first given to
     one of its states, and noise is mixed into the result so that EM can revise that choice.
+    `moves`, if given, takes the place of the pseudo-counts for moves.
     """
     pattern = like.emission.pattern
     emitting_state = revealed_states(pattern)
     if (emitting_state[pattern.columns] >= 0).all():
-        return _fit_interpolated(data, like, emitting_state, strength)
+        return _fit_interpolated(data, like, emitting_state, strength, moves)
 
     full = len(pattern.rows) == like.n_states * like.n_symbols
     if full and 1 < like.n_states < np.count_nonzero(data_counts.sightings):
@@ -63,7 +66,7 @@ def interpolated_start(
         emitting_state = _assign_greedily(pattern, data_counts.sightings)
     noise = random_start(like, rng)
     starts = [
-        _add_noise(_fit_interpolated(data, like, each, strength), noise)
+        _add_noise(_fit_interpolated(data, like, each, strength, moves), noise)
         for each in _assignments(data, like, emitting_state)
     ]
     if len(starts) == 1:
@@ -105,7 +108,11 @@ def _assignments(
 
 
 def _fit_interpolated(
-    data: PartitionedData, like: Parameters, emitting_state: np.ndarray, strength: float
+    data: PartitionedData,
+    like: Parameters,
+    emitting_state: np.ndarray,
+    strength: float,
+    moves: MovePrior | None,
 ) -> Parameters:
     guess = data.total(interpolate, like, emitting_state)
     # EM never raises a rate of zero, and the skipped events may be the very ones it needs.
@@ -114,8 +121,15 @@ def _fit_interpolated(
 
     def fit(name: str, channel: Channel) -> Channel:
         channel = _even(channel)
-        counts = guess.statistics.channels[name] + pseudo_counts(channel, strength)
-        return channel.with_totals(best_totals(channel, counts), counts.entry_counts)
+        counts = guess.statistics.channels[name]
+        if name == "transition" and moves:
+            prior = moves.with_room() if guess.n_skipped else moves
+            pseudo, by_entry = prior.pseudo_steps(channel), prior.pseudo_moves(channel)
+        else:
+            pseudo = pseudo_counts(channel, strength)
+            by_entry = pseudo.entry_counts
+        totals = best_totals(channel, counts + pseudo)
+        return channel.with_totals(totals, counts.entry_counts + by_entry)
 
     return like._replace(startprob=starts / starts.sum()).map_channels(fit)
 

@@ -39,16 +39,21 @@ class ChannelMStep:
     tied: bool  # whether all states have one total rate
     held: np.ndarray  # (n_states,) a fixed probability of an event at peak activity, or NaN
     curves: CurvePrior | None  # None if the curves are given
+    # (n_entries,) pseudo-counts for the shares alone. `prior` then bears on the totals alone.
+    share_prior: np.ndarray | None = None
+
+    @property
+    def pseudo_shares(self) -> np.ndarray:
+        """The pseudo-counts that bear on the shares, of shape (n_entries,)."""
+        return self.prior.entry_counts if self.share_prior is None else self.share_prior
 
     def maximise(self, channel: Channel, counts: Counts) -> Channel:
         """Take the M-step."""
-        counts = counts + self.prior
+        by_entry, counts = counts.entry_counts + self.pseudo_shares, counts + self.prior
         if self.fitted:
-            informed = (channel.pattern.totals(counts.entry_counts) > 0)[channel.pattern.rows]
+            informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
             totals = self._hold(channel, best_totals(channel, counts, self.tied))
-            channel = channel.with_totals(
-                totals, np.where(informed, counts.entry_counts, channel.rates)
-            )
+            channel = channel.with_totals(totals, np.where(informed, by_entry, channel.rates))
         if self.curves:
             channel = self.curves.improve(channel, counts, self._freedom(channel))
         return channel
@@ -78,7 +83,15 @@ class ChannelMStep:
         """Give the log probability of the pseudo-counts, less the penalty on learned curves."""
         if not (self.fitted or self.curves):
             return 0.0
-        value = _weigh(self.prior.entry_counts, channel.rates)
+        if self.share_prior is None:
+            value = _weigh(self.prior.entry_counts, channel.rates)
+        else:
+            pattern = channel.pattern
+            value = _weigh(pattern.totals(self.prior.entry_counts), channel.totals)
+            # A state that is never left has no shares, and loses nothing by them.
+            left = (channel.totals > 0)[pattern.rows]
+            shares = pattern.shares(np.where(left, channel.rates, self.share_prior))
+            value += _weigh(self.share_prior, shares)
         value += _weigh(self.prior.null_counts, channel.null_probs)
         if self.curves:
             value += _weigh(self.prior.event_counts, channel.activity)

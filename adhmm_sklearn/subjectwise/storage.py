@@ -25,7 +25,7 @@ def describe(model: Any) -> dict[str, Any]:
     if model.binner is not None:
         params["binner"] = _binner_params(model.binner)
     if model.estimator is not None:
-        params["estimator"] = model.estimator.get_params(deep=False)
+        params["estimator"] = single.stored_params(model.estimator)
     return {
         "params": params,
         "binner": binner_to_dict(model.binner_),
