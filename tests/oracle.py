@@ -1,7 +1,7 @@
 """The model by brute force, written from its definition and sharing no code with the package."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ class Truth:
     eps: np.ndarray
     f: np.ndarray
     g: np.ndarray
+    h: np.ndarray | None = None
 
     @classmethod
     def random(cls, rng, n_states=3, n_symbols=2, period=3, zeros=0.0, revealing=False):
@@ -33,6 +34,9 @@ class Truth:
         f, g = thinned((2, period, n_states))
         return cls(rng.dirichlet(np.ones(n_states)), bounded(tau), bounded(eps), f, g)
 
+    def with_destinations(self, rng):
+        return replace(self, h=np.exp(rng.normal(0, 1.5, self.f.shape)))
+
     def model(self, **settings):
         """Make the estimator with these parameters set by hand."""
         model = self.unfitted(**settings)
@@ -46,12 +50,17 @@ class Truth:
             "n_symbols": self.eps.shape[1],
             "transition_activity": self.f,
             "emission_activity": self.g,
+            "destination_activity": self.h,
             "period": len(self.f),
         }
         return ActivityDrivenHMM(**defaults | settings)
 
     def moves(self, t):
         matrix = self.f[t % len(self.f), :, None] * self.tau
+        if self.h is not None:
+            for i in np.flatnonzero(self.tau.any(axis=1)):
+                weights = self.tau[i] * self.h[t % len(self.h)]
+                matrix[i] = matrix[i].sum() * weights / weights.sum()
         return matrix + np.diag(1 - matrix.sum(axis=1))
 
     def emissions(self, t):

@@ -14,6 +14,8 @@ _LARGEST = 1e200
 # Smaller values would overflow as divisors, and stand for zero anyway.
 _SMALLEST_ACTIVITY = 1e-100
 _SMALLEST_RATE = 1e-250
+# A destination curve lies between this and its inverse, so that its ratios cannot overflow.
+_SMALLEST_APPEAL = 1e-50
 
 
 def as_matrix(name: str, value: Any) -> Any:
@@ -76,6 +78,23 @@ def as_curve(name: str, value: Any) -> np.ndarray:
             "between 0 and 1. Divide the curve by its maximum."
         )
     return np.where(curve < _SMALLEST_ACTIVITY, 0, curve)
+
+
+def as_destinations(name: str, value: Any) -> np.ndarray:
+    """Give positive curves of shape (P, N)."""
+    curves = as_floats(name, value)
+    if curves.ndim != 2 or not curves.size:
+        raise ValueError(
+            f"{name} has shape {curves.shape}, but needs (period, n_components): a curve that all "
+            "destinations share has no effect."
+        )
+    if (bad := (curves < _SMALLEST_APPEAL) | (curves > 1 / _SMALLEST_APPEAL)).any():
+        raise ValueError(
+            f"{name} has {curves[bad][0]} at {np.argwhere(bad)[0].tolist()}. Its values must be "
+            f"positive, from {_SMALLEST_APPEAL:g} to {1 / _SMALLEST_APPEAL:g}. To rule out a move, "
+            "use transition_mask."
+        )
+    return curves
 
 
 def widen_curve(name: str, curve: np.ndarray | None, period: int, n_states: int) -> np.ndarray:

@@ -14,8 +14,14 @@ from tqdm.auto import tqdm
 from adhmm_sklearn.estimator.check_arrays import as_channel, as_matrix, as_startprob, check_shape
 from adhmm_sklearn.estimator.move_prior import read_move_prior
 from adhmm_sklearn.estimator.parameters import is_fitted, parameters_of
-from adhmm_sklearn.estimator.settings import build_structure, channel_specs, fitted_fields
+from adhmm_sklearn.estimator.settings import (
+    build_structure,
+    channel_specs,
+    fitted_fields,
+    learns_destinations,
+)
 from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
+from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
 from adhmm_sklearn.learning.em import Run, Schedule, best_run
 from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
 from adhmm_sklearn.learning.m_step import ChannelMStep, Objective, pseudo_counts
@@ -139,6 +145,10 @@ class Fit:
                 prior=self.moves.pseudo_steps(like.transition),
                 share_prior=self.moves.pseudo_moves(like.transition),
             )
+        if learns_destinations(model):
+            terms = shared_basis(like.period, bool(model.weekly))
+            family = DestinationPrior(terms, float(model.destination_smoothness))
+            m_steps["transition"] = replace(m_steps["transition"], destinations=family)
         start_prior = np.full(like.n_states, strength / like.n_states)
         return Objective(start_prior if "startprob" in self.fitted else None, m_steps)
 
@@ -153,7 +163,8 @@ class Fit:
                 rates = as_matrix(name, spec.rates_init)
                 check_shape(name, rates, like.pattern.shape, f"(n_components, {spec.n_outcomes})")
                 activity = like.activity / (like.peaks if spec.learned else 1)
-                given[spec.name] = as_channel(name, rates, activity, like.pattern)
+                channel = as_channel(name, rates, activity, like.pattern)
+                given[spec.name] = replace(channel, destinations=like.destinations)
         return given
 
     def _cold_starts(self, data_counts: DataCounts) -> list[Parameters]:
@@ -188,6 +199,9 @@ class Fit:
             old = previous.channels[name]
             if self.specs[name].learned and old.activity.shape == new.activity.shape:
                 new = replace(new, activity=old.activity)
+            fits = old.destinations and old.activity.shape == new.activity.shape
+            if fits and learns_destinations(self.model):
+                new = replace(new, destinations=old.destinations)
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
             new = replace(new, rates=rates / excess[new.pattern.rows])
@@ -198,11 +212,13 @@ class Fit:
 
     def _attributes(self, run: Run) -> dict[str, Any]:
         model, parameters = self.model, run.parameters
+        destinations = parameters.transition.destinations
         attributes: dict[str, Any] = {
             "n_components_": parameters.n_states,
             "n_symbols_": parameters.n_symbols,
             "period_": parameters.period if parameters.periodic else None,
             "startprob_": parameters.startprob,
+            "destination_activity_": destinations.activity if destinations else None,
             "n_curve_parameters_": 0.0,
             "n_iter_": run.n_iter,
             "converged_": run.converged,

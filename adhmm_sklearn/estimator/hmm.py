@@ -43,6 +43,9 @@ class ActivityDrivenHMM(BaseHMM):
         M. By default it comes from the masks, the curves or the data.
     transition_activity, emission_activity : array-like of shape (P,) or (P, N), or "learn"
         The curves f and g, with values from 0 to 1. By default they are always 1.
+    destination_activity : array-like of shape (P, N), or "learn", optional
+        Positive curves h that weigh where a move goes: to j in proportion to
+        ``transition_rates_[i, j] * h[t, j]``. The chance to leave stays as it is.
     period : int, optional
         P: time t reads row ``t % P`` of the curves. By default it reads row t.
     transition_mask : array-like or sparse array of shape (N, N), optional
@@ -76,6 +79,8 @@ class ActivityDrivenHMM(BaseHMM):
         Whether all states have the same total emission rate.
     smoothness : float
         The weight of the penalty on the roughness of learned curves.
+    destination_smoothness : float
+        The weight of the penalty that keeps learned destination curves flat and smooth.
     curves_per_state : str
         Which learned curves differ by state: "t" for f, "e" for g, both, or by default neither.
     shrinkage : float
@@ -112,6 +117,8 @@ class ActivityDrivenHMM(BaseHMM):
     emission_rates_ : ndarray of shape (N, M)
         Sparse if its mask is. With these three set by hand, the model needs no fit.
     transition_activity_, emission_activity_ : ndarray of shape (P, N)
+    destination_activity_ : ndarray of shape (P, N), or None
+        If it was learned, its logarithm has mean zero over the phases and over the states.
     period_ : int or None
         P, or None if the curves do not repeat.
     n_curve_parameters_ : float
@@ -141,6 +148,7 @@ class ActivityDrivenHMM(BaseHMM):
         n_symbols: int | None = None,
         transition_activity: ArrayLike | str | None = None,
         emission_activity: ArrayLike | str | None = None,
+        destination_activity: ArrayLike | str | None = None,
         period: int | None = None,
         transition_mask: Any = None,
         emission_mask: Any = None,
@@ -156,6 +164,7 @@ class ActivityDrivenHMM(BaseHMM):
         leave_prior_strength: ArrayLike | None = None,
         tie_emission_rates: bool = False,
         smoothness: float = 1.0,
+        destination_smoothness: float = 1.0,
         curves_per_state: str = "",
         shrinkage: float = 1.0,
         weekly: bool = False,
@@ -176,6 +185,7 @@ class ActivityDrivenHMM(BaseHMM):
         self.n_symbols = n_symbols
         self.transition_activity = transition_activity
         self.emission_activity = emission_activity
+        self.destination_activity = destination_activity
         self.period = period
         self.transition_mask = transition_mask
         self.emission_mask = emission_mask
@@ -191,6 +201,7 @@ class ActivityDrivenHMM(BaseHMM):
         self.leave_prior_strength = leave_prior_strength
         self.tie_emission_rates = tie_emission_rates
         self.smoothness = smoothness
+        self.destination_smoothness = destination_smoothness
         self.curves_per_state = curves_per_state
         self.shrinkage = shrinkage
         self.weekly = weekly
@@ -515,7 +526,7 @@ class ActivityDrivenHMM(BaseHMM):
             return storage.rebuild(cls, manifest["model"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(storage.NEWER_ARGUMENTS | state)
+        super().__setstate__(storage.completed(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

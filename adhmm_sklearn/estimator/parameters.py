@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator import check_arrays, settings
 from adhmm_sklearn.estimator.settings import check_count
-from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
+from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
 _REQUIRED = ("startprob_", "transition_rates_", "emission_rates_")
 
@@ -38,14 +38,20 @@ def parameters_of(model: Any) -> Parameters:
         if not name.endswith("_") and spec.learned:
             raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
         curves[name] = None if value is None else check_arrays.as_curve(name, value)
-    activities, periodic = settings.read_curves(curves, sizes["period"], n_states)
-    for spec, activity in zip(specs.values(), activities, strict=True):
+    name, value = _fitted_or_given(model, "destination_activity")
+    if not name.endswith("_") and settings.learns_destinations(model):
+        raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
+    if value is not None:
+        curves[name] = check_arrays.as_destinations(name, value)
+    (f, g, *h), periodic = settings.read_curves(curves, sizes["period"], n_states)
+    for spec, activity in zip(specs.values(), (f, g), strict=True):
         name = f"{spec.name}_rates_"
         rates = check_arrays.as_matrix(name, getattr(model, name))
         shape = (n_states, sizes[spec.n_outcomes] or rates.shape[1])
         check_arrays.check_shape(name, rates, shape, f"(n_components, {spec.n_outcomes})")
         channels[spec.name] = check_arrays.as_channel(name, rates, activity, None)
-    return Parameters(startprob, periodic=periodic, **channels)
+    moves = replace(channels["transition"], destinations=Destinations(*h) if h else None)
+    return Parameters(startprob, moves, channels["emission"], periodic)
 
 
 def _fitted_or_given(model: Any, argument: str) -> tuple[str, Any]:
@@ -87,8 +93,8 @@ def probabilities(model: Any, name: str, t: int | None) -> np.ndarray:
     channel = parameters.channels[name]
     settings.check_size(math.prod(channel.pattern.shape), f"Work with the sparse {name}_rates_.")
     if t is not None:
-        return parameters.matrix(name, channel.activity[phases_at(t, parameters)])
-    mean = parameters.matrix(name, channel.activity.mean(axis=0))
+        return parameters.matrix(name, phases_at(t, parameters))
+    mean = parameters.matrix(name, None)
     mean.flags.writeable = False
     return mean
 
@@ -115,4 +121,4 @@ def by_time_of_day(parameters: Parameters) -> Parameters:
         return parameters
     if parameters.varies:
         raise ValueError("Results by time of day need a period, or constant curves. Set period.")
-    return parameters.map_channels(lambda _, each: replace(each, activity=each.activity[:1]))
+    return parameters.map_channels(lambda _, each: each.at_phases(np.arange(1)))

@@ -8,7 +8,7 @@ import numpy as np
 from adhmm_sklearn.estimator import check_arrays
 from adhmm_sklearn.estimator.check_arrays import as_curve, as_matrix, as_startprob, check_shape
 from adhmm_sklearn.messages.errors import InputError, invalid_option
-from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
+from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
 CHANNELS = ("transition", "emission")
 MAX_STARTS = 10_000
@@ -43,11 +43,13 @@ class ChannelSpec(NamedTuple):
     @property
     def learned(self) -> bool:
         """Whether its curve is to be learned."""
-        if isinstance(self.activity, str) and self.activity != "learn":
-            raise ValueError(
-                f'{self.name}_activity must be None, an array or "learn", but is {self.activity!r}.'
-            )
-        return isinstance(self.activity, str)
+        return _asks_to_learn(f"{self.name}_activity", self.activity)
+
+
+def _asks_to_learn(name: str, value: Any) -> bool:
+    if isinstance(value, str) and value != "learn":
+        raise ValueError(f'{name} must be None, an array or "learn", but is {value!r}.')
+    return isinstance(value, str)
 
 
 def channel_specs(model: Any) -> dict[str, ChannelSpec]:
@@ -125,6 +127,7 @@ def check_settings(model: Any) -> None:
     for name, lowest, highest in [
         ("prior_strength", 0, 1e12),
         ("smoothness", 1e-6, 1e12),
+        ("destination_smoothness", 1e-6, 1e12),
         ("shrinkage", 1e-6, 1e12),
         ("tol", -np.inf, np.inf),
     ]:
@@ -158,7 +161,13 @@ def is_learned(model: Any, channel: str) -> bool:
 
 def learns(model: Any) -> bool:
     """Whether any curve is to be learned."""
-    return any(spec.learned for spec in channel_specs(model).values())
+    specs = channel_specs(model).values()
+    return learns_destinations(model) or any(spec.learned for spec in specs)
+
+
+def learns_destinations(model: Any) -> bool:
+    """Whether destination curves are to be learned."""
+    return _asks_to_learn("destination_activity", model.destination_activity)
 
 
 def read_curves(
@@ -170,7 +179,7 @@ def read_curves(
     if period is None and len(lengths) > 1:
         raise ValueError(
             f"{' and '.join(given)} have {' and '.join(str(len(c)) for c in given.values())} rows. "
-            "Give both the same number."
+            "Give them the same number."
         )
     n_rows = int(period or max(lengths, default=1))
     if n_rows * max(n_states, 8) > MAX_CURVE_CELLS:
@@ -208,14 +217,20 @@ def read_masks(model: Any) -> dict[str, Any]:
 def build_structure(model: Any, n_symbols_seen: int) -> Parameters:
     """Give parameters with the right patterns and curves, and with rates of zero."""
     masks, curves = read_masks(model), _given_curves(channel_specs(model))
+    if learns_destinations(model):
+        curves["destination_activity"] = None
+    elif (given := model.destination_activity) is not None:
+        curves["destination_activity"] = check_arrays.as_destinations("destination_activity", given)
     n_states, n_symbols = _sizes(model, masks, curves, n_symbols_seen)
     allowed = patterns(masks, n_states, n_symbols, model.n_components is None)
-    activities, periodic = read_curves(curves, model.period, n_states)
-    channels = {
-        name: Channel(allowed[name], np.zeros(len(allowed[name].rows)), activity)
-        for name, activity in zip(CHANNELS, activities, strict=True)
-    }
-    return Parameters(np.full(n_states, 1 / n_states), periodic=periodic, **channels)
+    (f, g, *h), periodic = read_curves(curves, model.period, n_states)
+    moves, sightings = allowed["transition"], allowed["emission"]
+    return Parameters(
+        np.full(n_states, 1 / n_states),
+        Channel(moves, np.zeros(len(moves.rows)), f, Destinations(*h) if h else None),
+        Channel(sightings, np.zeros(len(sightings.rows)), g),
+        periodic,
+    )
 
 
 def _sizes(

@@ -12,6 +12,8 @@ KIND = "ActivityDrivenHMM"
 
 # What version 1 of the format, and the pickles of its time, lack, with the defaults.
 NEWER_ARGUMENTS: dict[str, Any] = {
+    "destination_activity": None,
+    "destination_smoothness": 1.0,
     "move_prior": None,
     "move_prior_strength": None,
     "leave_prior": None,
@@ -27,17 +29,27 @@ def stored_params(model: Any) -> dict[str, Any]:
 
 def format_of(model: Any) -> int:
     """Give the oldest version of the format that can hold a model, fitted or not."""
-    return 1 if all(_is_left_out(name, getattr(model, name)) for name in NEWER_ARGUMENTS) else 2
+    plain = all(_is_left_out(name, getattr(model, name)) for name in NEWER_ARGUMENTS)
+    return 1 if plain and getattr(model, "destination_activity_", None) is None else 2
+
+
+def completed(state: dict[str, Any]) -> dict[str, Any]:
+    """Add to a stored model's `vars` the newer arguments and attributes that it lacks."""
+    fitted = {"destination_activity_": None} if "n_iter_" in state else {}
+    return NEWER_ARGUMENTS | fitted | state
 
 
 def _is_left_out(name: str, value: Any) -> bool:
-    return name in NEWER_ARGUMENTS and value is NEWER_ARGUMENTS[name]
+    is_plain = value is None or isinstance(value, numbers.Real)
+    return name in NEWER_ARGUMENTS and is_plain and value == NEWER_ARGUMENTS[name]
 
 
 def describe(model: Any) -> dict[str, Any]:
     """List a model's arguments and attributes, and refuse one that could not be loaded."""
     _check(model)
     attributes = {name: value for name, value in vars(model).items() if _is_attribute(name)}
+    if "n_iter_" in attributes and attributes.get("destination_activity_") is None:
+        attributes.pop("destination_activity_", None)  # `completed` brings it back
     if (monitor := attributes.get("monitor_")) is not None:
         attributes["monitor_"] = {
             "tol": monitor.tol,
@@ -55,7 +67,7 @@ def rebuild(cls: Any, data: dict[str, Any]) -> Any:
     model, attributes = container.construct(cls, data["params"]), data["attributes"]
     if not all(map(_is_attribute, attributes)):
         raise ValueError("the names of its attributes must end in an underscore")
-    vars(model).update(attributes)
+    vars(model).update(completed(vars(model) | attributes))
     if (stored := attributes.get("monitor_")) is not None:
         history = [float(value) for value in stored["history"]]
         spent, met = check_count("iter", stored["iter"], 0), bool(stored["converged"])

@@ -72,9 +72,12 @@ class PreparedSequences:
         n, parts = model.n_states, tally.phases.reshape(parameters.period, N_PARTS, -1)
         phases = self._denoised(parts[:, :, :n].copy())
         sightings = Counts(self._denoised(events), phases[:, IF_SEEN], phases[:, IF_SILENT])
+        arrivals: np.ndarray | float = 0.0
+        if parameters.transition.destinations:
+            arrivals = self._denoised(np.roll(tally.reached[:, :n], -1, axis=0) - phases[:, STAY])
         return Statistics(
             self._denoised(tally.starts[0, :n]),
-            Counts(self._moves(model, tally)[0], phases[:, MOVE], phases[:, STAY]),
+            Counts(self._moves(model, tally)[0], phases[:, MOVE], phases[:, STAY], arrivals),
             sightings if self.sightings is None else sightings + self.sightings,
             log_likelihood,
         )
@@ -126,6 +129,7 @@ def _count(model: Model, stream: Stream, segments: list[range], n_rows: int) -> 
         np.zeros((1, model.width)),
         aligned(*tables.phases.shape),
         aligned(n_rows, tables.incoming.values.size),
+        aligned(*tables.arrival.shape),
     )
     log_likelihood, events = 0.0, np.zeros(len(model.parameters.emission.rates))
     for segment in segments:

@@ -11,7 +11,7 @@ from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences
 
-_NO_TALLY = Tally(*np.zeros((3, 0, 0)))
+_NO_TALLY = Tally(*np.zeros((4, 0, 0)))
 
 
 def smooth(

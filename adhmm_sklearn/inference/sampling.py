@@ -10,7 +10,7 @@ from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
 
-_Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Simulator:
@@ -50,16 +50,19 @@ def sample_paths(
 
 def _arrays(channel: Channel) -> _Arrays:
     bounds = np.append(0, np.cumsum(channel.pattern.degrees))
-    return bounds, channel.pattern.columns, channel.rates, np.array(channel.activity, order="C")
+    appeal = np.array(channel.appeal, order="C") if channel.destinations else np.zeros((0, 0))
+    departure = np.array(channel.departure, order="C")
+    return bounds, channel.pattern.columns, channel.rates, departure, appeal
 
 
 @inlined
 def _outcome(channel: _Arrays, phase: int, state: int, uniform: float) -> int:
     """Pick an outcome of a channel, or -1 for nothing."""
-    bounds, outcomes, rates, activity = channel
+    bounds, outcomes, rates, departure, appeal = channel
     outcome = -1
     for entry in range(bounds[state], bounds[state + 1]):
-        uniform -= activity[phase, state] * rates[entry]
+        rate = rates[entry] * appeal[phase, outcomes[entry]] if len(appeal) else rates[entry]
+        uniform -= departure[phase, state] * rate
         if uniform < 0:
             outcome = outcomes[entry]
             break
@@ -108,7 +111,7 @@ def _sample_backward(
     search for a predecessor can stop at the chosen one, and it tries staying first, the usual one.
     """
     tables, columns, block, predicted_probs, scales = trellis
-    phases, (bounds, rows, rates) = tables.phases, tables.incoming
+    phases, arrival, (bounds, rows, rates) = tables.phases, tables.arrival, tables.incoming
     steps, end_steps, width = block.steps, block.ends.steps, predicted_probs.shape[1]
     one = 0.0 if in_logs else 1.0
     for path in range(len(paths)):
@@ -140,6 +143,9 @@ def _sample_backward(
                     i = int(rows[turn])
                     activity = phases[p, MOVE * width + i]
                     rate = rates[0, turn * LANES + state % LANES]
+                    if len(arrival):
+                        appeal = arrival[(p + 1) % len(arrival), state]
+                        rate = rate + appeal if in_logs else rate * appeal
                 heard = phases[p, level + i], columns[code, i]
                 chance = _chance(
                     predicted_probs[t, i], heard[0], heard[1], activity, rate, scale, in_logs

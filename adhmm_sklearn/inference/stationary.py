@@ -10,11 +10,11 @@ from adhmm_sklearn.model.parameters import Channel
 def periodic_distribution(transition: Channel) -> np.ndarray:
     """Give the occupancy that one period maps to itself, of shape (period, n_states)."""
     arrivals = transition.pattern.matrix(transition.rates, as_sparse=True).T.tocsr()
-    stays = transition.null_probs
+    stays, appeal = transition.null_probs, transition.appeal
 
     def step(columns: np.ndarray, phase: int) -> np.ndarray:
-        moving = columns * transition.activity[phase, :, None]
-        return columns * stays[phase, :, None] + arrivals @ moving
+        moving = columns * transition.departure[phase, :, None]
+        return columns * stays[phase, :, None] + arrivals @ moving * appeal[phase, :, None]
 
     period, n_states = stays.shape
     cycle = np.eye(n_states)

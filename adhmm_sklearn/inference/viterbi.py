@@ -46,7 +46,7 @@ def _forward(
 ) -> tuple[np.ndarray, float, float]:
     """Run the forward recursion in logarithms, with maxima in place of sums."""
     tables, columns, block, backpointers, winners = trellis
-    startprob, _, phases, (bounds, rows, tau), _, tiny = tables
+    startprob, _, phases, arrival, (bounds, rows, tau), _, tiny = tables
     steps, end_steps, width = block.steps, block.ends.steps, carry.shape[1]
     staying, leaving, scores = aligned(2, width), aligned(2, width), aligned(1, width)
     for i in range(width):
@@ -61,6 +61,10 @@ def _forward(
             penalty[0, i] = 0.0 if i == known else -np.inf
         for k in range(0, width, LANES):
             best, source = load(staying, before, k), simd.broadcast(simd.int_as_float(_STAYED))
+            # Every move into a state has the same h, so staying is compared without it.
+            weighed = len(arrival) > 0 and origin == CONTINUED
+            if weighed:
+                best = best + load(arrival, phase, k) * -1.0
             if origin != CONTINUED:
                 best = load(startprob, 0, k)
             elif tiny:
@@ -80,6 +84,8 @@ def _forward(
                     candidate = leaving[before, rows[tile]] + load(tau, 0, tile * LANES)
                     best, source = _better(candidate, rows[tile], best, source)
                     tile += 1
+            if weighed:
+                best = best + load(arrival, phase, k)
             emission = load(phases, phase, level + k) + load(columns, code, k)
             if known >= 0:
                 emission = emission + load(penalty, 0, k)

@@ -92,7 +92,8 @@ def _assignments(
 ) -> list[np.ndarray]:
     """List ways to match groups of symbols to states, which matters if curves differ by state."""
     n, sightings = like.n_states, like.emission
-    alike = all((each.activity == each.activity[:, :1]).all() for each in like.channels.values())
+    curves = like.transition.activity, sightings.activity, like.transition.appeal
+    alike = all((each == each[:, :1]).all() for each in curves)
     if alike or len(sightings.rates) < n * like.n_symbols:
         return [emitting_state]
     if n <= _FEW_STATES:

@@ -2,6 +2,7 @@
 
 `rate_solver` finds each state's total rate, which its entries share in proportion to their counts,
 eqs. (16) and (21). With constant curves that is Baum-Welch. `curves` then improves learned curves.
+Where there are destination curves, the shares and those curves come from `destinations`.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adhmm_sklearn.learning.curves import CurvePrior, FreeTotals
+from adhmm_sklearn.learning.destinations import DestinationPrior, best_shares
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
@@ -41,6 +43,7 @@ class ChannelMStep:
     curves: CurvePrior | None  # None if the curves are given
     # (n_entries,) pseudo-counts for the shares alone. `prior` then bears on the totals alone.
     share_prior: np.ndarray | None = None
+    destinations: DestinationPrior | None = None  # None unless destination curves are learned
 
     @property
     def pseudo_shares(self) -> np.ndarray:
@@ -49,19 +52,27 @@ class ChannelMStep:
 
     def maximise(self, channel: Channel, counts: Counts) -> Channel:
         """Take the M-step."""
-        by_entry, counts = counts.entry_counts + self.pseudo_shares, counts + self.prior
+        of_data, counts = counts, counts + self.prior
         if self.fitted:
+            by_entry = of_data.entry_counts + self.pseudo_shares
+            if channel.destinations:
+                by_entry = best_shares(channel, of_data, self.pseudo_shares)
             informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
             totals = self._hold(channel, best_totals(channel, counts, self.tied))
             channel = channel.with_totals(totals, np.where(informed, by_entry, channel.rates))
         if self.curves:
             channel = self.curves.improve(channel, counts, self._freedom(channel))
+        if self.destinations:
+            channel = self.destinations.improve(channel, of_data)
         return channel
 
     def conform(self, channel: Channel) -> Channel:
         """Bring a start within the family of curves, the bounds, the tie and the held totals."""
         if self.curves:
             channel = replace(channel, activity=self.curves.nearest(channel.activity))
+        if self.destinations:
+            nearest = self.destinations.curves(self.destinations.coefficients(channel))
+            channel = replace(channel, destinations=nearest)
         if not (self.fitted and channel.live.any()):
             return channel
         totals = channel.totals
@@ -81,13 +92,14 @@ class ChannelMStep:
 
     def log_prior(self, channel: Channel) -> float:
         """Give the log probability of the pseudo-counts, less the penalty on learned curves."""
+        value = -self.destinations.penalty(channel) if self.destinations else 0.0
         if not (self.fitted or self.curves):
-            return 0.0
+            return value
         if self.share_prior is None:
-            value = _weigh(self.prior.entry_counts, channel.rates)
+            value += _weigh(self.prior.entry_counts, channel.rates)
         else:
             pattern = channel.pattern
-            value = _weigh(pattern.totals(self.prior.entry_counts), channel.totals)
+            value += _weigh(pattern.totals(self.prior.entry_counts), channel.totals)
             # A state that is never left has no shares, and loses nothing by them.
             left = (channel.totals > 0)[pattern.rows]
             shares = pattern.shares(np.where(left, channel.rates, self.share_prior))
@@ -100,9 +112,11 @@ class ChannelMStep:
 
     def curve_dof(self, channel: Channel, counts: Counts) -> float:
         """Give the effective number of parameters in the curves."""
-        if not self.curves:
-            return 0.0
-        return self.curves.degrees_of_freedom(channel, counts + self.prior, self._freedom(channel))
+        count = self.destinations.degrees_of_freedom(channel, counts) if self.destinations else 0.0
+        if self.curves:
+            freedom = self._freedom(channel)
+            count += self.curves.degrees_of_freedom(channel, counts + self.prior, freedom)
+        return count
 
     def _hold(self, channel: Channel, totals: np.ndarray) -> np.ndarray:
         free = np.isnan(self.held)

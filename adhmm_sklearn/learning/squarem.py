@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from adhmm_sklearn.learning.m_step import ChannelMStep, Objective
-from adhmm_sklearn.model.parameters import Channel, Parameters
+from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
 # The limit on the step length grows by this factor if it was reached, and shrinks after a failure.
@@ -68,14 +68,21 @@ def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
     """Give roots of the used and unused parts of each bound and of the shares, and log curves."""
     used = np.minimum(channel.totals / m_step.bounds(channel), 1)
     logs = np.log(channel.activity).ravel() if m_step.curves else np.zeros(0)
-    return [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.pattern.shares(channel.rates)), logs]
+    parts = [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.shares), logs]
+    if m_step.destinations:
+        parts.append(m_step.destinations.coefficients(channel).ravel())
+    return parts
 
 
 def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
     events = channel.pattern.totals(counts.entry_counts)
     steps = events + (counts.null_counts * channel.activity).sum(axis=0)
     by_phase = counts.event_counts.ravel() / 4 if m_step.curves else np.zeros(0)
-    return [steps, steps, events[channel.pattern.rows], by_phase]
+    parts = [steps, steps, events[channel.pattern.rows], by_phase]
+    if prior := m_step.destinations:
+        arrivals = np.broadcast_to(counts.arrival_counts, channel.activity.shape)
+        parts.append((prior.basis.squares(arrivals) + prior.smoothness).ravel() / 4)
+    return parts
 
 
 def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
@@ -83,6 +90,10 @@ def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -
     if m_step.curves:
         logs = logs.reshape(like.activity.shape)
         like = replace(like, activity=np.exp(logs - logs.max(axis=0)))
+    if m_step.destinations:
+        terms = next(parts).reshape(-1, like.pattern.shape[1])
+        # `conform` makes the curves from these.
+        like = replace(like, destinations=Destinations(like.appeal, terms))
     if m_step.fitted:
         like = like.with_totals(m_step.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
     # A long step magnifies rounding, which must not loosen a constraint.

@@ -131,7 +131,13 @@ def _gradient(parameters: Parameters, statistics: Statistics) -> np.ndarray:
 
     def of(channel: Channel, counts: Counts) -> np.ndarray:
         cost = (channel.activity * ratio(counts.null_counts, channel.null_probs)).sum(axis=0)
-        return ratio(counts.entry_counts, channel.rates) - cost[channel.pattern.rows]
+        by_entry = ratio(counts.entry_counts, channel.rates) - cost[channel.pattern.rows]
+        if channel.destinations:
+            # A rate also enters through its state's total, and through Z.
+            rows, departures = channel.pattern.rows, counts.event_counts
+            shift = departures.sum(axis=0)[rows] - channel.exposure(departures)
+            by_entry += ratio(shift, channel.totals[rows])
+        return by_entry
 
     by_rates = map(of, parameters.channels.values(), statistics.channels.values())
     return np.concatenate([ratio(statistics.starts, parameters.startprob), *by_rates])

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import rel_entr
+from scipy.special import rel_entr, xlogy
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import generator
@@ -77,7 +77,21 @@ def _divergence(truth: Channel, other: Channel) -> float:
     pattern, rates = truth.pattern, other.rates
     if other.pattern is not pattern:
         rates = pattern.gather(other.pattern.matrix(rates, as_sparse=True))
+    if truth.destinations or other.destinations:
+        return _divergence_of_moves(truth, other, rates)
     by_rates = np.where(truth.live, pattern.totals(rel_entr(truth.rates, rates)), 0)
     by_curve = rel_entr(truth.activity * truth.totals, other.activity * truth.totals)
     by_nulls = rel_entr(truth.null_probs, other.null_probs)
     return float(truth.activity.mean(axis=0) @ by_rates + (by_curve + by_nulls).mean(axis=0).sum())
+
+
+def _divergence_of_moves(truth: Channel, other: Channel, other_rates: np.ndarray) -> float:
+    """Split ``log(p / q)`` of a move into the parts of its rate, its origin and its destination."""
+    period = max(len(truth.activity), len(other.activity))
+    truth, other = (c.at_phases(np.arange(period) % len(c.activity)) for c in (truth, other))
+    exposure, leaving = truth.exposure(truth.activity), truth.activity * truth.totals
+    by_rates = exposure @ np.where(exposure > 0, rel_entr(truth.rates, other_rates), 0)
+    by_origins = xlogy(leaving, truth.departure) - xlogy(leaving, other.departure)
+    by_destinations = truth.arrivals(leaving) * np.log(truth.appeal / other.appeal)
+    by_nulls = rel_entr(truth.null_probs, other.null_probs)
+    return float(by_rates + (by_origins + by_destinations + by_nulls).sum()) / period

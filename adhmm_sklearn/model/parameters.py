@@ -2,7 +2,8 @@
 
 Moves and sightings obey one law: in state i at phase p, outcome j has probability
 ``activity[p, i] * rate[i, j]``, and otherwise nothing happens. A `Channel` is that law, once for
-moves (nothing is a stay) and once for symbols (nothing is silence).
+moves (nothing is a stay) and once for symbols (nothing is silence). Destination curves, h,
+which the paper does not have, shift a state's moves among its outcomes and keep their sum.
 
 Equation numbers are those of Meyer and Shakeel (arXiv:1507.07495). Their tau and epsilon are the
 transposes of the rates here, and their f and g are the activity curves.
@@ -18,6 +19,9 @@ from scipy import sparse
 
 # Rates that sit on their bound sum to it only up to rounding.
 _ROUNDING = 1e-14
+# Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
+_FEW_CELLS = 2**14
+_FEW_CELLS_AN_ENTRY = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,32 @@ class Pattern:
         dense[self.rows, self.columns] = values
         return dense
 
+    def operator(self, values: np.ndarray) -> Any:
+        """Do as `matrix`, in the form that multiplies faster."""
+        return self.matrix(values, as_sparse=not self._is_dense)
+
+    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Give ``left.T @ right`` at the entries alone."""
+        if self._is_dense:
+            return (left.T @ right)[self.rows, self.columns]
+        sums, size = np.zeros(len(self.rows)), 1 + 2**18 // (len(self.rows) + 1)
+        for start in range(0, len(left), size):
+            some = slice(start, start + size)
+            sums += np.einsum("pe,pe->e", left[some, self.rows], right[some, self.columns])
+        return sums
+
+    @property
+    def _is_dense(self) -> bool:
+        n_cells = self.shape[0] * self.shape[1]
+        return n_cells <= max(_FEW_CELLS, _FEW_CELLS_AN_ENTRY * len(self.rows))
+
+
+class Destinations(NamedTuple):
+    """The curves h, which weigh where a move goes by the phase of the step that it leaves."""
+
+    activity: np.ndarray  # (period, n_states) positive
+    coefficients: np.ndarray | None = None  # (n_terms, n_states) of log h, while it is learned
+
 
 @dataclass(frozen=True, eq=False)
 class Channel:
@@ -70,6 +100,7 @@ class Channel:
     pattern: Pattern
     rates: np.ndarray  # (n_entries,)
     activity: np.ndarray  # (period, n_states)
+    destinations: Destinations | None = None  # for moves only
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -90,6 +121,46 @@ class Channel:
     def null_probs(self) -> np.ndarray:
         """`null_prob` at every phase, of shape (period, n_states)."""
         return self.null_prob(self.activity)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each entry's share of its state's total rate, of shape (n_entries,)."""
+        return self.pattern.shares(self.rates)
+
+    @property
+    def appeal(self) -> np.ndarray:
+        """h, or ones without destination curves, of shape (period, n_outcomes)."""
+        if self.destinations:
+            return self.destinations.activity
+        return np.broadcast_to(1.0, (len(self.activity), self.pattern.shape[1]))
+
+    @cached_property
+    def normalisers(self) -> np.ndarray:
+        """1 / Z, or 0 for a state without entries, where ``Z = h @ shares.T``."""
+        sums = self.appeal @ self._share_matrix.T
+        return np.divide(1, sums, out=np.zeros(sums.shape), where=sums > 0)
+
+    @cached_property
+    def departure(self) -> np.ndarray:
+        """F / Z, so that a move has the probability ``departure[p, i] * rate[i, j] * h[p, j]``."""
+        return self.activity * self.normalisers if self.destinations else self.activity
+
+    def arrivals(self, departures: np.ndarray) -> np.ndarray:
+        """Send departures by phase and state to their destinations, in the same shape."""
+        return (departures * self.normalisers) @ self._share_matrix * self.appeal
+
+    def exposure(self, departures: np.ndarray) -> np.ndarray:
+        """Give the moves by entry that departures by phase and state make, over their shares."""
+        return self.pattern.products(departures * self.normalisers, self.appeal)
+
+    @cached_property
+    def _share_matrix(self) -> Any:
+        return self.pattern.operator(self.shares)
+
+    def at_phases(self, phases: np.ndarray) -> Self:
+        """Keep some rows of the curves."""
+        destinations = Destinations(self.appeal[phases]) if self.destinations else None
+        return replace(self, activity=self.activity[phases], destinations=destinations)
 
     def null_prob(self, activity: np.ndarray) -> np.ndarray:
         """The probability of a stay, eq. (1), or silence, eq. (3), at activity (..., n_states)."""
@@ -148,16 +219,22 @@ class Parameters(NamedTuple):
     @property
     def varies(self) -> bool:
         """Whether any curve changes with time."""
-        return any((each.activity != each.activity[0]).any() for each in self.channels.values())
+        curves = self.transition.activity, self.emission.activity, self.transition.appeal
+        return any((each != each[0]).any() for each in curves)
 
-    def matrix(self, name: str, activity: np.ndarray) -> np.ndarray:
-        """Give a channel's probabilities at levels of activity of shape (N,).
+    def matrix(self, name: str, phase: int | None) -> np.ndarray:
+        """Give a channel's probabilities at a phase or, for None, their mean over the phases.
 
         For "transition" that is a of eqs. (1) and (10), of shape (N, N), a row for each origin.
         For "emission" it is b of eqs. (3) and (11), of shape (N, M + 1), with silence first.
         """
         channel = self.channels[name]
-        matrix = channel.pattern.matrix(channel.rates * activity[channel.pattern.rows])
+        channel = channel if phase is None else channel.at_phases(np.array([phase]))
+        activity = channel.activity.mean(axis=0)
+        levels = activity[channel.pattern.rows]
+        if channel.destinations:
+            levels = channel.exposure(channel.activity) / len(channel.activity)
+        matrix = channel.pattern.matrix(channel.rates * levels)
         if name == "emission":
             return np.column_stack([channel.null_prob(activity), matrix])
         np.fill_diagonal(matrix, channel.null_prob(activity))

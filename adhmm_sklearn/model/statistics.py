@@ -23,11 +23,11 @@ class Counts(Additive):
     An event is a move or a sighting. A null is a stay (xi_jj) or a silence (the paper's lambda_0j).
     """
 
-    entry_counts: (
-        np.ndarray
-    )  # (n_entries,) events by entry of the pattern: the paper's Xi or Lambda
+    entry_counts: np.ndarray  # (n_entries,) events by entry: the paper's Xi or Lambda
     event_counts: np.ndarray  # (period, n_states) the same events, by phase and state
     null_counts: np.ndarray  # (period, n_states) nulls, by phase and state
+    # (period, n_states) moves by the phase that they leave and their destination, if that matters
+    arrival_counts: np.ndarray | float = 0.0
 
     @classmethod
     def zeros(cls, channel: Channel) -> "Counts":

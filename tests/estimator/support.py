@@ -45,7 +45,7 @@ def dense(matrix):
 
 def as_truth(model):
     """Copy a fitted model's parameters into the oracle."""
-    return Truth(*(dense(getattr(model, name)) for name in FITTED))
+    return Truth(*(dense(getattr(model, name)) for name in FITTED), model.destination_activity_)
 
 
 def assert_same_fit(one, other, rtol=0.0):

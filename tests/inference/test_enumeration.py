@@ -29,6 +29,7 @@ def problems(draw):
         zeros=draw(st.sampled_from([0, 0.3, 0.7])),
         revealing=draw(st.booleans()),
     )
+    truth = truth.with_destinations(rng) if draw(st.booleans()) else truth
     start = draw(st.sampled_from([0, 1, -7, 2**61]))
     symbols, states = truth.draw(rng, draw(st.integers(1, most)), start, missing=0.2)
     known = np.where(rng.random(len(states)) < draw(st.sampled_from([0, 0.3])), states, -1)
@@ -70,9 +71,11 @@ def test_forecast_is_the_ratio_of_likelihoods(problem):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(("n_states", "n_steps"), [(2, 6), (3, 4), (9, 2)])
-def test_whole_paths_are_drawn_in_proportion(route, n_states, n_steps):
+@pytest.mark.parametrize("destinations", [False, True])
+def test_whole_paths_are_drawn_in_proportion(route, n_states, n_steps, destinations):
     rng = np.random.default_rng(n_states)
     truth = Truth.random(rng, n_states)
+    truth = truth.with_destinations(rng) if destinations else truth
     symbols, _ = truth.draw(rng, n_steps, start=1, missing=0.2)
     _, joint = truth.paths(symbols, 1)
     with taking(route):
@@ -85,10 +88,13 @@ def test_whole_paths_are_drawn_in_proportion(route, n_states, n_steps):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@given(st.integers(0, 2**32), st.booleans())
-def test_many_shuffled_compact_sequences_are_each_answered_alone(route, seed, revealing):
+@given(st.integers(0, 2**32), st.booleans(), st.booleans())
+def test_many_shuffled_compact_sequences_are_each_answered_alone(
+    route, seed, revealing, destinations
+):
     rng = np.random.default_rng(seed)
     truth = Truth.random(rng, revealing=revealing)
+    truth = truth.with_destinations(rng) if destinations else truth
     truth.eps *= 0.5
     model, parts, score, posteriors, flows = truth.model(), [], 0, [], 0
     for label, weight in zip("cab", [2, 0.5, 1], strict=True):

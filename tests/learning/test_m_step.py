@@ -75,8 +75,8 @@ def test_learned_curves_maximise_the_stated_objective(per_state, tied):
     model.set_params(curves_per_state=per_state, tie_emission_rates=tied, tol=1e-10)
     model.set_params(smoothness=smoothness, shrinkage=shrinkage).fit(X)
     assert_allclose(model.monitor_.history[-1], best, rtol=0, atol=1e-5)
-    for ours, theirs in zip(vars(as_truth(model)).values(), vars(expected).values(), strict=True):
-        assert_allclose(ours, theirs, rtol=0, atol=2e-3)
+    for name in ("startprob", "tau", "eps", "f", "g"):
+        assert_allclose(getattr(as_truth(model), name), getattr(expected, name), rtol=0, atol=2e-3)
 
 
 @pytest.mark.parametrize(("per_state", "most"), [("", 5), ("e", 10)])

@@ -5,6 +5,8 @@ No transition matrix is built. With ``stay`` and ``f`` taken at the phase of ste
     predicted[t + 1] = alpha[t] * stay + (alpha[t] * f) @ tau
     alpha[t] = predicted[t] * emission[t]
 
+With destination curves, ``f`` stands for ``f / Z``, and the product with tau is multiplied by h.
+
 The backward recursion is the gradient of the log-likelihood by `predicted`, so it serves any
 weighted `Ends`. It gives gamma and the sums of xi, eq. (8).
 
@@ -40,6 +42,7 @@ class Tally(NamedTuple):
     starts: np.ndarray  # (1, width) gamma at the first steps
     phases: np.ndarray  # (period, N_PARTS * width) stays, moves, missing, silent and seen steps
     moves: np.ndarray  # (1 or period, n_tiles * LANES) xi / tau, laid out like `Tables.incoming`
+    reached: np.ndarray  # like `Tables.arrival`: the stays and moves that end at each phase
 
 
 @inlined
@@ -119,7 +122,7 @@ def forward(
         The smallest predicted probability with the floor in it, or -1 if alpha underflowed.
     """
     tables, columns, block, predicted_probs, scales = trellis
-    startprob, padding, phases, incoming, _, tiny = tables
+    startprob, padding, phases, arrival, incoming, _, tiny = tables
     steps, (end_steps, end_states, _) = block.steps, block.ends
     width = startprob.shape[1]
     # These are alpha * stay and alpha * f. Each step writes one row, and reads the other.
@@ -139,6 +142,8 @@ def forward(
                     arriving = _tiny_product(latest, incoming.values)
                 else:
                     arriving = _product(leaving, before, incoming, k)
+                if len(arrival):
+                    arriving = arriving * load(arrival, phase, k)
                 predicted = arriving + (load(staying, before, k) + floor)
                 min_predicted = simd.minimum(min_predicted, predicted + load(padding, 0, k))
             else:
@@ -192,16 +197,20 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
         Receives the sums of gamma by code.
     """
     tables, columns, block, predicted_probs, scales = trellis
-    _, _, phases, incoming, outgoing, tiny = tables
-    starts, by_phase, moves = tally
+    _, _, phases, arrival, incoming, outgoing, tiny = tables
+    starts, by_phase, moves, reached = tally
     steps, (end_steps, end_states, end_weights) = block.steps, block.ends
     width = len(next_beta)
     counting, stepwise = len(moves) > 0, len(moves) > 1
     # Row r of `leaving` is alpha * f at a step, and row r of `betas` is `next_beta` at the next.
     leaving, betas, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)
+    # What a move finds there: `betas` times h.
+    entering = aligned(_BATCH + 1, width) if len(arrival) else betas
     for i in range(width):
         betas[0, i] = next_beta[i]
-    r, end, latest = 0, len(end_steps), load(betas, 0, 0)
+        if len(arrival):
+            entering[0, i] = next_beta[i] * arrival[(steps[-1, PHASE] + 1) % len(arrival), i]
+    r, end, latest = 0, len(end_steps), load(entering, 0, 0)
     for t in range(len(steps) - 1, -1, -1):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
         known, level = steps[t, KNOWN], emission_part(code) * width
@@ -227,7 +236,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
             if tiny:
                 onward = _tiny_product(latest, outgoing.values)
             else:
-                onward = _product(betas, r, outgoing, k)
+                onward = _product(entering, r, outgoing, k)
             # `latest` is emission * beta, ordered so that few operations wait for `onward`.
             resting = emission * (by_staying + closing) + FLOOR
             if ending:
@@ -237,6 +246,11 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
             if known >= 0:
                 latest = latest * simd.one_hot(known - k)
             store(betas, r + 1, k, latest)
+            if len(arrival):
+                if counting and origin == CONTINUED:
+                    accumulate(reached, phase, k, load(predicted_probs, t, k) * latest)
+                latest = latest * load(arrival, phase, k)
+                store(entering, r + 1, k, latest)
             by_moving = active * onward
             beta = by_moving + by_staying + closing  # so gamma is alpha * beta
             if counting:
@@ -253,13 +267,14 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
             for i in range(width):
                 if counting and origin == FRESH:
                     starts[0, i] += predicted_probs[t, i] * betas[r, i]
-                betas[r, i] = 0.0
+                betas[r, i] = entering[r, i] = 0.0
             latest = simd.broadcast(0.0)
         if r == _BATCH or stepwise or t == 0:
             if counting:
-                _count_moves(leaving, betas, r, incoming, moves, phase if stepwise else 0)
+                _count_moves(leaving, entering, r, incoming, moves, phase if stepwise else 0)
             for k in range(0, width, LANES):
                 store(betas, 0, k, load(betas, r, k))
+                store(entering, 0, k, load(entering, r, k))
             r = 0
     for i in range(width):
         next_beta[i] = betas[0, i]

@@ -51,9 +51,9 @@ def forward(
             if known >= 0 and i != known:
                 predicted_probs[t, i] = -np.inf
             elif origin == CONTINUED:
-                predicted_probs[t, i] = np.logaddexp(
-                    carry[STAY, i], _product(carry[MOVE], tables.incoming, i)
-                )
+                arriving = _product(carry[MOVE], tables.incoming, i)
+                arriving += tables.arrival[phase, i] if len(tables.arrival) else 0.0
+                predicted_probs[t, i] = np.logaddexp(carry[STAY, i], arriving)
             elif origin == FRESH:
                 predicted_probs[t, i] = tables.startprob[0, i]
             else:
@@ -81,7 +81,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
     phases, ends, width = tables.phases, block.ends, len(next_beta)
     bounds, rows, rates = tables.incoming
     counting = len(tally.moves) > 0
-    leaving, beta_after = np.empty(width), np.empty(width)
+    leaving, beta_after, entering = np.empty(width), np.empty(width), np.empty(width)
     end = len(ends.steps)
     for t in range(len(block.steps) - 1, -1, -1):
         code, phase, origin, known = block.steps[t]
@@ -93,13 +93,15 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
             closing = np.log(ends.weights[end]) + scales[t]
 
         for i in range(width):
-            beta_after[i] = next_beta[i]
+            beta_after[i] = entering[i] = next_beta[i]
+            if len(tables.arrival):
+                entering[i] += tables.arrival[(phase + 1) % len(phases), i]
         for i in range(width):
             emission = phases[phase, level + i] + columns[code, i]
             alpha = predicted_probs[t, i] + emission
             active = phases[phase, MOVE * width + i] + scales[t]
             by_staying = phases[phase, STAY * width + i] + scales[t] + beta_after[i]
-            by_moving = active + _product(beta_after, tables.outgoing, i)
+            by_moving = active + _product(entering, tables.outgoing, i)
             beta = np.logaddexp(np.logaddexp(by_staying, by_moving), closing)
             next_beta[i] = emission + beta if known < 0 or i == known else -np.inf
             if counting:
@@ -114,7 +116,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
             for tile in range(bounds[j // LANES], bounds[j // LANES + 1]):
                 cell = tile * LANES + j % LANES
                 if rates[0, cell] > -np.inf:
-                    count = np.exp(leaving[rows[tile]] + beta_after[j])
+                    count = np.exp(leaving[rows[tile]] + entering[j])
                     tally.moves[phase % len(tally.moves), cell] += count
 
         for e in range(end, after):
@@ -127,3 +129,6 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
                 if counting and origin == FRESH:
                     tally.starts[0, i] += np.exp(predicted_probs[t, i] + next_beta[i])
                 next_beta[i] = -np.inf
+        elif len(tally.reached):
+            for i in range(width):
+                tally.reached[phase, i] += np.exp(predicted_probs[t, i] + next_beta[i])

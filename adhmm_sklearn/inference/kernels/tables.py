@@ -35,13 +35,14 @@ class BlockSparse(NamedTuple):
 class Tables(NamedTuple):
     """The model as the kernels read it.
 
-    A row of `phases` has the probability to stay, the transition activity f, and the factor of the
+    A row of `phases` has the probability to stay, `Channel.departure`, and the factor of the
     emission probability that depends on the phase: 1 if missing, that of silence, and g if seen.
     """
 
     startprob: np.ndarray  # (1, width)
     padding: np.ndarray  # (1, width) 1 in the columns that are no state
     phases: np.ndarray  # (period, N_PARTS * width)
+    arrival: np.ndarray  # (period or 0, width) h of a move that ends at each phase, if there is h
     incoming: BlockSparse  # the transition rates
     outgoing: BlockSparse  # their transpose
     tiny: bool  # at most `UNROLL` states; the tiles are then the first rows, in order
@@ -134,13 +135,17 @@ class Model:
         phases = aligned(period, N_PARTS * self.width)
         parts = phases.reshape(period, N_PARTS, self.width)[:, :, :n]
         parts[:, STAY] = transition.null_probs
-        parts[:, MOVE] = transition.activity
+        parts[:, MOVE] = transition.departure
         parts[:, IF_MISSING] = 1
         parts[:, IF_SILENT] = emission.null_probs
         parts[:, IF_SEEN] = emission.activity
+        arrival = aligned(period if transition.destinations else 0, self.width)
+        if transition.destinations:
+            arrival[:, n:] = 1
+            arrival[1:, :n], arrival[0, :n] = transition.appeal[:-1], transition.appeal[-1]
         incoming = self.layout.incoming.fill(transition.rates)
         outgoing = self.layout.outgoing.fill(transition.rates)
-        self.tables = Tables(first, padding, phases, incoming, outgoing, n <= UNROLL)
+        self.tables = Tables(first, padding, phases, arrival, incoming, outgoing, n <= UNROLL)
 
     @cached_property
     def log_tables(self) -> Tables:

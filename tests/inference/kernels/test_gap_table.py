@@ -37,6 +37,7 @@ def flat(statistics):
 def test_both_kernels_agree(route, seed, n_states, detection_prob, missing, shared_symbol, labels):
     rng = np.random.default_rng(seed)
     truth = Truth.random(rng, n_states, period=rng.integers(1, 6), zeros=0.2, revealing=True)
+    truth = truth.with_destinations(rng) if seed % 2 else truth
     truth.eps = (
         np.column_stack([truth.eps * 0.9, np.full(n_states, 0.1 * shared_symbol)]) * detection_prob
     )
@@ -61,10 +62,11 @@ def test_both_kernels_agree(route, seed, n_states, detection_prob, missing, shar
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@given(seed=st.integers(0, 2**32), revealing=st.booleans())
-def test_counts_match_enumeration(route, seed, revealing):
+@given(seed=st.integers(0, 2**32), revealing=st.booleans(), destinations=st.booleans())
+def test_counts_match_enumeration(route, seed, revealing, destinations):
     rng = np.random.default_rng(seed)
     truth = Truth.random(rng, n_symbols=3, revealing=revealing)
+    truth = truth.with_destinations(rng) if destinations else truth
     symbols, _ = truth.draw(rng, 7, start=2, missing=0.2)
     with taking(route):
         records, parameters = prepared(truth.model(), frame(symbols, 2), revealing)
@@ -76,6 +78,7 @@ def test_counts_match_enumeration(route, seed, revealing):
         (found.starts, posteriors[0]),
         (found.transition.entry_counts, moves.sum(axis=0)[truth.tau > 0]),
         (found.transition.event_counts, moves.sum(axis=2)),
+        (found.transition.arrival_counts, moves.sum(axis=1) * destinations),
         (found.transition.null_counts, np.einsum("pii->pi", flows)),
         (found.emission.entry_counts, heard[truth.eps > 0]),
         (found.emission.event_counts, phases * (symbols > 0) @ posteriors),
