@@ -6,13 +6,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
+from adhmm_sklearn.cli.reading import add_reading
 from adhmm_sklearn.events import EventBinner
 
-# Keywords of read_events, but that "date" and "time" together make its `time`.
-READING = (
-    *("subject", "date", "time", "place", "tz", "source_tz", "dayfirst", "time_format"),
-    *("epoch_unit", "incomplete", "encoding", "delimiter", "sheet"),
-)
 BINNING = ("step", "max_gap", "max_places", "min_count")
 
 _EXAMPLES = """examples:
@@ -46,7 +42,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     fit = commands.add_parser("fit", help=what, description=f"F{what[1:]}.", usage=usage)
     _add_common(fit)
     _add_model(fit)
-    _add_reading(fit, None)
+    add_reading(fit, stored=False)
 
     what = "apply the models of an earlier fit to a new log"
     usage = "adhmm predict MODEL FILE --out DIR [options]"
@@ -55,9 +51,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "model", type=Path, metavar="MODEL", help="the folder that fit wrote, or its model.adhmm"
     )
     _add_common(predict)
-    _add_reading(predict, "Each is by default as it was in the fit.").add_argument(
-        "--forget", action="store_true", default=False, help="do not reuse them, but for --tz"
-    )
+    add_reading(predict, stored=True)
     return parser.parse_args(argv)
 
 
@@ -68,7 +62,6 @@ def given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="delimited text, maybe compressed; Parquet; xlsx")
     add("--out", type=_folder, required=True, metavar="DIR", help="the folder to write to")
     add(
         "--max-gap",
@@ -92,35 +85,6 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-count", type=int, metavar="N", help="places seen in under N steps become 'other'")
     add("--jobs", type=_jobs, default=None, metavar="N", help="cores to fit on (default 1; -1 all)")
-
-
-def _add_reading(parser: argparse.ArgumentParser, description: str | None) -> Any:
-    group = parser.add_argument_group("reading the log", description)
-    who, order = (group.add_mutually_exclusive_group().add_argument for _ in range(2))
-    add = group.add_argument
-    who("--subject", metavar="COL", help="the column of who was seen (default subject)")
-    who("--no-subject", dest="subject", action="store_const", const=None, help="all rows are one")
-    add("--time", metavar="COL", help="the column of when (default time)")
-    add("--date", metavar="COL", help="the column of dates, if --time has only the time of day")
-    add("--place", metavar="COL", help="the column of where (default place)")
-    add("--tz", metavar="ZONE", help="the local clock, such as Europe/Berlin")
-    add("--source-tz", metavar="ZONE", help="the clock the times were written on, if not local")
-    order("--dayfirst", action="store_const", const=True, help="03/04/2024 is in April")
-    order("--monthfirst", dest="dayfirst", action="store_const", const=False, help="or in March")
-    add("--time-format", metavar="FORMAT", help="for unusual times, such as '%%d%%m%%Y %%Hh%%M'")
-    add("--epoch-unit", choices=["s", "ms", "us", "ns", "excel"], help="what numeric times count")
-    add(
-        "--incomplete", choices=["skip", "raise"], help="for rows with an empty cell (default skip)"
-    )
-    add("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
-    add(
-        "--delimiter",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        metavar="CHAR",
-        help="one character, or tab (default: detected)",
-    )
-    add("--sheet", metavar="NAME", help="of a workbook")
-    return group
 
 
 def _folder(text: str) -> Path:

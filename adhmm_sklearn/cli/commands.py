@@ -5,17 +5,16 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
-
-import pandas as pd
+from typing import BinaryIO
 
 from adhmm_sklearn.archive.atomic import replacing
-from adhmm_sklearn.cli.arguments import BINNING, READING, given
+from adhmm_sklearn.cli.arguments import BINNING, given
 from adhmm_sklearn.cli.limits import check_size
 from adhmm_sklearn.cli.messages import noting
 from adhmm_sklearn.cli.outputs import TimelineWriter
+from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
 from adhmm_sklearn.cli.storage import read_models, write_models
-from adhmm_sklearn.events import EventBinner, read_events
+from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.io.times import time_zone
@@ -34,11 +33,11 @@ OUTPUTS = TIMELINE, MODEL, REPORT = "timeline.csv", "model.adhmm", "report.html"
 def run(options: Namespace) -> str:
     """Do what the command line asks, and give the summary."""
     notes: list[str] = []
-    with _outputs(options.out, options.file) as (timeline_file, model_file, report_file):
+    with _outputs(options.out, input_paths(options)) as (timeline_file, model_file, report_file):
         with noting(notes):
             models, cohort = (_fit if options.command == "fit" else _load)(options, model_file)
             tracks, writer = models.tracks(cohort), TimelineWriter(timeline_file)
-            facts = RunSummary(options.file.name, models, cohort, tracks)
+            facts = RunSummary(input_name(options), models, cohort, tracks)
             for subject, timeline in timelines(tracks, cohort.clock, True, 1, sys.stderr.isatty()):
                 writer.write(subject, timeline)
                 facts.add(subject, timeline)
@@ -50,10 +49,10 @@ def run(options: Namespace) -> str:
 
 
 @contextmanager
-def _outputs(folder: Path, log: Path) -> Iterator[list[BinaryIO]]:
+def _outputs(folder: Path, inputs: list[Path]) -> Iterator[list[BinaryIO]]:
     """Open the drafts first, so that a folder that cannot be written fails before the fit."""
     paths = [folder / name for name in OUTPUTS]
-    if any(path.exists() and path.samefile(log.expanduser()) for path in paths):
+    if any(path.exists() and path.samefile(each) for path in paths for each in inputs):
         raise ValueError("The output would replace the log itself. Choose another --out.")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder, and {quote(str(folder))} is a file.")
@@ -70,7 +69,6 @@ def _outputs(folder: Path, log: Path) -> Iterator[list[BinaryIO]]:
 
 
 def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
-    reading = given(options, READING)
     settings = SubjectwiseHMM(EventBinner(**given(options, ("tz", *BINNING))))
     if "period" in options:
         day, weekly = Options.of(settings.binner).clock.period, options.period == "week"
@@ -78,7 +76,7 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
         settings.set_params(estimator=template)
     plan = Plan.of(settings, options.pooled)
     plan = plan._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
-    log = _read(options.file, reading)
+    log, _, reading = read_input(options)
     if plan.verbose:
         print(f"Fitting {count(len(log), 'event')}; a first run also compiles.", file=sys.stderr)
     binner, cohort = bin_log(log, plan, compact=True)
@@ -91,24 +89,14 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
 def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     path = options.model.expanduser()
     path = path / MODEL if path.is_dir() else path
-    (models, reading), overrides = read_models(path), given(options, READING)
+    models, reading = read_models(path)
     model_file.write(path.read_bytes())
-    stored = {} if options.forget else reading
-    if overrides.keys() & {"time_format", "epoch_unit"}:
-        stored |= {"time_format": None, "epoch_unit": None}
     clock = clock_of(models.binner.set_params(**given(options, BINNING)))
-    if "tz" in overrides:
-        clock = clock._replace(tz=time_zone(overrides["tz"], "tz"))
-    log = _read(options.file, stored | overrides | {"tz": clock.tz})
+    if "tz" in options:
+        clock = clock._replace(tz=time_zone(options.tz, "tz"))
+    log = read_input(options, reading, clock.tz).log
     cohort = models.bin(log, compact=True, clock=clock)
     period = max(model.period or 1 for model in models.estimators.values())
     max_places = max(len(space.places) for space in models.spaces.values()) - 1
     check_size(cohort, period, max_places, models.pooled)
     return models, cohort
-
-
-def _read(path: Path, reading: dict[str, Any]) -> pd.DataFrame:
-    keywords = dict(reading)
-    if (date := keywords.pop("date", None)) is not None:
-        keywords["time"] = (date, keywords.get("time", "time"))
-    return read_events(path, **keywords)

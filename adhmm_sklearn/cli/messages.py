@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
-from adhmm_sklearn.cli.arguments import BINNING, READING
+from adhmm_sklearn.cli.arguments import BINNING
+from adhmm_sklearn.cli.reading import READING
 from adhmm_sklearn.messages.errors import message_of
 from adhmm_sklearn.messages.text import Message, Option
 
@@ -32,7 +33,11 @@ def _render(part: object) -> str:
             return "--dayfirst" if dayfirst else "--monthfirst"
         case Option("time", tuple()):
             return "--date COL --time COL"
-        case Option(name, value) if name in READING + BINNING:
+        case Option("away"):
+            return "--away"
+        case Option("check"):
+            return "--no-check"
+        case Option(name, value) if name in (*READING, *BINNING, "pooling", "places"):
             flag = "--" + name.replace("_", "-")
             text = "none" if value is None else shlex.quote(str(value))
             return flag if value is ... else f"{flag} {text}"

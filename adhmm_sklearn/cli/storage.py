@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from adhmm_sklearn.archive import container
-from adhmm_sklearn.cli.arguments import READING
+from adhmm_sklearn.cli.reading import Reading
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import binner_from_dict, binner_to_dict
@@ -15,10 +15,10 @@ from adhmm_sklearn.subjectwise.pipeline import EVERYONE, Models
 
 
 def write_models(
-    file: BinaryIO, settings: SubjectwiseHMM, models: Models, reading: dict[str, Any]
+    file: BinaryIO, settings: SubjectwiseHMM, models: Models, reading: Reading
 ) -> None:
     """Write the models that were fitted with some settings, and the options that read their log."""
-    command = {"reading": reading}
+    command = reading.describe()
     if models.pooled:
         kind, data = single.KIND, single.describe(models.estimators[EVERYONE])
         command["binner"] = binner_to_dict(models.binner)
@@ -28,7 +28,7 @@ def write_models(
     container.write(file, {"kind": kind, "model": data, "command": command})
 
 
-def read_models(path: Path) -> tuple[Models, dict[str, Any]]:
+def read_models(path: Path) -> tuple[Models, Reading]:
     """Undo `write_models`."""
     with container.reading(path, subjectwise.KIND, single.KIND) as manifest:
         if "command" in manifest:
@@ -39,10 +39,8 @@ def read_models(path: Path) -> tuple[Models, dict[str, Any]]:
     )
 
 
-def _rebuild(kind: str, data: Any, command: Any) -> tuple[Models, dict[str, Any]]:
-    reading = command["reading"]
-    if not all(name in READING and isinstance(v, str | bool | None) for name, v in reading.items()):
-        raise ValueError("its options for reading a log are unknown")
+def _rebuild(kind: str, data: Any, command: Any) -> tuple[Models, Reading]:
+    reading = Reading.rebuild(command)
     if kind == subjectwise.KIND:
         return Models.of(subjectwise.rebuild(SubjectwiseHMM, data)), reading
     model, binner = single.rebuild(ActivityDrivenHMM, data), binner_from_dict(command["binner"])
