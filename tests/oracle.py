@@ -17,6 +17,7 @@ class Truth:
     f: np.ndarray
     g: np.ndarray
     h: np.ndarray | None = None
+    closures: list | None = None
 
     @classmethod
     def random(cls, rng, n_states=3, n_symbols=2, period=3, zeros=0.0, revealing=False):
@@ -37,6 +38,17 @@ class Truth:
     def with_destinations(self, rng):
         return replace(self, h=np.exp(rng.normal(0, 1.5, self.f.shape)))
 
+    def with_closures(self, rng, states, start=0):
+        """Close states at random, but leave a path open: these states, from the time `start` on."""
+        closures = []
+        for state in rng.integers(len(self.startprob), size=6):
+            first, stop = np.sort(rng.integers(-1, len(states) + 2, 2))
+            if state not in states[max(first, 0) : max(stop, 0)]:
+                closures.append(
+                    [state, start + first, 2**62 if stop > len(states) else start + stop]
+                )
+        return replace(self, closures=closures)
+
     def model(self, **settings):
         """Make the estimator with these parameters set by hand."""
         model = self.unfitted(**settings)
@@ -51,6 +63,7 @@ class Truth:
             "transition_activity": self.f,
             "emission_activity": self.g,
             "destination_activity": self.h,
+            "closures": self.closures,
             "period": len(self.f),
         }
         return ActivityDrivenHMM(**defaults | settings)
@@ -78,6 +91,9 @@ class Truth:
                 joint *= self.emissions(start + t)[paths[:, t], symbol]
             if known is not None and known[t] >= 0:
                 joint *= paths[:, t] == known[t]
+            elif symbol <= 0:
+                for state, first, stop in self.closures or []:
+                    joint *= (paths[:, t] != state) | (not first <= start + t < stop)
         return paths, joint
 
     def posteriors(self, symbols, start=0, known=None):

@@ -1,10 +1,11 @@
-"""Check the arrays that describe a model: curves, masks, rates and start probabilities."""
+"""Check the arrays that describe a model: curves, masks, closures, rates and the start."""
 
 from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
 
+from adhmm_sklearn.model.closures import Closures
 from adhmm_sklearn.model.parameters import Channel, Pattern
 
 # What a sum of probabilities may be off by, as when it was typed with a few digits.
@@ -114,6 +115,31 @@ def as_mask(name: str, value: Any) -> Any:
     if not np.isin(mask.data if sparse.issparse(mask) else mask, (0, 1)).all():
         raise ValueError(f"{name} must hold True and False. For weights, pass `weights > 0`.")
     return mask
+
+
+def as_closures(value: Any, n_states: int) -> Closures | None:
+    """Read rows of state, start and stop; None if they close nothing."""
+    try:
+        rows = np.asarray([] if value is None else value)
+        if rows.shape in ((0,), (0, 3)):
+            return None
+        if rows.dtype.kind not in "iu" or rows.shape[1:] != (3,) or rows.max() >= 2**63:
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            "closures must be integers of shape (n, 3): a state, and the time steps at which its "
+            f"closure starts and stops, with -2**62 or 2**62 for an open end. It is {value!r:.60}."
+        ) from None
+    states, starts, stops = (rows := rows.astype(np.int64)).T
+    for bad, reason in [
+        ((states < 0) | (states >= n_states), f"The model has the states 0 to {n_states - 1}."),
+        (stops < starts, "It stops before it starts: the order is state, start, stop."),
+    ]:
+        if bad.any():
+            raise ValueError(
+                f"closures has {rows[bad][0].tolist()} in row {bad.argmax()}. {reason}"
+            )
+    return Closures.of(rows[starts < stops]) if (starts < stops).any() else None
 
 
 def off_diagonal(pattern: Pattern) -> Pattern:

@@ -70,13 +70,22 @@ def check_ranges(rows: Rows, parameters: Parameters) -> None:
 
 
 @contextmanager
-def explained(model: Any, rows: Rows, like: Parameters, weighted: bool = False) -> Iterator[None]:
-    """Turn an `ImpossibleError` into an error that names the sequence and the time."""
+def explained(
+    model: Any,
+    rows: Rows,
+    like: Parameters,
+    weighted: bool = False,
+    otherwise: Message = IMPOSSIBLE_LATER,
+) -> Iterator[None]:
+    """Turn an `ImpossibleError` into an error that names the sequence and the time.
+
+    `otherwise` is the reason if the rows themselves are possible under `like`.
+    """
     try:
         yield
     except ImpossibleError:
         reason = inactive_sighting(model, rows, like) or explain_impossible(rows, like, weighted)
-        raise InputError.of(reason or IMPOSSIBLE_LATER) from None
+        raise InputError.of(reason or otherwise) from None
 
 
 def inactive_sighting(model: Any, rows: Rows, parameters: Parameters) -> Message | None:
@@ -117,6 +126,7 @@ def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool) -> Me
         return None
     sequence, time = int(np.flatnonzero(counted)[found[0]]), found[1]
     labels = " the known states in the state column," if rows.sequences.known.size else ""
+    labels += " the closures," if parameters.closures else ""
     text = (
         "In X, {sequence} is impossible under the model: no path explains it as far as time "
         "{time}. Check{labels} the masks, the activity curves, and any rates or starts of 0; a fit "

@@ -176,8 +176,9 @@ class Fit:
             first = random_start(like, rng)
         else:
             # What is given may rule out the guessed path, so the rest must leave room for others.
-            strength = max(model.prior_strength, 1.0 if given else 0.0)
-            moves = self.moves.with_room() if self.moves and given else self.moves
+            needs_room = bool(given or like.closures)
+            strength = max(model.prior_strength, 1.0 if needs_room else 0.0)
+            moves = self.moves.with_room() if self.moves and needs_room else self.moves
             first = interpolated_start(self.data, like, data_counts, strength, rng, moves)
         first = first._replace(**given)
         frozen = {name: getattr(first, name) for name in fields - self.fitted}

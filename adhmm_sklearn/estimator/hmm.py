@@ -52,6 +52,10 @@ class ActivityDrivenHMM(BaseHMM):
         False forbids a move. The diagonal is ignored, since staying is always allowed.
     emission_mask : array-like or sparse array of shape (N, M), optional
         False forbids a symbol in a state.
+    closures : array-like of int of shape (n, 3), optional
+        Rows of state, start and stop. From time start to stop - 1, in every sequence, paths
+        through that state have likelihood 0, except at a step with a sighting or a known state.
+        It is read at each call, so it can be changed without a new fit.
     init : {"auto", "interpolate", "random"}
         "interpolate" guesses the path between sightings, as the paper does. "auto" does so unless
         there are more states than symbols.
@@ -152,6 +156,7 @@ class ActivityDrivenHMM(BaseHMM):
         period: int | None = None,
         transition_mask: Any = None,
         emission_mask: Any = None,
+        closures: ArrayLike | None = None,
         init: str = "auto",
         startprob_init: ArrayLike | None = None,
         transition_rates_init: Any = None,
@@ -189,6 +194,7 @@ class ActivityDrivenHMM(BaseHMM):
         self.period = period
         self.transition_mask = transition_mask
         self.emission_mask = emission_mask
+        self.closures = closures
         self.init = init
         self.startprob_init = startprob_init
         self.transition_rates_init = transition_rates_init
@@ -319,7 +325,7 @@ class ActivityDrivenHMM(BaseHMM):
         start_time: int = 0,
         with_time: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw one sequence.
+        """Draw one sequence, with every state open whatever `closures` says.
 
         Parameters
         ----------
@@ -433,6 +439,8 @@ class ActivityDrivenHMM(BaseHMM):
     def periodic_distribution(self) -> np.ndarray:
         """Compute the long-run occupancy at each phase; a chain without a unique one raises.
 
+        Every state is taken to be open, whatever `closures` says.
+
         Returns
         -------
         ndarray of shape (P, n_components)
@@ -473,7 +481,7 @@ class ActivityDrivenHMM(BaseHMM):
         Parameters
         ----------
         X, lengths
-            As in `fit`. Weights and known states play no part.
+            As in `fit`. Weights, known states and `closures` play no part.
         n_replicates : int
             How often the model redraws the records, with the same times and missing steps.
         random_state : int or generator, optional

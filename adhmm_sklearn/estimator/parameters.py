@@ -51,7 +51,8 @@ def parameters_of(model: Any) -> Parameters:
         check_arrays.check_shape(name, rates, shape, f"(n_components, {spec.n_outcomes})")
         channels[spec.name] = check_arrays.as_channel(name, rates, activity, None)
     moves = replace(channels["transition"], destinations=Destinations(*h) if h else None)
-    return Parameters(startprob, moves, channels["emission"], periodic)
+    closures = check_arrays.as_closures(model.closures, n_states)
+    return Parameters(startprob, moves, channels["emission"], periodic, closures)
 
 
 def _fitted_or_given(model: Any, argument: str) -> tuple[str, Any]:

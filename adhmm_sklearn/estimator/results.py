@@ -20,6 +20,12 @@ from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.parameters import Parameters
 
+_ALL_CLOSED = Message(
+    "impossible",
+    "The forecast comes to a time when closures leave no state within reach. Lower n_steps, or "
+    "keep a state open.",
+)
+
 
 class Forecast(NamedTuple):
     """Probabilities at the steps after each sequence, in order of first appearance.
@@ -111,7 +117,7 @@ def forecast(model: Any, parameters: Parameters, rows: Rows, n_steps: int) -> Fo
         raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
     width = parameters.n_states + parameters.n_symbols
     check_size(len(rows.labels) * n_steps * width, "Lower n_steps, or pass fewer sequences.")
-    with explained(model, rows, parameters):
+    with explained(model, rows, parameters, otherwise=_ALL_CLOSED):
         return Forecast(*marginals.forecast(parameters, rows.sequences, n_steps, n_threads(model)))
 
 

@@ -230,6 +230,7 @@ def build_structure(model: Any, n_symbols_seen: int) -> Parameters:
         Channel(moves, np.zeros(len(moves.rows)), f, Destinations(*h) if h else None),
         Channel(sightings, np.zeros(len(sightings.rows)), g),
         periodic,
+        check_arrays.as_closures(model.closures, n_states),
     )
 
 

@@ -14,6 +14,7 @@ KIND = "ActivityDrivenHMM"
 NEWER_ARGUMENTS: dict[str, Any] = {
     "destination_activity": None,
     "destination_smoothness": 1.0,
+    "closures": None,
     "move_prior": None,
     "move_prior_strength": None,
     "leave_prior": None,

@@ -25,9 +25,9 @@ _Result = TypeVar("_Result")
 
 
 class PreparedSequences:
-    """Sequences prepared for passes with one period and one pattern of emissions.
+    """Sequences prepared for passes with one period, pattern of emissions and set of closures.
 
-    `like` is any parameters with that period and pattern. `use_gaps` says whether to use the gap
+    `like` is any parameters with those. `use_gaps` says whether to use the gap
     table where a symbol reveals a state; by default it is used if it saves work.
     """
 

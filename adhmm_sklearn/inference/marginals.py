@@ -101,7 +101,7 @@ def _apply_emissions(trellis: Trellis, at: np.ndarray, in_logs: bool) -> None:
     phases, steps, width = tables.phases, block.steps, predicted_probs.shape[1]
     for t in at:
         code, phase = steps[t, CODE], steps[t, PHASE]
-        level = emission_part(code) * width
+        level = emission_part(code, block.first_symbol) * width
         if in_logs:
             for i in range(width):
                 emission = phases[phase, level + i] + columns[code, i]

@@ -52,8 +52,9 @@ def compare(
     """Compare sightings by phase, and silences by length.
 
     Replicates keep the times and the missing steps of the records. Row 0 of the counts is the
-    records themselves.
+    records themselves. Closures play no part.
     """
+    parameters = parameters._replace(closures=None)
     stream, simulator = Stream.plain(sequences, parameters), Simulator(parameters, rng)
     sightings, silences = (
         np.zeros((1 + n_replicates, size)) for size in (parameters.period, _N_LENGTHS)

@@ -119,7 +119,7 @@ def _sample_backward(
         end, row = len(end_steps) - 1, len(at) - 1
         for t in range(len(steps) - 1, -1, -1):
             code, p = steps[t, CODE], steps[t, PHASE]
-            level = emission_part(code) * width
+            level = emission_part(code, block.first_symbol) * width
             closing = end >= 0 and end_steps[end] == t
             if closing:
                 end -= 1

@@ -56,7 +56,8 @@ def _forward(
     end, latest = 0, load(leaving, 1, 0)
     for t in range(len(steps)):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
-        known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
+        known, now, before = steps[t, KNOWN], t & 1, ~t & 1
+        level = emission_part(code, block.first_symbol) * width
         for i in range(width if known >= 0 else 0):
             penalty[0, i] = 0.0 if i == known else -np.inf
         for k in range(0, width, LANES):

@@ -17,6 +17,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from adhmm_sklearn.model.closures import Closures
+
 # Rates that sit on their bound sum to it only up to rounding.
 _ROUNDING = 1e-14
 # Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
@@ -190,6 +192,7 @@ class Parameters(NamedTuple):
     transition: Channel
     emission: Channel
     periodic: bool = True
+    closures: Closures | None = None
 
     @property
     def channels(self) -> dict[str, Channel]:

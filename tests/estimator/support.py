@@ -45,7 +45,11 @@ def dense(matrix):
 
 def as_truth(model):
     """Copy a fitted model's parameters into the oracle."""
-    return Truth(*(dense(getattr(model, name)) for name in FITTED), model.destination_activity_)
+    return Truth(
+        *(dense(getattr(model, name)) for name in FITTED),
+        model.destination_activity_,
+        model.closures,
+    )
 
 
 def assert_same_fit(one, other, rtol=0.0):

@@ -1,5 +1,7 @@
 """Every question about hidden states, against enumeration of all paths, by every route."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +35,10 @@ def problems(draw):
     start = draw(st.sampled_from([0, 1, -7, 2**61]))
     symbols, states = truth.draw(rng, draw(st.integers(1, most)), start, missing=0.2)
     known = np.where(rng.random(len(states)) < draw(st.sampled_from([0, 0.3])), states, -1)
+    if draw(st.booleans()):
+        # The true path may be in a closed state where it is seen or known.
+        hidden = np.where((symbols > 0) | (known >= 0), -1, states)
+        truth = truth.with_closures(rng, hidden, start)
     return truth, symbols, start, known
 
 
@@ -59,7 +65,7 @@ def test_every_answer_matches_enumeration(route, problem):
 @given(problems())
 def test_forecast_is_the_ratio_of_likelihoods(problem):
     truth, symbols, start, _ = problem
-    symbols = symbols[:2]
+    truth, symbols = replace(truth, closures=None), symbols[:2]
     forecast = truth.model().forecast(frame(symbols, start), 2)
     assert_allclose(forecast.states[0], truth.posteriors([*symbols, -1, -1], start)[-2:], **EXACT)
     before = truth.paths(symbols, start)[1].sum()
@@ -77,11 +83,13 @@ def test_whole_paths_are_drawn_in_proportion(route, n_states, n_steps, destinati
     truth = Truth.random(rng, n_states)
     truth = truth.with_destinations(rng) if destinations else truth
     symbols, _ = truth.draw(rng, n_steps, start=1, missing=0.2)
+    truth.closures = [[0, 2, 3]] if destinations else None
     _, joint = truth.paths(symbols, 1)
     with taking(route):
         drawn = truth.model().sample_paths(frame(symbols, 1), 200_000, random_state=1)
     counts = np.bincount(drawn @ n_states ** np.arange(n_steps)[::-1], minlength=len(joint))
-    expected = joint / joint.sum() * len(drawn)
+    assert not counts[joint == 0].any()
+    counts, expected = counts[joint > 0], joint[joint > 0] / joint.sum() * len(drawn)
     rare = expected < np.sort(expected)[3] + 5
     pooled = [np.append(each[~rare], each[rare].sum()) for each in (counts, expected)]
     assert chisquare(*pooled).pvalue > 1e-3
@@ -96,6 +104,7 @@ def test_many_shuffled_compact_sequences_are_each_answered_alone(
     truth = Truth.random(rng, revealing=revealing)
     truth = truth.with_destinations(rng) if destinations else truth
     truth.eps *= 0.5
+    truth.closures = [[0, -(2**62), -1], [1, -3, 2], [1, 1, 4], [0, 6, 2**62]] if seed % 2 else None
     model, parts, score, posteriors, flows = truth.model(), [], 0, [], 0
     for label, weight in zip("cab", [2, 0.5, 1], strict=True):
         start = int(rng.integers(-5, 5))

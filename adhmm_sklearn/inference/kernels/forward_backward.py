@@ -134,7 +134,8 @@ def forward(
     end = 0
     for t in range(len(steps)):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
-        known, level, now, before = steps[t, KNOWN], emission_part(code) * width, t & 1, ~t & 1
+        known, now, before = steps[t, KNOWN], t & 1, ~t & 1
+        level = emission_part(code, block.first_symbol) * width
         sums = simd.broadcast(0.0)
         for k in range(0, width, LANES):
             if origin == CONTINUED:
@@ -213,7 +214,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
     r, end, latest = 0, len(end_steps), load(entering, 0, 0)
     for t in range(len(steps) - 1, -1, -1):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
-        known, level = steps[t, KNOWN], emission_part(code) * width
+        known, level = steps[t, KNOWN], emission_part(code, block.first_symbol) * width
         # An end at this step starts beta: by `closing` in all states, or by `of_ends` in one.
         scale, closing, ending = scales[t], 0.0, False
         while end > 0 and end_steps[end - 1] == t:

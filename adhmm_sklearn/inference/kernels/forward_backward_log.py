@@ -44,7 +44,7 @@ def forward(
     end = 0
     for t in range(len(block.steps)):
         code, phase, origin, known = block.steps[t]
-        level = emission_part(code) * width
+        level = emission_part(code, block.first_symbol) * width
         if origin != CONTINUED:
             log_scale = 0.0
         for i in range(width):
@@ -85,7 +85,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
     end = len(ends.steps)
     for t in range(len(block.steps) - 1, -1, -1):
         code, phase, origin, known = block.steps[t]
-        level = emission_part(code) * width
+        level = emission_part(code, block.first_symbol) * width
         closing, after = -np.inf, end
         while end > 0 and ends.steps[end - 1] == t:
             end -= 1

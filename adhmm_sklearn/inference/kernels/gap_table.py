@@ -3,7 +3,8 @@
 A symbol that only one state can emit reveals that state, and the likelihood factors there. Silent
 gaps that start in the same state and phase differ only in where they stop, so the longest stands
 for them all, with an end for each distinct (length, next state) weighted by how often it occurs.
-A gap with anything but silence in it stays a subsequence of its own.
+A gap with anything but silence in it stays a subsequence of its own, as does one in which a
+closure starts or stops.
 """
 
 from typing import NamedTuple
@@ -36,6 +37,13 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     gaps, weights = np.empty((6, size), dtype=np.int64), np.empty(size)
     size = _find_gaps(sequences, revealed, by_symbol, event_counts, gaps, weights)
     first, last, origins, lengths, states, kinds = gaps[:, :size]
+    if like.closures:
+        starts = sequences.times[first]
+        epochs = like.closures.epochs(starts)
+        epochs = np.where(
+            epochs == like.closures.epochs(starts + lengths), epochs, ~np.arange(size)
+        )
+        kinds = np.unique(epochs * (kinds.max() + 1) + kinds, return_inverse=True)[1]
 
     # Keep the longest gap of a kind. At a tie, one that ends its sequence: its last step is silent.
     ranks = 2 * lengths + (states == ANY)
@@ -55,7 +63,8 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     steps, states = np.divmod(keys, n_states + 1)
     ends = Ends(steps, states + ANY, np.bincount(inverse, weights[:size], len(keys)))
     sightings = Counts(by_symbol[emission.columns], event_counts, np.zeros_like(event_counts))
-    return GapTable(Stream(sequences, period, n_symbols, subsequences, ends), sightings)
+    stream = Stream(sequences, period, n_symbols, subsequences, ends, like.closures)
+    return GapTable(stream, sightings)
 
 
 @kernel

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.scratch import scratch
+from adhmm_sklearn.model.closures import Closures
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
@@ -25,8 +26,10 @@ ANY = -1
 # The columns of `Block.steps`.
 N_COLUMNS = 4
 CODE, PHASE, ORIGIN, KNOWN = range(N_COLUMNS)
-# What was observed at a step. The i-th symbol of a block's alphabet has `SYMBOL_CODE` + i.
+# What was observed at a step. The i-th symbol of a block's alphabet has `SYMBOL_CODE` + i. With
+# closures, a further pair of codes for each row of `Block.closed` comes before the symbols.
 MISSING_CODE, SILENT_CODE, SYMBOL_CODE = range(3)
+_NONE_CLOSED = np.zeros((0, 0), dtype=bool)
 
 
 class Subsequences(NamedTuple):
@@ -57,6 +60,8 @@ class Block(NamedTuple):
     steps: np.ndarray  # int32 (n_steps, N_COLUMNS) the `CODE`, `PHASE`, `ORIGIN` and `KNOWN` state
     alphabet: np.ndarray  # the symbols that occur in it
     ends: Ends  # with steps counted from `start`
+    closed: np.ndarray  # bool (n_epochs, at most n_states) the closed states, by epoch that occurs
+    first_symbol: int  # the code of ``alphabet[0]``
 
     def locate(self, wanted: np.ndarray) -> tuple[slice, np.ndarray]:
         """Find which of some sorted steps of the stream lie in the block, and where in it."""
@@ -72,6 +77,7 @@ class Stream:
     n_symbols: int
     subsequences: Subsequences
     ends: Ends
+    closures: Closures | None
     kept: dict[range, Block] | None = field(default=None, repr=False)
 
     @classmethod
@@ -81,7 +87,7 @@ class Stream:
         n = len(sequences.weights)
         subsequences = Subsequences(rows[:-1], rows[1:] - 1, np.full(n, FRESH), offsets)
         ends = Ends(offsets[1:] - 1, np.full(n, ANY), np.ones(n))
-        return cls(sequences, like.period, like.n_symbols, subsequences, ends)
+        return cls(sequences, like.period, like.n_symbols, subsequences, ends, like.closures)
 
     @property
     def n_steps(self) -> int:
@@ -109,10 +115,25 @@ class Stream:
         )
         inside, at = locate(self.ends.steps, steps)
         ends = Ends(at, self.ends.states[inside], self.ends.weights[inside])
-        block = Block(steps.start, table, alphabet, ends)
+        closed = self._close(steps, table, self.closures) if self.closures else _NONE_CLOSED
+        block = Block(steps.start, table, alphabet, ends, closed, SYMBOL_CODE * (1 + len(closed)))
         if self.kept is not None:
             self.kept[steps] = block
         return block
+
+    def _close(self, steps: range, table: np.ndarray, closures: Closures) -> np.ndarray:
+        """Give steps that tell no state the codes of their epoch, and give `Block.closed`."""
+        first, _, _, offsets = self.subsequences
+        codes = table[:, CODE]
+        is_seen = codes >= SYMBOL_CODE
+        unseen = np.flatnonzero(~is_seen & (table[:, KNOWN] < 0) & (table[:, ORIGIN] < 0))
+        owners = offsets.searchsorted(steps.start + unseen, "right") - 1
+        times = self.sequences.times[first[owners]] + (steps.start + unseen - offsets[owners])
+        epochs = closures.epochs(times)
+        occurs = np.bincount(epochs) > 0
+        codes[unseen] += SYMBOL_CODE * np.cumsum(occurs)[epochs]
+        codes[is_seen] += SYMBOL_CODE * np.count_nonzero(occurs)
+        return closures.closed(np.flatnonzero(occurs))
 
     def row_steps(self) -> np.ndarray:
         """Find the step of a plain stream at which each row starts."""

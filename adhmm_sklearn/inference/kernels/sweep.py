@@ -149,7 +149,7 @@ class Sweep:
         model, recursion, in_logs = self.model, self.recursion, self.recursion.in_logs
         block = self.stream.block(steps, recursion.use)
         tables = model.log_tables if in_logs else model.tables
-        columns, n = model.columns(block.alphabet, in_logs=in_logs), len(steps)
+        columns, n = model.columns(block, in_logs=in_logs), len(steps)
         trellis = Trellis(tables, columns, block, self._predicted_probs[:n], self._scales[:n])
         return trellis, recursion.forward(trellis, carry, log_scale, recursion.floor)
 

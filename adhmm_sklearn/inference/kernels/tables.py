@@ -59,9 +59,9 @@ class Trellis(NamedTuple):
 
 
 @inlined
-def emission_part(code: int) -> int:
+def emission_part(code: int, first_symbol: int) -> int:
     """Find the part of `Tables.phases` that holds the emission factor for a step's code."""
-    return IF_MISSING + min(code, SYMBOL_CODE)
+    return IF_SEEN if code >= first_symbol else IF_MISSING + (code & 1)
 
 
 def width_of(n_states: int) -> int:
@@ -154,17 +154,21 @@ class Model:
         tiles = [each._replace(values=_log(each.values)) for each in (incoming, outgoing)]
         return Tables._make([*map(_log, matrices), *tiles, tiny])
 
-    def columns(self, alphabet: np.ndarray, *, in_logs: bool = False) -> np.ndarray:
+    def columns(self, block: Block, *, in_logs: bool = False) -> np.ndarray:
         """The factor of the emission probability that depends on the symbol: epsilon.
 
         Returns
         -------
-        ndarray of shape (SYMBOL_CODE + len(alphabet), width)
-            A row for missing steps, one for silence, and the rates of each symbol in `alphabet`.
-            Only the symbols of one block are laid out, so no table has N x M cells.
+        ndarray of shape (n_codes, width)
+            Rows for missing and for silent steps, of 1 but in closed states, and then the rates of
+            the block's symbols. Only those are laid out, so no table has N x M cells.
         """
-        table = aligned(SYMBOL_CODE + len(alphabet), self.width)
-        table[:SYMBOL_CODE] = 1
+        alphabet, first_symbol = block.alphabet, block.first_symbol
+        table = aligned(first_symbol + len(alphabet), self.width)
+        table[:first_symbol] = 1
+        if len(block.closed):
+            is_open = np.repeat(~block.closed, SYMBOL_CODE, axis=0)
+            table[SYMBOL_CODE:first_symbol, : is_open.shape[1]] = is_open
         _exchange(table, alphabet, self.parameters.emission.rates, self.layout.by_symbol, True)
         return _log(table) if in_logs else table
 
@@ -184,10 +188,11 @@ def _exchange(
 ) -> None:
     """Copy values by emission entry to a table by code and state, or add the table to them."""
     bounds, by_symbol, states = index
+    first_symbol = len(table) - len(alphabet)
     for row in range(len(alphabet)):
         for position in range(bounds[alphabet[row] - 1], bounds[alphabet[row]]):
             entry = by_symbol[position]
             if to_table:
-                table[SYMBOL_CODE + row, states[entry]] = entries[entry]
+                table[first_symbol + row, states[entry]] = entries[entry]
             else:
-                entries[entry] += table[SYMBOL_CODE + row, states[entry]]
+                entries[entry] += table[first_symbol + row, states[entry]]

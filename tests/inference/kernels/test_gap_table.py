@@ -41,15 +41,22 @@ def test_both_kernels_agree(route, seed, n_states, detection_prob, missing, shar
     truth.eps = (
         np.column_stack([truth.eps * 0.9, np.full(n_states, 0.1 * shared_symbol)]) * detection_prob
     )
-    model, parts = truth.model(), []
+    model, parts, visited = truth.model(), [], np.zeros((n_states, 200), dtype=bool)
     for sequence in range(rng.integers(1, 6)):
         start, length = rng.integers(-9, 9), rng.choice([1, 2, 20, 150])
         X, states = model.sample(length, rng, start_time=start)
         symbols = np.where(rng.random(length) < missing, -1, X[:, 0])
         known = np.where(rng.random(length) < 0.05 * labels, states, -1)
+        visited[states[symbols <= 0], 10 + start + np.flatnonzero(symbols <= 0)] = True
         weight = rng.choice([0.5, 1, 3])
         parts.append(frame(symbols, start, sequence=sequence, state=known, weight=weight))
     X = pd.concat(parts, ignore_index=True)
+    if seed % 3:
+        # Closures that the paths just drawn do not run into, so that X stays possible.
+        stretches = [
+            (i, *np.sort(rng.integers(200, size=2))) for i in rng.integers(n_states, size=30)
+        ]
+        model.closures = [(i, a - 10, b - 10) for i, a, b in stretches if not visited[i, a:b].any()]
     general, parameters = prepared(model, X, use_gaps=False)
     expected, flows = flat(general.expect(parameters)), general.flows(parameters)
     with taking(route):
@@ -67,6 +74,7 @@ def test_counts_match_enumeration(route, seed, revealing, destinations):
     rng = np.random.default_rng(seed)
     truth = Truth.random(rng, n_symbols=3, revealing=revealing)
     truth = truth.with_destinations(rng) if destinations else truth
+    truth.closures = [[0, 3, 6], [2, 5, 8]] if seed % 2 else None
     symbols, _ = truth.draw(rng, 7, start=2, missing=0.2)
     with taking(route):
         records, parameters = prepared(truth.model(), frame(symbols, 2), revealing)
