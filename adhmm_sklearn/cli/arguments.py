@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from adhmm_sklearn.cli.reading import add_reading
+from adhmm_sklearn.cli.reading_flags import StoreLast, add_reading
 from adhmm_sklearn.events import EventBinner
 
 BINNING = ("step", "max_gap", "max_places", "min_count")
@@ -21,6 +21,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **kwargs: Any) -> None:
         # An option that was not given is absent, so that a stored or a library default can apply.
         super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **kwargs)
+        self.register("action", None, StoreLast)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"adhmm: error: {message}. See {self.prog} --help.\n")
@@ -38,14 +39,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
 
     what = "fit models to a log, and write timeline.csv, model.adhmm and report.html"
-    usage = "adhmm fit FILE --step DURATION --out DIR [options]"
+    usage = "adhmm fit FILE... --step DURATION --out DIR [options]"
     fit = commands.add_parser("fit", help=what, description=f"F{what[1:]}.", usage=usage)
     _add_common(fit)
     _add_model(fit)
     add_reading(fit, stored=False)
 
     what = "apply the models of an earlier fit to a new log"
-    usage = "adhmm predict MODEL FILE --out DIR [options]"
+    usage = "adhmm predict MODEL FILE... --out DIR [options]"
     predict = commands.add_parser("predict", help=what, description=f"A{what[1:]}.", usage=usage)
     predict.add_argument(
         "model", type=Path, metavar="MODEL", help="the folder that fit wrote, or its model.adhmm"

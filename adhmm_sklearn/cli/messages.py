@@ -33,6 +33,15 @@ def _render(part: object) -> str:
             return "--dayfirst" if dayfirst else "--monthfirst"
         case Option("time", tuple()):
             return "--date COL --time COL"
+        case Option("header", False):
+            return "--no-header"
+        case Option("where"):
+            return "--where COL=VALUE"
+        case Option("columns", names):  # of the table of places
+            pairs = (
+                ",".join(f"{k}={v}" for k, v in names.items()) if isinstance(names, dict) else ""
+            )
+            return f"--places-columns {pairs}".strip()
         case Option("away"):
             return "--away"
         case Option("check"):

@@ -1,42 +1,71 @@
-"""The command's input: the flags that say how to read it, their stored form, and the reading."""
+"""The command's input: the log, the table of places, and the stored form of their options."""
 
 import datetime as dt
-from argparse import ArgumentParser, Namespace
+import inspect
+from argparse import Namespace
+from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from adhmm_sklearn.events import read_events
+from adhmm_sklearn.cli.reading_flags import repeated_flags
+from adhmm_sklearn.events import read_events, read_places
+from adhmm_sklearn.io.coordinates import mean_coordinates
+from adhmm_sklearn.io.log_file import LogOptions
+from adhmm_sklearn.io.many_files import read_files
+from adhmm_sklearn.messages.notices import warn
+from adhmm_sklearn.messages.text import count
 
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(read_events).parameters.items()
+    if name not in ("path", "return_notices")
+}
 # Keywords of read_events, but that "date" and "time" together make its `time`.
-READING = (
+READING = (*_DEFAULTS, "date")
+_IN_FORMAT_1 = {
     *("subject", "date", "time", "place", "tz", "source_tz", "dayfirst", "time_format"),
     *("epoch_unit", "incomplete", "encoding", "delimiter", "sheet"),
-)
+}
+# One of these, given to predict, replaces whichever the fit had.
+_ALTERNATIVES = [
+    {"time_format", "epoch_unit"},
+    {"subject", "subject_from_file"},
+    {"place", "place_from_file", "grid"},
+    {"end", "duration"},
+]
 
 
 class Reading(NamedTuple):
     """How a fit read its log, as model.adhmm keeps it for `predict`."""
 
     options: dict[str, Any]
+    # What the header filled in, which `predict` takes from its own file. It is stored as options
+    # too, for the first release. That release's fits have None, and read nothing into a header.
+    inferred: dict[str, str] | None
+    by_name: bool = True  # False if a column came by number, or a name stood for several
 
     @property
     def format_version(self) -> int:
         """The oldest format of saved models whose readers know these options."""
-        return 1
+        is_old = self.options.keys() <= _IN_FORMAT_1 and self.by_name
+        return 1 if is_old and self.options.get("delimiter") != "whitespace" else 2
 
     def describe(self) -> dict[str, Any]:
         """Give the entries for the manifest's `command`."""
-        return {"reading": self.options}
+        inferred = self.inferred or {}
+        return {"reading": self.options | inferred, "inferred": list(inferred)}
 
     @classmethod
     def rebuild(cls, command: dict[str, Any]) -> "Reading":
         """Undo `describe`, trusting nothing."""
-        options = command["reading"]
-        if not all(k in READING and isinstance(v, str | bool | None) for k, v in options.items()):
+        options, names = dict(command["reading"]), command.get("inferred")
+        if not all(_can_be_stored(name, value) for name, value in options.items()):
             raise ValueError("its options for reading a log are unknown")
-        return cls(options)
+        inferred = None if names is None else {name: options.pop(name) for name in names}
+        return cls(options, inferred)
 
 
 class Input(NamedTuple):
@@ -47,61 +76,92 @@ class Input(NamedTuple):
     reading: Reading
 
 
-def add_reading(parser: ArgumentParser, stored: bool) -> None:
-    """Add FILE and the flags. With `stored`, those of a fit are their defaults."""
-    what = "delimited text, maybe compressed; Parquet; xlsx"
-    parser.add_argument("file", type=Path, metavar="FILE", help=what)
-    description = "Each is by default as it was in the fit." if stored else None
-    group = parser.add_argument_group("reading the log", description)
-    who, order = (group.add_mutually_exclusive_group().add_argument for _ in range(2))
-    add = group.add_argument
-    who("--subject", metavar="COL", help="the column of who was seen (default subject)")
-    who("--no-subject", dest="subject", action="store_const", const=None, help="all rows are one")
-    add("--time", metavar="COL", help="the column of when (default time)")
-    add("--date", metavar="COL", help="the column of dates, if --time has only the time of day")
-    add("--place", metavar="COL", help="the column of where (default place)")
-    add("--tz", metavar="ZONE", help="the local clock, such as Europe/Berlin")
-    add("--source-tz", metavar="ZONE", help="the clock the times were written on, if not local")
-    order("--dayfirst", action="store_const", const=True, help="03/04/2024 is in April")
-    order("--monthfirst", dest="dayfirst", action="store_const", const=False, help="or in March")
-    add("--time-format", metavar="FORMAT", help="for unusual times, such as '%%d%%m%%Y %%Hh%%M'")
-    add("--epoch-unit", choices=["s", "ms", "us", "ns", "excel"], help="what numeric times count")
-    add(
-        "--incomplete", choices=["skip", "raise"], help="for rows with an empty cell (default skip)"
-    )
-    add("--encoding", metavar="NAME", help="such as cp1252 (default: detected)")
-    add(
-        "--delimiter",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        metavar="CHAR",
-        help="one character, or tab (default: detected)",
-    )
-    add("--sheet", metavar="NAME", help="of a workbook")
-    if stored:
-        add("--forget", action="store_true", default=False, help="do not reuse them, but for --tz")
-
-
 def input_paths(options: Namespace) -> list[Path]:
     """List what the command line names for reading, which no output may replace."""
-    return [options.file.expanduser()]
+    paths = [*options.file, *([options.places] if "places" in options else [])]
+    return [path.expanduser() for path in paths]
 
 
 def input_name(options: Namespace) -> str:
     """Name the log, for a title."""
-    return options.file.name
+    first, *others = options.file
+    return first.absolute().name + (f" and {count(len(others), 'other')}" if others else "")
 
 
 def read_input(
     options: Namespace, stored: Reading | None = None, tz: dt.tzinfo | None = None
 ) -> Input:
     """Read what the command line names. `predict` passes the fit's options and the local clock."""
+    warn(repeated_flags(options))
+    if any(path.is_dir() and path.samefile(options.out) for path in input_paths(options)):
+        raise ValueError("--out is the log's folder, whose every file is read. Choose another.")
     given = {name: getattr(options, name) for name in READING if name in options}
-    keywords = dict(given)
+    keywords = _DEFAULTS | given
     if stored is not None:
-        earlier = {} if options.forget else dict(stored.options)
-        if given.keys() & {"time_format", "epoch_unit"}:
-            earlier |= {"time_format": None, "epoch_unit": None}
-        keywords = earlier | given | {"tz": tz}
+        replaced = {name for names in _ALTERNATIVES if names & given.keys() for name in names}
+        earlier = {k: v for k, v in stored.options.items() if not (options.forget or k in replaced)}
+        keywords = _DEFAULTS | earlier | given | {"tz": tz}
     if (date := keywords.pop("date", None)) is not None:
-        keywords["time"] = (date, keywords.get("time", "time"))
-    return Input(read_events(options.file, **keywords), None, Reading(given))
+        keywords["time"] = (date, keywords["time"])
+    checked = LogOptions.of(keywords)
+    if stored is not None and stored.inferred is None:
+        checked = checked.taking_headers_literally()
+
+    table = _read_table(options, keywords)
+    log = read_files(options.file, checked, but=getattr(options, "places", None))
+    can_be_away = stored is None and not getattr(options, "away", False)
+    warn(each for each in log.notices if each.kind != "receivers" or can_be_away)
+    if "latitude" in log.events and len(means := mean_coordinates(log.events)):
+        table = means if table is None else _completed(table, means)
+    return Input(log.events, table, Reading(given, log.inferred, log.by_name))
+
+
+def _read_table(options: Namespace, keywords: dict[str, Any]) -> pd.DataFrame | None:
+    """Read --places on the log's clock, and in the log's format if its own cannot be detected."""
+    if "places" not in options:
+        if "places_columns" in options:
+            raise ValueError("--places-columns describes the file that --places names. Pass both.")
+        return None
+    clock = {name: keywords[name] for name in ("tz", "source_tz", "dayfirst", "na")}
+    clock["columns"] = getattr(options, "places_columns", None)
+    form = ("encoding", "delimiter", "time_format", "epoch_unit")
+    saved = {name: keywords[name] for name in form if keywords[name]}
+    try:
+        table, notices = read_places(options.places, **clock, return_notices=True)
+    except ValueError as error:
+        return _in_logs_form(options.places, clock, saved, error)
+    if "encoding" in saved and any(each.kind == "encoding" for each in notices):
+        return read_places(options.places, **clock, encoding=saved["encoding"])
+    warn(notices)
+    return table
+
+
+def _in_logs_form(
+    path: Path, clock: dict[str, Any], saved: dict[str, Any], error: ValueError
+) -> pd.DataFrame:
+    """Read the table with as few of the log's options as it needs, or raise its first error."""
+    for size in range(1, len(saved) + 1):
+        for some in combinations(saved.items(), size):
+            with suppress(ValueError):
+                return read_places(path, **clock, **dict(some))
+    raise error
+
+
+def _completed(table: pd.DataFrame, means: pd.DataFrame) -> pd.DataFrame:
+    """Give the log's coordinates to the places for which the table has none."""
+    if "latitude" in table:
+        means = means[~means["place"].isin(table["place"][table["latitude"].notna()])]
+    filled = {}
+    for name, by_place in means.set_index("place").items():
+        degrees = table["place"].map(by_place)
+        filled[name] = table[name].fillna(degrees) if name in table else degrees
+    new = means[~means["place"].isin(table["place"])]
+    return pd.concat([table.assign(**filled), new], ignore_index=True)
+
+
+def _can_be_stored(name: str, value: Any) -> bool:
+    if name == "where":
+        return isinstance(value, dict) and all(_can_be_stored("na", v) for v in value.values())
+    if name == "na":
+        return isinstance(value, list) and all(isinstance(text, str) for text in value)
+    return name in READING and isinstance(value, str | bool | None)

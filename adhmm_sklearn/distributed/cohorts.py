@@ -11,7 +11,7 @@ from sklearn.base import clone
 from adhmm_sklearn.distributed.backend import Parcel
 from adhmm_sklearn.distributed.fitting import fit
 from adhmm_sklearn.distributed.notices import Notices
-from adhmm_sklearn.distributed.read_log import COLUMNS, Events
+from adhmm_sklearn.distributed.read_log import Events
 from adhmm_sklearn.distributed.shuffle import naming_rows_of
 from adhmm_sklearn.distributed.tasks import keep, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
@@ -35,7 +35,7 @@ class PartitionCounts(Additive):
 
 def bin_partitions(events: Events, plan: Plan) -> tuple[list[Delayed], PartitionCounts]:
     """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
-    options = Options.of(clone(plan.binner).set_params(**COLUMNS))
+    options = Options.of(clone(plan.binner).set_params(**events.columns))
     parts = keep(task(_bin, frame, options=options, other=events.other) for frame in events.frames)
     counts = total(task(Parcel.item, part, index=1) for part in parts)
     if not any(counts.n_subjects):

@@ -15,10 +15,17 @@ _ROWS = "{count:,} of the log's rows (first at {cases})"
 _WORDING = {
     "incomplete": "Skipped " + _ROWS + " with an empty subject, time or place. Pass "
     "{incomplete='raise'} to refuse such a log.",
+    "no_end": "The stay has no end in " + _ROWS + ", and counts as one sighting at its start.",
+    "early_end": "The stay ends before it starts in " + _ROWS + ", and counts as one sighting.",
     "outside": "Skipped " + _ROWS + " that are outside {windows=} or inside {outages=}.",
     "split": "Split records at long gaps: {count:,} in all, such as those of {cases}. Check "
     "for stray dates, or pass a longer {max_gap=} to count such gaps as silence.",
     "subjects": "{message} ({count:,} of the subjects had such a warning, such as {cases}.)",
+}
+_FAULTS = {
+    "incomplete": "The subject, time or place is empty",
+    "no_end": "The stay has no end",
+    "early_end": "The stay ends before it starts",
 }
 
 
@@ -69,8 +76,8 @@ class Notices:
             warn_user(Message(kind, _WORDING.get(kind, "{message}"), **fields), category)
 
     def refuse_incomplete(self) -> None:
-        """Raise an error if any row was skipped for an empty cell."""
-        if tally := self._by_kind.get((EventLogWarning, "incomplete")):
-            text = "The subject, time or place is empty in " + _ROWS
-            text += ". Fill them in, or pass {incomplete='skip'}."
-            raise InputError("incomplete", text, count=tally.n_cases, cases=some(tally.cases))
+        """Raise an error if any row has an empty cell, or an end before its start."""
+        for kind, fault in _FAULTS.items():
+            if tally := self._by_kind.get((EventLogWarning, kind)):
+                text = f"{fault} in {_ROWS}" + ". Correct them, or pass {incomplete='skip'}."
+                raise InputError(kind, text, count=tally.n_cases, cases=some(tally.cases))

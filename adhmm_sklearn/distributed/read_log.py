@@ -16,11 +16,11 @@ from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered,
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.places import unused_label
+from adhmm_sklearn.events.windows import absent_subjects, named_subjects
 from adhmm_sklearn.io.event_log import Log, parse_log
 from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.model.statistics import Additive
 
-COLUMNS = {"subject": "subject", "time": "time", "place": "place"}
 # The most rows that one partition gives to the sample, and that the sample keeps.
 _SAMPLE_SIZE = 200, 2000
 
@@ -28,7 +28,8 @@ _SAMPLE_SIZE = 200, 2000
 class Events(NamedTuple):
     """A log, read."""
 
-    frames: list[Delayed]  # kept frames of `COLUMNS` with no empty cell, indexed by row of the log
+    frames: list[Delayed]  # kept frames with no empty cell, indexed by row of the log
+    columns: dict[str, str]  # their names, by the binner's option
     subject_type: pa.DataType  # suits every partition's labels
     other: str  # a name for folded places that no real place has
     notices: Notices
@@ -40,7 +41,7 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     The unit of numeric times, the order of day and month and the zone are inferred from the data,
     and one partition could mislead. So each is read along with a sample drawn from them all.
     """
-    frames = _open(log, options)
+    frames, options = _open(log, options)
     survey = total(task(_survey, frame) for frame in frames)
     frames = numbered(frames, [length for length, _ in survey])
     sample = shared(Parcel(_pool(survey, options)))
@@ -54,8 +55,13 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
         raise ValueError("Parquet needs subjects of one type. Convert them to text.") from None
     frames = [task(Parcel.item, part, index=0) for part in parsed]
     other = unused_label("other", found.like_other)
-    frames = keep(found.owners.gather(frames, list(COLUMNS), "subject"))
-    return Events(frames, subject_type, other, found.notices)
+    names = ["subject", "time", "place"] + ["end"] * ("end" in options.columns.wanted)
+    frames = keep(found.owners.gather(frames, names, "subject"))
+    absent = absent_subjects(
+        found.listed_subjects, found.listed_places, windows=options.windows, outages=options.outages
+    )
+    notices = found.notices + Notices.of_log(absent)
+    return Events(frames, {name: name for name in names}, subject_type, other, notices)
 
 
 @dataclass
@@ -63,10 +69,13 @@ class _Findings(Additive):
     owners: Owners
     subjects: list[Any]
     like_other: list[str]
+    # The log's labels among those that `windows` and `outages` give as subjects.
+    listed_subjects: list[Any]
+    listed_places: list[Any]
     notices: Notices
 
 
-def _open(log: Any, options: Options) -> list[Delayed]:
+def _open(log: Any, options: Options) -> tuple[list[Delayed], Options]:
     if isinstance(log, str | os.PathLike):
         # Plain floats, for a column of integers with an empty cell, would merge large labels.
         with labels_as_given():
@@ -77,10 +86,12 @@ def _open(log: Any, options: Options) -> list[Delayed]:
             "use SubjectwiseHMM's own fit and timeline."
         )
     header = list(log.columns)
+    if "end" in header:  # only a partition tells whether `read_events` made that column
+        options = options.for_frame(log.head(0))
     at = options.columns.positions(header)
-    wanted = [header[position] for position in at.time + at.labels]
+    wanted = [header[position] for position in at.under()]
     # With no subject column, a notice lists the others.
-    return (log if at.subject is None else log[wanted]).to_delayed()
+    return (log[wanted] if "subject" in at.of else log).to_delayed(), options
 
 
 def _survey(frame: pd.DataFrame) -> list[tuple[int, pd.DataFrame]]:
@@ -111,11 +122,21 @@ def _read(rows: pd.DataFrame, options: Options) -> Log:
 def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     log = _read(pd.concat([uncoded(frame), *sample.contents]), options)
     own = log.rows < len(frame)
-    columns = log.subjects.values(), log.times, log.places.values()
-    events = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))[own]
+    columns = {"subject": log.subjects.values(), "time": log.times, "place": log.places.values()}
+    events = pd.DataFrame(columns if log.ends is None else columns | {"end": log.ends})[own]
     events.index = frame.index[log.rows[own]]
 
-    notices = Notices.of_log(log.notices)
+    # The sample's rows are reported by their own partitions.
+    first, last = frame.index[[0, -1]]
+    notices = Notices.of_log(
+        n._replace(rows=tuple(sorted({r for r in n.rows if first <= r <= last})))
+        for n in log.notices
+    )
     like_other = [name for name in log.places.names if isinstance(name, str) and "other" in name]
     extremes = [log.subjects.names[0], log.subjects.names[-1]]
-    return Parcel(events, _Findings(Owners.of(events, "subject"), extremes, like_other, notices))
+    named = named_subjects(options.windows) | named_subjects(options.outages)
+    listed = (list(named.intersection(labels.names)) for labels in (log.subjects, log.places))
+    owners = Owners.of(events, "subject")
+    return Parcel(
+        events, _Findings(owners, extremes, like_other, next(listed), next(listed), notices)
+    )

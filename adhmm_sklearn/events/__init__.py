@@ -6,6 +6,7 @@ from adhmm_sklearn.events.sequences import subjects_of
 from adhmm_sklearn.events.splitting import EventTimeSplit
 from adhmm_sklearn.events.storage import binner_from_dict, binner_to_dict
 from adhmm_sklearn.io.read import read_events
+from adhmm_sklearn.io.read_places import read_places
 from adhmm_sklearn.messages.notices import EventLogWarning, Notice
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "binner_from_dict",
     "binner_to_dict",
     "read_events",
+    "read_places",
     "subjects_of",
 ]

@@ -17,8 +17,11 @@ from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
+from adhmm_sklearn.events.windows import absent_subjects
+from adhmm_sklearn.io.event_log import HEADER_ZONE
+from adhmm_sklearn.io.times import time_zone
 from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.notices import warn
+from adhmm_sklearn.messages.notices import notice, warn
 from adhmm_sklearn.model.sequences import MISSING
 
 
@@ -43,6 +46,9 @@ class EventBinner(TransformerMixin, BaseEstimator):
         The column of datetimes, text or numbers, or the columns of a date and a time of day.
     place : str, default="place"
         The column that says where.
+    end : str or pair of str, optional
+        The column that says when a stay ends. The steps that it covers after its first have a known
+        state and no sighting. By default only the ends that `read_events` read are used.
     max_gap : str, timedelta or None, default="90D"
         A longer gap between sightings, or between windows, splits a record. None never splits.
     max_places : int, default=100
@@ -50,7 +56,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
     min_count : int, default=1
         A place that wins fewer steps becomes "other".
     windows : list of tuples or DataFrame, optional
-        When we were listening, as (start, end) or (subject, start, end). BinnedLog then span the
+        When we were listening, as (start, end) or (subject, start, end). Records then span the
         windows, and steps between windows are missing.
     outages : list of tuples or DataFrame, optional
         When we were not listening, in the same form. These steps are missing, not silent.
@@ -75,6 +81,8 @@ class EventBinner(TransformerMixin, BaseEstimator):
         The number of steps in a day.
     tz_ : tzinfo or None
         The zone of the local clock, if it is known.
+    has_ends_ : bool
+        Whether the fitted log had stays with an end.
     report_ : BinningReport
         What was merged, folded, split or skipped in the fitted log.
     """
@@ -87,6 +95,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
         time: Hashable | Sequence[Hashable] = "time",
         place: Hashable = "place",
         *,
+        end: Hashable | Sequence[Hashable] | None = None,
         max_gap: str | dt.timedelta | None = "90D",
         max_places: int = 100,
         min_count: int = 1,
@@ -104,6 +113,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
         self.subject = subject
         self.time = time
         self.place = place
+        self.end = end
         self.max_gap = max_gap
         self.max_places = max_places
         self.min_count = min_count
@@ -115,6 +125,11 @@ class EventBinner(TransformerMixin, BaseEstimator):
         self.time_format = time_format
         self.epoch_unit = epoch_unit
         self.incomplete = incomplete
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what a pickle of the first release lacks."""
+        fitted = {"has_ends_": False} if "places_" in state else {}
+        super().__setstate__({"end": None} | fitted | state)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the places and the clock of the log X, a pandas or polars frame."""
@@ -132,9 +147,10 @@ class EventBinner(TransformerMixin, BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (rows, 3) or, if compact, (rows, 4)
+        DataFrame of shape (rows, columns)
             `symbol` (categorical, -1 to M), `time` (steps of the local clock from Monday
-            1970-01-05), `sequence` (categorical; see `subjects_of`) and `duration`.
+            1970-01-05), `sequence` (categorical; see `subjects_of`), `duration` if compact,
+            and `state` if the log has stays with an end.
         """
         binned = bin_as_fitted(self, X)
         warn(describe(binned, self.places_).notices)
@@ -191,15 +207,16 @@ class EventBinner(TransformerMixin, BaseEstimator):
 
     def inverse_transform(self, X: Any) -> pd.DataFrame:
         """Give X's sightings as a log of `subject`, `time` (the step's start) and `place`."""
-        timeline = self.timeline(X, np.maximum(symbol_column(X) - 1, 0))
+        states = np.maximum(symbol_column(X) - 1, 0)
+        timeline = self.timeline(X[[name for name in X.columns if name != "state"]], states)
         sightings = timeline.loc[timeline["observed"], ["subject", "time", "place"]]
         return sightings.reset_index(drop=True)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of X, which do not depend on `input_features`."""
         check_is_fitted(self)
-        names = ["symbol", "time", "sequence", "duration"]
-        return np.array(names if self.compact else names[:3], dtype=object)
+        optional = ["duration"] * bool(self.compact) + ["state"] * self.has_ends_
+        return np.array(["symbol", "time", "sequence", *optional], dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -210,10 +227,14 @@ class EventBinner(TransformerMixin, BaseEstimator):
 
 def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     """Bin a log and set a binner's fitted attributes from it, without warnings."""
-    binned = Options.of(binner).bin(log)
-    names = binned.log.places.names
-    steps_won = binned.sightings.steps_won(len(names))
-    binner.places_ = choose_places(names, steps_won, binner.max_places, binner.min_count)
+    options = Options.of(binner)
+    binned = options.bin(log)
+    subjects, names = binned.log.subjects.names, binned.log.places.names
+    # Only the fit says this, since it is usual to transform a few subjects at a time.
+    absent = absent_subjects(subjects, names, windows=options.windows, outages=options.outages)
+    binned.log.notices.extend(absent)
+    binner.places_ = choose_places(names, binned.steps_won(), binner.max_places, binner.min_count)
+    binner.has_ends_ = binned.stays is not None
     binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
     binner.report_ = describe(binned, binner.places_)
     return binned
@@ -228,6 +249,8 @@ def clock_of(binner: EventBinner) -> Clock:
 def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> BinnedLog:
     """Bin a log on a fitted binner's clock, or on another."""
     clock = clock or clock_of(binner)
+    if clock.tz is None and (zone := getattr(log, "attrs", {}).get(HEADER_ZONE)):
+        return _bin_as_written(Options.of(binner, clock), log, zone)
     binned = Options.of(binner, clock).bin(log)
     if clock.tz is None and binned.clock.tz is not None:
         raise InputError(
@@ -235,4 +258,18 @@ def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> 
             "These times have a zone and those of the fitted log had none, so the local clock is "
             "unknown. Fit with {tz=}, or convert them and drop their zone.",
         )
+    return binned
+
+
+def _bin_as_written(options: Options, log: pd.DataFrame, zone: str) -> BinnedLog:
+    """Bin a log without the zone that its header named, which a fit with no zone cannot use."""
+    log = log.copy(deep=False)
+    for name, times in log.select_dtypes("datetimetz").items():
+        log[name] = times.dt.tz_convert(time_zone(zone, "tz")).dt.tz_localize(None)
+    binned = options.bin(log)
+    text = (
+        "The header says that the times are in {zone}, but the fit knew no zone, so they were "
+        "taken as local. To have them converted, fit with {tz=}."
+    )
+    binned.log.notices.append(notice("zone_as_fitted", text, zone=zone))
     return binned

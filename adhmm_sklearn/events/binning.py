@@ -12,14 +12,19 @@ from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.sequences import sequence_labels
 from adhmm_sklearn.events.sightings import Sightings, merge_events
+from adhmm_sklearn.events.stays import Stays, later_steps
 from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows, listening_steps
-from adhmm_sklearn.io.event_log import Log, check_incomplete, parse_log
+from adhmm_sklearn.io.columns import Columns
+from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.table import Columns, frame_table
+from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.io.times import TimeParser, instants, time_zone
 from adhmm_sklearn.messages.errors import InputError, invalid_option
-from adhmm_sklearn.messages.text import Message, Rows
+from adhmm_sklearn.messages.notices import notice
+from adhmm_sklearn.messages.text import Message, Rows, quote
 
+# Each step that a stay covers is a row of X, even if that is compact.
+MAX_STAY_STEPS = 20_000_000
 ALL_OUTSIDE = Message(
     "all_outside", "Every event is outside {windows=} or inside {outages=}. Check their times."
 )
@@ -35,6 +40,23 @@ class BinnedLog(NamedTuple):
     heard: np.ndarray  # whether each event lies in a step in which we listened
     sightings: Sightings
     spans: Intervals  # the keys of each record
+    stays: Stays | None = None  # None if the log has no ends
+
+    def last_keys(self) -> np.ndarray:
+        """Give the key of the last step that each event covers. A stay's end is not part of it."""
+        if self.log.ends is None:
+            return self.keys
+        steps = (
+            local_seconds(self.log.ends.as_unit("us") - pd.Timedelta(1, "us")) // self.clock.step
+        )
+        return np.maximum(self.clock.keys(self.log.subjects.codes, steps), self.keys)
+
+    def steps_won(self) -> np.ndarray:
+        """Count the steps that each of the log's places stands for."""
+        won = self.sightings.steps_won(len(self.log.places.names))
+        if self.stays is not None:
+            np.add.at(won, self.stays.places, self.stays.lengths)
+        return won
 
     def sequences(self, codes: np.ndarray) -> pd.Categorical:
         """Label rows, given the number of each one's record."""
@@ -63,10 +85,15 @@ class Options(NamedTuple):
         if not isinstance(binner.compact, bool | np.bool_):
             raise invalid_option("compact", "True or False", binner.compact)
         max_gap = LONGEST_SPAN if binner.max_gap is None else seconds(binner.max_gap, "max_gap")
+        for option in ("time", "place"):
+            if getattr(binner, option) is None:
+                raise invalid_option(option, "a column's name", None)
         source_tz = time_zone(binner.source_tz, "source_tz")
         return cls(
             clock,
-            Columns.named(binner.subject, binner.time, binner.place),
+            Columns.named(
+                time=binner.time, place=binner.place, subject=binner.subject, end=binner.end
+            ),
             TimeParser(clock.tz, source_tz, binner.dayfirst, binner.time_format, binner.epoch_unit),
             check_incomplete(binner.incomplete),
             # Capped, so that no gap bridges the distance between two subjects' keys.
@@ -75,10 +102,19 @@ class Options(NamedTuple):
             interval_rows(binner.outages, "outages"),
         )
 
+    def for_frame(self, frame: Any) -> "Options":
+        """Want the column "end" too, if `read_events` filled it with the ends of stays."""
+        if not (getattr(frame, "attrs", {}).get(HAS_ENDS) and "end" in frame.columns):
+            return self
+        wanted = self.columns.wanted
+        if "end" in wanted or wanted["time"] != ("time",):
+            return self
+        return self._replace(columns=self.columns._replace(wanted=wanted | {"end": ("end",)}))
+
     def bin(self, frame: Any) -> BinnedLog:
         """Put events in steps, and steps in records. A clock with no zone takes the log's."""
-        table = frame_table(frame, self.columns)
-        log = parse_log(table, self.columns, self.parser, self.incomplete)
+        columns = self.for_frame(frame).columns
+        log = parse_log(frame_table(frame, columns), columns, self.parser, self.incomplete)
         clock = self.clock._replace(tz=self.clock.tz or log.times.tz)
         parser = replace(self.parser, tz=clock.tz)
         listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
@@ -102,7 +138,41 @@ class Options(NamedTuple):
         spans = _spans(sightings.keys, bridge)
         if self.windows is not None:
             spans = listening.partly.union(bridge)
-        return BinnedLog(log, clock, listening, keys, heard, sightings, spans)
+        binned = BinnedLog(log, clock, listening, keys, heard, sightings, spans)
+        return binned if log.ends is None else self._with_stays(binned, log.ends)
+
+    def _with_stays(self, binned: BinnedLog, ends: pd.DatetimeIndex) -> BinnedLog:
+        """Add the steps that stays cover without a sighting, and stretch the records over them."""
+        log, clock, heard = binned.log, binned.clock, binned.heard
+        lasts = np.where(heard, binned.last_keys(), binned.keys)
+        stays = later_steps(binned.keys, lasts, log.times.asi8, ends.asi8, log.places.codes)
+        seen = Intervals(binned.sightings.keys, binned.sightings.keys + 1).union()
+        for allowed in binned.listening.partly, seen.complement():
+            stays = stays.within(allowed)
+        stays = stays.within(clock.skipped_keys(stays.keys).complement())
+
+        longest = int(np.argmax(lasts - binned.keys))
+        who, length = (
+            log.subjects.names[log.subjects.codes[longest]],
+            ends[longest] - log.times[longest],
+        )
+        text = "The longest stay, of subject {who} from {start}, lasts {days:,} days."
+        stay = Message("stay", text, who=quote(who), start=log.times[longest], days=length.days)
+        if (n_steps := stays.lengths.sum()) > MAX_STAY_STEPS:
+            text = (
+                "The stays cover {n:,} steps, above the limit of {limit:,}. {stay} Check the ends, "
+                "pass a longer {step=}, or take fewer subjects at a time."
+            )
+            raise InputError("too_many_steps", text, n=n_steps, limit=MAX_STAY_STEPS, stay=stay)
+        if lasts[longest] - binned.keys[longest] > self.max_gap > 0 and length.days:
+            text = (
+                "{stay} That is above {max_gap=}, and all of it counts as observed. Check its end."
+            )
+            log = log._replace(notices=[*log.notices, notice("long_stay", text, stay=stay)])
+        spans = binned.spans
+        if self.windows is None:
+            spans = Intervals(*np.hstack([spans, stays.keys])).union(max(self.max_gap - 1, 0))
+        return binned._replace(log=log, spans=spans, stays=stays)
 
 
 def _spans(keys: np.ndarray, bridge: int) -> Intervals:

@@ -64,6 +64,15 @@ class Clock(NamedTuple):
         """Find the steps that clock changes skip entirely, in and around the range of these."""
         return self.skipped_seconds(steps).whole(self.step)
 
+    def skipped_keys(self, keys: Intervals) -> Intervals:
+        """Find those of some keys whose steps clock changes skip."""
+        subjects, firsts = self.unpack(keys.starts)
+        steps = Intervals(firsts, firsts + (keys.stops - keys.starts))
+        skipped = self.skipped_steps(np.concatenate(steps))
+        run, jump = steps.overlaps(skipped)
+        found = Intervals(*(self.keys(subjects[run], ends[jump]) for ends in skipped))
+        return keys.intersection(found.union())
+
 
 def local_seconds(times: pd.DatetimeIndex) -> np.ndarray:
     """Count whole seconds from the origin, on the clock of the times' own zone."""

@@ -27,7 +27,7 @@ class BinningReport(NamedTuple):
     n_outvoted : int
         Those of the merged events that name another place than their step's.
     n_sightings : int
-        Steps with a place.
+        Steps in which an event begins.
     folded : dict
         For each place that became "other", the number of steps that it won.
     splits : tuple of (subject, Timestamp, Timestamp)
@@ -58,7 +58,7 @@ def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
             notice("outside", text, n=len(outside), total=log.n_rows, rows=Rows(outside))
         )
 
-    won = sightings.steps_won(len(log.places.names))
+    won = binned.steps_won()
     is_folded = symbols_of(log.places.names, kept) == len(kept)
     folded = {log.places.names[i]: int(won[i]) for i in np.flatnonzero(is_folded & (won > 0))}
     if folded:

@@ -8,7 +8,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.binner import EventBinner
-from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.binning import BinnedLog, Options
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import Option
 
@@ -43,7 +43,8 @@ class EventTimeSplit(BaseCrossValidator):
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the positions of the training and test rows of the log X.
 
-        Rows that the binner skips are in neither. `y` and `groups` are ignored.
+        Rows that the binner skips are in neither, nor are those that begin in a step of a training
+        stay. `y` and `groups` are ignored.
         """
         check_count("n_splits", self.n_splits)
         if self.binner.windows is not None:
@@ -67,4 +68,16 @@ class EventTimeSplit(BaseCrossValidator):
         rows = records.log.rows[records.heard]
         row_blocks = blocks[np.searchsorted(seen, records.keys[records.heard])]
         for block in range(1, self.n_splits + 1):
-            yield rows[row_blocks < block], rows[row_blocks == block]
+            train, test = row_blocks < block, row_blocks == block
+            yield rows[train], rows[test & _after_stays(records, train)]
+
+
+def _after_stays(records: BinnedLog, train: np.ndarray) -> np.ndarray:
+    """Mark the heard events that begin after the last step of their subject's training stays."""
+    log, heard = records.log, records.heard
+    if records.stays is None:
+        return np.ones(len(train), bool)
+    subjects, lasts = log.subjects.codes[heard], records.last_keys()[heard]
+    reach = np.full(len(log.subjects.names), np.iinfo(np.int64).min)
+    np.maximum.at(reach, subjects[train], lasts[train])
+    return records.keys[heard] > reach[subjects]

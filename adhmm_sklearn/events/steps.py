@@ -10,7 +10,7 @@ from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals, count_from
 from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.model.sequences import MISSING, SILENCE
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 
 MAX_ROWS = 100_000_000
 
@@ -27,31 +27,44 @@ def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataF
         )
         raise InputError("too_many_steps", text, n=n_steps.sum(), limit=MAX_ROWS)
     seen = symbols.astype(np.min_scalar_type(-2 - n_symbols)).take(binned.sightings.places)
-    missing = [spans.intersection(binned.listening.wholly.complement()), _skipped(spans, clock)]
+    missing = [spans.intersection(binned.listening.wholly.complement()), clock.skipped_keys(spans)]
+    keys = binned.sightings.keys
+    if binned.stays is not None:
+        # The steps of stays get their rows as sightings do, under symbols beyond the alphabet.
+        stayed, where = binned.stays.steps()
+        marks = (symbols + n_symbols).astype(np.int32).take(where)
+        at = np.searchsorted(keys, stayed)
+        keys, seen = np.insert(keys, at, stayed), np.insert(seen.astype(np.int32), at, marks)
+        del stayed, where, marks, at
     if compact:
-        n_rows, symbols, times, durations = _runs(binned, seen, missing)
+        n_rows, symbols, times, durations = _runs(spans, keys, seen, missing, clock)
     else:  # start from silence, and write the missing steps and then the sightings over it
         n_rows, times = n_steps, count_from(clock.unpack(spans.starts)[1], n_steps)
         symbols = np.full(len(times), SILENCE, seen.dtype)
         key_to_row = np.cumsum(n_steps) - spans.stops  # an offset for each record
         blanks = [(count_from(starts, stops - starts), MISSING) for starts, stops in missing]
-        for keys, symbol in [*blanks, (binned.sightings.keys, seen)]:
-            symbols[keys + np.repeat(key_to_row, spans.tally(keys))] = symbol
+        for some, symbol in [*blanks, (keys, seen)]:
+            symbols[some + np.repeat(key_to_row, spans.tally(some))] = symbol
+    optional = {"duration": durations} if compact else {}
+    if binned.stays is not None:
+        optional["state"] = np.maximum(symbols - (n_symbols + 1), UNKNOWN)
+        symbols[symbols > n_symbols] = MISSING
     codes = symbols - MISSING
     columns = {
         "symbol": pd.Categorical.from_codes(codes, dtype=_alphabet(n_symbols), validate=False),
         "time": times,
         "sequence": binned.sequences(np.arange(len(n_rows))).repeat(n_rows),
     }
-    return pd.DataFrame(columns | {"duration": durations} if compact else columns, copy=False)
+    return pd.DataFrame(columns | optional, copy=False)
 
 
-def _runs(binned: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> tuple[np.ndarray, ...]:
+def _runs(
+    spans: Intervals, keys: np.ndarray, seen: np.ndarray, missing: list[Intervals], clock: Clock
+) -> tuple[np.ndarray, ...]:
     """Give a row to each sighting, and to each run of silent or missing steps.
 
     Returns each record's number of rows, and each row's symbol, first step and duration.
     """
-    spans, keys = binned.spans, binned.sightings.keys
     # The edges are the sightings, and the ends of the records and of the missing intervals.
     cuts = np.unique(np.concatenate([*spans, *missing[0], *missing[1]]))
     cuts = cuts[keys.take(np.searchsorted(keys, cuts), mode="clip") != cuts]
@@ -74,18 +87,8 @@ def _runs(binned: BinnedLog, seen: np.ndarray, missing: list[Intervals]) -> tupl
     durations = np.empty_like(edges)
     np.subtract(edges[1:], edges[:-1], out=durations[:-1])
     durations[lasts] = spans.stops - edges[lasts]
-    edges -= np.repeat(spans.starts - binned.clock.unpack(spans.starts)[1], counts)
+    edges -= np.repeat(spans.starts - clock.unpack(spans.starts)[1], counts)
     return counts, symbols, edges, durations
-
-
-def _skipped(spans: Intervals, clock: Clock) -> Intervals:
-    """Give the keys of the records' steps that clock changes skip."""
-    subjects, firsts = clock.unpack(spans.starts)
-    steps = Intervals(firsts, firsts + (spans.stops - spans.starts))
-    skipped = clock.skipped_steps(np.concatenate(steps))
-    record, jump = steps.overlaps(skipped)
-    keys = Intervals(*(clock.keys(subjects[record], ends[jump]) for ends in skipped))
-    return spans.intersection(keys.union())
 
 
 @lru_cache(maxsize=256)

@@ -30,18 +30,32 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     Returns
     -------
     dict
-        With the keys "params", "places", "period" and "tz".
+        With the keys "params", "places", "period" and "tz", and "has_ends" if that is true.
     """
     check_is_fitted(binner)
-    params = binner.get_params()
-    for option in ("windows", "outages"):
-        params[option] = interval_rows(params[option], option)
+    stays = {"has_ends": True} if binner.has_ends_ else {}
     return {
-        "params": {name: encode_label(value) for name, value in params.items()},
+        "params": stored_params(binner),
         "places": encode_label(list(binner.places_)),
         "period": binner.period_,
         "tz": encode_label(binner.tz_),
-    }
+    } | stays
+
+
+def stored_params(binner: EventBinner) -> dict[str, Any]:
+    """Describe a binner's arguments, without a default that the first release would refuse."""
+    params = binner.get_params()
+    params |= {option: interval_rows(params[option], option) for option in ("windows", "outages")}
+    if params["end"] is None:
+        del params["end"]
+    return {name: encode_label(value) for name, value in params.items()}
+
+
+def format_version(binner: EventBinner | None) -> int:
+    """Give the oldest format of saved models whose readers would bin as this binner does."""
+    if binner is None:
+        return 1
+    return 2 if binner.end is not None or getattr(binner, "has_ends_", False) else 1
 
 
 def binner_from_dict(data: Any) -> EventBinner:
@@ -75,4 +89,5 @@ def binner_from_dict(data: Any) -> EventBinner:
         text = "This is not a stored EventBinner: {reason}"
         raise InputError("damaged", text, reason=message_of(error)) from None
     binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
+    binner.has_ends_ = data.get("has_ends") is True
     return binner

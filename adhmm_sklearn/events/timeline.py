@@ -15,7 +15,7 @@ from adhmm_sklearn.io.table import column, column_names
 
 def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataFrame:
     """Build the frame that `EventBinner.timeline` describes."""
-    subjects, steps, observed = subjects_of(X), _steps(X), symbol_column(X) > 0
+    subjects, steps, observed = subjects_of(X), _steps(X), is_observed(X)
     labels, probabilities = _choose_labels(states, len(steps), space)
     columns = {
         "subject": subjects,
@@ -35,6 +35,14 @@ def expand(X: pd.DataFrame) -> pd.DataFrame:
     durations = X["duration"].to_numpy()
     rows = X.drop(columns="duration").iloc[np.repeat(np.arange(len(X)), durations)]
     return rows.reset_index(drop=True).assign(time=count_from(X["time"].to_numpy(), durations))
+
+
+def is_observed(X: Any) -> np.ndarray:
+    """Mark the sightings, and the later steps of stays: missing symbols with a known state."""
+    symbols = symbol_column(X)
+    if "state" not in X.columns:
+        return symbols > 0
+    return (symbols > 0) | ((symbols < 0) & (np.asarray(column(X, "state"), float) >= 0))
 
 
 def symbol_column(X: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The steps in which a subject could be observed: its observation windows less the outages."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.io.times import TimeParser
 from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Option, Rows, some
 
 IntervalRows = list[tuple[Any, ...]]
@@ -50,6 +52,30 @@ def listening_steps(
     return Listening(heard.touched(clock.step), heard.whole(clock.step))
 
 
+def named_subjects(rows: IntervalRows | None) -> set[Any]:
+    """Give the subjects that have rows of their own."""
+    return {row[0] for row in rows or () if len(row) == 3}
+
+
+def absent_subjects(
+    subjects: Collection[Any], places: Collection[Any], **options: IntervalRows | None
+) -> list[Notice]:
+    """Point out rows of `windows` and `outages` that apply to no subject of a log."""
+    notices = []
+    for name, rows in options.items():
+        absent = sorted(named_subjects(rows).difference(subjects), key=str)
+        if absent:
+            text = "The rows of {option} for {names} do nothing: the log has no such subject."
+            if like_places := sorted(set(absent).intersection(places), key=str):
+                text += (
+                    " {place} is a place: say when its receiver worked in the table of places, "
+                    "{places=} of SubjectwiseHMM."
+                )
+            option, place = Option(name, bare=True), some(like_places[:1])
+            notices.append(notice("absent", text, option=option, names=some(absent), place=place))
+    return notices
+
+
 def interval_rows(given: Any, option: str) -> IntervalRows | None:
     """Give the option as (start, end) or (subject, start, end) tuples."""
     if given is None:
@@ -75,7 +101,7 @@ def _as_keys(rows: IntervalRows, option: str, subjects: list[Any], parser: TimeP
     """Turn rows into intervals of keys, in seconds. A row with no subject applies to all."""
     codes = {subject: code for code, subject in enumerate(subjects)}
     # Subjects that the log lacks are normal in cross-validation, but 386 for "386" is a mistake.
-    named = {row[0] for row in rows if len(row) == 3}
+    named = named_subjects(rows)
     if twins := set(map(str, named - codes.keys())) & set(map(str, codes.keys() - named)):
         text = (
             "{option} and the log give the subject {name} as different types, such as a number "

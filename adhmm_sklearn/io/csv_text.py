@@ -1,45 +1,82 @@
-"""Read a log from CSV or other delimited text: find its delimiter and header for pandas."""
+"""Read the cells of CSV or other delimited text.
+
+pyarrow is tried first, then pandas, and then the csv module, which is slowest and takes any rows.
+"""
 
 import codecs
 import csv
 import io
-import re
 from collections.abc import Iterator
-from itertools import islice
+from contextlib import contextmanager
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.io.columns import COORDINATES, LABELS, TIMES, Columns, Positions
+from adhmm_sklearn.io.csv_layout import Layout, find_layout
 from adhmm_sklearn.io.encodings import as_utf8
-from adhmm_sklearn.io.iso_times import IsoLayout
+from adhmm_sklearn.io.iso_times import IsoLayout, read_with_arrow
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.table import HEADER_LINES, Columns, Positions, Table
-from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.io.limits import check_memory, check_size
+from adhmm_sklearn.io.selection import select_rows
+from adhmm_sklearn.io.table import Table
+from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Rows
 
-_DELIMITERS = ",;\t|"
-_HEAD_BYTES = 2**20
-_SPARE_COLUMNS = 1  # room for a trailing delimiter
+# pandas fills every row up to the header's width, which is too costly for a wide one.
+_MAX_PADDED_WIDTH = 64
+# The memory that reading and parsing take for a row, and for each cell that becomes a string.
+_ROW_BYTES, _STRING_BYTES = 60, 200
 
 
-class _Header(NamedTuple):
-    line: int  # from 1
-    end: int  # the position of the next line's first byte
-    names: list[str]
-    width: int  # the most cells that a row may have, counting empty ones at its end
-    dialect: dict[str, Any]
+class _Cells(NamedTuple):
+    columns: dict[int, pd.Series]
+    lines: np.ndarray  # on which each row starts
+    widths: np.ndarray  # each row's number of cells, up to the last that is not blank
+    notices: tuple[Notice, ...] = ()
 
 
 def read_delimited(
-    data: bytes, columns: Columns, encoding: str | None, delimiter: str | None, iso_times: bool
+    data: bytes,
+    columns: Columns,
+    encoding: str | None,
+    delimiter: str | None,
+    header: bool,
+    typed: bool,
 ) -> Table:
-    """Read the wanted columns, with the line on which each row starts.
+    """Read the wanted columns of the rows that the filter keeps.
 
-    Cells stay text, except that `iso_times` allows times in ISO form to become datetimes.
+    Cells stay text, except that `typed` allows ISO times and coordinates to be converted.
     """
+    check_memory(len(data))
     data, notices = as_utf8(data, encoding)
+    with _cells_of_any_size():
+        data, layout = find_layout(_cleaned(data), columns, delimiter, header)
+        at = columns.positions(layout.names)
+        cells = _read_quickly(data, layout, at, typed) or _read_slowly(data, layout, at)
+    notices += layout.notices + cells.notices
+    table = Table.of(layout.names, at, cells.columns.__getitem__, notices=notices)
+    table = table._replace(row_numbers=cells.lines, row_noun="line").take(cells.widths > 0)
+    table = select_rows(table, header)
+    widths = cells.widths
+    if table.n_rows < len(widths):
+        widths = widths[np.searchsorted(cells.lines, np.asarray(table.row_numbers))]
+    return _check_widths(table, widths, layout, header)
+
+
+@contextmanager
+def _cells_of_any_size() -> Iterator[None]:
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def _cleaned(data: bytes) -> bytes:
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         text = (
@@ -51,152 +88,179 @@ def read_delimited(
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not data.isascii():  # concatenated files have byte-order marks in the middle
         data = data.replace(codecs.BOM_UTF8, b"")
-    data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS programs
-
-    header = _find_header(data, columns, delimiter)
-    at = columns.positions(header.names)
-    cells = _read_iso(data, header, at) if iso_times and len(at.time) == 1 else None
-    if cells is None:
-        cells = _read_cells(data, header, dict.fromkeys(at.time, object), at.labels)
-    lines, multiline = _lines(data, header, len(cells))
-
-    spare = ~_is_blank(cells[[i for i in cells if i >= len(header.names)]])
-    if spare.any():
-        raise _too_many_cells(lines[spare.argmax()], header)
-    # Drop blank rows. To save time, the other cells are checked only where the place is blank.
-    blank = _is_blank(cells[[at.place]])
-    if blank.any():
-        blank[blank] = _is_blank(cells[blank])
-        cells, lines = cells[~blank], lines[~blank]
-    table = Table.of(header.names, at, lambda i: cells[i], notices=notices + multiline)
-    return table._replace(row_numbers=lines, row_noun="line")
+    return data.rstrip(b"\x1a")  # the end-of-file mark of DOS programs
 
 
-def _find_header(data: bytes, columns: Columns, delimiter: str | None) -> _Header:
-    """Find the first line that names the wanted columns or, for a message, the most likely."""
-    if delimiter is not None and not re.fullmatch(r"[\t !#-~]", str(delimiter)):
-        raise invalid_option("delimiter", "one ASCII character, such as ';'", delimiter)
-    candidates, end = [], 0
-    for number, raw in enumerate(data[:_HEAD_BYTES].split(b"\n", HEADER_LINES)[:HEADER_LINES], 1):
-        line, end = raw.decode(errors="ignore")[: csv.field_size_limit()], end + len(raw) + 1
-        for mark in delimiter or _DELIMITERS:
-            # If a space follows every delimiter of the header, strip such spaces from all rows.
-            padded = mark == " " or line.count(mark + " ") == line.rstrip(mark).count(mark)
-            dialect: dict[str, Any] = {"delimiter": mark, "skipinitialspace": padded}
-            names = next(csv.reader([line], **dialect), [])
-            width = len(names) + _SPARE_COLUMNS
-            while names and not names[-1].strip():
-                names.pop()
-            candidates.append(_Header(number, end, names, width, dialect))
-            if columns.are_in(names):
-                return candidates[-1]
-    best = max(candidates, key=lambda header: (len(header.names), columns.count_in(header.names)))
-    if len(best.names) < 2:
-        raise InputError(
-            "no_header",
-            "The file is empty, or has no header with several columns. If they are not separated "
-            "by commas, semicolons, tabs or bars, pass {delimiter=}.",
-        )
-    return best
-
-
-def _read_iso(data: bytes, header: _Header, at: Positions) -> pd.DataFrame | None:
-    """Read the cells by the fast path of `iso_times`, or give None if the times do not allow it."""
-    (time,), labels = at.time, at.labels
-    head = data[header.end : header.end + 2**14].decode(errors="ignore").split("\n")
-    texts = [row[time] for row in islice(csv.reader(head, **header.dialect), 20) if row[time:]]
-    layout = IsoLayout.of(next(filter(None, texts), ""))
-    if layout is None:
-        return None
+def _read_quickly(data: bytes, layout: Layout, at: Positions, typed: bool) -> _Cells | None:
+    """Read rows that each take one line and have no more cells than the header, or give None."""
+    labels = at.under(*LABELS, "duration", "where")
+    texts = [i for i in at.under() if i not in labels]
+    iso = _iso_layouts(data, layout, at) if typed else {}
+    numbers = [i for i in at.under(*COORDINATES) if i in texts]
     is_plain = (
-        header.width == len(header.names) + _SPARE_COLUMNS
-        and not header.dialect["skipinitialspace"]
-        and data.find(b'"', header.end) < 0
+        set(texts) == {*iso, *numbers}
+        and bool(iso)
+        and layout.width == len(layout.names)
+        and not layout.dialect["skipinitialspace"]
+        and data.find(b'"', layout.start) < 0
     )
     if is_plain:
-        body, delimiter = memoryview(data)[header.end :], header.dialect["delimiter"]
-        cells = layout.read_with_arrow(body, delimiter, len(header.names), time, labels)
-        if cells is not None:
-            return cells
-    cells = _read_cells(data, header, {time: layout.dtype}, labels)
-    times = layout.parse([cells[time].to_numpy(layout.dtype)])
-    if times is None:
+        check_memory(2 * len(data))
+        body, mark = memoryview(data)[layout.start :], layout.dialect["delimiter"]
+        if columns := read_with_arrow(body, mark, layout.width, iso, labels, numbers):
+            n_rows = len(columns[texts[0]])
+            lines = np.arange(layout.n_lines + 1, layout.n_lines + 1 + n_rows)
+            return _Cells(columns, lines, np.broadcast_to(layout.width, n_rows))
+    if layout.width >= _MAX_PADDED_WIDTH:
         return None
-    cells[time] = times
-    return cells
+    dtypes: dict[int, Any] = dict.fromkeys(labels, "category") | dict.fromkeys(texts, object)
+    if iso:
+        cells = _read_with_pandas(data, layout, dtypes | {i: iso[i].dtype for i in iso})
+        if cells is None:
+            return None
+        times = {i: iso[i].parse([cells.columns[i].to_numpy(iso[i].dtype)]) for i in iso}
+        if all(each is not None for each in times.values()):
+            return cells._replace(columns=cells.columns | {i: pd.Series(times[i]) for i in iso})
+        del cells, times
+    return _read_with_pandas(data, layout, dtypes)
 
 
-def _read_cells(
-    data: bytes, header: _Header, time_dtypes: dict[int, Any], labels: list[int]
-) -> pd.DataFrame:
+def _iso_layouts(data: bytes, layout: Layout, at: Positions) -> dict[int, IsoLayout]:
+    """Find the columns whose first times suit the fast path of `iso_times`."""
+    head = data[layout.start : layout.start + 2**14].decode(errors="ignore").split("\n")
+    rows = list(islice(csv.reader(head, **layout.dialect), 20))
+    found = {}
+    for option in TIMES:
+        if len(positions := at.of.get(option, [])) == 1 and positions[0] not in at.under("where"):
+            (i,) = positions
+            if iso := IsoLayout.of(next((row[i] for row in rows if row[i:] and row[i]), "")):
+                found[i] = iso
+    return found
+
+
+def _read_with_pandas(data: bytes, layout: Layout, dtypes: dict[int, Any]) -> _Cells | None:
     """Read every column, since with `usecols` pandas accepts rows that have too many cells."""
-    # Of unwanted cells keep only four bytes, enough to tell whether they are blank.
-    dtypes = dict.fromkeys(range(header.width), "S4") | dict.fromkeys(labels, "category")
+    width = layout.width + 1  # room for a trailing delimiter
+    n_strings = sum(dtype is object for dtype in dtypes.values())
+    n_rows = _afford(data, layout, _ROW_BYTES + 8 * width + _STRING_BYTES * n_strings)
     # An added first row of empty text sets the number of columns, and stops 007 becoming 7.
-    first_row = header.dialect["delimiter"].join(['""'] * header.width).encode() + b"\n"
+    first_row = layout.dialect["delimiter"].join(['""'] * width).encode() + b"\n"
     try:
-        return pd.read_csv(
-            io.BytesIO(first_row + memoryview(data)[header.end :]),
+        frame = pd.read_csv(
+            io.BytesIO(first_row + memoryview(data)[layout.start :]),
             header=None,
-            dtype=dtypes | time_dtypes,
+            # Of unwanted cells keep only four bytes, enough to tell whether they are blank.
+            dtype=dict.fromkeys(range(width), "S4") | dtypes,
             na_filter=False,
             skip_blank_lines=False,
-            **header.dialect,
+            **layout.dialect,
         ).iloc[1:]
-    except pd.errors.ParserError as error:
-        for line, record in _records(data, header):
-            if len(record) > header.width:
-                raise _too_many_cells(line, header) from None
-        raise ValueError(f"The file is not a well-formed table ({str(error).strip()}).") from None
+    except pd.errors.ParserError:
+        return None
+    if len(frame) != n_rows:
+        return None
+    widths, left = np.zeros(n_rows, np.int32), np.arange(n_rows)
+    for position in reversed(range(width)):
+        if len(left):
+            blank = _is_blank(
+                frame[position] if len(left) == n_rows else frame[position].iloc[left]
+            )
+            widths[left[~blank]], left = position + 1, left[blank]
+    lines = np.arange(layout.n_lines + 1, layout.n_lines + 1 + n_rows)
+    return _Cells({i: frame[i] for i in dtypes}, lines, widths)
 
 
-def _lines(data: bytes, header: _Header, n_rows: int) -> tuple[np.ndarray, tuple[Notice, ...]]:
-    """Give the line on which each row starts, and a notice if some take several."""
-    lines = np.arange(header.line + 1, header.line + 1 + n_rows)
-    if data.find(b'"', header.end) < 0 or n_rows == data.count(b"\n", header.end, -1) + 1:
-        return lines, ()
-    ends = np.array([line for line, _ in _records(data, header)])
-    lines[1:] = ends[:-1] + 1
-    long = Rows(tuple(lines[ends > lines].tolist()), "line")
-    text = (
-        "A quoted cell runs over several lines in {n:,} of {total:,} rows, starting at {lines}. "
-        "If its quote was left open, the rows inside it are lost: close it."
-    )
-    return lines, (notice("multiline", text, n=len(long.numbers), total=n_rows, lines=long),)
+def _is_blank(cells: pd.Series) -> np.ndarray:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return Labels.of(cells).codes < 0
+    texts = cells.to_numpy()
+    if isinstance(texts[0], bytes):
+        starts = texts.astype("S4").view(np.uint32)
+        return (starts & 0xDFDFDFDF) == 0  # only spaces, and the zeros that fill a short cell
+    return np.array([not text.strip() for text in texts], bool)
 
 
-def _records(data: bytes, header: _Header) -> Iterator[tuple[int, list[str]]]:
-    """Give each row with its last line. It is slow, and serves only to locate irregular rows."""
-    body = io.StringIO(data[header.end :].decode(), newline="\n")
-    reader = csv.reader(body, strict=True, **header.dialect)
-    line = header.line
+def _afford(data: bytes, layout: Layout, bytes_a_row: int) -> int:
+    """Count the lines of rows, and check that they can be held."""
+    n_rows = data.count(b"\n", layout.start, -1) + (len(data) > layout.start)
+    check_size(len(data), n_rows)
+    check_memory(len(data) + n_rows * bytes_a_row)
+    return n_rows
+
+
+def _read_slowly(data: bytes, layout: Layout, at: Positions) -> _Cells:
+    wanted = at.under()
+    _afford(data, layout, 2 * _ROW_BYTES + _STRING_BYTES * len(wanted))
+    needed = max(wanted) + 1
+    cells, lines, widths, multiline = [], [], [], []
+    for first, last, record in _records(data, layout):
+        if last > first:
+            multiline.append(first)
+        width = len(record)
+        if width and not record[-1].strip():
+            width = next((i + 1 for i in reversed(range(width)) if record[i].strip()), 0)
+        if width >= needed:
+            cells += [record[i] for i in wanted]
+        elif width:
+            cells += [record[i] if i < width else "" for i in wanted]
+        else:
+            continue
+        lines.append(first)
+        widths.append(width)
+    notices: tuple[Notice, ...] = ()
+    if multiline:
+        total = sum(1 for *_, record in _records(data, layout, strict=True) if record)
+        text = (
+            "A quoted cell runs over several lines in {n:,} of {total:,} rows, starting at {lines}."
+            " If its quote was left open, the rows inside it are lost: close it."
+        )
+        long = Rows(tuple(multiline), "line")
+        notices = (notice("multiline", text, n=len(multiline), total=total, lines=long),)
+    columns = {i: pd.Series(cells[k :: len(wanted)], dtype=object) for k, i in enumerate(wanted)}
+    return _Cells(columns, np.array(lines, np.int64), np.array(widths, np.int64), notices)
+
+
+def _records(
+    data: bytes, layout: Layout, strict: bool = False
+) -> Iterator[tuple[int, int, list[str]]]:
+    """Yield each row with its first and last line."""
+    body = io.BytesIO(data)
+    body.seek(layout.start)
+    # With a blank line added, a quote that the last line leaves open also spans two.
+    reader = csv.reader(chain(map(bytes.decode, body), ["\n"]), strict=strict, **layout.dialect)
+    last = layout.n_lines
     try:
         for record in reader:
-            line = header.line + reader.line_num
-            yield line, record
+            first, last = last + 1, layout.n_lines + reader.line_num
+            yield first, last, record
     except csv.Error:
         text = "A quote in the row at {line} is not closed properly. Close or remove it."
-        raise InputError("open_quote", text, line=Rows((line + 1,), "line")) from None
+        raise InputError("open_quote", text, line=Rows((last + 1,), "line")) from None
 
 
-def _is_blank(cells: pd.DataFrame) -> np.ndarray:
-    blank = np.ones(len(cells), bool)
-    for _, values in cells.items():
-        if values.dtype.kind == "M":
-            blank &= values.isna().to_numpy()
-        elif isinstance(values.dtype, pd.CategoricalDtype):
-            blank &= Labels.of(values).codes < 0
-        else:
-            texts = values.to_numpy()
-            filled = np.flatnonzero(texts != b"")
-            blank[filled] &= np.array([not text.strip() for text in texts[filled]], bool)
-    return blank
-
-
-def _too_many_cells(line: int, header: _Header) -> InputError:
+def _check_widths(table: Table, widths: np.ndarray, layout: Layout, header: bool) -> Table:
+    """Refuse rows with more cells than the header, and point out others that may be shifted."""
+    if not len(widths):
+        return table
+    usual = len(layout.names)
+    if header and widths.max() > usual:
+        text = (
+            "{line} has more cells than the {n} of the header. Put quotes round cells that hold "
+            "{delimiter!r}, or name every column. If the log mixes kinds of record, keep one with "
+            "{where=}."
+        )
+        line = table.where((widths > usual).argmax())._replace(noun="Line")
+        mark = layout.dialect["delimiter"]
+        raise InputError("too_many_cells", text, line=line, n=usual, delimiter=mark)
+    if not header and (layout.in_runs or widths.max() > usual):
+        commonest = int(np.bincount(widths).argmax())
+        usual = commonest if layout.in_runs else max(usual, commonest)
+    uneven = np.flatnonzero(widths != usual if layout.in_runs else widths > usual)
+    if not len(uneven):
+        return table
     text = (
-        "{line} has more cells than the {n} of the header. Put quotes round cells that hold "
-        "{delimiter!r}, or name every column."
+        "{n:,} of {total:,} rows ({lines}) do not have the usual {usual} cells. Check that their "
+        "columns are not shifted."
     )
-    fields = {"n": len(header.names), "delimiter": header.dialect["delimiter"]}
-    return InputError("too_many_cells", text, line=Rows((int(line),), "Line"), **fields)
+    facts = {"n": len(uneven), "total": len(widths), "lines": table.where(uneven), "usual": usual}
+    return table.noting(notice("uneven", text, **facts))

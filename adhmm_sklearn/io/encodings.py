@@ -2,10 +2,10 @@
 
 import codecs
 import re
-from contextlib import suppress
 
 import charset_normalizer
 
+from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Option, Rows, quote
@@ -29,11 +29,12 @@ def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, tuple[Notice, ...
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = next(marked, encoding)
     notices: tuple[Notice, ...] = ()
+    # Valid UTF-8 needs no work. Zero bytes suggest UTF-16.
+    if encoding in (None, "utf-8") and b"\0" not in data[:100] and _is_utf8(data):
+        return data, ()
     if encoding is None:
-        with suppress(UnicodeDecodeError):  # valid UTF-8 needs no work; zero bytes suggest UTF-16
-            if b"\0" not in data[:100] and (data.isascii() or data.decode()):
-                return data, ()
         encoding, notices = _detect(data)
+    check_memory(4 * len(data))
     try:
         return data.decode(encoding).encode(), notices
     except LookupError:
@@ -43,6 +44,15 @@ def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, tuple[Notice, ...
         line = Rows((data.count(b"\n", 0, getattr(error, "start", 0)) + 1,), "Line")
         text = "{line} is not valid {name}. Correct it, or pass the right {encoding=}."
         raise InputError("encoding", text, line=line, name=encoding) from None
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Decode a block at a time, since the whole text could take four times the file's size."""
+    blocks = (data[i : i + _SAMPLE_BYTES] for i in range(0, len(data), _SAMPLE_BYTES))
+    try:
+        return data.isascii() or all(codecs.iterdecode(blocks, "utf-8"))
+    except UnicodeDecodeError:
+        return False
 
 
 def _detect(data: bytes) -> tuple[str, tuple[Notice, ...]]:

@@ -1,18 +1,22 @@
 """Parse a table's cells into events, by the same rules for files and data frames."""
 
 from typing import NamedTuple
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.table import Columns, Table
-from adhmm_sklearn.io.times import TimeParser
+from adhmm_sklearn.io.stays import parse_ends
+from adhmm_sklearn.io.table import Table
+from adhmm_sklearn.io.times import NamedZone, TimeParser
 from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import quote, some
+from adhmm_sklearn.messages.text import Option, quote, some
 
+# Keys of `DataFrame.attrs`, by which `read_events` tells `EventBinner` that the column "end" holds
+# the ends of stays, and that the times have their zone from a header.
+HAS_ENDS, HEADER_ZONE = "adhmm_has_ends", "adhmm_header_zone"
 SOLE_SUBJECT = "all"
 
 
@@ -25,6 +29,7 @@ class Log(NamedTuple):
     places: Labels
     n_rows: int  # of the table
     notices: list[Notice]
+    ends: pd.DatetimeIndex | None = None  # of stays; a plain sighting ends when it starts
 
 
 def check_incomplete(incomplete: str) -> str:
@@ -34,13 +39,20 @@ def check_incomplete(incomplete: str) -> str:
     return incomplete
 
 
-def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: str) -> Log:
+def parse_log(
+    table: Table,
+    columns: Columns,
+    parser: TimeParser,
+    incomplete: str,
+    zones: dict[str, NamedZone] | None = None,
+) -> Log:
     """Code the labels, parse the times, and set aside rows with an empty cell."""
-    notices, places, n_rows = list(table.notices), Labels.of(table.place), len(table.place)
+    notices, n_rows, zones = list(table.notices), table.n_rows, zones or {}
+    places = Labels.of(table.cells["place"][0])
     subjects = Labels(np.zeros(n_rows, np.int32), [SOLE_SUBJECT])
-    if table.subject is not None:
-        subjects = Labels.of(table.subject)
-    elif columns.subject is not None:
+    if "subject" in table.cells:
+        subjects = Labels.of(table.cells["subject"][0])
+    elif "subject" in columns.wanted:
         text = (
             "There is no column 'subject' among {all}, so all rows are one subject, {sole!r}. "
             "Name a column with {subject=}, or pass {subject=None}."
@@ -48,13 +60,14 @@ def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: st
         notices.append(notice("one_subject", text, all=some(table.header, 40), sole=SOLE_SUBJECT))
 
     # Parse times only in rows with both labels, so that a footer's text is not taken for a time.
-    labelled = np.flatnonzero((subjects.codes >= 0) & (places.codes >= 0))
-    time_cells = [cells.iloc[labelled] if len(labelled) < n_rows else cells for cells in table.time]
-    times, time_notices = parser.parse(time_cells, lambda i: table.where(labelled[i]))
+    kept = (subjects.codes >= 0) & (places.codes >= 0)
+    events, rows = table.take(kept), np.flatnonzero(kept)
+    times, time_notices = parser.parse(events.cells["time"], events.where, zones.get("time"))
     notices += time_notices
-    rows = labelled[times.notna()] if times.hasnans else labelled
+    if times.hasnans:
+        events, rows, times = events.take(times.notna()), rows[times.notna()], times.dropna()
     if not len(rows):
-        raise ValueError("The log has no events: no row has a subject, a time and a place.")
+        raise _no_events(table, subjects, places, bool(kept.any()))
 
     if len(rows) < n_rows:
         skipped = np.setdiff1d(np.arange(n_rows), rows, assume_unique=True)
@@ -70,19 +83,23 @@ def parse_log(table: Table, columns: Columns, parser: TimeParser, incomplete: st
             "Pass {incomplete='raise'} to refuse such a log."
         )
         notices.append(notice("incomplete", text, **facts))
-        subjects, times, places = subjects.take(rows), times.dropna(), places.take(rows)
-    return Log(rows, subjects, times, places, n_rows, notices)
+        subjects, places = subjects.take(rows), places.take(rows)
+    ends = None
+    if table.cells.keys() & {"end", "duration"}:
+        parser = parser.following(time_notices)
+        ends, end_notices = parse_ends(events, times, parser, zones.get("end"), incomplete)
+        notices += [each for each in end_notices if each not in notices]
+    return Log(rows, subjects, times, places, n_rows, notices, ends)
 
 
-def similar_labels(labels: pd.Categorical, what: str) -> list[Notice]:
-    """Point out text labels that differ only in case or spacing, which may be typos."""
-    seen: dict[str, str] = {}
-    for name in labels.categories:
-        twin = seen.setdefault(" ".join(normalize("NFKC", name).casefold().split()), name)
-        if twin != name:
-            text = (
-                "The {what}s {a} and {b} differ only in case or spacing, or in how an accent is "
-                "coded, and were kept apart. If they are the same, correct the log."
-            )
-            return [notice("similar_labels", text, what=what, a=quote(twin), b=quote(name))]
-    return []
+def _no_events(table: Table, subjects: Labels, places: Labels, labelled: bool) -> InputError:
+    if not table.n_rows:
+        return InputError("no_rows", "The log has no events: it has no rows.")
+    is_empty = {"place": not places.names, "subject": not subjects.names, "time": labelled}
+    for option in filter(is_empty.get, is_empty):
+        if names := table.names(option):
+            text = "The log has no events: the column {names} is empty. Name another with {by}."
+            names_text = " or ".join(map(quote, names))
+            return InputError("no_events", text, names=names_text, by=Option(option))
+    text = "The log has no events: no row has a subject, a time and a place."
+    return InputError("no_events", text)

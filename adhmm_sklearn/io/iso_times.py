@@ -56,38 +56,47 @@ class IsoLayout(NamedTuple):
         times = pd.DatetimeIndex(values, copy=False)
         return times.tz_localize(fixed_offset(self.offset)) if self.offset else times
 
-    def read_with_arrow(
-        self, rows: memoryview, delimiter: str, n_columns: int, time: int, labels: list[int]
-    ) -> pd.DataFrame | None:
-        """Read unquoted rows twice as fast, if pyarrow is installed and no row is irregular."""
-        try:
-            import pyarrow as pa
-            from pyarrow import csv
-        except ImportError:
-            return None
-        width = len(self.reading + self.offset)
-        types = {str(label): pa.dictionary(pa.int32(), pa.string()) for label in labels}
-        types[str(time)] = pa.binary(width)
-        try:
-            table = csv.read_csv(
-                pa.py_buffer(rows),
-                csv.ReadOptions(column_names=list(map(str, range(n_columns))), block_size=2**23),
-                csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-                csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
-            )
-        except pa.ArrowInvalid:
-            return None
-        chunks = table[str(time)].chunks
-        times = self.parse([np.frombuffer(c.buffers()[1], f"S{width}", len(c)) for c in chunks])
-        if times is None:
-            return None
-        columns = {label: table[str(label)].to_pandas() for label in labels}
-        return pd.DataFrame(columns | {time: times}, copy=False)
-
     def _filled(self, digit: str, width: int) -> np.ndarray:
         """Give a block of cells with every digit of the date and time replaced by `digit`."""
         cell = (re.sub(r"\d", digit, self.reading) + self.offset).ljust(width, "\0")
         return np.frombuffer(cell.encode() * _BLOCK, np.uint8).reshape(_BLOCK, width)
+
+
+def read_with_arrow(
+    rows: memoryview,
+    delimiter: str,
+    n_columns: int,
+    layouts: dict[int, IsoLayout],
+    labels: list[int],
+    numbers: list[int],
+) -> dict[int, pd.Series] | None:
+    """Read unquoted rows twice as fast, if pyarrow is installed and no row is irregular."""
+    try:
+        import pyarrow as pa
+        from pyarrow import csv
+    except ImportError:
+        return None
+    widths = {i: len(layout.reading + layout.offset) for i, layout in layouts.items()}
+    types = {str(i): pa.float64() for i in numbers}
+    types |= {str(i): pa.dictionary(pa.int32(), pa.string()) for i in labels}
+    types |= {str(i): pa.binary(width) for i, width in widths.items()}
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(rows),
+            csv.ReadOptions(column_names=list(map(str, range(n_columns))), block_size=2**23),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = {i: table[str(i)].to_pandas() for i in labels + numbers}
+    for i, layout in layouts.items():
+        chunks = table[str(i)].chunks
+        pieces = [np.frombuffer(each.buffers()[1], f"S{widths[i]}", len(each)) for each in chunks]
+        if (times := layout.parse(pieces)) is None:
+            return None
+        columns[i] = pd.Series(times, copy=False)
+    return columns
 
 
 def _microseconds(digits: np.ndarray) -> np.ndarray | None:

@@ -63,3 +63,8 @@ def label_index(labels: Sequence[Any]) -> pd.Index:
     """Put labels in an index, of their own type if they share one."""
     index = pd.Index(label_array(labels), dtype=object, tupleize_cols=False)
     return index.infer_objects() if len(set(map(type, labels))) == 1 else index
+
+
+def label_text(label: Any) -> str:
+    """Write a label as text."""
+    return label.decode(errors="backslashreplace") if type(label) is bytes else str(label)

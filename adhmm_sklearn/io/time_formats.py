@@ -1,7 +1,10 @@
 """Times written as text: work out their formats, and have pandas parse them."""
 
+import datetime as dt
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +86,22 @@ def parse_text(
             )
             date, row = quote(text[differ[0]]), where(differ[0])
             raise InputError("ambiguous_dates", template, date=date, row=row, a=order, b=other)
-    return best._replace(order=order)
+    # Dates such as 04/04/2024 fit two orders alike, and so are evidence for neither.
+    n_fitting = sum(not len(reading.unread) for reading in readings.values())
+    return best._replace(order=order if n_fitting < 2 else None)
+
+
+def zones_in(text: np.ndarray, time_format: str) -> Iterator[dt.tzinfo]:
+    """Yield the zones of readable times, wherever the format has them. One may come again."""
+    zone = None
+    # pandas refuses a mix of zones, or warns in older versions, and then each half is tried.
+    with warnings.catch_warnings(action="error"), suppress(ValueError, FutureWarning):
+        zone = getattr(pd.to_datetime(text, format=time_format, cache=False), "tz", None)
+    if zone is not None or len(text) == 1:
+        yield zone or dt.UTC
+    else:
+        for half in np.array_split(text, 2):
+            yield from zones_in(half, time_format)
 
 
 def _in_order(text: np.ndarray, order: str) -> tuple[Parsed, bool]:

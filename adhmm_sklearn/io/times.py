@@ -2,13 +2,14 @@
 
 import datetime as dt
 import re
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io.time_formats import Where, parse_text
+from adhmm_sklearn.io.time_formats import Where, parse_text, zones_in
 from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Option, Rows, quote
@@ -21,9 +22,18 @@ _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LIKELY_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
 _EXCEL_DAYS_TO_1970 = 25_569
 _DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_EMPTY = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "None", "\\N", "-"]
+EMPTY = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "None", "\\N", "-"]
 _EXAMPLE = "%d/%m/%Y %H:%M"
 _NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d)(?::([0-5]\d))?)?", re.IGNORECASE)
+_DAYFIRST = {"day first": True, "month first": False}
+
+
+class NamedZone(NamedTuple):
+    """A zone that a file states apart from its times, and the notice to give if they have none."""
+
+    tz: dt.tzinfo | None  # None leaves the times as they are
+    notice: Notice
 
 
 def time_zone(zone: Any, option: str) -> dt.tzinfo | None:
@@ -31,9 +41,16 @@ def time_zone(zone: Any, option: str) -> dt.tzinfo | None:
     if zone is None or isinstance(zone, dt.tzinfo):
         return zone
     try:
+        # pandas would drop the minutes of +0530, or misplace them.
+        if offset := _OFFSET.fullmatch(text := str(zone).strip().replace("\N{MINUS SIGN}", "-")):
+            hours, minutes, seconds = (int(part or 0) for part in offset.groups()[1:])
+            shift = dt.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+            return dt.timezone(-shift if offset[1] == "-" else shift)
+        if re.match(r"(UTC|GMT)? ?[+-]", text):
+            raise ValueError
         return pd.DatetimeTZDtype(tz=str(zone)).tz
     except (KeyError, ValueError, TypeError, OSError, IndexError):
-        text = "{option} is not a time zone. Give a name such as 'Europe/Berlin' or 'UTC'."
+        text = "{option} is not a time zone. Give one such as 'Europe/Berlin', 'UTC' or '+05:30'."
         raise InputError("invalid_option", text, option=Option(option, zone)) from None
 
 
@@ -67,7 +84,15 @@ class TimeParser:
         if self.time_format and self.epoch_unit:
             raise InputError("invalid_option", "Pass {time_format=} or {epoch_unit=}, not both.")
 
-    def parse(self, cells: list[pd.Series], where: Where) -> Times:
+    def following(self, notices: Iterable[Notice]) -> "TimeParser":
+        """Take the order of day and month that other times showed, if they all showed one."""
+        kind = (each.message for each in notices if each.kind == "time_format")
+        orders = {getattr(message, "fields", {}).get("order") for message in kind} - {None}
+        if self.dayfirst is not None or len(orders) != 1:
+            return self
+        return replace(self, dayfirst=_DAYFIRST.get(str(orders.pop())))
+
+    def parse(self, cells: list[pd.Series], where: Where, named: NamedZone | None = None) -> Times:
         """Read one column, or a date and a time column. Empty cells give NaT."""
         values = _joined(*cells) if len(cells) == 2 else cells[0]
         if isinstance(values.dtype, pd.CategoricalDtype):
@@ -83,15 +108,17 @@ class TimeParser:
         elif values.dtype.kind in "iuf" and self.time_format is None:
             times, notices = self._numbers(values.to_numpy(float, na_value=np.nan), where)
         else:
-            times, notices = self._text(_as_text(values), where)
+            times, notices = self._text(as_text(values), where)
 
-        _check_range(instants(times), where)
-        if times.tz is None and self.source_tz is not None:
-            times = self._localized(times, where)
+        check_range(instants(times), where)
+        if times.tz is None:
+            notices += [named.notice] if named else []
+            if zone := self.source_tz or (named and named.tz):
+                times = _localized(times, zone, where)
         return (times.tz_convert(self.tz) if times.tz and self.tz else times), notices
 
     def _text(self, cells: pd.Series, where: Where) -> Times:
-        rows = np.flatnonzero(~cells.isin(_EMPTY))
+        rows = np.flatnonzero(~cells.isin(EMPTY))
         text = cells.to_numpy(object)[rows]
         values = np.full(len(cells), "NaT", "datetime64[us]")
         if not len(rows):
@@ -120,12 +147,13 @@ class TimeParser:
         values[rows] = parsed.values
         times = pd.DatetimeIndex(values)
         if parsed.zoned[0]:
-            times = times.tz_localize("UTC").tz_convert(self.tz or _sole_offset(cells))
+            zones = zones_in(text, self.time_format) if self.time_format else _offsets(cells)
+            times = times.tz_localize("UTC").tz_convert(self.tz or sole_zone(zones))
         template = (
-            "Dates such as {date} were read {order}, the only order that fits them all. "
+            "Dates such as {example} were read {order}, the only order that fits them all. "
             "Pass {dayfirst=True}, {dayfirst=False} or {time_format=} to state it."
         )
-        inferred = notice("time_format", template, date=quote(text[0]), order=parsed.order)
+        inferred = notice("time_format", template, example=quote(text[0]), order=parsed.order)
         return times, [inferred] if parsed.order else []
 
     def _numbers(self, numbers: np.ndarray, where: Where) -> Times:
@@ -142,21 +170,9 @@ class TimeParser:
             micros = np.round(numbers / _PER_SECOND[unit] * 1e6)
         values = np.full(len(numbers), "NaT", "datetime64[us]")
         values[rows] = np.clip(micros[rows], -1e17, 1e17).astype(np.int64).view(values.dtype)
-        _check_range(values, where)
+        check_range(values, where)
         times = pd.DatetimeIndex(values)
         return (times if unit == "excel" else times.tz_localize("UTC")), notices
-
-    def _localized(self, times: pd.DatetimeIndex, where: Where) -> pd.DatetimeIndex:
-        zoned = times.tz_localize(self.source_tz, ambiguous="NaT", nonexistent="NaT")
-        lost = np.flatnonzero(zoned.isna() & ~times.isna())
-        if len(lost):
-            text = (
-                "{time} ({row}) is skipped or repeated by a clock change in {zone}. "
-                "Times that are on the local clock already need {tz=} alone."
-            )
-            row, zone = where(lost[0]), Option("source_tz", str(self.source_tz))
-            raise InputError("clock_change", text, time=times[lost[0]], row=row, zone=zone)
-        return zoned
 
     def _unreadable(self, cell: str, row: Rows, order: str | None = None) -> InputError:
         name = "time_format" if self.time_format else "dayfirst"
@@ -170,7 +186,21 @@ class TimeParser:
         return InputError("unreadable_time", text, cell=quote(cell), row=row, **fields)
 
 
-def _as_text(values: pd.Series) -> pd.Series:
+def _localized(times: pd.DatetimeIndex, zone: dt.tzinfo, where: Where) -> pd.DatetimeIndex:
+    zoned = times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    lost = np.flatnonzero(zoned.isna() & ~times.isna())
+    if len(lost):
+        text = (
+            "{time} ({row}) is skipped or repeated by a clock change in {zone}. "
+            "Times that are on the local clock already need {tz=} alone."
+        )
+        row, option = where(lost[0]), Option("source_tz", str(zone))
+        raise InputError("clock_change", text, time=times[lost[0]], row=row, zone=option)
+    return zoned
+
+
+def as_text(values: pd.Series) -> pd.Series:
+    """Write cells of any type as text, without the spaces around it."""
     text = values.astype(str).where(values.notna(), "")
     if values.dtype.kind == "f":
         text = text.str.removesuffix(".0")
@@ -179,24 +209,33 @@ def _as_text(values: pd.Series) -> pd.Series:
 
 def _joined(dates: pd.Series, clocks: pd.Series) -> pd.Series:
     """Join a date and a time of day, which a sheet or a frame may hold as typed values."""
-    date, clock = _as_text(dates), _as_text(clocks)
+    date, clock = as_text(dates), as_text(clocks)
     date = date.str.removesuffix(" 00:00:00").str.removesuffix("T00:00:00")
     clock = clock.str.removeprefix("0 days ")
-    return (date + " " + clock).where(~date.isin(_EMPTY) & ~clock.isin(_EMPTY), "")
+    return (date + " " + clock).where(~date.isin(EMPTY) & ~clock.isin(EMPTY), "")
 
 
-def _sole_offset(text: pd.Series) -> dt.tzinfo:
-    """Give the one offset from UTC that all times share."""
+def _offsets(text: pd.Series) -> Iterator[dt.tzinfo]:
+    """Yield the offsets from UTC with which times end."""
     endings = pd.Series(text.str[-6:].unique(), dtype=object)
-    parts = endings[~endings.isin(_EMPTY)].str.extract(r"([+-]\d\d):?(\d\d)?$").fillna("00")
-    offsets = sorted({f"{h:+>3}:{m}".replace("-00:00", "+00:00") for h, m in parts.to_numpy()})
-    if len(offsets) > 1:
-        template = (
-            "The times have different offsets from UTC ({a} and {b}), so the local clock is "
-            "unknown. Name it, such as {tz='Europe/Berlin'}."
-        )
-        raise InputError("several_offsets", template, a=offsets[0], b=offsets[1])
-    return fixed_offset(offsets[0])
+    parts = endings[~endings.isin(EMPTY)].str.extract(r"([+-]\d\d):?(\d\d)?$").fillna("00")
+    yield from map(fixed_offset, sorted({f"{h:+>3}:{m}" for h, m in parts.to_numpy()}))
+
+
+def sole_zone(zones: Iterable[dt.tzinfo]) -> dt.tzinfo:
+    """Give the one zone that all times share."""
+    seen: dict[str, dt.tzinfo] = {}
+    for zone in zones:
+        offset = zone.utcoffset(None)
+        name = str(zone) if offset is None else dt.time(tzinfo=zone).isoformat("hours")[2:]
+        seen.setdefault(name, zone)
+        if len(seen) > 1:
+            template = (
+                "The times have different offsets from UTC ({a} and {b}), so the local clock is "
+                "unknown. Name it, such as {tz='Europe/Berlin'}."
+            )
+            raise InputError("several_offsets", template, a=min(seen), b=max(seen))
+    return seen.popitem()[1]
 
 
 def _epoch_unit(numbers: np.ndarray, where: Where) -> str:
@@ -224,7 +263,8 @@ def _epoch_unit(numbers: np.ndarray, where: Where) -> str:
     return units[0]
 
 
-def _check_range(values: np.ndarray, where: Where) -> None:
+def check_range(values: np.ndarray, where: Where) -> None:
+    """Refuse times that pandas cannot hold in every unit."""
     ticks = values.view(np.int64)  # compared far faster than datetimes
     first, end = _YEARS.astype(values.dtype).view(np.int64)
     outside = np.flatnonzero((ticks < first) | (ticks >= end))

@@ -17,13 +17,12 @@ class Notice(NamedTuple):
     Attributes
     ----------
     kind : str
-        One of "encoding", "time_format", "multiline", "one_subject", "incomplete",
-        "similar_labels", "outside", "folded" and "split".
+        What it is about, such as "incomplete" or "header_zone". docs/input.md lists the kinds.
     message : str
         What happened, and the option that changes it.
     rows : tuple of int
         Every row concerned, where rows are: line numbers from 1 in a text file or a sheet,
-        positions from 0 in a data frame or a Parquet file.
+        positions from 0 in a data frame or a Parquet file. Of several files, the message names one.
     """
 
     kind: str

@@ -138,7 +138,7 @@ def test_one_subjects_trouble_spares_the_others(adhmm, make_log, monkeypatch):
     ("line", "status", "told"),
     [
         ("fit absent.csv --step 1h --out out", 1, "absent.csv"),
-        ("fit . --step 1h --out out", 1, "directory"),
+        ("fit . --step 1h --out out", 1, "In 'python.adhmm'"),
         ("fit log.csv --step 7min --out out", 1, "--step must"),
         ("fit log.csv --step 1h --out log.csv", 1, "--out must be a folder"),
         ("fit log.csv --out out", 2, "--step"),

@@ -215,7 +215,8 @@ def test_outages_are_missing_and_windows_extend_the_record(log):
     day = "2024-01-05 "
     windows = pd.DataFrame({"start": [day + "08:55"], "end": [day + "10:00"]})
     outages = [("ann", day + "09:25", day + "09:30"), ("nobody", day + "09:00", day + "10:00")]
-    X = EventBinner(windows=windows, outages=outages).fit_transform(log)
+    with pytest.warns(EventLogWarning, match="outages for 'nobody' do nothing"):
+        X = EventBinner(windows=windows, outages=outages).fit_transform(log)
     assert X["symbol"].tolist() == [-1, 0, 1, -1, 0, 2, 0, *[-1, 2, 0, 0, 0, 0, 0]]
 
 

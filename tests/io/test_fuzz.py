@@ -187,9 +187,11 @@ def test_a_damaged_file_has_one_outcome_with_and_without_the_short_cuts(path, en
         data[position : position + length] = scrap
     path.write_bytes(data)
     quick = outcome(path)
-    with mock.patch("adhmm_sklearn.io.iso_times.IsoLayout.read_with_arrow", return_value=None):
+    with mock.patch("adhmm_sklearn.io.csv_text.read_with_arrow", return_value=None):
         assert outcome(path) == quick
     with mock.patch("adhmm_sklearn.io.iso_times.IsoLayout.of", return_value=None):
+        assert outcome(path) == quick
+    with mock.patch("adhmm_sklearn.io.csv_text._read_quickly", return_value=None):
         assert outcome(path) == quick
 
 

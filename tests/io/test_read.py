@@ -5,15 +5,19 @@ import io
 import lzma
 import sys
 import zipfile
+from functools import partial
 
 import pandas as pd
 import pytest
 
-from adhmm_sklearn.events import EventBinner, EventLogWarning, read_events
-from adhmm_sklearn.io import compression
+from adhmm_sklearn import events
+from adhmm_sklearn.events import EventBinner, EventLogWarning
+from adhmm_sklearn.io import limits
 from adhmm_sklearn.messages.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::adhmm_sklearn.events.EventLogWarning")
+# Here NA is a name, and `na` says that nothing stands for empty.
+read_events = partial(events.read_events, na="")
 
 CLEAN = (
     "subject,time,place\n"
@@ -178,7 +182,7 @@ def test_a_file_with_no_subject_column_is_one_subject(write):
         (CLEAN.replace("NA", '"NA'), {}, "quote in the row at line 3"),
         (CLEAN.replace("NA", '"NA').replace(",0", ',"0"'), {}, "quote in the row at line 3"),
         (CLEAN.replace("NA", "N\0A"), {}, "zero byte"),
-        (CLEAN + CLEAN, {}, r"Cannot read the time 'time' \(line 5\)"),
+        (CLEAN + "place,time,subject\n", {}, r"Cannot read the time 'time' \(line 5\)"),
         (SAVED["gzip"][:-12], {}, "cut short"),
         (SAVED["zip"][:-30], {}, "cut short"),
         (zipped("a.csv", "b.csv"), {}, "holds 2 files"),
@@ -203,7 +207,7 @@ def test_only_paths_are_taken(write):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_the_limit_on_size_counts_unpacked_bytes(write, monkeypatch, pack):
-    monkeypatch.setattr(compression, "MAX_FILE_BYTES", 1_000)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1_000)
     with pytest.raises(ValueError, match="limit of 1,000 bytes"):
         read_events(write(pack(CLEAN.encode() * 100)))
 
@@ -296,9 +300,9 @@ def test_one_label_in_two_unicode_forms_is_pointed_out(tmp_path):
 @pytest.mark.parametrize(
     ("row", "kind", "options"),
     [
-        ("a,soon,{tz=}", "unreadable_time", ("time_format", "time")),
-        ("a,{0},x", "unreadable_time", ("time_format", "time")),
-        ("a,2024-01-01 11:00,x,y", "too_many_cells", ()),
+        ("a,soon,{tz=}", "unreadable_time", ("time_format", "time", "where")),
+        ("a,{0},x", "unreadable_time", ("time_format", "time", "where")),
+        ("a,2024-01-01 11:00,x,y", "too_many_cells", ("where",)),
         ("a,2024-01-01 11:00,", "incomplete", ("incomplete",)),
         ("a,1024-01-01 11:00,\0", "zero_byte", ("encoding",)),
     ],

@@ -1,0 +1,189 @@
+"""The columns that are wanted, and where a header has them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from adhmm_sklearn.io.exports import Export
+from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.text import Option, quote, some
+
+TIMES = ("time", "start", "end")
+LABELS = ("subject", "place")
+COORDINATES = ("latitude", "longitude")
+Filter = tuple[tuple[Any, frozenset[str]], ...]  # columns, each with the values that keep a row
+
+
+class Header:
+    """A row of names, in which one is found exactly or else whatever its case and spacing."""
+
+    def __init__(self, names: Sequence[Any]) -> None:
+        self.names = names
+        self._loosely = defaultdict(list)
+        for position, name in enumerate(names):
+            self._loosely[normalized(name)].append(position)
+
+    def find(self, name: Any) -> list[int]:
+        """Give the positions of the columns with a name."""
+        exact = [i for i, cell in enumerate(self.names) if cell == name]
+        return exact or self._loosely.get(normalized(name), [])
+
+
+class Positions(NamedTuple):
+    """Where the wanted columns stand in a header."""
+
+    of: dict[str, list[int]]  # by option; the filter's columns are under "where"
+    kept: tuple[frozenset[str], ...] = ()  # the values of each of the filter's columns
+    export: Export | None = None
+    from_export: tuple[str, ...] = ()  # the options that it filled in
+    by_name: bool = True  # False if a name stood for a column's number, or for several columns
+
+    def under(self, *options: str) -> list[int]:
+        """List the columns of some options, or of all, each once."""
+        return list(dict.fromkeys(i for o in options or self.of for i in self.of.get(o, ())))
+
+
+class Columns(NamedTuple):
+    """The names of the wanted columns by option, which is also a column's default name."""
+
+    wanted: dict[str, tuple[Any, ...]]
+    optional: tuple[str, ...] = ("subject",)  # may be absent, unless another name was given
+    in_file: bool = False  # where 3 is also the third column, and "a,b" also two columns
+    where: Filter = ()
+    exports: tuple[Export, ...] = ()
+
+    @classmethod
+    def named(cls, in_file: bool = False, **names: Any) -> "Columns":
+        """Check the user's options. None asks for no column."""
+        wanted = {}
+        for option, name in names.items():
+            if name is None:
+                continue
+            several = isinstance(name, list | tuple) and (in_file or option in TIMES)
+            wanted[option] = tuple(name) if several else (name,)
+            _check_number(option, wanted[option])
+        return cls(wanted, in_file=in_file)
+
+    @property
+    def needed(self) -> list[Any]:
+        """The names that a header must have."""
+        return [
+            n for option, names in self.wanted.items() if option not in self.optional for n in names
+        ]
+
+    def count_in(self, row: Sequence[Any]) -> int:
+        """Count the wanted columns that a row names."""
+        header = Header(row)
+        return sum(bool(header.find(name)) for names in self.wanted.values() for name in names)
+
+    def naming_cells(self, row: Sequence[Any]) -> list[Any]:
+        """Give the cells that name the needed columns, or none if the row lacks one of them."""
+        header = Header(row)
+        cells = []
+        for option, names in self._completed(header)[0].items():
+            for name in () if option in self.optional else self._split(names, header):
+                if not (found := header.find(name)) and not self._is_number(name):
+                    return []
+                cells += [row[i] for i in found]
+        return cells
+
+    def positions(self, names: Sequence[Any]) -> Positions:
+        """Find each wanted column in a header."""
+        header = Header(names)
+        wanted, export, from_export = self._completed(header)
+        of = {}
+        for option in sorted(wanted, key=lambda option: option == "subject"):
+            given = self._split(wanted[option], header)
+            if option not in self.optional or given != (option,) or header.find(option):
+                _check_number(option, given)
+                of[option] = [self._position(option, name, header) for name in given]
+        _check_distinct(of, names)
+        where = self.where
+        if export and not where:
+            where = tuple((name, frozenset([value])) for name, value in export.where)
+        by_name = all(header.find(name) for option in of for name in wanted[option])
+        if where:
+            of["where"] = [self._position("where", name, header) for name, _ in where]
+        return Positions(of, tuple(values for _, values in where), export, from_export, by_name)
+
+    def _completed(self, header: Header) -> tuple[dict[str, Any], Export | None, tuple[str, ...]]:
+        """Let a recognised export name the columns that the user and the header leave open."""
+        for export in self.exports:
+            if all(map(header.find, (*export.columns.values(), *export.marks))):
+                break
+        else:
+            return self.wanted, None, ()
+        marks = set(map(normalized, export.marks))
+        filled = {
+            option: (name,)
+            for option, name in export.columns.items()
+            if self.wanted.get(option) == (option,) and (option in marks or not header.find(option))
+        }
+        is_open = all(self.wanted.get(o, (o,)) == (o,) for o in COORDINATES)
+        if "place" in filled and is_open and all(map(header.find, export.coordinates)):
+            filled |= {o: (name,) for o, name in zip(COORDINATES, export.coordinates, strict=False)}
+        return self.wanted | filled, export, tuple(filled)
+
+    def _split(self, names: tuple[Any, ...], header: Header) -> tuple[Any, ...]:
+        if self.in_file and len(names) == 1 and not header.find(names[0]):
+            parts = split_names(names[0])
+            if all(header.find(part) or self._is_number(part) for part in parts):
+                return parts
+        return names
+
+    def _is_number(self, name: Any) -> bool:
+        return self.in_file and column_number(name) is not None
+
+    def _position(self, option: str, name: Any, header: Header) -> int:
+        found = header.find(name)
+        if len(found) > 1:
+            text = "{n} columns are named {name}. Rename all but one"
+            text += ", or give its number to {by}." if self.in_file else "."
+            raise InputError("column", text, n=len(found), name=quote(name), by=Option(option))
+        if found:
+            return found[0]
+        if self.in_file and (number := column_number(name)) and number <= len(header.names):
+            return number - 1
+        text = "There is no column {name}; the columns are {all}. Name the right one with {by}"
+        if option == "place" and {"time", "latitude"} <= self.wanted.keys():
+            text += ", or make places of the coordinates with {grid='500m'}"
+        fields: dict[str, Any] = {"name": quote(name), "all": some(header.names, 40)}
+        raise InputError("column", text + ".", by=Option(option), **fields)
+
+
+def normalized(name: Any) -> str:
+    """Drop what does not tell two names of columns apart."""
+    return " ".join(str(name).replace("_", " ").lstrip("\ufeff").casefold().split())
+
+
+def column_number(name: Any) -> int | None:
+    """Give the number, from 1, that a name may stand for."""
+    text = str(name).strip()
+    return int(text) or None if text.isascii() and text.isdigit() and len(text) < 7 else None
+
+
+def split_names(name: Any) -> tuple[Any, ...]:
+    """Give the names that "a,b" may stand for."""
+    return tuple(part.strip() for part in name.split(",")) if isinstance(name, str) else (name,)
+
+
+def _check_number(option: str, names: tuple[Any, ...]) -> None:
+    if option in TIMES and len(names) not in (1, 2):
+        raise invalid_option(option, "one column's name, or those of a date and a time", names)
+    if not names or (len(names) > 1 and option not in TIMES + LABELS):
+        raise invalid_option(option, "one column's name", names)
+
+
+def _check_distinct(of: dict[str, list[int]], names: Sequence[Any]) -> None:
+    owners: dict[int, str] = {}
+    for option, positions in of.items():
+        # A start and an end may share their date, and a place may be named by its coordinates.
+        own = positions[-1:] if option == "end" else [] if option in COORDINATES else positions
+        for position in own:
+            if position in owners:
+                a, b, name = Option(owners[position]), Option(option), quote(names[position])
+                text = "{a} and {b} must name different columns, and both name {name}."
+                raise InputError("same_column", text, a=a, b=b, name=name)
+            owners[position] = option
+    if "latitude" in of and of["latitude"] == of.get("longitude"):
+        raise InputError("same_column", "{latitude=} and {longitude=} must name different columns.")

@@ -1,0 +1,171 @@
+"""How delimited text is laid out: its delimiter, its header, and where its rows start."""
+
+import csv
+import re
+from typing import Any, NamedTuple
+
+from adhmm_sklearn.io.columns import Columns
+from adhmm_sklearn.io.header import (
+    HEADER_LINES,
+    Row,
+    is_header,
+    is_time,
+    likely_header,
+    numbers_of,
+    rows_above,
+    trimmed,
+    usual_length,
+    without_header,
+)
+from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.notices import Notice, notice
+
+WHITESPACE = "whitespace"
+_DELIMITERS = ",;\t|"
+_HEAD_BYTES = 2**23
+_OTHER_KINDS = {
+    re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{"])'): (
+        "The file is JSON, not a table. Load it with pandas.read_json or pandas.json_normalize, "
+        "and save it as CSV or Parquet."
+    ),
+    re.compile(r"\s*<[?!A-Za-z]"): "The file is XML or HTML, not a table. Export it as CSV.",
+}
+_NO_DELIMITER = (
+    "The file is empty, or has no header with several columns. If they are not separated by "
+    "commas, semicolons, tabs or bars, pass {delimiter='whitespace'} or the character; if it has "
+    "no header, pass {header=False}."
+)
+
+
+class Layout(NamedTuple):
+    """What the top of a file shows."""
+
+    names: list[Any]  # numbers from 1, if there is no header
+    width: int  # the cells of the header, with the blank ones at its end
+    dialect: dict[str, Any]
+    n_lines: int  # above the rows
+    start: int  # the position of the first row's first byte
+    notices: tuple[Notice, ...] = ()
+    in_runs: bool = False  # whether a run of delimiters is one, so that no cell can be empty
+
+
+def find_layout(
+    data: bytes, columns: Columns, delimiter: str | None, header: bool
+) -> tuple[bytes, Layout]:
+    """Find the layout, and give the text with one delimiter where it had a mix or a run."""
+    if delimiter == WHITESPACE:
+        data, layout = find_layout(data.replace(b"\t", b" "), columns, " ", header)
+        return data, layout._replace(in_runs=True)
+    if delimiter is not None and not re.fullmatch(r"[\t !#-~]", str(delimiter)):
+        rule = "one ASCII character, such as ';', or 'whitespace'"
+        raise invalid_option("delimiter", rule, delimiter)
+    head = _Head(data)
+    if not header:
+        return data, _numbered(head, columns, delimiter or _DELIMITERS)
+    layout = _named(head, columns, delimiter or _DELIMITERS)
+    if layout.dialect["delimiter"] != "\t" or not _is_aligned(head.lines[layout.n_lines - 1 :]):
+        return data, layout
+    while b"\t\t" in data:
+        data = data.replace(b"\t\t", b"\t")
+    layout = _named(_Head(data), columns, "\t")
+    text = "The columns are lined up with runs of tabs, and each run was read as one delimiter."
+    return data, layout._replace(notices=(*layout.notices, notice("aligned", text)), in_runs=True)
+
+
+class _Head:
+    """The first lines of a file."""
+
+    def __init__(self, data: bytes) -> None:
+        self.lines: list[str] = []
+        self.starts = [0]
+        while len(self.lines) < HEADER_LINES and (start := self.starts[-1]) < _HEAD_BYTES:
+            end = data.find(b"\n", start)
+            end = len(data) if end < 0 else end
+            self.lines.append(data[start : min(end, start + _HEAD_BYTES)].decode(errors="ignore"))
+            self.starts.append(end + 1)
+            if end >= len(data) - 1:
+                break
+
+    def rows(self, dialect: dict[str, Any]) -> list[Row]:
+        return [_cells(line, dialect) for line in self.lines]
+
+    def refuse_other_kinds(self) -> None:
+        for start, text in _OTHER_KINDS.items():
+            if start.match("\n".join(self.lines)):
+                raise InputError("not_a_table", text)
+
+
+def _cells(line: str, dialect: dict[str, Any]) -> list[str]:
+    return next(csv.reader([line], **dialect), [])
+
+
+def _dialect(mark: str, line: str) -> dict[str, Any]:
+    """Strip the spaces after delimiters from all rows, if one follows each in this line."""
+    padded = mark == " " or line.count(mark + " ") == line.rstrip(mark).count(mark)
+    return {"delimiter": mark, "skipinitialspace": padded}
+
+
+def _named(head: _Head, columns: Columns, marks: str) -> Layout:
+    """Lay out a file by the first line that names the wanted columns, or else the most likely."""
+    candidates = []
+    for index, line in enumerate(head.lines):
+        for mark in marks:
+            names = trimmed(_cells(line, dialect := _dialect(mark, line)))
+            if is_header(names, columns):
+                return _under(index, head, dialect, columns)
+            candidates.append((len(names), columns.count_in(names), dialect))
+    head.refuse_other_kinds()
+    n_names, n_wanted, dialect = max(candidates, key=lambda candidate: candidate[:2])
+    rows = head.rows(dialect)
+    lengths = [len(row) for row in rows if trimmed(row)]
+    is_stray = not n_wanted and 2 * lengths.count(1) > len(lengths)  # as a comma in a sentence is
+    if not n_names or ((n_names < 2 or is_stray) and len(columns.needed) > 1):
+        raise InputError("no_delimiter", _NO_DELIMITER)
+    index = likely_header(rows, columns)
+    return _under(index, head, _dialect(dialect["delimiter"], head.lines[index]), columns)
+
+
+def _under(index: int, head: _Head, dialect: dict[str, Any], columns: Columns) -> Layout:
+    rows: list[Row] = [_cells(line, dialect) for line in head.lines[: index + 1]]
+    names, notices = trimmed(rows[index]), rows_above(rows, index, columns)
+    return Layout(names, len(rows[index]), dialect, index + 1, head.starts[index + 1], notices)
+
+
+def _numbered(head: _Head, columns: Columns, marks: str) -> Layout:
+    """Lay out a file with no header, by the delimiter that most often puts a time in its column."""
+    head.refuse_other_kinds()
+    at = numbers_of(columns)
+    time, last = at["time"][0], max(i for positions in at.values() for i in positions)
+
+    def fit(mark: str) -> tuple[int, int, int]:
+        rows = head.rows({"delimiter": mark})
+        full = [row for row in rows if len(row) > last]
+        times = [row[time] for row in full if not re.search("[;\t|]", row[time])]
+        return sum(map(is_time, times)), len(full), usual_length(rows)
+
+    mark = max(marks, key=fit)
+    if not any(map(str.strip, head.lines)):
+        raise InputError("no_rows", "The log has no events: it has no rows.")
+    if last and len(marks) > 1 and fit(mark)[2] < 2:
+        text = (
+            "The columns are not separated by commas, semicolons, tabs or bars. Pass "
+            "{delimiter='whitespace'} or the character."
+        )
+        raise InputError("no_delimiter", text)
+    dialect = _dialect(mark, max(head.lines, key=lambda line: line.count(mark)))
+    n_titles, width, notices = without_header(head.rows(dialect), columns)
+    return Layout(
+        list(range(1, width + 1)), width, dialect, n_titles, head.starts[n_titles], notices
+    )
+
+
+def _is_aligned(lines: list[str]) -> bool:
+    """Tell whether a header and its rows agree only if each run of tabs is one delimiter."""
+    rows = [line.split("\t") for line in lines if line.strip()]
+    filled = [[i for i, cell in enumerate(row) if cell.strip()] for row in rows]
+    return (
+        any("\t\t" in line.strip() for line in lines)
+        and all(len(each) == len(filled[0]) and each[0] == 0 for each in filled)
+        and any(each != filled[0] for each in filled)
+        and len(set(map(len, rows))) > 1
+    )

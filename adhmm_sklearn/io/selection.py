@@ -1,0 +1,111 @@
+"""Choose a file's rows, and blank its marks of missing values, before any cell is parsed."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.io.columns import TIMES, Filter, normalized
+from adhmm_sklearn.io.labels import Labels, label_text
+from adhmm_sklearn.io.table import Table
+from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.notices import notice
+from adhmm_sklearn.messages.text import quote, some
+
+_RULER = re.compile(r"[-=_+:~ ]*")
+
+
+def check_where(where: Any) -> Filter:
+    """Check the option of that name."""
+    if where is None:
+        return ()
+    if not isinstance(where, Mapping):
+        raise invalid_option("where", "a dict from a column to a value or a list of them", where)
+    return tuple((column, _texts(values)) for column, values in where.items())
+
+
+def check_na(na: Any) -> frozenset[str]:
+    """Check the option of that name."""
+    return frozenset() if na is None else _texts(na)
+
+
+def _texts(values: Any) -> frozenset[str]:
+    several = isinstance(values, list | tuple | set | frozenset)
+    return frozenset(str(value).strip() for value in (values if several else [values]))
+
+
+def select_rows(table: Table, has_header: bool) -> Table:
+    """Keep the rows that pass the filter, without rulers and repeats of the header."""
+    table = _filtered(table)
+    skipped = _decorations(table, has_header)
+    if not skipped.any():
+        return table
+    text = "Skipped {lines}, where the header is repeated or a rule is drawn."
+    lines = table.where(np.flatnonzero(skipped))
+    return table.take(~skipped).noting(notice("skipped_lines", text, lines=lines))
+
+
+def blanked(table: Table, na: frozenset[str]) -> Table:
+    """Empty the cells that hold one of the texts."""
+    if not na - {""}:
+        return table
+
+    def blank(cells: pd.Series) -> pd.Series:
+        if cells.dtype.kind in "Mfiu" and not any(re.search(r"\d", text) for text in na):
+            return cells
+        marked = _is_among(cells, na)
+        if cells.dtype.kind in "iu" and marked.any():  # floats would merge large labels
+            cells = cells.astype(object)
+        return cells.mask(marked)
+
+    return table._replace(cells={o: list(map(blank, each)) for o, each in table.cells.items()})
+
+
+def _is_among(cells: pd.Series, texts: Collection[str]) -> np.ndarray:
+    codes, names = Labels.of(cells)
+    found = [
+        label_text(name).strip() in texts or (isinstance(name, float) and f"{name:.15g}" in texts)
+        for name in names
+    ]
+    return np.array([*found, "" in texts])[codes]
+
+
+def _filtered(table: Table) -> Table:
+    if not table.at.kept or not table.n_rows:
+        return table
+    kept, tests = np.ones(table.n_rows, bool), []
+    for name, cells, values in zip(
+        table.names("where"), table.cells["where"], table.at.kept, strict=True
+    ):
+        tests.append(f"column {quote(name)} is {' or '.join(map(quote, sorted(values)))}")
+        if not (passed := kept & _is_among(cells, values)).any():
+            text = "There is no row in which {tests}. That column holds {seen}. Check {where=}."
+            seen = some(Labels.of(cells[kept]).names, 10) or "nothing"
+            raise InputError("no_rows", text, tests=" and ".join(tests), seen=seen)
+        kept = passed
+    if kept.all():
+        return table
+    text = "Kept the {n:,} of {total:,} rows in which {tests}."
+    facts = {"n": int(kept.sum()), "total": len(kept), "tests": " and ".join(tests)}
+    return table.take(kept).noting(notice("filtered", text, **facts))
+
+
+def _decorations(table: Table, has_header: bool) -> np.ndarray:
+    """Mark the rows whose wanted cells are all the header's names, or all lines."""
+    options = sorted(table.cells.keys() - {"where"}, key=lambda option: option not in TIMES)
+    columns = [each for option in options for each in table.cells[option]]
+    names = [normalized(name) for option in options for name in table.names(option)]
+    marked = np.zeros(table.n_rows, bool)
+    if any(each.dtype.kind != "O" for each in columns):
+        return marked
+    # The first character of one column rules out nearly every row, at little cost.
+    initials = list("-=_+:~ " + names[0][:1] + names[0][:1].upper())
+    rows = np.flatnonzero(np.isin(columns[0].to_numpy(object).astype("U1"), initials))
+    for row, *cells in zip(rows, *(each.iloc[rows] for each in columns), strict=True):
+        if has_header and normalized(cells[0]) == names[0]:
+            marked[row] = list(map(normalized, cells)) == names
+        elif _RULER.fullmatch(str(cells[0])) and len(str(cells[0]).strip()) > 1:
+            marked[row] = all(_RULER.fullmatch(str(cell)) for cell in cells)
+    return marked
