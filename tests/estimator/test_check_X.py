@@ -148,14 +148,16 @@ def test_symbols_alone_start_at_time_zero(form):
 
 
 def test_no_layout_of_any_array_compiles_a_kernel_again():
-    for truth in (GENERAL, REVEALING):
+    for truth in (GENERAL, REVEALING, REVEALING.with_destinations(np.random.default_rng(0))):
         rows = records(truth).assign(duration=1).to_numpy()
         for layout in [np.array, *LAYOUTS.values()]:
-            laid_out = Truth(*map(layout, vars(truth).values()))
+            laid_out = Truth(*(layout(each) for each in vars(truth).values() if each is not None))
             given = ActivityDrivenHMM(
                 len(truth.tau),
                 transition_activity=laid_out.f,
                 emission_activity=laid_out.g,
+                destination_activity=laid_out.h,
+                closures=None if truth.h is None else layout(np.array([[0, 2, 5], [1, 7, 9]])),
                 period=np.int8(4),
                 emission_mask=layout(truth.eps > 0),
                 startprob_init=laid_out.startprob,

@@ -261,7 +261,8 @@ def test_extreme_parameters_set_by_hand(startprob, tau, eps, curves, symbols):
 
 def exact_log_likelihood(truth, symbols):
     """Run the forward recursion in fractions, which cannot underflow."""
-    exact = Truth(*(np.vectorize(Fraction, otypes="O")(1.0 * a) for a in vars(truth).values()))
+    arrays = [1.0 * each for each in vars(truth).values() if each is not None]
+    exact = Truth(*map(np.vectorize(Fraction, otypes="O"), arrays))
     alpha = exact.startprob
     for t, symbol in enumerate(symbols):
         alpha = alpha @ exact.moves(t - 1) if t else alpha
