@@ -26,7 +26,7 @@ def columns_of(X: Any) -> dict[str, Any]:
     if isinstance(X, pd.DataFrame):
         numbered = list(X.columns) == list(range(X.shape[1]))
         names = _positional(X.shape) if numbered else _checked(list(X.columns))
-        return {name: X.iloc[:, i] for i, name in enumerate(names)}
+        return {name: column for name, (_, column) in zip(names, X.items(), strict=True)}
     polars = sys.modules.get("polars")
     if polars and isinstance(X, polars.Series):
         return {"symbol": _from_polars("symbol", X)}

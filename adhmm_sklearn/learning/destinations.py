@@ -92,7 +92,7 @@ class DestinationBasis:
         return np.linalg.pinv(design - design.mean(axis=0), 1e-10)
 
 
-shared_basis = lru_cache(maxsize=8)(DestinationBasis)
+shared_basis = lru_cache(maxsize=4)(DestinationBasis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +154,8 @@ class DestinationPrior:
         information = channel.arrivals(counts.event_counts) - sure
         each = _Curvature(self.basis, np.maximum(information, 0), self.smoothness).freedom()
         # What all states share is not free, however much the data tell.
-        n_terms = self.basis.n_waves + max(self.basis.n_hours - 1, 0)
-        return float(np.clip(each.sum(), 0, max(np.sum(each > 1e-9) - 1, 0) * n_terms))
+        n_terms = min(self.basis.n_waves + max(self.basis.n_hours - 1, 0), self.basis.period - 1)
+        return float(np.clip(each.sum(), 0, max(int(np.sum(each > 1e-9)) - 1, 0) * n_terms))
 
 
 class _Curvature:

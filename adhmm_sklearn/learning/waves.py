@@ -14,7 +14,7 @@ class Waves:
     """A constant, and cosines and sines whose k-th harmonic has the size ``k ** -decay``.
 
     A weekly period has the waves of one day, and a few more that act at the weekend alone.
-    Every column is the real part of ``amplitude * weekend ** power * exp(i k angle)``.
+    A wave's *kind* is whether it is a sine, the power of the weekend's weight in it, and k.
 
     Attributes
     ----------
@@ -23,15 +23,15 @@ class Waves:
     """
 
     def __init__(self, period: int, weekly: bool, n_harmonics: int, decay: float) -> None:
-        day = period // 7 if weekly else period
-        terms = [(1.0 + 0j, 0, 0), *_terms(day, n_harmonics, decay, 0)]
+        self._day = day = period // 7 if weekly else period
+        kinds = _kinds(day, n_harmonics, 0)
         self._weekend = 1.0 * (np.arange(period) >= 5 * day)
         if weekly:
             self._weekend = gaussian_filter1d(self._weekend, day / 16, mode="wrap") * _WEEKEND_SIZE
-            terms += [(1.0 + 0j, 1, 0), *_terms(day, _WEEKEND_HARMONICS, decay, 1)]
-        self._amplitudes, self._powers, self._harmonics = map(np.array, zip(*terms, strict=True))
-        self._angles = np.arange(period) * (2 * np.pi / day)
-        self.design = self._columns(self._amplitudes, self._powers, self._harmonics)
+            kinds += _kinds(day, _WEEKEND_HARMONICS, 1)
+        self._kinds = np.array(kinds).T
+        self._divisors = np.maximum(self._kinds[2], 1) ** decay
+        self.design = self._columns(self._kinds, self._divisors)
 
     @cached_property
     def projection(self) -> np.ndarray:
@@ -43,36 +43,46 @@ class Waves:
 
         A product of two waves is the sum of two others, so a few Fourier sums give them all.
         """
-        columns, (first, second), (first_size, second_size) = self._product_rule
+        columns, (first, second), (first_size, second_size) = self.product_rule
         sums = weights.T @ columns
         return sums.take(first, axis=1) * first_size + sums.take(second, axis=1) * second_size
 
     @cached_property
-    def _product_rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def product_rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the waves of the products, and for each pair which two it has, and their sizes."""
-        z, k = self._amplitudes, self._harmonics
+        # A wave is the real part of ``z * weekend ** power * exp(i k angle)``.
+        is_sine, power, k = self._kinds
+        z = np.where(is_sine, -1j, 1) / self._divisors
         amplitudes = np.array([np.outer(z, z), np.outer(z, z.conj())]) / 2
         harmonics = np.array([np.add.outer(k, k), np.subtract.outer(k, k)])
         amplitudes = np.where(harmonics < 0, amplitudes.conj(), amplitudes)
-        powers = np.broadcast_to(np.add.outer(self._powers, self._powers), harmonics.shape)
+        powers = np.broadcast_to(np.add.outer(power, power), harmonics.shape)
         kinds = np.stack([amplitudes.real == 0, powers, abs(harmonics)]).reshape(3, -1)
-        (is_sine, power, harmonic), which = np.unique(kinds, axis=1, return_inverse=True)
-        columns = self._columns(np.where(is_sine, -1j, 1), power, harmonic)
-        return columns, which.reshape(harmonics.shape), amplitudes.real - amplitudes.imag
+        kinds, which = np.unique(kinds, axis=1, return_inverse=True)
+        return (
+            self._columns(kinds),
+            which.reshape(harmonics.shape),
+            amplitudes.real - amplitudes.imag,
+        )
 
-    def _columns(
-        self, amplitudes: np.ndarray, powers: np.ndarray, harmonics: np.ndarray
-    ) -> np.ndarray:
-        waves = (amplitudes * np.exp(1j * np.outer(self._angles, harmonics))).real
-        return waves * self._weekend[:, None] ** powers
+    def _columns(self, kinds: np.ndarray, divisors: np.ndarray | float = 1.0) -> np.ndarray:
+        is_sine, powers, harmonics = kinds
+        waves = np.outer(np.arange(self._day), harmonics) * (2 * np.pi / self._day)
+        np.sin(waves, out=waves, where=is_sine > 0)
+        np.cos(waves, out=waves, where=is_sine == 0)
+        # Copies of one day, or rounding would decide which of several equal days is the most active.
+        waves = np.tile(waves / divisors, (len(self._weekend) // self._day, 1))
+        waves[:, powers > 0] *= self._weekend[:, None] ** powers[powers > 0]
+        return waves
 
 
 # A cohort fits thousands of models with the same waves.
-shared_waves = lru_cache(maxsize=8)(Waves)
+shared_waves = lru_cache(maxsize=4)(Waves)
 
 
-def _terms(day: int, most: int, decay: float, power: int) -> list[tuple[complex, int, int]]:
-    """List the amplitude, power and harmonic of the cosines, and of the sines that are not 0."""
-    harmonics = range(1, min(most, day // 2) + 1)
-    cosines = [(complex(k**-decay), power, k) for k in harmonics]
-    return cosines + [(-1j * k**-decay, power, k) for k in harmonics if 2 * k < day]
+def _kinds(day: int, most: int, power: int) -> list[tuple[int, int, int]]:
+    """List the kinds of a constant, the cosines, and the sines that are not 0 throughout."""
+    harmonics = range(min(most, day // 2) + 1)
+    return [(0, power, k) for k in harmonics] + [
+        (1, power, k) for k in harmonics if 0 < 2 * k < day
+    ]

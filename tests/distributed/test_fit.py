@@ -63,6 +63,8 @@ def assert_same(ours, theirs, atol=1e-9):
         assert sparse.issparse(a) == sparse.issparse(b)
         a, b = (x.toarray() if sparse.issparse(x) else x for x in (a, b))
         assert_allclose(a, b, rtol=0, atol=atol)
+    if theirs.destination_activity_ is not None:
+        assert_allclose(ours.destination_activity_, theirs.destination_activity_, rtol=atol)
     assert_allclose(ours.monitor_.history, theirs.monitor_.history, rtol=atol, atol=0)
     for name in ("n_iter_", "converged_", "n_features_in_", "n_symbols_"):
         assert getattr(ours, name) == getattr(theirs, name)
@@ -81,8 +83,22 @@ def assert_agrees(model, spread, X):
         short(transition_activity="learn", emission_activity="learn", period=PERIOD, n_iter=10),
         short(2, n_init=2, n_jobs=2),
         short(transition_mask=sparse.csr_array(np.ones((3, 3))), acceleration=None),
+        short(
+            destination_activity="learn",
+            period=PERIOD,
+            closures=[[0, 20, 60], [1, 50, 2**62]],
+            move_prior=np.arange(9).reshape(3, 3),
+            leave_prior=[0.1, 0.2, 0.3],
+            tie_emission_rates=True,
+        ),
     ],
-    ids=["to convergence", "learned curves", "general emissions and starts", "sparse"],
+    ids=[
+        "to convergence",
+        "learned curves",
+        "general emissions and starts",
+        "sparse",
+        "destinations, closures and priors",
+    ],
 )
 def test_agrees_with_the_fit_in_memory(client, cut, X, model):
     assert_agrees(model, cut(X, 3 * LENGTH, 5 * LENGTH), X)

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from tests.oracle import Truth
 
 
-@given(st.integers(0, 2**32), st.integers(1, 5), st.integers(1, 4))
-def test_occupancy_is_where_a_long_run_ends_up(seed, n_states, period):
-    truth = Truth.random(np.random.default_rng(seed), n_states, period=period)
+@given(st.integers(0, 2**32), st.integers(1, 5), st.integers(1, 4), st.booleans())
+def test_occupancy_is_where_a_long_run_ends_up(seed, n_states, period, destinations):
+    truth = Truth.random(rng := np.random.default_rng(seed), n_states, period=period)
+    truth = truth.with_destinations(rng) if destinations else truth
     cycle = np.linalg.multi_dot([np.eye(n_states), *map(truth.moves, range(period))])
     expected = [truth.startprob @ np.linalg.matrix_power(cycle, 2**14)]
     for t in range(period - 1):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +53,26 @@ def test_errors_match_the_curvature_of_the_enumerated_likelihood(tied):
     found = [*errors.transition_rates[[0, 1], [1, 0]], *errors.emission_rates[mask > 0]]
     assert_allclose(found, expected, rtol=1e-4)
     assert_array_equal(errors.emission_status, np.where(mask, "ok", "forbidden"))
+
+
+def test_errors_with_destinations_and_closures_match_the_enumerated_likelihood():
+    rng, moves = np.random.default_rng(0), ~np.eye(3, dtype=bool)
+    truth = Truth.random(rng, period=2, revealing=True).with_destinations(rng)
+    truth = replace(truth, tau=0.3 * moves, eps=0.8 * np.eye(3), h=truth.h**0.5)
+    drawn = [truth.draw(rng, 3)[0] for _ in range(3000)]
+    kinds, counts = np.unique(drawn, axis=0, return_counts=True)
+    X = pd.concat(frame(k, sequence=i, weight=counts[i]) for i, k in enumerate(kinds))
+    truth.closures = [[0, 1, 2]]
+    frozen = {"startprob_init": truth.startprob, "emission_rates_init": truth.eps, "params": "t"}
+    model = truth.unfitted(prior_strength=0, tol=1e-10, **frozen).fit(X)
+
+    def log_likelihood(x):
+        truth.tau[moves] = x
+        return counts @ np.log([truth.paths(kind)[1].sum() for kind in kinds])
+
+    covariance = covariance_by_differences(log_likelihood, model.transition_rates_[moves])
+    found = model.standard_errors(X).transition_rates[moves]
+    assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=1e-4)
 
 
 def test_95_percent_intervals_cover():

@@ -12,10 +12,17 @@ from examples.paper import EPS, TAU, true_model
 from tests.oracle import Truth
 
 
-@given(st.integers(0, 2**32), st.sampled_from([0, 0.2]), st.sampled_from([1, 3]))
-def test_error_follows_its_definition(seed, zeros, period):
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from([0, 0.2]),
+    st.sampled_from([1, 3]),
+    st.booleans(),
+    st.booleans(),
+)
+def test_error_follows_its_definition(seed, zeros, period, p_has_h, q_has_h):
     rng = np.random.default_rng(seed)
     p, q = Truth.random(rng, zeros=0.3), Truth.random(rng, zeros=zeros, period=period)
+    p, q = p.with_destinations(rng) if p_has_h else p, q.with_destinations(rng) if q_has_h else q
     expected = [
         np.mean([rel_entr(ours(t), theirs(t)).sum() for t in range(3)])
         for ours, theirs in [(p.moves, q.moves), (p.emissions, q.emissions)]
