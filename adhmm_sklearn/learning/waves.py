@@ -70,7 +70,7 @@ class Waves:
         waves = np.outer(np.arange(self._day), harmonics) * (2 * np.pi / self._day)
         np.sin(waves, out=waves, where=is_sine > 0)
         np.cos(waves, out=waves, where=is_sine == 0)
-        # Copies of one day, or rounding would decide which of several equal days is the most active.
+        # Copies of one day, or rounding would decide which of the equal days is the most active.
         waves = np.tile(waves / divisors, (len(self._weekend) // self._day, 1))
         waves[:, powers > 0] *= self._weekend[:, None] ** powers[powers > 0]
         return waves
