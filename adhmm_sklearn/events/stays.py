@@ -36,29 +36,31 @@ def later_steps(
     `firsts` and `lasts` are the keys of the stays' steps, and `starts` and `ends` their instants.
     """
     long = np.flatnonzero(lasts > firsts)
-    order = long[np.lexsort((-places[long], -ends[long], starts[long], firsts[long]))]
+    order = long[np.argsort(firsts[long])]
     runs = np.column_stack([firsts[order] + 1, lasts[order] + 1, places[order]])
     overlaps_earlier = np.zeros(len(runs) + 1, bool)
     overlaps_earlier[1:-1] = runs[1:, 0] < np.maximum.accumulate(runs[:-1, 1])
     if overlaps_earlier.any():
         crowded = overlaps_earlier[:-1] | overlaps_earlier[1:]
-        runs = np.concatenate([runs[~crowded], _uppermost(runs[crowded].tolist())])
-        runs = runs[np.argsort(runs[:, 0])]
+        rivals = order[crowded]
+        layers = np.lexsort((-places[rivals], -ends[rivals], starts[rivals], firsts[rivals]))
+        runs = np.concatenate([runs[~crowded], _uppermost(*runs[crowded][layers].T.tolist())])
+        runs = runs[np.argsort(runs[:, 0], kind="stable")]
     return Stays(Intervals(runs[:, 0], runs[:, 1]), runs[:, 2])
 
 
-def _uppermost(runs: list[list[int]]) -> np.ndarray:
-    """Lay each (start, stop, place) over the earlier ones, and give the parts that still show."""
-    open_runs: list[tuple[int, int]] = []
-    shown, now = [], runs[0][0]
-    for start, stop, place in [*runs, [max(stop for _, stop, _ in runs), 0, 0]]:
+def _uppermost(starts: list[int], stops: list[int], places: list[int]) -> np.ndarray:
+    """Lay each run over the earlier ones. Give the start, stop and place of what still shows."""
+    open_runs: list[int] = []
+    shown, now = [], starts[0]
+    for run, start in enumerate([*starts, max(stops)]):
         while open_runs and now < start:
-            until, top = open_runs[-1]
-            if until > now:
-                shown.append((now, min(until, start), top))
-                now = min(until, start)
-            if until <= start:
+            top = open_runs[-1]
+            if stops[top] > now:
+                shown += [now, min(stops[top], start), places[top]]
+                now = shown[-2]
+            if stops[top] <= start:
                 open_runs.pop()
-        open_runs.append((stop, place))
+        open_runs.append(run)
         now = start
-    return np.array(shown, np.int64)
+    return np.array(shown, np.int64).reshape(-1, 3)

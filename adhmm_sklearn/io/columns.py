@@ -119,8 +119,12 @@ class Columns(NamedTuple):
             for option, name in export.columns.items()
             if self.wanted.get(option) == (option,) and (option in marks or not header.find(option))
         }
-        is_open = all(self.wanted.get(o, (o,)) == (o,) for o in COORDINATES)
-        if "place" in filled and is_open and all(map(header.find, export.coordinates)):
+        # A program that names its own time and place gets the three columns that it expects.
+        is_open = all(
+            self.wanted.get(o) == (o,) or o not in (*self.wanted, *self.optional)
+            for o in COORDINATES
+        )
+        if filled.keys() - {"subject"} and is_open and all(map(header.find, export.coordinates)):
             filled |= {o: (name,) for o, name in zip(COORDINATES, export.coordinates, strict=False)}
         return self.wanted | filled, export, tuple(filled)
 

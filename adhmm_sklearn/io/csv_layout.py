@@ -31,9 +31,9 @@ _OTHER_KINDS = {
     re.compile(r"\s*<[?!A-Za-z]"): "The file is XML or HTML, not a table. Export it as CSV.",
 }
 _NO_DELIMITER = (
-    "The file is empty, or has no header with several columns. If they are not separated by "
-    "commas, semicolons, tabs or bars, pass {delimiter='whitespace'} or the character; if it has "
-    "no header, pass {header=False}."
+    "The file has no header with several columns. If they are not separated by commas, "
+    "semicolons, tabs or bars, pass {delimiter='whitespace'} or the character. If it has no "
+    "header, pass {header=False}."
 )
 
 
@@ -59,6 +59,8 @@ def find_layout(
     if delimiter is not None and not re.fullmatch(r"[\t !#-~]", str(delimiter)):
         rule = "one ASCII character, such as ';', or 'whitespace'"
         raise invalid_option("delimiter", rule, delimiter)
+    if not data or data.isspace():
+        raise InputError("no_rows", "The file is empty.")
     head = _Head(data)
     if not header:
         return data, _numbered(head, columns, delimiter or _DELIMITERS)
@@ -144,8 +146,6 @@ def _numbered(head: _Head, columns: Columns, marks: str) -> Layout:
         return sum(map(is_time, times)), len(full), usual_length(rows)
 
     mark = max(marks, key=fit)
-    if not any(map(str.strip, head.lines)):
-        raise InputError("no_rows", "The log has no events: it has no rows.")
     if last and len(marks) > 1 and fit(mark)[2] < 2:
         text = (
             "The columns are not separated by commas, semicolons, tabs or bars. Pass "

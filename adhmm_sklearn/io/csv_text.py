@@ -62,6 +62,8 @@ def read_delimited(
     table = table._replace(row_numbers=cells.lines, row_noun="line").take(cells.widths > 0)
     table = select_rows(table, header)
     widths = cells.widths
+    if widths.min(initial=layout.width) == widths.max(initial=0) == len(layout.names):
+        return table
     if table.n_rows < len(widths):
         widths = widths[np.searchsorted(cells.lines, np.asarray(table.row_numbers))]
     return _check_widths(table, widths, layout, header)
@@ -105,7 +107,8 @@ def _read_quickly(data: bytes, layout: Layout, at: Positions, typed: bool) -> _C
         and data.find(b'"', layout.start) < 0
     )
     if is_plain:
-        check_memory(2 * len(data))
+        head = data[layout.start : layout.start + 2**16]  # to count all the lines takes too long
+        check_memory(len(data) + _ROW_BYTES * len(data) * head.count(b"\n") // len(head))
         body, mark = memoryview(data)[layout.start :], layout.dialect["delimiter"]
         if columns := read_with_arrow(body, mark, layout.width, iso, labels, numbers):
             n_rows = len(columns[texts[0]])
@@ -190,7 +193,7 @@ def _afford(data: bytes, layout: Layout, bytes_a_row: int) -> int:
 
 def _read_slowly(data: bytes, layout: Layout, at: Positions) -> _Cells:
     wanted = at.under()
-    _afford(data, layout, 2 * _ROW_BYTES + _STRING_BYTES * len(wanted))
+    _afford(data, layout, _ROW_BYTES + _STRING_BYTES * (1 + len(wanted) // 2))
     needed = max(wanted) + 1
     cells, lines, widths, multiline = [], [], [], []
     for first, last, record in _records(data, layout):

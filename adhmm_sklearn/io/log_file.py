@@ -151,7 +151,7 @@ class LogOptions:
         notices = recognition(table) + log.notices
         if order_source:
             notices.append(assumed_order(bool(self.parser.dayfirst), order_source))
-        if "place" in table.at.from_export:
+        if table.at.export and not self.grid:
             notices.append(notice("receivers", _RECEIVERS))
         numbers = log.rows if table.row_numbers is None else table.row_numbers[rows]
         frame = pd.DataFrame(events, copy=False)

@@ -12,7 +12,7 @@ from adhmm_sklearn.io.selection import select_rows
 from adhmm_sklearn.io.table import Table
 
 # The memory that reading and parsing take for a cell, and for one that becomes a string.
-_CELL_BYTES, _STRING_BYTES = 24, 200
+_CELL_BYTES, _STRING_BYTES = 12, 200
 _BATCH_BYTES = 2**28
 
 

@@ -55,7 +55,7 @@ def blanked(table: Table, na: frozenset[str]) -> Table:
     def blank(cells: pd.Series) -> pd.Series:
         if cells.dtype.kind in "Mfiu" and not any(re.search(r"\d", text) for text in na):
             return cells
-        marked = _is_among(cells, na)
+        marked, _ = _among(cells, na)
         if cells.dtype.kind in "iu" and marked.any():  # floats would merge large labels
             cells = cells.astype(object)
         return cells.mask(marked)
@@ -63,33 +63,37 @@ def blanked(table: Table, na: frozenset[str]) -> Table:
     return table._replace(cells={o: list(map(blank, each)) for o, each in table.cells.items()})
 
 
-def _is_among(cells: pd.Series, texts: Collection[str]) -> np.ndarray:
+def _among(cells: pd.Series, texts: Collection[str]) -> tuple[np.ndarray, list[Any]]:
+    """Mark the cells that hold one of the texts, and list the other values."""
     codes, names = Labels.of(cells)
     found = [
         label_text(name).strip() in texts or (isinstance(name, float) and f"{name:.15g}" in texts)
         for name in names
     ]
-    return np.array([*found, "" in texts])[codes]
+    others = [name for name, is_found in zip(names, found, strict=True) if not is_found]
+    return np.array([*found, "" in texts])[codes], others
 
 
 def _filtered(table: Table) -> Table:
     if not table.at.kept or not table.n_rows:
         return table
     kept, tests = np.ones(table.n_rows, bool), []
+    others: list[Any] = []
     for name, cells, values in zip(
         table.names("where"), table.cells["where"], table.at.kept, strict=True
     ):
         tests.append(f"column {quote(name)} is {' or '.join(map(quote, sorted(values)))}")
-        if not (passed := kept & _is_among(cells, values)).any():
-            text = "There is no row in which {tests}. That column holds {seen}. Check {where=}."
-            seen = some(Labels.of(cells[kept]).names, 10) or "nothing"
-            raise InputError("no_rows", text, tests=" and ".join(tests), seen=seen)
-        kept = passed
+        passed, rest = _among(cells, values)
+        kept, others = kept & passed, others + rest
+    facts = {"tests": " and ".join(tests), "example": some(others, 10) or "nothing"}
+    if not kept.any():
+        text = "There is no row in which {tests}. Other rows hold {example}. Check {where=}."
+        raise InputError("no_rows", text, **facts)
     if kept.all():
         return table
-    text = "Kept the {n:,} of {total:,} rows in which {tests}."
-    facts = {"n": int(kept.sum()), "total": len(kept), "tests": " and ".join(tests)}
-    return table.take(kept).noting(notice("filtered", text, **facts))
+    text = "Kept the {n:,} of {total:,} rows in which {tests}. Other rows hold {example}."
+    told = notice("filtered", text, n=int(kept.sum()), total=len(kept), **facts)
+    return table.take(kept).noting(told)
 
 
 def _decorations(table: Table, has_header: bool) -> np.ndarray:

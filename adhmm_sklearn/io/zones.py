@@ -30,7 +30,7 @@ _KEPT = _STATED + "which serves as the local clock. Pass {tz=} to convert them t
 _OVERRIDDEN = _STATED + "and {source_tz=} overrides that."
 _UNCLEAR = (
     "{source} may name a zone, but not one fixed offset, so the times were taken as local. If they "
-    "are not, pass {tz=} and their own zone, such as {source_tz='UTC-05:00'}."
+    "are not, pass {tz=} and their own zone, such as {source_tz='UTC-5'}."
 )
 _AS_FITTED = _STATED + (
     "but they were taken as local, as in the fit by an earlier release. Fit again to have them "

@@ -355,3 +355,14 @@ def test_a_subject_that_is_no_label_is_refused_in_windows_and_outages(option):
     log = pd.DataFrame({"subject": ["a"], "time": ["2024-01-01 10:00"], "place": ["x"]})
     with pytest.raises(ValueError, match=f"{option} must be a list"):
         EventBinner(**{option: [(["a"], "2024-01-01", "2024-01-02")]}).fit(log)
+
+
+@pytest.mark.parametrize("option", ["windows", "outages"])
+def test_a_place_given_as_a_subject_points_to_the_table_of_places(log_of, option):
+    log = log_of(("ann", "2024-01-05 09:00", "weir"))
+    rows = [("weir", "2024-01-05", "2024-01-06")] + [("2024-01-05", "2024-01-06")] * (
+        option == "windows"
+    )
+    with pytest.warns(EventLogWarning, match=f"{option} for 'weir'.*table of places"):
+        binner = EventBinner(**{option: rows}).fit(log)
+    assert binner.report_.notices[0].message.options == (option, "places")

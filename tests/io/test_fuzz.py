@@ -159,14 +159,52 @@ def test_a_written_log_is_read_back_or_called_ambiguous(
     assert list(log.itertuples(index=False, name=None)) == expected
 
 
-def outcome(path):
+WORDS = st.text("abAB07é-", min_size=1, max_size=4).filter(lambda word: word.strip("-"))
+STAYS = st.tuples(WORDS, TIMES, WORDS, st.integers(0, 10**5), st.booleans())
+FORMS = st.tuples(
+    st.sampled_from(",;\t|"),
+    st.sampled_from(["utf-8", "utf-16"]),
+    st.sampled_from(["%Y-%m-%d %H:%M:%S", "%d %b %Y %H:%M:%S"]),
+    st.permutations(range(5)),
+    st.sampled_from(["", "A title\n"]),
+)
+
+
+@given(
+    st.lists(st.tuples(st.lists(STAYS, max_size=4), FORMS), min_size=1, max_size=3), st.booleans()
+)
+def test_files_of_mixed_records_in_any_forms_are_read_back(path, files, header):
+    names, paths, expected = ["subject", "time", "place", "end", "kind"], [], []
+    for number, (stays, (delimiter, encoding, time_format, order, title)) in enumerate(files):
+        order = order if header else range(5)
+        lines = [[names[i] for i in order]] * header
+        for who, time, place, length, is_kept in stays:
+            time = time.replace(microsecond=0)
+            end = time + dt.timedelta(seconds=length)
+            cells = [who, time.strftime(time_format), place, end.strftime(time_format), "DET"]
+            cells = cells if is_kept else [who, "soon", "", "", "TEMP"]
+            lines.append([cells[i] for i in order] + ["12.5", "C"] * (not is_kept))
+            expected += [(who, time, place, end)] * is_kept
+        paths.append(path.with_name(f"{number}.csv"))
+        text = title * bool(lines) + "".join(delimiter.join(line) + "\n" for line in lines)
+        paths[-1].write_bytes(text.encode(encoding))
+    columns = dict(zip(names, names if header else range(1, 6), strict=True))
+    options = {"where": {columns.pop("kind"): "DET"}, "header": header} | columns
+    if not expected:
+        with pytest.raises(ValueError, match=r"no row|is empty"):
+            read_events(paths, **options)
+    else:
+        assert list(read_events(paths, **options).itertuples(index=False, name=None)) == expected
+
+
+def outcome(path, **options):
     try:
-        log, notices = read_events(path, return_notices=True)
+        log, notices = read_events(path, return_notices=True, **options)
     except ValueError as error:
         assert type(error) in (ValueError, InputError) and str(error).endswith(".")
         return str(error)
     assert log.notna().all(axis=None)
-    X = EventBinner(compact=True).fit_transform(log)
+    X = EventBinner("1D", compact=True).fit_transform(log)
     assert 1 <= (X["symbol"] > 0).sum() <= len(log)
     return log.astype(str).to_numpy().tolist(), notices
 
@@ -179,26 +217,63 @@ SCRAPS = st.binary(max_size=2) | st.sampled_from(
 @given(
     st.sampled_from([":00", "", ":00.25Z", ":00+05:30"]),
     st.lists(st.tuples(st.integers(0, 120), st.integers(0, 3), SCRAPS), max_size=3),
+    st.sampled_from(
+        [
+            {},
+            {"where": {"x": ["1", "2"]}, "na": "B"},
+            {"header": False, "where": {4: ["1", "2"]}, "subject": 1, "time": 2, "place": 3},
+            {"place": "place,x"},
+            {"duration": "x", "duration_unit": "h"},
+        ]
+    ),
 )
-def test_a_damaged_file_has_one_outcome_with_and_without_the_short_cuts(path, ending, edits):
+def test_a_damaged_file_has_one_outcome_with_and_without_the_short_cuts(
+    path, ending, edits, options
+):
     rows = f"a,2024-01-28 09:10{ending},A,1\n7,2024-02-20 19:20{ending},B,2\n"
     data = bytearray(f"subject,time,place,x\n{rows}{rows}".encode())
     for position, length, scrap in edits:
         data[position : position + length] = scrap
     path.write_bytes(data)
-    quick = outcome(path)
+    quick = outcome(path, **options)
     with mock.patch("adhmm_sklearn.io.csv_text.read_with_arrow", return_value=None):
-        assert outcome(path) == quick
+        assert outcome(path, **options) == quick
     with mock.patch("adhmm_sklearn.io.iso_times.IsoLayout.of", return_value=None):
-        assert outcome(path) == quick
+        assert outcome(path, **options) == quick
     with mock.patch("adhmm_sklearn.io.csv_text._read_quickly", return_value=None):
-        assert outcome(path) == quick
+        assert outcome(path, **options) == quick
 
 
 @given(st.sampled_from([b"", b"subject,time,place\n", b"\xff\xfe", b"\x1f\x8b"]), st.binary())
 def test_any_bytes_give_a_log_or_a_clear_error(path, start, rest):
     path.write_bytes(start + rest)
     assert outcome(path)
+
+
+PIECES = ["time", "place", "2024-01-05", "10:00", "7", "-1.5", "NA", "---", '"', *",;\t\t \n\n\n"]
+
+
+@given(
+    st.lists(st.sampled_from(PIECES), max_size=30),
+    st.fixed_dictionaries(
+        {"time": st.sampled_from(["time", 1, 2, "1,2"])},
+        optional={
+            "header": st.booleans(),
+            "place": st.sampled_from([1, 3, "2,3"]),
+            "delimiter": st.sampled_from(["whitespace", "\t"]),
+            "where": st.just({1: "7"}),
+            "na": st.sampled_from(["NA", "7"]),
+            "end": st.just(4),
+            "latitude": st.just(2),
+            "longitude": st.just(3),
+            "grid": st.just("1km"),
+            "place_from_file": st.booleans(),
+        },
+    ),
+)
+def test_any_text_under_any_options_gives_a_log_or_a_clear_error(path, pieces, options):
+    path.write_text("".join(pieces))
+    assert outcome(path, **options)
 
 
 CELLS = st.one_of(
