@@ -108,7 +108,9 @@ def read_input(
         checked = checked.taking_headers_literally()
 
     table = _read_table(options, keywords)
-    log = read_files(options.file, checked, but=getattr(options, "places", None))
+    log = read_files(
+        options.file, checked, but=[options.out, getattr(options, "places", options.out)]
+    )
     can_be_away = stored is None and not getattr(options, "away", False)
     warn(each for each in log.notices if each.kind != "receivers" or can_be_away)
     if "latitude" in log.events and len(means := mean_coordinates(log.events)):

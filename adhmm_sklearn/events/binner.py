@@ -215,7 +215,7 @@ class EventBinner(TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of X, which do not depend on `input_features`."""
         check_is_fitted(self)
-        optional = ["duration"] * bool(self.compact) + ["state"] * self.has_ends_
+        optional = ["duration"] * bool(self.compact) + ["state"] * getattr(self, "has_ends_", False)
         return np.array(["symbol", "time", "sequence", *optional], dtype=object)
 
     def __sklearn_tags__(self) -> Tags:

@@ -33,7 +33,7 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         With the keys "params", "places", "period" and "tz", and "has_ends" if that is true.
     """
     check_is_fitted(binner)
-    stays = {"has_ends": True} if binner.has_ends_ else {}
+    stays = {"has_ends": True} if getattr(binner, "has_ends_", False) else {}
     return {
         "params": stored_params(binner),
         "places": encode_label(list(binner.places_)),

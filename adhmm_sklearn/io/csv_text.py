@@ -178,8 +178,8 @@ def _is_blank(cells: pd.Series) -> np.ndarray:
         return Labels.of(cells).codes < 0
     texts = cells.to_numpy()
     if isinstance(texts[0], bytes):
-        starts = texts.astype("S4").view(np.uint32)
-        return (starts & 0xDFDFDFDF) == 0  # only spaces, and the zeros that fill a short cell
+        starts = texts.astype("S4").view(np.uint8)
+        return (starts > ord(" ")).view(np.uint32) == 0
     return np.array([not text.strip() for text in texts], bool)
 
 

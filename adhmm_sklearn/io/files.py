@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -62,18 +62,18 @@ def local_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def list_files(paths: Any, but: Path | None = None) -> tuple[list[Path], list[Notice]]:
+def list_files(paths: Any, but: Collection[Path] = ()) -> tuple[list[Path], list[Notice]]:
     """List the files that are named, and those in the folders that are, each once."""
-    files, folders = [], []
+    files, folders, passed_over = [], [], {path.expanduser().resolve() for path in but}
     several = isinstance(paths, list | tuple | Iterator) and not hasattr(paths, "read")
     for path in map(local_path, paths if several else [paths]):
         if not path.is_dir():
             files.append(path)
             continue
         entries = [each for each in sorted(path.iterdir()) if not _NOT_DATA.fullmatch(each.name)]
+        entries = [each for each in entries if each.resolve() not in passed_over]
         folders += [str(each) for each in entries if each.is_dir()]
         found = [each for each in entries if not each.is_dir()]
-        found = [each for each in found if but is None or each.resolve() != but.resolve()]
         if not found:
             raise ValueError(f"The directory {str(path)!r} holds no files. Name the log's.")
         files += found

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections import defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,8 +31,8 @@ class WholeLog(NamedTuple):
     by_name: bool  # as in `Positions`
 
 
-def read_files(paths: Any, options: LogOptions, but: Path | None = None) -> WholeLog:
-    """Read files and folders. `but` is a file that is no part of the log, wherever it lies."""
+def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> WholeLog:
+    """Read files and folders. `but` lists what is no part of the log, though in its folder."""
     files, notices = list_files(paths, but)
     told: dict[str, list[Notice]] = {}
     if len(files) == 1:

@@ -65,6 +65,7 @@ SAVED = {
     "blank rows": CLEAN.replace("\n", "\n\n,,\n \n"),
     "trailing comma": CLEAN.replace("\n", ",\n"),
     "trailing comma in rows": CLEAN.replace("\n", ",\n").replace("place,", "place"),
+    "a tab after a trailing comma": CLEAN.replace("\n", ",\t\n").replace("place,\t", "place"),
     "many trailing commas": CLEAN.replace("\n", ",,,,\n"),
     "header case": CLEAN.replace("subject,time,place", "Subject,TIME, Place "),
     "quotes": '"' + CLEAN.rstrip().replace(",", '","').replace("\n", '"\n"') + '"',
