@@ -20,7 +20,7 @@ from adhmm_sklearn.estimator.settings import (
     fitted_fields,
     learns_destinations,
 )
-from adhmm_sklearn.learning.curves import CurvePrior, curve_basis
+from adhmm_sklearn.learning.curves import CurvePrior, curve_waves
 from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
 from adhmm_sklearn.learning.em import Run, Schedule, best_run
 from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
@@ -132,9 +132,9 @@ class Fit:
         for name, channel in like.channels.items():
             spec, curves, held = self.specs[name], None, np.full(like.n_states, np.nan)
             if spec.learned:
-                basis = curve_basis(like.period, model.weekly)
+                waves = curve_waves(like.period, bool(model.weekly))
                 shrinkage = model.shrinkage if spec.per_state else None
-                curves = CurvePrior(basis, channel.activity, model.smoothness, shrinkage)
+                curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
             if name == "emission" and strength and not spec.tied:
                 held = data_counts.held_emissions(channel)
             prior = pseudo_counts(channel, strength, chances.get(name))

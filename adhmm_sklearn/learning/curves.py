@@ -1,9 +1,11 @@
 """Learning activity curves.
 
-A state's log activity is ``log(centre) + basis @ (shared + own)``, less its maximum, so that the
+A state's log activity is ``log(centre) + waves @ (shared + own)``, less its maximum, so that the
 curve peaks at 1. The penalty is ``(|shared|^2 + shrinkage * sum |own|^2) * smoothness / 2``. Given
 the counts, the objective is concave in the coefficients and the log total rates together, so the
 M-step is a Newton step in all of them, halved until the objective has risen.
+
+Arrays here have a row for each state, or a single row where all states are alike.
 """
 
 from dataclasses import dataclass, replace
@@ -11,185 +13,171 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.special import xlogy
 
-from adhmm_sklearn.model.parameters import Channel
+from adhmm_sklearn.learning.newton import Expansion, FreeTotals, OwnCurves, SharedCurve
+from adhmm_sklearn.learning.waves import Waves, shared_waves
+from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.statistics import Counts
 
 _HARMONICS = 16
-_WEEKEND_HARMONICS = 4
-# The weekend's departure from the weekday curve is expected to be this part of that curve's size.
-_WEEKEND_SIZE = 0.5
 _MAX_NEWTON_STEPS = 8
 _MAX_HALVINGS = 20
+# Rounding alone can make a step of this length, or a fall by this share of the objective.
+_NO_STEP = 1e-12
+_NO_FALL = 1e-14
 
 
-def curve_basis(period: int, weekly: bool) -> np.ndarray:
-    """Give waves of shape (period, n_waves), scaled so that the penalty measures curvature.
-
-    A weekly period has the waves of one day, and a few more that act at the weekend alone.
-    """
-    day = period // 7 if weekly else period
-    daily = _waves(period, day, _HARMONICS)
-    if not weekly:
-        return daily
-    weekend = gaussian_filter1d(1.0 * (np.arange(period) >= 5 * day), day / 16, mode="wrap")
-    extra = np.column_stack([np.ones(period), _waves(period, day, _WEEKEND_HARMONICS)])
-    return np.column_stack([daily, _WEEKEND_SIZE * weekend[:, None] * extra])
+def curve_waves(period: int, weekly: bool) -> Waves:
+    """Give waves that shrink as the square of their frequency: the penalty measures curvature."""
+    return shared_waves(period, weekly, _HARMONICS, 2.0)
 
 
-def _waves(length: int, day: int, most: int) -> np.ndarray:
-    harmonics = np.arange(1, min(most, day // 2) + 1)
-    angles = np.outer(np.arange(length), harmonics) * (2 * np.pi / day)
-    waves = np.column_stack([np.cos(angles), np.sin(angles)]) / np.tile(harmonics, 2) ** 2
-    return waves[:, np.append(harmonics > 0, 2 * harmonics < day)]
+class _Point(NamedTuple):
+    """Curves of the family, and the total rates that go with them."""
 
-
-class FreeTotals(NamedTuple):
-    """Which total rates may move with the curves: each on its own, or all as one."""
-
-    separate: np.ndarray
-    together: bool
-
-
-class _System(NamedTuple):
-    """Newton's equations, solved for the unknowns that all states share and those of each state.
-
-    Unknown 0 is the log total rate, and the rest are coefficients.
-    """
-
-    shared_step: np.ndarray
-    own_step: np.ndarray
-    shared_covariance: np.ndarray
-    own_matrix: np.ndarray
-    response: np.ndarray  # how each state's own step falls as the shared step rises
+    coefficients: np.ndarray  # shared + own
+    logs: np.ndarray
+    activity: np.ndarray
+    totals: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class CurvePrior:
     """The family of curves that one channel may learn, and the penalty on it."""
 
-    basis: np.ndarray  # (period, n_waves)
+    waves: Waves
     centre: np.ndarray  # (period, n_states) the positive curves that cost no penalty
     smoothness: float
     shrinkage: float | None  # None if the states have no coefficients of their own
 
-    @cached_property
-    def _design(self) -> np.ndarray:
-        return np.column_stack([np.ones(len(self.basis)), self.basis])
-
-    @cached_property
-    def _projection(self) -> np.ndarray:
-        return np.linalg.pinv(self._design)[1:]
-
-    def coefficients(self, activity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split curves into the shared (n_waves,) and own (n_states, n_waves) of least penalty."""
-        whole = (self._projection @ np.log(activity / self.centre)).T
-        if self.shrinkage is None:
-            return whole.mean(axis=0), np.zeros_like(whole)
-        shared = whole.sum(axis=0) / (len(whole) + 1 / self.shrinkage)
-        return shared, whole - shared
-
     def nearest(self, activity: np.ndarray) -> np.ndarray:
         """Give the curves of this family that are nearest to any others."""
-        return self._curves(np.add(*self.coefficients(np.maximum(activity, 1e-100))))[0]
+        departures = np.log(np.maximum(activity, 1e-100)).T - self._log_centre
+        if self.shrinkage is None:
+            departures = departures.mean(axis=0, keepdims=True)
+        return self._widened(np.exp(self._logs(departures @ self.waves.projection.T)))
 
     def penalty(self, activity: np.ndarray) -> float:
         """Give the penalty on curves of this family."""
-        shared, own = self.coefficients(activity)
-        return self.smoothness / 2 * (shared @ shared + (self.shrinkage or 0) * np.sum(own**2))
+        return self._penalty(self._point(activity, np.zeros(0)).coefficients)
 
     def improve(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> Channel:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
-        value = self._value(channel, counts)
+        events, nulls = _by_state(counts)
+        point = start = self._point(channel.activity, channel.totals)
         for _ in range(_MAX_NEWTON_STEPS):
-            whole = np.add(*self.coefficients(channel.activity))
-            system = self._newton(channel, counts, freedom)
+            peaks = point.activity.argmax(axis=1)
+            step = self._newton(point, peaks, events, nulls, freedom).step()
+            if abs(step).max() < _NO_STEP:
+                break
+            value = self._value(point, events, nulls)
+            least = value - _NO_FALL * abs(value)
             for halvings in range(_MAX_HALVINGS):
-                step = (system.shared_step + system.own_step) / 2**halvings
-                trial = self._moved(channel, whole, step, freedom)
-                if trial and (reached := self._value(trial, counts)) >= value:
+                trial = self._moved(point, peaks, step / 2**halvings, freedom)
+                if trial and self._value(trial, events, nulls) >= least:
                     break
             else:
                 break
-            channel, value = trial, reached
+            point = trial
             if halvings == 0:
                 break
-        return channel
+        if point is start:
+            return channel
+        moved = replace(channel, activity=self._widened(point.activity))
+        return (
+            moved
+            if point.totals is start.totals
+            else moved.with_totals(point.totals, channel.rates)
+        )
 
     def degrees_of_freedom(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> float:
         """Give the effective number of coefficients: the data's share of each one's precision."""
-        _, _, covariance, own_matrix, response = self._newton(channel, counts, freedom)
-        count = np.sum(1 - self.smoothness * np.diag(covariance)[1:])
-        if self.shrinkage is not None:
-            variances = np.einsum("nii->ni", np.linalg.inv(own_matrix))
-            variances = variances + np.sum(response @ covariance * response, axis=2)
-            count += np.sum(1 - self.smoothness * self.shrinkage * variances[:, 1:])
-        return float(count)
+        point = self._point(channel.activity, channel.totals)
+        peaks = point.activity.argmax(axis=1)
+        return self._newton(point, peaks, *_by_state(counts), freedom).degrees_of_freedom()
 
-    def _curves(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logs = np.log(self.centre) + self.basis @ coefficients.T
-        logs -= logs.max(axis=0)
-        return np.exp(logs), logs
+    @cached_property
+    def _log_centre(self) -> np.ndarray:
+        alike = self.shrinkage is None and (self.centre == self.centre[:, :1]).all()
+        return np.log(self.centre.T[: 1 if alike else None], order="C")
+
+    def _point(self, activity: np.ndarray, totals: np.ndarray) -> _Point:
+        activity = np.ascontiguousarray(activity.T[: len(self._log_centre)])
+        logs, distinct = np.log(activity), slice(1 if self.shrinkage is None else None)
+        coefficients = (logs[distinct] - self._log_centre[distinct]) @ self.waves.projection.T
+        return _Point(coefficients, logs, activity, totals)
+
+    def _widened(self, activity: np.ndarray) -> np.ndarray:
+        """Give curves the shape of a channel's."""
+        curves = np.empty(self.centre.shape)
+        curves[:] = activity.T
+        return curves
+
+    def _logs(self, coefficients: np.ndarray) -> np.ndarray:
+        logs = self._log_centre + coefficients @ self.waves.design[:, 1:].T
+        logs -= logs.max(axis=1, keepdims=True)
+        return logs
+
+    def _split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the shared and own coefficients of least penalty."""
+        shared = coefficients[0]
+        if self.shrinkage is not None:
+            shared = coefficients.sum(axis=0) / (len(coefficients) + 1 / self.shrinkage)
+        return shared, coefficients - shared
+
+    def _penalty(self, coefficients: np.ndarray) -> float:
+        shared, own = self._split(coefficients)
+        return (
+            self.smoothness / 2 * float(shared @ shared + (self.shrinkage or 0) * np.vdot(own, own))
+        )
 
     def _moved(
-        self, channel: Channel, whole: np.ndarray, step: np.ndarray, freedom: FreeTotals
-    ) -> Channel | None:
-        activity, logs = self._curves(whole + step[:, 1:])
+        self, point: _Point, peaks: np.ndarray, step: np.ndarray, freedom: FreeTotals
+    ) -> _Point | None:
+        coefficients = point.coefficients + step[: len(point.coefficients), 1:]
+        logs = self._logs(coefficients)
         # The step sets the probability at the old peak. If the peak has moved, the total follows.
-        overtaken = -logs[channel.activity.argmax(axis=0), np.arange(len(step))]
-        growth = step[:, 0] + overtaken * freedom.separate + overtaken.mean() * freedom.together
+        overtaken = -logs[np.arange(len(logs)), peaks]
+        if freedom.together:
+            growth = step[:, 0] + overtaken.sum() / len(overtaken)
+        else:
+            growth = step[:, 0] + overtaken * freedom.separate
         if not (logs.min() > -200 and growth.max() < 200):
             return None
-        totals = np.minimum(channel.totals * np.exp(growth), 1)
-        moved = replace(channel, activity=activity)
         movable = freedom.together or freedom.separate.any()
-        return moved.with_totals(totals, channel.rates) if movable else moved
+        totals = np.minimum(point.totals * np.exp(growth), 1) if movable else point.totals
+        return _Point(coefficients, logs, np.exp(logs), totals)
 
-    def _value(self, channel: Channel, counts: Counts) -> float:
+    def _value(self, point: _Point, events: np.ndarray, nulls: np.ndarray) -> float:
+        totals = point.totals
+        null_probs = 1 - point.activity * totals[:, None]
+        if 1 - totals.max() < ROUNDING:
+            ruled_out = null_probs < ROUNDING
+            if nulls[ruled_out].any():
+                return -np.inf
+            null_probs[ruled_out] = 1
         # A frozen total of 0 would make every value -inf, and so every step acceptable.
-        totals = np.where(channel.totals > 0, channel.totals, 1)
-        of_events = xlogy(counts.event_counts, channel.activity) + xlogy(
-            counts.event_counts, totals
-        )
-        of_nulls = xlogy(counts.null_counts, channel.null_probs)
-        return float(np.sum(of_events + of_nulls)) - self.penalty(channel.activity)
+        log_chances = point.logs + np.log(totals + (totals == 0))[:, None]
+        value = np.vdot(events, log_chances) + np.vdot(nulls, np.log(null_probs))
+        return float(value) - self._penalty(point.coefficients)
 
-    def _newton(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> _System:
-        chance = channel.activity * channel.totals
+    def _newton(
+        self,
+        point: _Point,
+        peaks: np.ndarray,
+        events: np.ndarray,
+        nulls: np.ndarray,
+        freedom: FreeTotals,
+    ) -> SharedCurve | OwnCurves:
+        chance = point.activity * point.totals[:, None]
         odds = chance / np.maximum(1 - chance, 1e-12)
-        slopes, curvatures = (
-            counts.event_counts - counts.null_counts * odds,
-            counts.null_counts * odds * (1 + odds),
-        )
-        # Measuring the waves from each state's peak makes unknown 0 its log total rate.
-        at_peak = self._design[channel.activity.argmax(axis=0)]
-        at_peak[:, 0] = 0
-        n_states, size = at_peak.shape
-        gradients, hessians = np.empty((n_states, size)), np.empty((n_states, size, size))
-        for i in range(n_states):
-            design = self._design - at_peak[i]
-            gradients[i], hessians[i] = slopes[:, i] @ design, design.T * curvatures[:, i] @ design
+        expected = nulls * odds
+        expansion = Expansion.of(self.waves, peaks, events - expected, expected * (1 + odds))
+        shared, own = self._split(point.coefficients)
+        if self.shrinkage is None:
+            return SharedCurve(expansion, freedom, shared, self.smoothness)
+        return OwnCurves(expansion, freedom, shared, own, self.smoothness, self.shrinkage)
 
-        is_shared = np.append(freedom.together, np.ones(size - 1))
-        is_own = np.full((n_states, size), float(self.shrinkage is not None))
-        is_own[:, 0] = freedom.separate
-        shared, own = self.coefficients(channel.activity)
-        precision = np.append(1e-9, np.full(size - 1, self.smoothness))
-        own_precision = precision * (self.shrinkage or 1)
 
-        # Eliminating each state's own unknowns (a Schur complement) leaves one small system.
-        own_matrix = hessians * is_own[:, :, None] * is_own[:, None] + np.diag(own_precision)
-        coupling = hessians * is_own[:, :, None] * is_shared
-        own_gradients = is_own * gradients - own_precision * np.insert(own, 0, 0, axis=1)
-        solved = np.linalg.solve(own_matrix, np.dstack([coupling, own_gradients]))
-        response, own_step = solved[:, :, :-1], solved[:, :, -1]
-        coupling = coupling.reshape(-1, size).T
-        matrix = hessians.sum(axis=0) * np.outer(is_shared, is_shared) + np.diag(precision)
-        covariance = np.linalg.inv(matrix - coupling @ response.reshape(-1, size))
-        gradient = is_shared * gradients.sum(axis=0) - precision * np.append(0, shared)
-        shared_step = covariance @ (gradient - coupling @ own_step.ravel())
-        return _System(
-            shared_step, own_step - response @ shared_step, covariance, own_matrix, response
-        )
+def _by_state(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+    return np.ascontiguousarray(counts.event_counts.T), np.ascontiguousarray(counts.null_counts.T)

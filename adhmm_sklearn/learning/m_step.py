@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.learning.curves import CurvePrior, FreeTotals
+from adhmm_sklearn.learning.curves import CurvePrior
 from adhmm_sklearn.learning.destinations import DestinationPrior, best_shares
+from adhmm_sklearn.learning.newton import FreeTotals
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics

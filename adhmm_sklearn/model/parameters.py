@@ -20,7 +20,7 @@ from scipy import sparse
 from adhmm_sklearn.model.closures import Closures
 
 # Rates that sit on their bound sum to it only up to rounding.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 # Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
 _FEW_CELLS = 2**14
 _FEW_CELLS_AN_ENTRY = 16
@@ -167,7 +167,7 @@ class Channel:
     def null_prob(self, activity: np.ndarray) -> np.ndarray:
         """The probability of a stay, eq. (1), or silence, eq. (3), at activity (..., n_states)."""
         rest = 1 - activity * self.totals
-        rest[rest < _ROUNDING] = 0
+        rest[rest < ROUNDING] = 0
         return rest
 
     def with_totals(self, totals: np.ndarray, proportions: np.ndarray) -> Self:
