@@ -42,10 +42,17 @@ def binner():
     return adhmm.EventBinner("3h", "Europe/Berlin", max_places=3)
 
 
+def converged():
+    """With half the sightings hidden, rounding picks the start, so only the optimum is the same."""
+    return adhmm.SubjectwiseHMM(binner(), adhmm.locating_model(8).set_params(tol=1e-10))
+
+
 def record_timelines(log):
     model = adhmm.SubjectwiseHMM(binner())
     model.fit(log).timeline(log).to_csv(FOLDER / "subjectwise.csv", index=False)
-    RecoveryScorer(n_folds=2).recover(model, log).to_csv(FOLDER / "recovered.csv", index=False)
+    RecoveryScorer(n_folds=2).recover(converged(), log).to_csv(
+        FOLDER / "recovered.csv", index=False
+    )
     with tempfile.TemporaryDirectory() as scratch:
         log.to_parquet(f"{scratch}/log.parquet")
         distributed.write_timeline(model, f"{scratch}/log.parquet", f"{scratch}/timeline")
