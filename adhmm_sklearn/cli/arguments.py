@@ -10,6 +10,7 @@ from adhmm_sklearn.cli.reading_flags import StoreLast, add_reading
 from adhmm_sklearn.events import EventBinner
 
 BINNING = ("step", "max_gap", "max_places", "min_count")
+MODELLING = ("away", "pooling", "check", "period")
 
 _EXAMPLES = """examples:
   adhmm fit log.csv --step 30min --out results
@@ -38,7 +39,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=version("adhmm-sklearn"))
     commands = parser.add_subparsers(dest="command", required=True)
 
-    what = "fit models to a log, and write timeline.csv, model.adhmm and report.html"
+    what = "fit models to a log, and write a timeline, the models and a report"
     usage = "adhmm fit FILE... --step DURATION --out DIR [options]"
     fit = commands.add_parser("fit", help=what, description=f"F{what[1:]}.", usage=usage)
     _add_common(fit)
@@ -77,6 +78,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add, default = parser.add_argument_group("the model").add_argument, EventBinner()
     add("--step", required=True, metavar="DURATION", help="such as 30min or 1h; it divides a day")
     add("--pooled", action="store_true", default=False, help="one model for all, not one a subject")
+    add("--away", action="store_true", help="subjects can be out of range of every place")
+    add(
+        "--pooling",
+        type=_pooling,
+        metavar="auto|NUMBER",
+        help="how many moves the other subjects' habits are worth (default auto; 0 is none)",
+    )
+    add("--no-check", dest="check", action="store_false", help="skip the check on hidden sightings")
     add("--period", choices=["day", "week"], help="after which the activity curves repeat")
     add(
         "--max-places",
@@ -92,6 +101,13 @@ def _folder(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("it is empty; the current folder is '.'")
     return Path(text).expanduser()
+
+
+def _pooling(text: str) -> str | float:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"it must be auto or a number, but is {text!r}") from None
 
 
 def _jobs(text: str) -> int:

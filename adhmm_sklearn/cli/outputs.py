@@ -15,6 +15,14 @@ _FORMULA = re.compile(r"'*(\s*[=+@-].|[\t\r])", re.DOTALL)
 _NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
 
 
+def write_check(file: BinaryIO, table: pd.DataFrame | None) -> None:
+    """Write check.csv, which has only its header if there was no check."""
+    table = (
+        pd.DataFrame(columns=["method", "right", "stated", "hidden"]) if table is None else table
+    )
+    file.write(table.to_csv(index=False, float_format="%.4f", lineterminator="\n").encode())
+
+
 class TimelineWriter:
     """Writes UTF-8 lines. `guarded` gathers the labels that a spreadsheet would have run."""
 

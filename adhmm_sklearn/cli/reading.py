@@ -47,12 +47,6 @@ class Reading(NamedTuple):
     inferred: dict[str, str] | None
     by_name: bool = True  # False if a column came by number, or a name stood for several
 
-    @property
-    def format_version(self) -> int:
-        """The oldest format of saved models whose readers know these options."""
-        is_old = self.options.keys() <= _IN_FORMAT_1 and self.by_name
-        return 1 if is_old and self.options.get("delimiter") != "whitespace" else 2
-
     def describe(self) -> dict[str, Any]:
         """Give the entries for the manifest's `command`."""
         inferred = self.inferred or {}

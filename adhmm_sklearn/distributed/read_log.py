@@ -1,6 +1,7 @@
 """From a partitioned event log to clean events, with each subject's in one partition."""
 
 import os
+import re
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from adhmm_sklearn.model.statistics import Additive
 
 # The most rows that one partition gives to the sample, and that the sample keeps.
 _SAMPLE_SIZE = 200, 2000
+_RESERVED = re.compile("other|away")
 
 
 class Events(NamedTuple):
@@ -32,6 +34,7 @@ class Events(NamedTuple):
     columns: dict[str, str]  # their names, by the binner's option
     subject_type: pa.DataType  # suits every partition's labels
     other: str  # a name for folded places that no real place has
+    away: str  # likewise, for being out of range
     notices: Notices
 
 
@@ -54,14 +57,14 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     except (pa.ArrowException, OverflowError):
         raise ValueError("Parquet needs subjects of one type. Convert them to text.") from None
     frames = [task(Parcel.item, part, index=0) for part in parsed]
-    other = unused_label("other", found.like_other)
+    other, away = (unused_label(label, found.like_other) for label in ("other", "away"))
     names = ["subject", "time", "place"] + ["end"] * ("end" in options.columns.wanted)
     frames = keep(found.owners.gather(frames, names, "subject"))
     absent = absent_subjects(
         found.listed_subjects, found.listed_places, windows=options.windows, outages=options.outages
     )
     notices = found.notices + Notices.of_log(absent)
-    return Events(frames, {name: name for name in names}, subject_type, other, notices)
+    return Events(frames, {name: name for name in names}, subject_type, other, away, notices)
 
 
 @dataclass
@@ -132,7 +135,9 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
         n._replace(rows=tuple(sorted({r for r in n.rows if first <= r <= last})))
         for n in log.notices
     )
-    like_other = [name for name in log.places.names if isinstance(name, str) and "other" in name]
+    like_other = [
+        name for name in log.places.names if isinstance(name, str) and _RESERVED.search(name)
+    ]
     extremes = [log.subjects.names[0], log.subjects.names[-1]]
     named = named_subjects(options.windows) | named_subjects(options.outages)
     listed = (list(named.intersection(labels.names)) for labels in (log.subjects, log.places))

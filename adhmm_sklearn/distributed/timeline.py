@@ -5,7 +5,8 @@ import tempfile
 import threading
 import uuid
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,27 +16,43 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from adhmm_sklearn.distributed.backend import Parcel
-from adhmm_sklearn.distributed.cohorts import bin_partitions, learn_population
+from adhmm_sklearn.distributed.cohorts import (
+    bin_partitions,
+    learn_population,
+    records_of,
+    take_survey,
+)
 from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.read_log import read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.cohort import Cohort
-from adhmm_sklearn.subjectwise.parallel import attempt, nobody, warn_of_failures
-from adhmm_sklearn.subjectwise.pipeline import new_track, warn_of_folding
-from adhmm_sklearn.subjectwise.plan import Plan
-from adhmm_sklearn.subjectwise.population import check_population
+from adhmm_sklearn.subjectwise.calibration import Calibration
+from adhmm_sklearn.subjectwise.parallel import attempt, nobody, one_blas_thread, warn_of_failures
+from adhmm_sklearn.subjectwise.pipeline import prepare
+from adhmm_sklearn.subjectwise.plan import Plan, place_table
+from adhmm_sklearn.subjectwise.record import Record
+from adhmm_sklearn.subjectwise.track import warn_of_places
+from adhmm_sklearn.subjectwise.trainer import Trainer, fit_track
 
 _ROW_GROUP = 2**19
 # Warnings are caught for a whole process at once, so its threads take turns at subjects.
 _one_subject_at_a_time = threading.Lock()
 
 
-class TimelineReport(NamedTuple):
-    """What `write_timeline` did.
+class _Report(NamedTuple):
+    n_subjects: int
+    n_rows: int
+    failures: dict[Any, str]
+    population: ActivityDrivenHMM | None
+
+
+class TimelineReport(_Report):
+    """What `write_timeline` did. It unpacks as a tuple of the first four attributes.
 
     Attributes
     ----------
@@ -45,12 +62,13 @@ class TimelineReport(NamedTuple):
         Why each subject that was left out has no timeline.
     population : ActivityDrivenHMM or None
         The model that the shared curves came from.
+    check : DataFrame of shape (4, 4) or None
+    verdict : str or None
+        As `check_` and `verdict_` of `SubjectwiseHMM`.
     """
 
-    n_subjects: int
-    n_rows: int
-    failures: dict[Any, str]
-    population: ActivityDrivenHMM | None
+    check: pd.DataFrame | None = None
+    verdict: str | None = None
 
 
 def write_timeline(
@@ -90,14 +108,16 @@ def write_timeline(
         events = read_log(log, Options.of(plan.binner))
         parts, counts = bin_partitions(events, plan)
         (events.notices + counts.notices).warn()
-        if population is not None:
-            check_population(population, plan.template)
-        elif plan.needs_population(sum(counts.n_subjects)):
-            population = learn_population(parts, plan)
+        clock, away = counts.clocks[0], events.away if plan.away else None
+        table = place_table(plan.places, plan.binner, clock)
+        trainer = Trainer(plan, label_array([events.other]), away, table, population)
+        survey, learn = partial(take_survey, parts), partial(learn_population, parts)
+        with one_blas_thread():
+            trainer, choice = prepare(trainer, survey, learn, clock)
 
         folder = Path(scratch, "timeline")
         folder.mkdir()
-        job = shared(_Job(plan, population, events.subject_type))
+        job = shared(_Job(trainer, choice.calibration, clock, events.subject_type))
         digits = len(str(len(parts)))
         done = total(
             task(_write, part, job, path=folder / f"part.{number:0{digits}}.parquet")
@@ -109,7 +129,9 @@ def write_timeline(
         done.notices.warn()
         warn_of_failures(dict(done.failures))
         folder.rename(target)
-    return TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), population)
+    report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), trainer.population)
+    report.check, report.verdict = choice.check, choice.verdict
+    return report
 
 
 @dataclass
@@ -122,16 +144,19 @@ class _Done(Additive):
 
 @dataclass(frozen=True)
 class _Job:
-    plan: Plan
-    population: ActivityDrivenHMM | None
+    trainer: Trainer
+    calibration: Calibration | None
+    clock: Clock
     subject_type: pa.DataType
 
-    def locate(self, cohort: Cohort, subject: Any) -> pa.Table:
+    def locate(self, subject: Any, record: Record) -> pa.Table:
         """Fit one subject, and give its timeline in the types that all files share."""
-        track = new_track(cohort, subject, self.plan, self.population)
-        track.model.fit(track.X)
-        warn_of_folding([track])
-        timeline = track.timeline(cohort.clock, stepwise=not self.plan.binner.compact)
+        track = self.trainer.new_track(subject, record)._replace(calibration=self.calibration)
+        fit_track(track)
+        warn_of_places([track])
+        timeline = (track if self.trainer.plan.binner.compact else track.stepwise()).timeline(
+            self.clock
+        )
         codes, places = pd.factorize(timeline["place"])
         columns = {name: pa.array(timeline[name]) for name in timeline.columns.drop("place")}
         columns["subject"] = pa.repeat(pa.scalar(subject, self.subject_type), len(timeline))
@@ -142,17 +167,17 @@ def _write(part: Parcel, job: _Job, path: Path) -> _Done:
     """Write a partition's file. A worker that dies leaves its draft outside the folder."""
     draft = path.parent.parent / uuid.uuid4().hex
     done, writer, waiting = _Done(0, 0, [], Notices()), None, []
-    cohort = replace(part.contents[0])  # a copy, so that the kept one does not cache its subjects
+    records = records_of(part)
     with ExitStack() as stack:
-        for number, subject in enumerate(cohort.subjects, 1):
+        for number, (subject, record) in enumerate(records.items(), 1):
             with _one_subject_at_a_time:
-                table, failure, caught = attempt(job.locate, cohort, subject)
+                table, failure, caught = attempt(job.locate, subject, record)
             if failure is None:
                 done += _Done(1, len(table), [], Notices.of_subject(subject, caught))
                 waiting.append(table)
             else:
                 done.failures.append((subject, failure))
-            if waiting and (number == len(cohort.subjects) or sum(map(len, waiting)) >= _ROW_GROUP):
+            if waiting and (number == len(records) or sum(map(len, waiting)) >= _ROW_GROUP):
                 writer = writer or stack.enter_context(pq.ParquetWriter(draft, waiting[0].schema))
                 writer.write_table(pa.concat_tables(waiting))
                 waiting.clear()

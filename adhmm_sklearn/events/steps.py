@@ -51,7 +51,7 @@ def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataF
         symbols[symbols > n_symbols] = MISSING
     codes = symbols - MISSING
     columns = {
-        "symbol": pd.Categorical.from_codes(codes, dtype=_alphabet(n_symbols), validate=False),
+        "symbol": pd.Categorical.from_codes(codes, dtype=alphabet(n_symbols), validate=False),
         "time": times,
         "sequence": binned.sequences(np.arange(len(n_rows))).repeat(n_rows),
     }
@@ -92,5 +92,6 @@ def _runs(
 
 
 @lru_cache(maxsize=256)
-def _alphabet(n_symbols: int) -> pd.CategoricalDtype:
+def alphabet(n_symbols: int) -> pd.CategoricalDtype:
+    """Give the type of a column of symbols."""
     return pd.CategoricalDtype(np.arange(MISSING, n_symbols + 1), ordered=True)

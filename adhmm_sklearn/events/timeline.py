@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.intervals import count_from
 from adhmm_sklearn.events.sequences import subjects_of
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.io.labels import Labels
@@ -28,13 +27,6 @@ def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataF
     frame = pd.DataFrame({name: values for name, values in columns.items() if values is not None})
     unreal = clock.skipped_steps(steps).contains(steps)
     return frame[~unreal] if unreal.any() else frame
-
-
-def expand(X: pd.DataFrame) -> pd.DataFrame:
-    """Turn compact rows into a row for each step."""
-    durations = X["duration"].to_numpy()
-    rows = X.drop(columns="duration").iloc[np.repeat(np.arange(len(X)), durations)]
-    return rows.reset_index(drop=True).assign(time=count_from(X["time"].to_numpy(), durations))
 
 
 def is_observed(X: Any) -> np.ndarray:

@@ -16,9 +16,11 @@ from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.fitting import generator
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.pipeline import Models, bin_log, fit_models
+from adhmm_sklearn.subjectwise.models import Models
+from adhmm_sklearn.subjectwise.pipeline import bin_log, fit_models
 from adhmm_sklearn.subjectwise.plan import Plan
 
 # Takes rows and which are hidden; gives each of those a symbol (0 for none) and its probability.
@@ -121,10 +123,13 @@ class RecoveryScorer:
             visible = replace(cohort, X=rows)
             guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
             for track in (fitted or fit_models(binner, visible, plan)).tracks(visible):
-                asked = hidden[track.X.index]
-                own, probabilities[track.X.index[asked]] = _guess(track.model, track.X, asked, True)
-                symbols = np.append(0, cohort.symbols_of(track.space.places))
-                guesses[track.X.index[asked]] = symbols[own]
+                rows_of = np.arange(len(rows))[cohort.rows[track.subject]]
+                asked, symbols = (
+                    hidden[rows_of],
+                    symbols_of(list(track.space.places), cohort.places),
+                )
+                own, probabilities[rows_of[asked]] = _guess(track.model, track.X, asked, True)
+                guesses[rows_of[asked]] = np.append(0, symbols)[own]
             return guesses[hidden], probabilities[hidden]
 
         return cohort.X, guess
@@ -152,5 +157,6 @@ def _guess(
     # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.
     shares = normalize(sparse.csr_array(model.emission_rates_, dtype=float), norm="l1")
     chances = model.predict_proba(rows)[hidden] @ shares
+    chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)  # given that it was heard
     symbols = chances.argmax(axis=1) + 1
     return np.where(has_other & (symbols == chances.shape[1]), 0, symbols), chances.max(axis=1)

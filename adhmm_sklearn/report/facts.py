@@ -7,7 +7,8 @@ import pandas as pd
 
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.subjectwise.cohort import Cohort
-from adhmm_sklearn.subjectwise.pipeline import Models, Track
+from adhmm_sklearn.subjectwise.models import Models
+from adhmm_sklearn.subjectwise.track import Track
 
 MAX_DETAILED = 24
 _MAX_BINS = 48
@@ -46,7 +47,7 @@ class RunSummary:
         self.n_places = int(named.sum()) + len(self.binning.folded)
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
-        busiest = sorted(tracks, key=lambda track: -(track.X["symbol"].astype(int) > 0).sum())
+        busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
         self._detailed = {track.subject: track for track in busiest[:MAX_DETAILED]}
 
     def add(self, subject: Any, timeline: pd.DataFrame) -> None:
@@ -88,7 +89,7 @@ class RunSummary:
                 f"Filled in {unseen.sum():,} of {sum(s.n_steps for s in subjects):,} steps, where "
                 f"the chosen place has a mean probability of {certainty / unseen.sum():.0%}."
             )
-        return lines
+        return [*lines, *filter(None, [self.models.choice.verdict])]
 
 
 def _duration(seconds: int) -> str:

@@ -12,6 +12,8 @@ from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDis
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
 from adhmm_sklearn.report.facts import Detail, RunSummary
 
+_POPULATION = ["own main place", "elsewhere", "away from main place", "away from elsewhere"]
+
 
 def warn_of_font(facts: RunSummary) -> None:
     """Say so if the pictures cannot show every label."""
@@ -25,7 +27,7 @@ def curves(facts: RunSummary) -> bytes:
     """Draw the population's curves, or else those of the one model at its main places."""
     draw = partial(ActivityDisplay.from_estimator, steps_per_day=facts.clock.period)
     if (model := facts.models.population) is not None:
-        return as_png(partial(draw, model, labels=["own main place", "elsewhere"]), CURVES_SIZE)
+        return as_png(partial(draw, model, labels=_POPULATION[: model.n_components_]), CURVES_SIZE)
     tracks = [detail.track for detail in facts.details.values()]
     model, space = tracks[0].model, tracks[0].space
     symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])

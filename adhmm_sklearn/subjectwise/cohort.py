@@ -1,8 +1,8 @@
 """A log that is binned once, and each subject's share of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +11,10 @@ import pandas as pd
 from adhmm_sklearn.events import BinningReport, subjects_of
 from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.places import rank_places
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.steps import build_rows
-from adhmm_sklearn.model.sequences import MISSING, SILENCE
+from adhmm_sklearn.model.sequences import SILENCE
+from adhmm_sklearn.subjectwise.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,39 +34,36 @@ class Cohort:
         )
 
     @cached_property
-    def subjects(self) -> dict[Any, pd.DataFrame]:
-        """Each subject's rows, in the order of X, with plain integers for symbols."""
-        X = self.X.assign(symbol=np.asarray(self.X["symbol"], dtype=np.int32))
-        firsts = np.flatnonzero(np.diff(X["sequence"].cat.codes, prepend=-1))
-        owners, subjects = pd.factorize(subjects_of(X.iloc[firsts]))
-        bounds = np.append(firsts[np.diff(owners, prepend=-1) > 0], len(X))
-        parts = (X.iloc[start:stop] for start, stop in pairwise(bounds))
-        return {
-            subject: part.assign(sequence=part["sequence"].cat.remove_unused_categories())
-            for subject, part in zip(subjects.tolist(), parts, strict=True)
-        }
-
-    def symbols_of(self, places: np.ndarray) -> np.ndarray:
-        """Give the symbols of some of the places."""
-        return np.array([self._symbols[place] for place in places], dtype=np.int64)
+    def rows(self) -> dict[Any, slice]:
+        """Where each subject's rows are in X."""
+        firsts = np.flatnonzero(np.diff(self.X["sequence"].cat.codes, prepend=-1))
+        owners, subjects = pd.factorize(subjects_of(self.X.iloc[firsts]))
+        bounds = np.append(firsts[np.diff(owners, prepend=-1) > 0], len(self.X)).tolist()
+        return dict(zip(subjects.tolist(), starmap(slice, pairwise(bounds)), strict=True))
 
     @cached_property
-    def _symbols(self) -> dict[Any, int]:
-        return {place: symbol for symbol, place in enumerate(self.places, 1)}
+    def records(self) -> dict[Any, Record]:
+        """Each subject's record."""
+        X, in_stay = self.X, None
+        symbols, times = np.asarray(X["symbol"], dtype=np.int32), X["time"].to_numpy()
+        durations = X["duration"].to_numpy() if "duration" in X else None
+        if "state" in X:
+            in_stay = (X["state"].to_numpy() >= 0) & (symbols <= SILENCE)
+            symbols = np.where(in_stay, X["state"].to_numpy() + 1, symbols).astype(np.int32)
+        sequences, labels = X["sequence"].cat.codes.to_numpy(), X["sequence"].cat.categories
+        whole = Record(self.places, labels, symbols, times, sequences, durations, in_stay)
+        return {subject: _own(whole.take(rows)) for subject, rows in self.rows.items()}
 
 
-def own_symbols(X: pd.DataFrame, max_places: int, min_count: int) -> np.ndarray:
-    """List the symbols that keep a state in a subject's model, the most often seen first."""
-    symbols = X["symbol"].to_numpy()
-    seen, steps_won = np.unique(symbols[symbols > SILENCE], return_counts=True)
-    return seen[rank_places(steps_won, max_places, min_count)]
-
-
-def recode(X: pd.DataFrame, kept: np.ndarray, n_symbols: int | None = None) -> pd.DataFrame:
-    """Number the kept symbols from 1, and give all others the last: by default, the next."""
-    other = n_symbols or len(kept) + 1
-    symbols = X["symbol"].to_numpy()
-    ranks = pd.Index(kept).get_indexer(symbols) + 1
-    own = np.where(symbols > SILENCE, np.where(ranks > 0, ranks, other), symbols)
-    alphabet = pd.CategoricalDtype(np.arange(MISSING, other + 1), ordered=True)
-    return X.assign(symbol=pd.Categorical.from_codes(own - MISSING, dtype=alphabet))
+def _own(record: Record) -> Record:
+    """Number a subject's places and sequences without those of the other subjects."""
+    symbols, (first, last) = record.symbols.copy(), record.sequences[[0, -1]].tolist()
+    used, own = np.unique(symbols[symbols > SILENCE], return_inverse=True)
+    symbols[symbols > SILENCE] = own + 1
+    return replace(
+        record,
+        places=record.places[used - 1],
+        sequence_labels=record.sequence_labels[first : last + 1],
+        symbols=symbols,
+        sequences=record.sequences.astype(np.int64) - first,
+    )

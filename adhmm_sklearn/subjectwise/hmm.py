@@ -13,7 +13,9 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.subjectwise import pipeline, storage
 from adhmm_sklearn.subjectwise.cohort import Cohort
+from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.plan import Plan
+from adhmm_sklearn.subjectwise.track import Track
 
 
 class SubjectwiseHMM(BaseEstimator):
@@ -24,8 +26,23 @@ class SubjectwiseHMM(BaseEstimator):
     binner : EventBinner, optional
         The template for reading the log. Its `max_places` and `min_count` apply to each subject.
     estimator : ActivityDrivenHMM, optional
-        The template for the models, with a state for each place; by default `locating_model`.
-        If it learns a curve and has no period, it gets the binner's day, or week if `weekly`.
+        A template for the models, with a state for each place. It is fitted as given, unless
+        `away`, `pooling` or `places` is. If it learns a curve and has no period, it gets the
+        binner's day, or week if `weekly`. By default a check on the log chooses the model.
+    away : bool
+        Whether subjects can be out of range of every place. The timeline then has the place "away".
+    pooling : "auto" or float, optional
+        How many moves from each place the other subjects' habits are worth; 0 is none. "auto"
+        leaves it to the check, and is the default unless an estimator is given.
+    places : DataFrame, optional
+        The column `place`, with `latitude` and `longitude`, `start` and `end`, or all four, and a
+        row for each deployment. Coordinates make short moves likelier. Nobody is placed at a
+        place outside its deployments, which are read again at each call.
+    check : bool, optional
+        Whether to hide some sightings in order to choose a recipe, measure it, and calibrate its
+        probabilities. By default it is done unless an estimator is given with fixed pooling.
+    period : {"week", "day"}
+        After which the curves repeat, if no estimator is given.
     share_curves : bool
         Whether curves are learned from all subjects together. Those in the template's
         `curves_per_state` are then refined for each subject.
@@ -39,13 +56,28 @@ class SubjectwiseHMM(BaseEstimator):
     estimators_ : dict
         Each subject's fitted model.
     places_ : dict
-        Each subject's places, in the order of its model's states: the most often seen first, and
-        "other" last.
+        Each subject's places, in the order of its model's states: the most often seen first, then
+        any that it may only have passed, and "other" last. With `away`, a second state follows for
+        each, in the same order: out of range, and last heard there.
+    check_ : DataFrame of shape (4, 4) or None
+        For each `method` (the model and three simple rules), the share of hidden sightings that it
+        placed `right`, the mean probability that it `stated`, and the number `hidden`.
+    verdict_ : str or None
+        The outcome of the check in words, or why there was none.
+    recipe_ : {"routine", "timetable", "steady", "restless"} or None
+    pooling_ : float
+        What was chosen. The recipe is None for an estimator that was fitted as given.
+    calibration_ : (slope, intercept, ceiling) or None
+        How the timeline's probabilities follow from the chain's.
+    away_ : str or None
+        The label of being out of range: "away", in brackets if a place has that name.
+    n_sightings_ : dict
+        Each subject's observed steps.
     failures_ : dict
         Why each subject that has no model has none.
     population_ : ActivityDrivenHMM or None
-        The model that the shared curves come from. Its states are a subject's most often seen
-        place, and everywhere else.
+        The model that the shared curves come from. Its places are a subject's most often seen
+        one, and everywhere else. It also carries the outcome of the check and the pooled moves.
     binner_ : EventBinner
         Fitted on the whole log, with no place folded. Its `report_` tells what was merged.
     """
@@ -55,12 +87,22 @@ class SubjectwiseHMM(BaseEstimator):
         binner: EventBinner | None = None,
         estimator: ActivityDrivenHMM | None = None,
         *,
+        away: bool = False,
+        pooling: float | str | None = None,
+        places: Any = None,
+        check: bool | None = None,
+        period: str = "week",
         share_curves: bool = True,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
         self.binner = binner
         self.estimator = estimator
+        self.away = away
+        self.pooling = pooling
+        self.places = places
+        self.check = check
+        self.period = period
         self.share_curves = share_curves
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -75,6 +117,7 @@ class SubjectwiseHMM(BaseEstimator):
         y : ignored
         population : ActivityDrivenHMM, optional
             The `population_` of another fit, to be used in place of learning one from this log.
+            If that fit had the same settings, its check and its pooled moves serve here too.
 
         Returns
         -------
@@ -96,7 +139,7 @@ class SubjectwiseHMM(BaseEstimator):
             `subject`, `time`, `place`, `probability` and `observed`, as `EventBinner.timeline`.
         """
         cohort, tracks = self._tracks(X)
-        found = pipeline.timelines(tracks, cohort.clock, False, self.n_jobs, self.verbose)
+        found = pipeline.timelines(tracks, cohort.clock, self.n_jobs, self.verbose)
         return pd.concat([timeline for _, timeline in found], ignore_index=True)
 
     def predict(self, X: Any) -> pd.DataFrame:
@@ -106,7 +149,7 @@ class SubjectwiseHMM(BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model."""
         cohort, tracks = self._tracks(X)
-        if len(tracks) < len(cohort.subjects):
+        if len(tracks) < len(cohort.records):
             return -np.inf
         return sum(track.model.score(track.X) for track in tracks)
 
@@ -122,7 +165,7 @@ class SubjectwiseHMM(BaseEstimator):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the models to one versioned file with no pickle inside, atomically."""
-        container.save(path, storage.KIND, storage.describe(self))
+        container.save(path, storage.KIND, storage.describe(self), storage.format_of(self))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -130,12 +173,17 @@ class SubjectwiseHMM(BaseEstimator):
         with container.reading(path, storage.KIND) as manifest:
             return storage.rebuild(cls, manifest["model"])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases lack the arguments and attributes that came later.
+        fitted = storage.NEWER_ATTRIBUTES if "estimators_" in state else {}
+        super().__setstate__(storage.NEWER_ARGUMENTS | fitted | state)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
         return tags
 
-    def _tracks(self, log: Any) -> tuple[Cohort, list[pipeline.Track]]:
-        models = pipeline.Models.of(self)
+    def _tracks(self, log: Any) -> tuple[Cohort, list[Track]]:
+        models = Models.of(self)
         cohort = models.bin(log, models.binner.compact)
         return cohort, models.tracks(cohort)

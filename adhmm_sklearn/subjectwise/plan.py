@@ -1,23 +1,37 @@
 """What to fit to a log: the arguments of `SubjectwiseHMM` or the command, checked."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.settings import check_settings, learns
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.place_table import PlaceTable, place_columns
+from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.subjectwise.locating import locating_model
+
+_CHOICES = {"away": (False, True), "check": (None, False, True), "period": ("week", "day")}
+# Arguments of an estimator that fix its states, besides the masks and the starts.
+_SIZED = ("n_components", "n_symbols", "move_prior", "leave_prior", "closures")
 
 
 class Plan(NamedTuple):
-    """The settings of a fit. With `pooled`, one model serves all subjects."""
+    """The settings of a fit."""
 
     binner: EventBinner
     template: ActivityDrivenHMM
+    is_given: bool  # whether the template is the user's, whose curves no recipe changes
     share_curves: bool
-    pooled: bool
+    away: bool
+    pooling: float | None  # None leaves it to the check
+    places: Any
+    check: bool
+    pooled: bool  # whether one model serves all subjects
     n_jobs: int | None
     verbose: bool
 
@@ -25,22 +39,69 @@ class Plan(NamedTuple):
     def of(cls, model: Any, pooled: bool = False) -> "Plan":
         """Check the arguments of a `SubjectwiseHMM`."""
         binner = EventBinner() if model.binner is None else model.binner
-        template = _template(model.estimator, Options.of(binner).clock.period)
-        return cls(binner, template, model.share_curves, pooled, model.n_jobs, model.verbose)
+        given, day = model.estimator is not None, Options.of(binner).clock.period
+        for name, choices in _CHOICES.items():
+            value = getattr(model, name)
+            if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+                raise invalid_option(name, " or ".join(map(repr, choices)), value)
+        if model.places is not None:
+            place_columns(model.places)
+        pooling = _pooling(model.pooling, given)
+        if pooled and pooling:
+            raise InputError(
+                "invalid_option", "One model for all needs no {pooling=}. Leave it out."
+            )
+        return cls(
+            binner,
+            _template(model.estimator, day) if given else _default_template(day, model.period),
+            given,
+            model.share_curves,
+            bool(model.away),
+            0.0 if pooled else pooling,
+            model.places,
+            (not given or pooling is None) if model.check is None else bool(model.check),
+            pooled,
+            model.n_jobs,
+            model.verbose,
+        )
+
+    @property
+    def as_given(self) -> bool:
+        """Whether the user's estimator is fitted just as it is."""
+        return self.is_given and self.pooling == 0 and not self.away and self.places is None
 
     def needs_population(self, n_subjects: int) -> bool:
         """Tell whether curves are to be learned from all subjects together."""
-        return self.share_curves and learns(self.template) and n_subjects > 1
+        return self.share_curves and learns(self.template) and n_subjects > 1 and not self.pooled
+
+
+def place_table(places: Any, binner: EventBinner, clock: Clock) -> PlaceTable:
+    """Read a table of places, with its times read as the binner reads a log's."""
+    return PlaceTable.of(places, Options.of(binner).parser, clock)
+
+
+def _pooling(pooling: Any, estimator_given: bool) -> float | None:
+    if pooling is None:
+        return 0.0 if estimator_given else None
+    if isinstance(pooling, str) and pooling == "auto":
+        return None
+    if isinstance(pooling, bool) or not (isinstance(pooling, Real) and 0 <= float(pooling) <= 1e6):
+        raise invalid_option("pooling", "'auto' or a number from 0 to 1,000,000", pooling)
+    return float(pooling)
+
+
+def _default_template(steps_per_day: int, period: str) -> ActivityDrivenHMM:
+    weekly = period == "week"
+    model = locating_model(steps_per_day)
+    return model.set_params(weekly=weekly, period=steps_per_day * (7 if weekly else 1))
 
 
 def _template(estimator: Any, steps_per_day: int) -> ActivityDrivenHMM:
-    if estimator is None:
-        return locating_model(steps_per_day)
     if not isinstance(estimator, ActivityDrivenHMM):
         raise ValueError(f"estimator must be an ActivityDrivenHMM, but is {estimator!r}.")
     template = clone(estimator)
     for name, value in template.get_params().items():
-        sized = name in ("n_components", "n_symbols") or name.endswith(("_mask", "_init"))
+        sized = name in _SIZED or name.endswith(("_mask", "_init"))
         if sized and name != "n_init" and value is not None:
             raise ValueError(
                 "Each subject has a state for each of its own places, so the estimator's "

@@ -111,20 +111,6 @@ def test_an_option_of_predict_replaces_the_fits_alternative(files):
     assert (row["place"], row["end"].hour) == ("x", 19)
 
 
-@pytest.mark.parametrize(
-    ("flags", "version"),
-    [
-        *[("", 1), ("--tz UTC --place x", 1), ("--place 'a,b'", 1), ("--place x,place", 2)],
-        *[("--place 3", 2), ("--na NA", 2), ("--where x=1", 2), ("--place-from-file", 2)],
-    ],
-)
-def test_only_new_options_need_the_second_format(files, flags, version):
-    files(log="time;place;x;a,b\n2024-07-01;weir;1;2\n")
-    reading = read(f"log.csv {flags}")[0].reading
-    assert reading.format_version == version
-    assert Reading.rebuild(json.loads(json.dumps(reading.describe()))).options == reading.options
-
-
 @pytest.mark.parametrize("options", [{"colour": "red"}, {"where": ["a"]}, {"na": [1]}, {"time": 3}])
 def test_unknown_stored_options_are_refused(options):
     with pytest.raises(ValueError, match="unknown"):

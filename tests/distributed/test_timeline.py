@@ -13,6 +13,7 @@ from adhmm_sklearn.distributed import timeline as timeline_job
 from adhmm_sklearn.distributed import write_timeline
 from adhmm_sklearn.events import EventLogWarning
 from adhmm_sklearn.subjectwise import SubjectWarning
+from tests.subjectwise.town import simulated_river
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -74,6 +75,22 @@ def test_the_default_recipe_and_a_given_population(cut, log, out):
     population = clone(model).fit(log[:200]).population_
     assert write_timeline(model, cut(log, 150), out, population=population).population is population
     assert_written(out, model, log, population)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("away", [False, True])
+def test_pooling_the_check_and_places_are_as_in_memory(cut, out, away):
+    log = simulated_river(30)[0].replace("dam 2", "away").reset_index(drop=True)
+    places = pd.DataFrame(
+        {"place": ["dam 1", "dam 3", "dam 4"], "latitude": [1, 3, 4], "longitude": 0}
+    )
+    places = places.assign(start="2024-05-03", end=None)
+    model = SubjectwiseHMM(EventBinner("6h"), away=away, places=places)
+    report = write_timeline(model, cut(log, 50, 100), out)
+    assert_written(out, model, log)
+    assert model.pooling_ > 0
+    pd.testing.assert_frame_equal(report.check, model.check_)
+    assert report.verdict == model.verdict_
 
 
 def test_subjects_in_their_own_partitions_and_many_row_groups(cut, log, out, monkeypatch):

@@ -47,7 +47,11 @@ def test_hidden_events_cannot_leak_through_a_binner(subjectwise):
     # Every step has a second event, which hiding rows of the log would leave behind.
     log = pd.concat([log, log.assign(time=log["time"] + pd.Timedelta("1min"))], ignore_index=True)
     binner = EventBinner("1h").fit(log)
-    model = SubjectwiseHMM(binner) if subjectwise else make_pipeline(binner, locating_model(24))
+    model = (
+        SubjectwiseHMM(binner, check=False)
+        if subjectwise
+        else make_pipeline(binner, locating_model(24))
+    )
     before = RecoveryScorer().recover(model, log).query("fold == 0")
     log.loc[binner.locate(log)["time"].isin(before["time"]), "place"] = "shop"
     after = RecoveryScorer().recover(model, log).query("fold == 0")

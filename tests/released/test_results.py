@@ -1,4 +1,4 @@
-"""The timelines of release cb4ed2b, from new fits and from what it stored."""
+"""The timelines of release cb4ed2b, from new fits of its model and from what it stored."""
 
 import pickle
 from pathlib import Path
@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from adhmm_sklearn import SubjectwiseHMM, cli, distributed
+from adhmm_sklearn import SubjectwiseHMM, cli, distributed, locating_model
 from adhmm_sklearn.metrics import RecoveryScorer
-from tests.released.make_cb4ed2b import binner
+from tests.released.make_cb4ed2b import binner, converged
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -35,29 +35,35 @@ def unpickled(name):
 
 
 def test_subjectwise(released, log):
-    timeline = SubjectwiseHMM(binner()).fit(log).timeline(log)
+    timeline = SubjectwiseHMM(binner(), locating_model(8)).fit(log).timeline(log)
     assert_same(timeline, released / "subjectwise.csv", FITTED)
 
 
 def test_recovery(released, log):
-    found = RecoveryScorer(n_folds=2).recover(SubjectwiseHMM(binner()), log)
+    found = RecoveryScorer(n_folds=2).recover(converged(), log)
     assert_same(found, released / "recovered.csv", FITTED)
 
 
 def test_dask(released, log, tmp_path):
     log.to_parquet(tmp_path / "log.parquet")
-    distributed.write_timeline(SubjectwiseHMM(binner()), tmp_path / "log.parquet", tmp_path / "out")
+    distributed.write_timeline(
+        SubjectwiseHMM(binner(), locating_model(8)), tmp_path / "log.parquet", tmp_path / "out"
+    )
     assert_same(pd.read_parquet(tmp_path / "out"), released / "dask.csv", FITTED)
 
 
 @pytest.mark.parametrize(
     ("name", "more"), [("command", []), ("pooled", ["--pooled"]), ("daily", ["--period=day"])]
 )
-def test_the_command_fits(released, tmp_path, name, more):
+def test_a_released_command_line_gives_the_same_steps(released, tmp_path, name, more):
+    """Its model is now chosen by the check, so the silences may be filled differently."""
     flags = ["--step=3h", "--tz=Europe/Berlin", "--max-places=3", f"--out={tmp_path}", *more]
     assert cli.main(["fit", str(released / "log.csv"), *flags]) == 0
-    written = pd.read_csv(tmp_path / "timeline.csv", dtype=str)
-    assert_same(written, released / name / "timeline.csv", FITTED)
+    now, then = (
+        pd.read_csv(each / "timeline.csv", dtype=str) for each in (tmp_path, released / name)
+    )
+    assert now[["subject", "time", "observed"]].equals(then[["subject", "time", "observed"]])
+    assert now[now["observed"] == "true"].equals(then[then["observed"] == "true"])
 
 
 @pytest.mark.parametrize("name", ["command", "pooled", "daily"])

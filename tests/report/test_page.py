@@ -11,6 +11,8 @@ import pytest
 from adhmm_sklearn import SubjectwiseHMM, read_events
 from adhmm_sklearn.report import facts
 from adhmm_sklearn.report import page as report
+from benchmarks import records
+from benchmarks.locating import expected_moves
 
 FIT = "fit log.csv --step 1h --out out"
 
@@ -42,7 +44,7 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
     assert page.count("img") == 2 + len(subjects)
     links = [attrs[name] for _, attrs in page.tags for name in ("src", "href") if name in attrs]
     assert all(link.startswith(("data:image/png", "#")) for link in links)
-    assert len(list(tmp_path.rglob("*"))) == 5
+    assert len(list(tmp_path.rglob("*"))) == 6
 
 
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
@@ -71,7 +73,7 @@ def test_a_single_event_gets_a_report(adhmm, mode):
     pytest.importorskip("matplotlib")
     Path("log.csv").write_text("subject,time,place\na,2024-01-01 10:00,x\n")
     result = adhmm(FIT, *mode)
-    assert (result.status, "Note" in result.out) == (0, False)
+    assert (result.status, "little to go on" in result.out) == (0, True)
     assert Page().count("img") == 2
     assert Path("out/timeline.csv").read_text().endswith("a,2024-01-01T10:00:00,x,1.000000,true\n")
 
@@ -113,7 +115,7 @@ def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     assert Page().count("table") == 6
 
 
-def test_the_demo(adhmm, monkeypatch, capsys, no_pictures):
+def test_the_demos_main_moves_really_happened(adhmm, monkeypatch, capsys, no_pictures):
     monkeypatch.setattr(sys, "argv", ["commuters.py", "build/commuters.csv"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples/commuters.py"), run_name="__main__")
     lines = capsys.readouterr().out.splitlines()
@@ -121,6 +123,14 @@ def test_the_demo(adhmm, monkeypatch, capsys, no_pictures):
     assert with_curves > constant
     result = adhmm("fit build/commuters.csv --step 30min --out build/demo")
     assert "Located 8 subjects" in result.out
+
+    log, truth = records.load(None, "commuters").folds[0]
+    by_pair = {"level": ["origin", "destination"]}
+    found = (
+        expected_moves(SubjectwiseHMM.load("build/demo/model.adhmm"), log).groupby(**by_pair).sum()
+    )
+    true = records.true_moves(truth, log, "30min").groupby(**by_pair).sum()
+    assert set(found.nlargest(10).index) <= set(true.index)
 
 
 def test_the_mice_as_their_cage_exports_them(adhmm, real_data, no_pictures):

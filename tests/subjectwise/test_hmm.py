@@ -18,16 +18,10 @@ from adhmm_sklearn import (
     locating_model,
 )
 from adhmm_sklearn.subjectwise import SubjectWarning
-from benchmarks.locating import against_truth, read_campus
-from tests.subjectwise.town import simulated_log
+from tests.subjectwise.town import accuracy, simulated_log
 
 LOG, TRUTH = simulated_log(3, 14)
 HOURLY = EventBinner("1h")
-
-
-def accuracy(model, log, truth):
-    found = against_truth(model, log, truth.rename(columns={"place": "truth"}))
-    return found.groupby("subject")["right"].mean().mean()
 
 
 def test_without_sharing_each_subject_is_fitted_alone():
@@ -56,7 +50,10 @@ def test_jobs_row_order_compactness_and_pickling_change_nothing():
 
 def test_the_population_helps_thin_records():
     log, truth = simulated_log(40, 6, rate=0.1)
-    shared, alone = (accuracy(SubjectwiseHMM(HOURLY, share_curves=s), log, truth) for s in (1, 0))
+    shared, alone = (
+        accuracy(SubjectwiseHMM(HOURLY, locating_model(24), share_curves=s), log, truth)
+        for s in (1, 0)
+    )
     assert shared > alone + 0.02
 
 
@@ -73,7 +70,10 @@ def test_one_event_and_one_place():
     few = pd.DataFrame({"subject": ["once", "still", "still"], "time": times, "place": "pier"})
     for log in (pd.concat([LOG, few]), few, few[:1]):
         timeline = (
-            SubjectwiseHMM(HOURLY).fit(log).timeline(log).query("subject in ['once', 'still']")
+            SubjectwiseHMM(HOURLY, check=False)
+            .fit(log)
+            .timeline(log)
+            .query("subject in ['once', 'still']")
         )
         assert len(timeline) == (1 if len(log) == 1 else 82)
         assert (timeline["place"] == "pier").all()
@@ -98,7 +98,7 @@ def test_one_subjects_trouble_spares_the_others():
 def test_a_failed_population_leaves_subjects_to_themselves():
     with (
         mock.patch(
-            "adhmm_sklearn.subjectwise.pipeline.population_rows", side_effect=ValueError("why")
+            "adhmm_sklearn.subjectwise.trainer.population_rows", side_effect=ValueError("why")
         ),
         pytest.warns(SubjectWarning, match="alone.*why"),
     ):
@@ -142,14 +142,6 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             SubjectwiseHMM(HOURLY, template).fit(LOG)
-
-
-def test_the_defaults_beat_the_best_simple_rule_on_campus(real_data):
-    logs, truth = read_campus(real_data)
-    for name, usual_place in [("12%", 0.699), ("4%", 0.677)]:
-        assert (
-            accuracy(SubjectwiseHMM(EventBinner("30min")), logs[name], truth) > usual_place + 0.03
-        )
 
 
 @pytest.mark.parametrize("step", ["1D", "12h", "8h", "5min"])

@@ -1,0 +1,103 @@
+"""Settle the recipe and the calibration of a fit, and tell the user how it did."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.subjectwise import check, hiding
+from adhmm_sklearn.subjectwise.calibration import CAUTIOUS, Calibration
+from adhmm_sklearn.subjectwise.parallel import SubjectWarning
+from adhmm_sklearn.subjectwise.plan import Plan
+from adhmm_sklearn.subjectwise.recipes import KINDS, POOLINGS, Recipe
+from adhmm_sklearn.subjectwise.survey import Survey
+from adhmm_sklearn.subjectwise.trainer import Trainer
+
+# A rule that does better by more than this earns a warning.
+_MARGIN = 0.02
+
+
+class Choice(NamedTuple):
+    """What a fit settled on. The defaults are those of an estimator that is used as given."""
+
+    recipe: Recipe | None = None
+    calibration: Calibration | None = None
+    check: pd.DataFrame | None = None
+    verdict: str | None = None
+
+    def describe(self) -> dict[str, Any]:
+        """Write it as plain data."""
+        table = self.check
+        return {
+            "recipe": self.recipe and list(self.recipe),
+            "calibration": self.calibration and list(self.calibration),
+            "check": None
+            if table is None
+            else [table["right"].tolist(), table["stated"][0], table["hidden"][0]],
+            "verdict": self.verdict,
+        }
+
+    @classmethod
+    def rebuild(cls, data: dict[str, Any]) -> "Choice":
+        """Undo `describe`, trusting nothing."""
+        recipe, calibration, table = data["recipe"], data["calibration"], data["check"]
+        if recipe is not None:
+            recipe = Recipe(recipe[0], float(recipe[1]))
+            if recipe.name not in KINDS or not 0 <= recipe.pooling <= 1e6:
+                raise ValueError("its recipe is unknown")
+        if calibration is not None:
+            slope, intercept, ceiling = calibration = Calibration(*map(float, calibration))
+            if not (0 < slope < 10 and abs(intercept) < 10 and 0 < ceiling <= 1):
+                raise ValueError("its calibration is out of range")
+        if table is not None:
+            table = check.check_table([*map(float, table[0])], float(table[1]), int(table[2]))
+        return cls(recipe, calibration, table, data["verdict"] and str(data["verdict"]))
+
+
+def choose(trainer: Trainer, survey: Survey, steps_per_day: int) -> Choice:
+    """Run the check if it is wanted and possible, and otherwise take a recipe without it."""
+    plan = trainer.plan
+    recipes, shared_places = recipes_of(plan), max(survey.n_visitors.values()) > 1
+    poolings = POOLINGS if plan.pooling is None and shared_places else ()
+    n_hidden = sum(len(hiding.inner_sightings(each)) for each in survey.sample.heads().values())
+    one_place, small = len(survey.n_visitors) == 1, n_hidden < check.FEWEST_SIGHTINGS
+    if plan.check and not (one_place or small):
+        if outcome := check.Check(trainer, survey.sample, steps_per_day).run(recipes, poolings):
+            return Choice(*outcome, _verdict(outcome.table, plan.away))
+        small = True
+    if not plan.check and (plan.is_given or not one_place):
+        return Choice(recipes[0], None if plan.is_given else Calibration())
+    if one_place and plan.away:
+        verdict = "With one place, hidden sightings can check nothing: they are never away."
+        return Choice(recipes[0], None, None, verdict)
+    why = "The log has only one place" if one_place else "The log is too small to check"
+    cap = f"No place in a silence is given more than {CAUTIOUS.ceiling:.0%}."
+    verdict = f"{why}, so there is little to go on. {cap}"
+    warn_user(Message("little_evidence", "{verdict}", verdict=verdict), SubjectWarning)
+    cautious = next((recipe for recipe in recipes if recipe.name == "steady"), recipes[0])
+    return Choice(cautious, CAUTIOUS, None, verdict)
+
+
+def recipes_of(plan: Plan) -> list[Recipe]:
+    """List a recipe for each kind of movement that a plan allows, the main one first."""
+    # A given estimator keeps its curves. Restless movement has none to say when a subject is away.
+    names = (
+        ["routine"] if plan.is_given else [k for k in KINDS if not (plan.away and k == "restless")]
+    )
+    return [Recipe(name, plan.pooling or 0.0) for name in names]
+
+
+def _verdict(table: pd.DataFrame, away: bool) -> str:
+    model, rule = table.iloc[0], table.iloc[1 + table["right"][1:].argmax()]
+    lead = model["right"] - rule["right"]
+    relation = "better:" if lead < -0.005 else "as well:" if lead < 0.005 else "worse:"
+    verdict = (
+        f"Of {model['hidden']:,} hidden sightings, the model placed {model['right']:.0%} right. "
+        f"The best simple rule, {rule['method']!r}, did {relation} {rule['right']:.0%}."
+    )
+    if away:
+        verdict += " This checks which place a subject was heard at, not whether it was away."
+    if lead < -_MARGIN:
+        warn_user(Message("rule_better", "{verdict}", verdict=verdict), SubjectWarning)
+    return verdict

@@ -1,0 +1,114 @@
+"""One subject's rows as plain arrays, and the X that a model takes from them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.intervals import count_from
+from adhmm_sklearn.events.places import rank_places, symbols_of
+from adhmm_sklearn.events.steps import alphabet
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
+
+
+class Seen(NamedTuple):
+    """The steps at which a subject's place is known, in order."""
+
+    rows: np.ndarray
+    times: np.ndarray
+    places: np.ndarray  # positions in the record's `places`
+    joined: np.ndarray  # whether the next is in the same sequence; one shorter than the rest
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A subject's rows. Symbol s is ``places[s - 1]``, in the steps that a stay covers too."""
+
+    places: np.ndarray  # those at which the subject was seen, in the order of their labels
+    sequence_labels: pd.Index
+    symbols: np.ndarray
+    times: np.ndarray
+    sequences: np.ndarray  # positions in `sequence_labels`
+    durations: np.ndarray | None = None  # if the rows are compact
+    in_stay: np.ndarray | None = None  # whether a row continues a stay, and so is no sighting
+
+    @cached_property
+    def seen(self) -> Seen:
+        """The rows that have a place."""
+        rows = np.flatnonzero(self.symbols > SILENCE)
+        sequences = self.sequences[rows]
+        return Seen(rows, self.times[rows], self.symbols[rows] - 1, sequences[1:] == sequences[:-1])
+
+    @cached_property
+    def successions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each pair of consecutive sightings: both places, and the steps between them."""
+        _, times, places, joined = self.seen
+        return places[:-1][joined], places[1:][joined], np.diff(times)[joined]
+
+    @property
+    def n_steps(self) -> int:
+        """The steps that the rows cover."""
+        return len(self.times) if self.durations is None else int(self.durations.sum())
+
+    def main_places(self, max_places: int, min_count: int) -> np.ndarray:
+        """List the places that keep a state, from the most often seen down."""
+        steps_won = np.bincount(self.seen.places, minlength=len(self.places))
+        return self.places[rank_places(steps_won, max_places, min_count)]
+
+    def hiding(self, rows: np.ndarray) -> Self:
+        """Make some rows missing, which invents no silence."""
+        symbols = self.symbols.copy()
+        symbols[rows] = MISSING
+        return replace(self, symbols=symbols)
+
+    def take(self, rows: Any) -> Self:
+        """Keep, or repeat, some rows."""
+        names = ("symbols", "times", "sequences", "durations", "in_stay")
+        columns = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: c[rows] for name, c in columns.items() if c is not None})
+
+    def stepwise(self) -> Self:
+        """Give a row for each step."""
+        if self.durations is None:
+            return self
+        repeated = self.take(np.repeat(np.arange(len(self.times)), self.durations))
+        return replace(repeated, times=count_from(self.times, self.durations), durations=None)
+
+    def X(self, places: np.ndarray) -> pd.DataFrame:
+        """Build the X in which symbol s is ``places[s - 1]``, and the last takes all others."""
+        columns = self._columns(places)
+        codes, dtype = columns["symbol"] - MISSING, alphabet(len(places))
+        columns["symbol"] = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+        columns["sequence"] = pd.Categorical.from_codes(
+            self.sequences, self.sequence_labels, validate=False
+        )
+        return pd.DataFrame(columns, copy=False)
+
+    def _columns(self, places: np.ndarray) -> dict[str, Any]:
+        recoded = np.append([MISSING, SILENCE], symbols_of(list(self.places), places))
+        symbols = recoded.astype(np.int32)[self.symbols - MISSING]
+        columns = {"symbol": symbols, "time": self.times, "sequence": self.sequences}
+        if self.durations is not None:
+            columns["duration"] = self.durations
+        if self.in_stay is not None:
+            columns["symbol"] = np.where(self.in_stay, MISSING, symbols)
+            columns["state"] = np.where(self.in_stay & (symbols > SILENCE), symbols - 1, UNKNOWN)
+        return columns
+
+
+def joint_X(parts: Iterable[tuple[Record, np.ndarray]]) -> pd.DataFrame:
+    """Build one X from records, each given with as many places as the others."""
+    pieces, n_sequences = [], 0
+    for record, places in parts:
+        pieces.append(record._columns(places) | {"sequence": record.sequences + n_sequences})
+        n_sequences += len(record.sequence_labels)
+    columns: dict[str, Any] = {
+        name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]
+    }
+    columns["symbol"] = pd.Categorical.from_codes(
+        columns["symbol"] - MISSING, dtype=alphabet(len(places))
+    )
+    return pd.DataFrame(columns, copy=False)
