@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from adhmm_sklearn.io.exports import Export
 from adhmm_sklearn.messages.errors import InputError, invalid_option
@@ -157,7 +158,9 @@ class Columns(NamedTuple):
 
 def normalized(name: Any) -> str:
     """Drop what does not tell two names of columns apart."""
-    return " ".join(str(name).replace("_", " ").lstrip("\ufeff").casefold().split())
+    return " ".join(
+        normalize("NFKC", str(name)).replace("_", " ").lstrip("\ufeff").casefold().split()
+    )
 
 
 def column_number(name: Any) -> int | None:

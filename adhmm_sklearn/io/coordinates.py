@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from adhmm_sklearn.io.table import Table
 from adhmm_sklearn.io.times import EMPTY, as_text
 from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Option, quote
 
 _METRES_A_DEGREE = 111_195.0  # of a great circle
@@ -17,17 +19,24 @@ _UNITS = {"m": 1.0, "km": 1000.0}
 _RANGES = {"latitude": (-90, 90, "N", "S"), "longitude": (-180, 360, "E", "W")}
 
 
-def parse_coordinates(table: Table, lenient: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def parse_coordinates(table: Table) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
     """Give each row's degrees north and east, or NaN for both.
 
-    `lenient` is for columns that nobody asked for: it takes a bad value, or 0, 0, for an empty one.
+    Nobody asked for an export's own columns, so in them a bad value is only a notice. There, 0, 0
+    stands for unknown.
     """
+    lenient = "latitude" in table.at.from_export
     north, east = (_degrees(table, option, lenient) for option in _RANGES)
-    unknown = np.isnan(north) | np.isnan(east)
+    unknown, notices = np.isnan(north) | np.isnan(east), []
     if lenient:
-        unknown |= (north == 0) & (east == 0)
-    east = np.where(east > 180, east - 360, east)
-    return np.where(unknown, np.nan, north), np.where(unknown, np.nan, east)
+        wrong = np.isinf(north) | np.isinf(east)
+        unknown |= wrong | ((north == 0) & (east == 0))
+        if wrong.any():
+            text = "The coordinates in {rows} are not decimal degrees, and were taken as unknown."
+            notices.append(notice("coordinates", text, rows=table.where(np.flatnonzero(wrong))))
+    if unknown.any():
+        north, east = np.where(unknown, np.nan, north), np.where(unknown, np.nan, east)
+    return north, (np.where(east > 180, east - 360, east) if (east > 180).any() else east), notices
 
 
 def _degrees(table: Table, option: str, lenient: bool) -> np.ndarray:
@@ -42,7 +51,7 @@ def _degrees(table: Table, option: str, lenient: bool) -> np.ndarray:
         degrees = np.array(numbers, float)[codes]
     wrong = (degrees < low) | (degrees > high)
     if lenient:
-        return np.where(wrong, np.nan, degrees)
+        return np.where(wrong, np.inf, degrees)
     if wrong.any():
         text = (
             "The {what} {cell} ({row}) is not in decimal degrees from {low} to {high}. Correct it, "
@@ -58,7 +67,7 @@ def _number(text: str, positive: str, negative: str) -> float:
     """Read the likes of -10.5, 10,5 and 10.5°S. What is unreadable is out of every range."""
     if text in EMPTY:
         return np.nan
-    text = text.replace(",", ".").replace("\N{MINUS SIGN}", "-").upper()
+    text = normalize("NFKC", text).replace(",", ".").replace("\N{MINUS SIGN}", "-").upper()
     if side := re.fullmatch(rf"([\d.]+) ?°? ?([{positive}{negative}])", text):
         text = "-" * (side[2] == negative) + side[1]
     try:

@@ -116,13 +116,14 @@ class LogOptions:
     def _parse(self, table: Table, path: Path, order_source: str = "") -> LogFile:
         cells, coordinates = dict(table.cells), {}
         if "latitude" in cells:
-            degrees = parse_coordinates(table, lenient="latitude" in table.at.from_export)
-            coordinates = dict(zip(COORDINATES, degrees, strict=True))
-            if "latitude" in table.at.from_export and np.isnan(degrees[0]).all():
+            north, east, told = parse_coordinates(table)
+            table = table.noting(*told)
+            coordinates = dict(zip(COORDINATES, (north, east), strict=True))
+            if "latitude" in table.at.from_export and np.isnan(north).all():
                 coordinates, others = {}, [o for o in table.at.from_export if o not in COORDINATES]
                 table = table._replace(at=table.at._replace(from_export=tuple(others)))
             if self.grid:
-                cells["place"] = [grid_cells(*degrees, self.grid)]
+                cells["place"] = [grid_cells(north, east, self.grid)]
         for option in LABELS:
             if option in self.from_file:
                 codes = np.zeros(table.n_rows, np.int8)

@@ -117,8 +117,8 @@ def _parse(table: Table, parser: TimeParser) -> tuple[pd.DataFrame, list[Notice]
         table, places = table.take(named), places.take(np.flatnonzero(named))
     frame = pd.DataFrame({"place": as_categories(places).astype(str)})
     if not lacking:
-        degrees = parse_coordinates(table, lenient="latitude" in table.at.from_export)
-        frame["latitude"], frame["longitude"] = degrees
+        frame["latitude"], frame["longitude"], told = parse_coordinates(table)
+        notices += told
     if found & {"start", "end"}:
         frame["start"], frame["end"] = _periods(table, parser, notices)
     return frame, notices

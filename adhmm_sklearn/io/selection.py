@@ -71,7 +71,7 @@ def _among(cells: pd.Series, texts: Collection[str]) -> tuple[np.ndarray, list[A
         for name in names
     ]
     others = [name for name, is_found in zip(names, found, strict=True) if not is_found]
-    return np.array([*found, "" in texts])[codes], others
+    return np.array([*found, "" in texts]).take(codes), others
 
 
 def _filtered(table: Table) -> Table:
@@ -79,11 +79,11 @@ def _filtered(table: Table) -> Table:
         return table
     kept, tests = np.ones(table.n_rows, bool), []
     others: list[Any] = []
-    for name, cells, values in zip(
+    for name, column, values in zip(
         table.names("where"), table.cells["where"], table.at.kept, strict=True
     ):
         tests.append(f"column {quote(name)} is {' or '.join(map(quote, sorted(values)))}")
-        passed, rest = _among(cells, values)
+        passed, rest = _among(column, values)
         kept, others = kept & passed, others + rest
     facts = {"tests": " and ".join(tests), "example": some(others, 10) or "nothing"}
     if not kept.any():
@@ -93,7 +93,8 @@ def _filtered(table: Table) -> Table:
         return table
     text = "Kept the {n:,} of {total:,} rows in which {tests}. Other rows hold {example}."
     told = notice("filtered", text, n=int(kept.sum()), total=len(kept), **facts)
-    return table.take(kept).noting(told)
+    cells = {option: each for option, each in table.cells.items() if option != "where"}
+    return table._replace(cells=cells).take(kept).noting(told)
 
 
 def _decorations(table: Table, has_header: bool) -> np.ndarray:

@@ -46,9 +46,12 @@ class Table(NamedTuple):
         """Keep the rows that a mask marks, under their old numbers."""
         if kept.all():
             return self
-        rows = np.flatnonzero(kept)
-        cells = {o: [each.iloc[rows] for each in columns] for o, columns in self.cells.items()}
-        numbers = rows if self.row_numbers is None else self.row_numbers[rows]
+
+        def kept_of(cells: pd.Series) -> pd.Series:  # faster than `iloc`, which keeps an index
+            return pd.Series(cells.array[kept], dtype=cells.dtype, name=cells.name, copy=False)
+
+        cells = {option: list(map(kept_of, columns)) for option, columns in self.cells.items()}
+        numbers = np.flatnonzero(kept) if self.row_numbers is None else self.row_numbers[kept]
         return self._replace(cells=cells, row_numbers=numbers)
 
     def noting(self, *notices: Notice) -> "Table":

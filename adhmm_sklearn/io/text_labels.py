@@ -16,7 +16,9 @@ _LIKE_MISSING = ("NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA
 def as_categories(labels: Labels) -> pd.Categorical:
     """Write labels as text. A sheet's number 7 and its text "7" look alike, and become one."""
     texts = pd.Categorical([label_text(name) for name in labels.names])
-    return pd.Categorical.from_codes(texts.codes[labels.codes], dtype=texts.dtype, validate=False)
+    return pd.Categorical.from_codes(
+        texts.codes.take(labels.codes), dtype=texts.dtype, validate=False
+    )
 
 
 def joined(columns: list[pd.Series], option: str) -> pd.Series:
@@ -43,7 +45,7 @@ def joined(columns: list[pd.Series], option: str) -> pd.Series:
 def similar_labels(labels: pd.Categorical, what: str) -> list[Notice]:
     """Point out text labels that differ only in case or spacing, which may be typos."""
     seen: dict[str, str] = {}
-    for name in labels.categories:
+    for name in labels.categories.tolist():
         twin = seen.setdefault(" ".join(normalize("NFKC", name).casefold().split()), name)
         if twin != name:
             text = (

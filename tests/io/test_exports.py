@@ -43,4 +43,5 @@ def test_an_exports_coordinates_come_along_unless_every_column_is_named(read):
     text = VUE.format("+43.5,-82.5")
     assert read(text)[0][0][3:] == read(text, place="Station Name")[0][0][3:] == ("43.5", "-82.5")
     assert len(read(text, time="Date and Time (UTC)", place="Receiver")[0][0]) == 3
-    assert len(read(VUE.format("unknown,"))[0][0]) == 3
+    (row,), notices = read(VUE.format("unknown,"))
+    assert (len(row), notices["coordinates"].rows) == (3, (2,))
