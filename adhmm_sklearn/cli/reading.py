@@ -25,10 +25,6 @@ _DEFAULTS = {
 }
 # Keywords of read_events, but that "date" and "time" together make its `time`.
 READING = (*_DEFAULTS, "date")
-_IN_FORMAT_1 = {
-    *("subject", "date", "time", "place", "tz", "source_tz", "dayfirst", "time_format"),
-    *("epoch_unit", "incomplete", "encoding", "delimiter", "sheet"),
-}
 # One of these, given to predict, replaces whichever the fit had.
 _ALTERNATIVES = [
     {"time_format", "epoch_unit"},
@@ -42,24 +38,19 @@ class Reading(NamedTuple):
     """How a fit read its log, as model.adhmm keeps it for `predict`."""
 
     options: dict[str, Any]
-    # What the header filled in, which `predict` takes from its own file. It is stored as options
-    # too, for the first release. That release's fits have None, and read nothing into a header.
-    inferred: dict[str, str] | None
-    by_name: bool = True  # False if a column came by number, or a name stood for several
+    believes_header: bool = True  # the first release took no zone from it, and knew no exports
 
     def describe(self) -> dict[str, Any]:
         """Give the entries for the manifest's `command`."""
-        inferred = self.inferred or {}
-        return {"reading": self.options | inferred, "inferred": list(inferred)}
+        return {"reading": self.options, "believes_header": self.believes_header}
 
     @classmethod
     def rebuild(cls, command: dict[str, Any]) -> "Reading":
         """Undo `describe`, trusting nothing."""
-        options, names = dict(command["reading"]), command.get("inferred")
+        options = dict(command["reading"])
         if not all(_can_be_stored(name, value) for name, value in options.items()):
             raise ValueError("its options for reading a log are unknown")
-        inferred = None if names is None else {name: options.pop(name) for name in names}
-        return cls(options, inferred)
+        return cls(options, command.get("believes_header") is True)
 
 
 class Input(NamedTuple):
@@ -98,18 +89,18 @@ def read_input(
     if (date := keywords.pop("date", None)) is not None:
         keywords["time"] = (date, keywords["time"])
     checked = LogOptions.of(keywords)
-    if stored is not None and stored.inferred is None:
+    if stored is not None and not stored.believes_header:
         checked = checked.taking_headers_literally()
 
     table = _read_table(options, keywords)
-    log = read_files(
+    log, notices = read_files(
         options.file, checked, but=[options.out, getattr(options, "places", options.out)]
     )
     can_be_away = stored is None and not getattr(options, "away", False)
-    warn(each for each in log.notices if each.kind != "receivers" or can_be_away)
-    if "latitude" in log.events and len(means := mean_coordinates(log.events)):
+    warn(each for each in notices if each.kind != "receivers" or can_be_away)
+    if "latitude" in log and len(means := mean_coordinates(log)):
         table = means if table is None else _completed(table, means)
-    return Input(log.events, table, Reading(given, log.inferred, log.by_name))
+    return Input(log, table, Reading(given))
 
 
 def _read_table(options: Namespace, keywords: dict[str, Any]) -> pd.DataFrame | None:

@@ -37,7 +37,6 @@ class Positions(NamedTuple):
     kept: tuple[frozenset[str], ...] = ()  # the values of each of the filter's columns
     export: Export | None = None
     from_export: tuple[str, ...] = ()  # the options that it filled in
-    by_name: bool = True  # False if a name stood for a column's number, or for several columns
 
     def under(self, *options: str) -> list[int]:
         """List the columns of some options, or of all, each once."""
@@ -102,10 +101,9 @@ class Columns(NamedTuple):
         where = self.where
         if export and not where:
             where = tuple((name, frozenset([value])) for name, value in export.where)
-        by_name = all(header.find(name) for option in of for name in wanted[option])
         if where:
             of["where"] = [self._position("where", name, header) for name, _ in where]
-        return Positions(of, tuple(values for _, values in where), export, from_export, by_name)
+        return Positions(of, tuple(values for _, values in where), export, from_export)
 
     def _completed(self, header: Header) -> tuple[dict[str, Any], Export | None, tuple[str, ...]]:
         """Let a recognised export name the columns that the user and the header leave open."""

@@ -36,8 +36,7 @@ class LogFile(NamedTuple):
     row_numbers: np.ndarray
     row_noun: str
     notices: list[Notice]
-    inferred: dict[str, str]  # the options that its header filled in
-    by_name: bool  # as in `Positions`
+    header_zone: str | None  # if the times have their zone from the header
 
     def where(self, positions: np.ndarray) -> Rows:
         """Name the rows of some events, for a message."""
@@ -146,9 +145,8 @@ class LogOptions:
         if log.ends is not None:
             events["end"] = log.ends.as_unit("us")
         events |= {option: degrees[rows] for option, degrees in coordinates.items()}
-        inferred = {o: str(table.names(o)[0]) for o in table.at.from_export if o not in COORDINATES}
-        if (zone := zones.get("time")) and zone.tz and zone.notice in log.notices:
-            inferred["source_tz"] = str(zone.tz)
+        zone = zones.get("time")
+        header_zone = str(zone.tz) if zone and zone.tz and zone.notice in log.notices else None
         notices = recognition(table) + log.notices
         if order_source:
             notices.append(assumed_order(bool(self.parser.dayfirst), order_source))
@@ -156,7 +154,7 @@ class LogOptions:
             notices.append(notice("receivers", _RECEIVERS))
         numbers = log.rows if table.row_numbers is None else table.row_numbers[rows]
         frame = pd.DataFrame(events, copy=False)
-        return LogFile(frame, numbers, table.row_noun, notices, inferred, table.at.by_name)
+        return LogFile(frame, numbers, table.row_noun, notices, header_zone)
 
 
 def recognition(table: Table) -> list[Notice]:

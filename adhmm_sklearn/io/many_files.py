@@ -4,7 +4,7 @@ import datetime as dt
 from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,16 +22,9 @@ from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Message, count
 
 
-class WholeLog(NamedTuple):
-    """The events of all the files."""
-
-    events: pd.DataFrame
-    notices: list[Notice]
-    inferred: dict[str, str]  # the options that every file's header filled in alike
-    by_name: bool  # as in `Positions`
-
-
-def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> WholeLog:
+def read_files(
+    paths: Any, options: LogOptions, but: Collection[Path] = ()
+) -> tuple[pd.DataFrame, list[Notice]]:
     """Read files and folders. `but` lists what is no part of the log, though in its folder."""
     files, notices = list_files(paths, but)
     told: dict[str, list[Notice]] = {}
@@ -50,13 +43,11 @@ def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> W
     notices += [each for what in LABELS for each in similar_labels(labels[what], what)]
     notices += like_missing(**labels) if options.notes_na else []
 
-    inferred = dict(set.intersection(*(set(log.inferred.items()) for log in logs.values())))
     if "end" in events:
         events.attrs[HAS_ENDS] = True
-    if "source_tz" in inferred:
-        events.attrs[HEADER_ZONE] = inferred["source_tz"]
-    by_name = all(log.by_name for log in logs.values())
-    return WholeLog(events, notices, dict(sorted(inferred.items())), by_name)
+    if len(zones := {log.header_zone for log in logs.values()}) == 1 and None not in zones:
+        events.attrs[HEADER_ZONE] = zones.pop()
+    return events, notices
 
 
 def _read_each(

@@ -92,8 +92,8 @@ def read_events(
     notices : list of Notice
         Only with `return_notices=True`.
     """
-    log = read_files(path, LogOptions.of(locals()))
+    log, notices = read_files(path, LogOptions.of(locals()))
     if return_notices:
-        return log.events, log.notices
-    warn(log.notices)
-    return log.events
+        return log, notices
+    warn(notices)
+    return log

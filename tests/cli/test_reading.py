@@ -83,15 +83,16 @@ def test_the_nights_of_stays_are_observed(adhmm, files):
 
 def test_a_headers_zone_is_believed_unless_the_fit_did_not(adhmm, files):
     files(log=VUE)
-    result = adhmm(f"{FIT} log.csv --tz America/New_York")
-    assert all(told in result.out for told in ("VUE", "converted to America/New_York", "--away"))
+    columns = "--subject", "Transmitter", "--time", "Date and Time (UTC)", "--place", "Receiver"
+    result = adhmm(f"{FIT} log.csv --tz America/New_York", *columns)
+    assert all(told in result.out for told in ("converted to America/New_York", "--away"))
     assert "--away" not in adhmm("predict out log.csv --out new").out
     assert [time for time, _ in observed("new")] == ["01T12", "01T13", "01T15"]
 
-    # The first release stored the same options, and nothing about what it inferred.
+    # The first release stored the same options, without this key.
     with zipfile.ZipFile("out/model.adhmm") as new, zipfile.ZipFile("old.adhmm", "w") as old:
         manifest = json.loads(new.read("manifest.json"))
-        del manifest["command"]["inferred"], manifest["command"]["reading"]["source_tz"]
+        del manifest["command"]["believes_header"]
         for name in new.namelist():
             old.writestr(name, json.dumps(manifest) if name == "manifest.json" else new.read(name))
     assert "as in the fit by an earlier release" in adhmm("predict old.adhmm log.csv --out old").out
@@ -109,6 +110,15 @@ def test_an_option_of_predict_replaces_the_fits_alternative(files):
     stored = read("weir.csv --place-from-file --duration lasts")[0].reading
     row = read("weir.csv --place place --end until", stored)[0].log.iloc[0]
     assert (row["place"], row["end"].hour) == ("x", 19)
+
+
+@pytest.mark.parametrize(
+    "flags", ["", "--place place,3 --na NA --na ?", "--where x=1 --no-subject"]
+)
+def test_options_come_back_from_their_stored_form(files, flags):
+    files(log="time,place,x\n2024-07-01,weir,1\n")
+    reading = read(f"log.csv {flags}")[0].reading
+    assert Reading.rebuild(json.loads(json.dumps(reading.describe()))) == reading
 
 
 @pytest.mark.parametrize("options", [{"colour": "red"}, {"where": ["a"]}, {"na": [1]}, {"time": 3}])
