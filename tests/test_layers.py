@@ -14,6 +14,7 @@ LAYERS = [
     ["archive"],
     ["estimator"],
     ["events"],
+    ["summaries"],
     ["subjectwise"],
     ["plotting", "metrics", "activity"],
     ["report"],

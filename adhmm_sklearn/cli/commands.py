@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-import pandas as pd
-
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.cli.arguments import BINNING, MODELLING, given
 from adhmm_sklearn.cli.limits import check_size
@@ -19,7 +17,6 @@ from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
 from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
-from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.io.times import time_zone
 from adhmm_sklearn.messages.text import count, quote
 from adhmm_sklearn.report import page
@@ -29,7 +26,8 @@ from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.pipeline import answers, bin_log, fit_models
 from adhmm_sklearn.subjectwise.plan import Plan
-from adhmm_sklearn.subjectwise.track import Track
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.tables import summarise
 
 # Every run writes them all, so a folder never mixes the files of two runs.
 OUTPUTS = TIMELINE, CHECK, MODEL, REPORT = "timeline.csv", "check.csv", "model.adhmm", "report.html"
@@ -43,21 +41,18 @@ def run(options: Namespace) -> str:
             models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
             write_check(files[CHECK], models.choice.check)
             tracks, writer = models.tracks(cohort), TimelineWriter(files[TIMELINE])
-            facts = RunSummary(input_name(options), models, cohort, tracks)
-            locate = partial(_locate, clock=cohort.clock)
-            for subject, timeline in answers(tracks, locate, 1, sys.stderr.isatty()):
-                writer.write(subject, timeline)
-                facts.add(subject, timeline)
+            request, names = Request(), ("timeline", "residency", "flows", "hourly")
+            facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
+            question = partial(summarise, clock=cohort.clock, names=names, request=request)
+            for subject, (rows, *_) in answers(tracks, question, 1, sys.stderr.isatty()):
+                writer.write(subject, rows["timeline"])
+                facts.add(subject, rows["timeline"], rows["residency"], rows["hourly"])
             writer.warn_of_formulas()
             body = page.body(facts)
         notes = [note for note in notes if note != models.choice.verdict]  # the summary has it
         files[REPORT].write(page.page(facts, notes, body).encode(errors="backslashreplace"))
     wrote = f"Wrote {', '.join(OUTPUTS[:-1])} and {OUTPUTS[-1]} to {options.out}"
     return "\n".join([*facts.summary(), *(f"Note: {note}" for note in notes), wrote])
-
-
-def _locate(track: Track, clock: Clock) -> pd.DataFrame:
-    return track.stepwise().timeline(clock)
 
 
 @contextmanager

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.intervals import NOTHING, Intervals
+from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.messages.errors import invalid_option
 
-DAY = 86_400
+HOUR = 3_600
+DAY = 24 * HOUR
 _ORIGIN = np.datetime64("1970-01-05T00:00:00")
 _UTC_ORIGIN = dt.datetime(1970, 1, 5, tzinfo=dt.UTC)
 _BLOCK = 366 * DAY  # clock changes are looked up, and remembered, a block at a time
@@ -53,12 +54,24 @@ class Clock(NamedTuple):
 
     def skipped_seconds(self, steps: np.ndarray) -> Intervals:
         """Find the local seconds that clock changes skip, in and near the range of these steps."""
+        jumps = self._jumps_near(steps)
+        return Intervals(*jumps[jumps[:, 0] < jumps[:, 1]].T)
+
+    def lengths(self, steps: np.ndarray) -> np.ndarray:
+        """Give the seconds that each step lasts: fewer if the clock skips, more if it repeats."""
+        starts, lengths = steps * self.step, np.full(len(steps), self.step)
+        for before, after in self._jumps_near(steps):
+            within = starts, starts + self.step
+            lengths -= np.clip(after, *within) - np.clip(before, *within)
+        return lengths
+
+    def _jumps_near(self, steps: np.ndarray) -> np.ndarray:
         if self.tz is None or isinstance(self.tz, dt.timezone) or not len(steps):
-            return NOTHING
+            return np.empty((0, 2), np.int64)
         first, last = int(steps.min()) * self.step - 2 * DAY, int(steps.max()) * self.step + 2 * DAY
         blocks = range(first // _BLOCK, last // _BLOCK + 1)
         jumps = [jump for block in blocks for jump in _jumps(_Zone(id(self.tz), self.tz), block)]
-        return Intervals(*np.array(jumps, np.int64).reshape(-1, 2).T)
+        return np.array(jumps, np.int64).reshape(-1, 2)
 
     def skipped_steps(self, steps: np.ndarray) -> Intervals:
         """Find the steps that clock changes skip entirely, in and around the range of these."""
@@ -118,7 +131,7 @@ class _Zone:
 
 @lru_cache(maxsize=4096)
 def _jumps(zone: _Zone, block: int) -> list[tuple[int, int]]:
-    """List the local seconds [from, to) that the clock skips within a block of UTC."""
+    """List the local seconds from and to which the clock jumps, within a block of UTC."""
 
     def offset(second: int) -> int:
         local = (_UTC_ORIGIN + dt.timedelta(seconds=second)).astimezone(zone.tz)
@@ -128,7 +141,9 @@ def _jumps(zone: _Zone, block: int) -> list[tuple[int, int]]:
     offsets = [offset(day) for day in days]
     jumps = []
     for day, before, after in zip(days, offsets, offsets[1:], strict=False):
-        if after > before:
-            change = day + bisect_left(range(day, day + DAY + 1), after, key=offset)
+        if after != before:
+            change = day + bisect_left(
+                range(day, day + DAY), True, key=lambda s: offset(s) == after
+            )
             jumps.append((change + before, change + after))
     return jumps

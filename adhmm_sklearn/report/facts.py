@@ -40,7 +40,10 @@ class Detail(NamedTuple):
 class RunSummary:
     """The facts of a run."""
 
-    def __init__(self, name: str, models: Models, cohort: Cohort, tracks: list[Track]) -> None:
+    def __init__(
+        self, name: str, models: Models, cohort: Cohort, tracks: list[Track], min_subjects: int = 1
+    ) -> None:
+        self.min_subjects = min_subjects
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
         symbols = np.unique(np.asarray(cohort.X["symbol"]))
         named = (symbols > 0) & (symbols < len(cohort.places))
@@ -50,8 +53,10 @@ class RunSummary:
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
         self._detailed = {track.subject: track for track in busiest[:MAX_DETAILED]}
 
-    def add(self, subject: Any, timeline: pd.DataFrame) -> None:
-        """Take in a subject's timeline."""
+    def add(
+        self, subject: Any, timeline: pd.DataFrame, residency: pd.DataFrame, flows: pd.DataFrame
+    ) -> None:
+        """Take in a subject's timeline, its residency, and its flows by hour, however small."""
         seen, times = timeline["observed"].to_numpy(), timeline["time"]
         sizes = len(timeline), int(seen.sum()), timeline["place"][seen].nunique()
         certainty = timeline["probability"][~seen].mean()

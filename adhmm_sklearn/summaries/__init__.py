@@ -1,0 +1,1 @@
+"""Tables that sum up where subjects were: visits, residency, flows and occupancy."""

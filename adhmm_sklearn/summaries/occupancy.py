@@ -1,0 +1,46 @@
+"""Occupancy: the expected number of subjects at each place at each step."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.summaries.posterior import Posterior
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE, LeftOut, Totals, pack
+
+
+class Presence(NamedTuple):
+    """Where some subjects were, and the steps that each of their sequences covers."""
+
+    totals: Totals
+    spans: Intervals
+
+
+def presence(posterior: Posterior, request: Request) -> Presence:
+    """Give one subject's part of the occupancy."""
+    labels, times, is_real = posterior.space.labels, posterior.times, posterior.seconds > 0
+    steps, places = np.nonzero((posterior.label_probs > NEGLIGIBLE) & is_real[:, None])
+    cells = pack(times[steps], [places], len(labels)), posterior.label_probs[steps, places]
+    batches = posterior.paths(request.n_paths if request.interval else 0, request.seed)
+    paths = (pack(times, [path], len(labels)) for batch in batches for path in batch)
+    totals = Totals.of_subject(labels, 1, *cells, float(is_real.sum()), paths)
+    splits = ~posterior.continues
+    spans = Intervals(times[np.append(True, splits)], times[np.append(splits, True)] + 1)
+    return Presence(totals, spans)
+
+
+def occupancy(present: Presence, clock: Clock, request: Request) -> tuple[pd.DataFrame, LeftOut]:
+    """Make the table, in order of time and place."""
+    totals, left_out = present.totals.published(0, request.min_subjects)
+    times, (places,) = totals.cells()
+    begun, ended = (np.searchsorted(np.sort(each), times, side="right") for each in present.spans)
+    columns = {
+        "time": clock.start_of(times),
+        "place": totals.named(places),
+        "subjects": totals.amounts,
+        "tracked": begun - ended,
+    }
+    return pd.DataFrame(columns | totals.intervals(request)), left_out

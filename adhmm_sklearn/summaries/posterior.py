@@ -1,0 +1,104 @@
+"""What a model believes about one subject's steps, computed once for all the tables."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from hashlib import blake2b
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.states import StateSpace
+from adhmm_sklearn.io.labels import label_index, label_text
+
+# Work on steps goes in blocks of about this many numbers.
+BLOCK_CELLS = 2**22
+
+
+class Track(Protocol):
+    """What the tables need of `subjectwise.track.Track`, which lies in the layer above."""
+
+    @property
+    def subject(self) -> Any:
+        """The subject's label."""
+
+    @property
+    def space(self) -> StateSpace:
+        """The place that each state stands for."""
+
+    @property
+    def model(self) -> ActivityDrivenHMM:
+        """The subject's model."""
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The rows that the model takes."""
+
+    def stepwise(self) -> "Track":
+        """Give the same track with a row for each step."""
+
+    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> pd.DataFrame:
+        """Give the most probable place at each row, indexed by the row."""
+
+
+class Posterior:
+    """A track with a row for each step, those that the clock skips included."""
+
+    def __init__(self, track: Track, clock: Clock) -> None:
+        self.track, self.clock = track.stepwise(), clock
+        self.model, self.space, self.X = track.model, track.space, self.track.X
+        self.times = self.X["time"].to_numpy()
+
+    @cached_property
+    def state_probs(self) -> np.ndarray:
+        """The chain's own posteriors, of shape (n_steps, n_states)."""
+        return self.model.predict_proba(self.X)
+
+    @cached_property
+    def label_probs(self) -> np.ndarray:
+        """The same with the away states summed, of shape (n_steps, n_labels)."""
+        return self.space.by_label(self.state_probs)
+
+    @cached_property
+    def timeline(self) -> pd.DataFrame:
+        """The track's timeline."""
+        return self.track.timeline(self.clock, self.label_probs)
+
+    @cached_property
+    def seconds(self) -> np.ndarray:
+        """How long each step really lasted, of shape (n_steps,)."""
+        return self.clock.lengths(self.times)
+
+    @cached_property
+    def continues(self) -> np.ndarray:
+        """Whether the next step is in the same sequence, of shape (n_steps - 1,)."""
+        return np.diff(self.X["sequence"].cat.codes) == 0
+
+    def subject_column(self, n_rows: int) -> pd.Index:
+        """Repeat the subject's label."""
+        return label_index([self.track.subject]).repeat(n_rows)
+
+    def paths(self, n_paths: int, seed: int) -> Iterator[np.ndarray]:
+        """Draw paths as positions in the labels, in batches of shape (some paths, n_steps).
+
+        They depend on the seed and this subject alone, so every table sees the same ones.
+        """
+        name = label_text(self.track.subject).encode(errors="backslashreplace")
+        rng = np.random.default_rng([seed, *blake2b(name, digest_size=8).digest()])
+        size = 1 + BLOCK_CELLS // len(self.times)
+        for done in range(0, n_paths, size):
+            states = self.model.sample_paths(self.X, min(size, n_paths - done), rng)
+            yield self.space.label_of_state[states]
+
+
+def bounds(drawn: np.ndarray, interval: float) -> np.ndarray:
+    """Give the central interval of values of shape (n_rows, n_paths), of shape (2, n_rows).
+
+    Its ends are values that were drawn, so those of counts are whole.
+    """
+    outside = int((1 - interval) / 2 * (drawn.shape[1] + 1) + 1e-9)
+    # A new draw falls below the k-th smallest of n with probability k / (n + 1).
+    rank = max(outside, 1)
+    return np.sort(drawn, axis=1)[:, [rank - 1, -rank]].T

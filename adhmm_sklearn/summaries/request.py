@@ -1,0 +1,52 @@
+"""The options of the tables, checked once."""
+
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+from adhmm_sklearn.estimator.fitting import generator
+from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.messages.errors import InputError, invalid_option
+
+GROUPS = ("subject", "date", "hour")
+MAX_PATHS = 10_000
+
+
+class Request(NamedTuple):
+    """What `SubjectwiseHMM.flows` and its siblings take. `seed` stands for `random_state`."""
+
+    by: tuple[str, ...] = ("hour",)
+    min_moves: float = 0.01
+    min_subjects: int = 1
+    interval: float | None = None
+    n_paths: int = 200
+    seed: int = 0
+
+    @classmethod
+    def of(cls, random_state: Any = 0, **options: Any) -> Self:
+        """Check the options, of which any may be absent."""
+        by, min_moves, min_subjects, interval, n_paths, _ = cls(**options)
+        groups = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+        if not all(isinstance(group, str) and group in GROUPS for group in groups):
+            raise invalid_option("by", "any of 'subject', 'date' and 'hour'", by)
+        if not (_is_number(min_moves) and min_moves >= 0):
+            raise invalid_option("min_moves", "a number from 0 up", min_moves)
+        if not (interval is None or (_is_number(interval) and 0 < interval < 1)):
+            raise invalid_option("interval", "between 0 and 1, such as 0.9", interval)
+        if check_count("min_subjects", min_subjects) > 1 and "subject" in groups:
+            raise InputError(
+                "invalid_option",
+                "Every row of flows by subject rests on one subject, so {min_subjects=} would "
+                "leave them all out. Drop it, or take 'subject' out of {by=}.",
+            )
+        return cls(
+            tuple(group for group in GROUPS if group in groups),
+            float(min_moves),
+            int(min_subjects),
+            None if interval is None else float(interval),
+            check_count("n_paths", n_paths, 2, MAX_PATHS),
+            int(generator(random_state).integers(2**63)),
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,0 +1,69 @@
+"""Residency: a subject's expected hours at each place, and which are its home and its work."""
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.clock import DAY, HOUR, Clock
+from adhmm_sklearn.io.labels import label_index
+from adhmm_sklearn.summaries.posterior import Posterior, bounds
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE
+
+# Hours of the day, from and to.
+NIGHT = (0, 6)
+WORKING_HOURS = (9, 17)
+# The least share of the working hours that makes a place somebody's work.
+WORK_SHARE = 0.2
+# A longer step cannot tell night from day.
+_LONGEST_STEP = 8 * HOUR
+
+
+def residency(posterior: Posterior, request: Request) -> pd.DataFrame:
+    """List the subject's places, from the most hours down."""
+    lengths, labels = posterior.seconds / HOUR, posterior.space.labels
+    hours = lengths @ posterior.label_probs
+    order = np.argsort(-hours, kind="stable")
+    order = order[hours[order] > NEGLIGIBLE * lengths.max()]
+    columns = {
+        "subject": posterior.subject_column(len(order)),
+        "place": label_index(list(labels[order])),
+        "hours": hours[order],
+        "share": hours[order] / lengths.sum(),
+        "role": _roles(posterior)[order],
+    }
+    if request.interval:
+        batches = posterior.paths(request.n_paths, request.seed)
+        drawn = [np.bincount(path, lengths, len(labels)) for batch in batches for path in batch]
+        columns["low"], columns["high"] = bounds(np.transpose(drawn)[order], request.interval)
+    return pd.DataFrame(columns)
+
+
+def _roles(posterior: Posterior) -> np.ndarray:
+    """Name the place of most nights "home", and of the others that of most working hours "work"."""
+    clock, times, space = posterior.clock, posterior.times, posterior.space
+    roles = np.full(len(space.labels), "", dtype=object)
+    if space.away is not None or clock.step > _LONGEST_STEP:
+        return roles
+    is_weekday = times // clock.period % 7 < 5  # the clock starts on a Monday
+    weights = (
+        _part_within(NIGHT, times, clock),
+        _part_within(WORKING_HOURS, times, clock) * is_weekday,
+    )
+    nights, days = np.multiply(weights, posterior.seconds) @ posterior.label_probs
+    home, other = nights.argmax(), len(roles) - 1
+    if nights[home] == 0 or home == other:  # "other" is many places
+        return roles
+    roles[home] = "home"
+    work = np.where(roles == "", days, -1)[:other].argmax()
+    if work != home and days[work] >= WORK_SHARE * days.sum() > 0:
+        roles[work] = "work"
+    return roles
+
+
+def _part_within(hours: tuple[int, int], times: np.ndarray, clock: Clock) -> np.ndarray:
+    """Give the share of each step that lies between two hours of the day."""
+    starts = times * clock.step % DAY
+    earliest, latest = np.multiply(hours, HOUR)
+    return (
+        np.clip(starts + clock.step, earliest, latest) - np.clip(starts, earliest, latest)
+    ) / clock.step

@@ -1,0 +1,93 @@
+"""The one way to the tables: `summarise` each subject, and add the summaries to `Sums`."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.summaries.flows import Moves, flows, own_flows
+from adhmm_sklearn.summaries.occupancy import Presence, occupancy, presence
+from adhmm_sklearn.summaries.posterior import Posterior, Track
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.residency import residency
+from adhmm_sklearn.summaries.totals import LeftOut, RunningTotals, Totals
+from adhmm_sklearn.summaries.visits import visits
+
+TABLES = ("visits", "residency", "flows", "occupancy")
+
+
+class Summary(NamedTuple):
+    """One subject's finished rows of some tables, and its parts of those that are sums."""
+
+    rows: dict[str, pd.DataFrame]
+    left_out: LeftOut | None = None  # of its rows of the flows by subject
+    moves: Totals | None = None
+    present: Presence | None = None
+
+
+def summarise(track: Track, clock: Clock, names: Collection[str], request: Request) -> Summary:
+    """Compute a subject's posteriors once, and from them its share of the named tables.
+
+    Besides `TABLES`, the names may be "timeline", and "hourly" for all its own flows by hour.
+    """
+    posterior, rows = Posterior(track, clock), {}
+    left_out = totals = None
+    if "timeline" in names:
+        rows["timeline"] = posterior.timeline
+    if "visits" in names:
+        rows["visits"] = visits(posterior)
+    if "residency" in names:
+        rows["residency"] = residency(posterior, request)
+    if "flows" in names:
+        moves = Moves(posterior)
+        totals = moves.totals(request)
+        if "hourly" in names:
+            hourly = Request(min_moves=0)
+            rows["hourly"], _ = flows(
+                totals if request.by == hourly.by else moves.totals(hourly), hourly
+            )
+        if "subject" in request.by:
+            (rows["flows"], left_out), totals = own_flows(posterior, totals, request), None
+    present = presence(posterior, request) if "occupancy" in names else None
+    return Summary(rows, left_out, totals, present)
+
+
+class Sums:
+    """Flows and occupancy, summed over subjects. `left_out` is complete after `tables`."""
+
+    def __init__(self, clock: Clock, request: Request) -> None:
+        self.clock, self.request = clock, request
+        self.left_out: dict[str, LeftOut] = {}
+        self._moves, self._present = RunningTotals(), RunningTotals()
+        self._spans: list[Intervals] = []
+
+    def add(self, summary: Summary) -> None:
+        """Take in a subject, or the `summary` of other sums."""
+        if summary.left_out is not None:
+            self.left_out["flows"] = summary.left_out.plus(self.left_out.get("flows", LeftOut()))
+        if summary.moves is not None:
+            self._moves.add(summary.moves)
+        if summary.present is not None:
+            self._present.add(summary.present.totals)
+            self._spans.append(summary.present.spans)
+
+    def summary(self) -> Summary:
+        """Give all that was added as if it were one subject's."""
+        moves, present = self._moves.sum() if self._moves.parts else None, None
+        if self._spans:
+            spans = Intervals(*map(np.concatenate, zip(*self._spans, strict=True)))
+            present = Presence(self._present.sum(), spans)
+        return Summary({}, self.left_out.get("flows"), moves, present)
+
+    def tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Yield the tables that are sums, by name."""
+        _, _, moves, present = self.summary()
+        if moves is not None:
+            table, self.left_out["flows"] = flows(moves, self.request)
+            yield "flows", table
+        if present is not None:
+            table, self.left_out["occupancy"] = occupancy(present, self.clock, self.request)
+            yield "occupancy", table
