@@ -32,17 +32,28 @@ _SURPRISE = 0.01
 _POWERS = {f"loss {power}": power for power in (0.4, 0.55, 0.7, 0.85, 1.0, 1.15, 1.3)}
 # A recipe that is worse than the best by this many standard errors is tried on no further fold.
 _CLEARLY = 3
+# The edges between bands of stated probability.
+_BANDS = (0.3, 0.5, 0.7, 0.9)
 
 # A trainer and the records, both with only the visible sightings, and facts of the hidden ones.
 _Fold = tuple[Trainer, dict[Any, Record], dict[str, np.ndarray]]
 
 
+class Band(NamedTuple):
+    """Hidden sightings of like probability: the mean stated, the share right, and their number."""
+
+    stated: float
+    right: float
+    hidden: int
+
+
 class Outcome(NamedTuple):
-    """The recipe that won, its calibration, and the table of `SubjectwiseHMM.check_`."""
+    """The recipe that won, its calibration, and `SubjectwiseHMM.check_`, whole and by band."""
 
     recipe: Recipe
     calibration: Calibration
     table: pd.DataFrame
+    bands: tuple[Band, ...]
 
 
 class Check:
@@ -85,7 +96,7 @@ class Check:
             both[name].to_numpy() for name in ("stated", "evidence", "model")
         )
         calibration = Calibration.fit(stated, evidence, right, _weights(both))
-        return Outcome(recipe, calibration, _table(pd.concat(measuring), calibration))
+        return Outcome(recipe, calibration, *_measure(pd.concat(measuring), calibration))
 
     def _choose(self, recipes: list[Recipe]) -> Recipe:
         """Keep the first recipe unless another has a lower log loss, by a standard error."""
@@ -214,10 +225,24 @@ def _standard_errors(trials: pd.DataFrame, best: pd.DataFrame) -> float:
     return float(mean / (np.linalg.norm(by_block) + 1e-9))
 
 
-def _table(trials: pd.DataFrame, calibration: Calibration) -> pd.DataFrame:
-    weights, methods = _weights(trials), ["model", *rules.RULES]
-    stated = weights @ calibration.apply(trials["stated"].to_numpy(), trials["evidence"].to_numpy())
-    return check_table(weights @ trials[methods].to_numpy(), stated, len(trials))
+def _measure(
+    trials: pd.DataFrame, calibration: Calibration
+) -> tuple[pd.DataFrame, tuple[Band, ...]]:
+    weights, right = _weights(trials), trials[["model", *rules.RULES]].to_numpy()
+    stated = calibration.apply(trials["stated"].to_numpy(), trials["evidence"].to_numpy())
+    table = check_table(weights @ right, weights @ stated, len(trials))
+    return table, bands_of(stated, right[:, 0], weights)
+
+
+def bands_of(stated: np.ndarray, right: np.ndarray, weights: np.ndarray) -> tuple[Band, ...]:
+    """Take weighted means in each band of stated probability that has any weight."""
+    numbers, both = np.digitize(stated, _BANDS), np.column_stack([stated, right])
+    bands = []
+    for number in np.unique(numbers[weights > 0]):
+        rows = numbers == number
+        means = np.average(both[rows], axis=0, weights=weights[rows]).round(4)
+        bands.append(Band(float(means[0]), float(means[1]), int(rows.sum())))
+    return tuple(bands)
 
 
 def check_table(right: Any, stated: float, n_hidden: int) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.subjectwise import check, hiding
 from adhmm_sklearn.subjectwise.calibration import CAUTIOUS, Calibration
+from adhmm_sklearn.subjectwise.check import Band
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.plan import Plan
 from adhmm_sklearn.subjectwise.recipes import KINDS, POOLINGS, Recipe
@@ -25,6 +26,7 @@ class Choice(NamedTuple):
     calibration: Calibration | None = None
     check: pd.DataFrame | None = None
     verdict: str | None = None
+    bands: tuple[Band, ...] = ()
 
     def describe(self) -> dict[str, Any]:
         """Write it as plain data."""
@@ -36,6 +38,7 @@ class Choice(NamedTuple):
             if table is None
             else [table["right"].tolist(), table["stated"][0], table["hidden"][0]],
             "verdict": self.verdict,
+            "bands": [list(band) for band in self.bands],
         }
 
     @classmethod
@@ -52,7 +55,10 @@ class Choice(NamedTuple):
                 raise ValueError("its calibration is out of range")
         if table is not None:
             table = check.check_table([*map(float, table[0])], float(table[1]), int(table[2]))
-        return cls(recipe, calibration, table, data["verdict"] and str(data["verdict"]))
+        bands = tuple(Band(float(a), float(b), int(n)) for a, b, n in data.get("bands", ()))
+        if not all(0 <= stated <= 1 and 0 <= right <= 1 and n > 0 for stated, right, n in bands):
+            raise ValueError("its bands of probability are out of range")
+        return cls(recipe, calibration, table, data["verdict"] and str(data["verdict"]), bands)
 
 
 def choose(trainer: Trainer, survey: Survey, steps_per_day: int) -> Choice:
@@ -64,7 +70,8 @@ def choose(trainer: Trainer, survey: Survey, steps_per_day: int) -> Choice:
     one_place, small = len(survey.n_visitors) == 1, n_hidden < check.FEWEST_SIGHTINGS
     if plan.check and not (one_place or small):
         if outcome := check.Check(trainer, survey.sample, steps_per_day).run(recipes, poolings):
-            return Choice(*outcome, _verdict(outcome.table, plan.away))
+            recipe, calibration, table, bands = outcome
+            return Choice(recipe, calibration, table, _verdict(table, plan.away), bands)
         small = True
     if not plan.check and (plan.is_given or not one_place):
         return Choice(recipes[0], None if plan.is_given else Calibration())

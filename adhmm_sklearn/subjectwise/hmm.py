@@ -62,6 +62,8 @@ class SubjectwiseHMM(BaseEstimator):
     check_ : DataFrame of shape (4, 4) or None
         For each `method` (the model and three simple rules), the share of hidden sightings that it
         placed `right`, the mean probability that it `stated`, and the number `hidden`.
+    check_bands_ : tuple of (stated, right, hidden)
+        The model's row of `check_`, for each band of stated probability. Empty with no check.
     verdict_ : str or None
         The outcome of the check in words, or why there was none.
     recipe_ : {"routine", "timetable", "steady", "restless"} or None

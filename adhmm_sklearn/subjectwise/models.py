@@ -14,6 +14,7 @@ from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.notices import warn
 from adhmm_sklearn.messages.text import some
 from adhmm_sklearn.subjectwise.calibration import Calibration
+from adhmm_sklearn.subjectwise.check import Band
 from adhmm_sklearn.subjectwise.choice import Choice
 from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.parallel import warn_of_failures
@@ -44,13 +45,15 @@ class Models(NamedTuple):
         spaces = {s: StateSpace(places, model.away_, table) for s, places in model.places_.items()}
         recipe = model.recipe_ and Recipe(model.recipe_, model.pooling_)
         calibration = model.calibration_ and Calibration(*model.calibration_)
-        choice = Choice(recipe, calibration, model.check_, model.verdict_)
+        bands = tuple(Band(*band) for band in model.check_bands_)
+        choice = Choice(recipe, calibration, model.check_, model.verdict_, bands)
         fitted = model.estimators_, spaces, model.failures_, model.n_sightings_
         return cls(model.binner_, *fitted, choice, model.population_)
 
     def assign_to(self, model: Any) -> None:
         """Undo `of`. The attributes are of plain types, which pickles can always read."""
-        recipe, calibration, model.check_, model.verdict_ = self.choice
+        recipe, calibration, model.check_, model.verdict_, bands = self.choice
+        model.check_bands_ = tuple(map(tuple, bands))
         model.recipe_, model.pooling_ = recipe or (None, 0.0)
         model.calibration_ = calibration and tuple(calibration)
         model.binner_, model.population_ = self.binner, self.population

@@ -28,6 +28,7 @@ KIND = "SubjectwiseHMM"
 NEWER_ARGUMENTS = {"away": False, "pooling": None, "places": None, "check": None, "period": "week"}
 NEWER_ATTRIBUTES: dict[str, Any] = {
     **dict.fromkeys(["away_", "recipe_", "calibration_", "check_", "verdict_"]),
+    "check_bands_": (),
     "pooling_": 0.0,
     "n_sightings_": {},
 }

@@ -44,6 +44,15 @@ def test_the_table_is_near_the_truth(model):
     assert f"placed {table['right']['model']:.0%} right" in model.verdict_
 
 
+def test_bands_are_weighted_means_and_are_saved(model, tmp_path):
+    stated, right = np.array([0.2, 0.91, 0.99, 0.6]), np.array([False, False, True, True])
+    bands = check.bands_of(stated, right, np.array([1.0, 1, 3, 0]))
+    assert bands == ((0.2, 0, 1), (0.97, 0.75, 2))
+    assert sum(hidden for _, _, hidden in model.check_bands_) == model.check_["hidden"][0]
+    model.save(tmp_path / "model.adhmm")
+    assert SubjectwiseHMM.load(tmp_path / "model.adhmm").check_bands_ == model.check_bands_
+
+
 def test_the_rules_are_those_of_the_benchmark():
     rows = reference.scored_rows(LOG, TRUTH).query("subject == 'p1'")
     record = records_of(LOG)["p1"]
