@@ -255,3 +255,22 @@ def test_the_real_receivers_agree_with_a_plain_parse(real_data, monkeypatch):
     for ours, theirs in {"start": "deploy_date_time", "end": "recover_date_time"}.items():
         times = [detroit(row[theirs]) if row[theirs] else pd.NaT for row in rows]
         assert places[ours].dt.tz_localize(None).tolist() == times
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--tz UTC --place x",
+        "--place 'a,b'",
+        "--place x,place",
+        "--place 3",
+        "--na NA",
+        "--where x=1",
+        "--place-from-file",
+    ],
+)
+def test_the_options_survive_storing(files, flags):
+    files(log="time;place;x;a,b\n2024-07-01;weir;1;2\n")
+    reading = read(f"log.csv {flags}")[0].reading
+    assert Reading.rebuild(json.loads(json.dumps(reading.describe()))).options == reading.options
