@@ -27,13 +27,17 @@ class Inheritance(NamedTuple):
         """Store it on the population of a fit under a plan."""
         network = self.network if self.choice.recipe and self.choice.recipe.pooling else Network()
         places = list(dict.fromkeys([*network.steps, *(p for move in network.moves for p in move)]))
+        try:
+            labels = encode_label(places)
+        except ValueError:  # labels that cannot be saved; later batches then make their own check
+            return
         index = {place: i for i, place in enumerate(places)}
         moves = [(index[a], index[b], n) for (a, b), n in network.moves.items()]
         population.cohort_ = {
             "settings": _settings(plan),
             "choice": self.choice.describe(),
             "power": self.power,
-            "places": encode_label(places),
+            "places": labels,
             "steps": [network.steps[place] for place in places],
             "moves": np.array(moves, dtype=float) if moves else [],
             "leave": [network.leave.get(place) for place in places],

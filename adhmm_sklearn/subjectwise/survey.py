@@ -19,9 +19,9 @@ from adhmm_sklearn.subjectwise.record import Record
 
 # A subject with no more sightings than this gives little to go on.
 _FEW_SIGHTINGS = 3
-# A silence looks like absence if it lasts this many days, should have held this many sightings at
-# the rate of the rest of the record, and is this share of the record.
-_DAYS, _MISSED, _SHARE = 7, 50, 0.25
+# A silence looks like absence if it lasts this many days, and should have held this many sightings
+# at the rate of the rest of the record.
+_DAYS, _MISSED = 3, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,4 +89,4 @@ def _looks_absent(record: Record, steps_per_day: int) -> bool:
     silences = np.diff(silent[seen]) * record.seen.joined
     longest, total = silences.max(), silences.sum() + len(seen)
     missed = longest * (len(seen) - 2) / (total - longest)
-    return bool(longest >= max(_DAYS * steps_per_day, _SHARE * total) and missed >= _MISSED)
+    return bool(longest >= _DAYS * steps_per_day and missed >= _MISSED)
