@@ -11,6 +11,7 @@ from adhmm_sklearn.events import EventBinner
 
 BINNING = ("step", "max_gap", "max_places", "min_count")
 MODELLING = ("away", "pooling", "check", "period")
+SUMMARISING = ("by", "min_subjects", "interval")
 
 _EXAMPLES = """examples:
   adhmm fit log.csv --step 30min --out results
@@ -39,11 +40,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=version("adhmm-sklearn"))
     commands = parser.add_subparsers(dest="command", required=True)
 
-    what = "fit models to a log, and write a timeline, the models and a report"
+    what = "fit models to a log, and write a timeline, its tables, the models and a report"
     usage = "adhmm fit FILE... --step DURATION --out DIR [options]"
     fit = commands.add_parser("fit", help=what, description=f"F{what[1:]}.", usage=usage)
     _add_common(fit)
     _add_model(fit)
+    _add_tables(fit)
     add_reading(fit, stored=False)
 
     what = "apply the models of an earlier fit to a new log"
@@ -53,6 +55,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "model", type=Path, metavar="MODEL", help="the folder that fit wrote, or its model.adhmm"
     )
     _add_common(predict)
+    _add_tables(predict)
     add_reading(predict, stored=True)
     return parser.parse_args(argv)
 
@@ -95,6 +98,25 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-count", type=int, metavar="N", help="places seen in under N steps become 'other'")
     add("--jobs", type=_jobs, default=None, metavar="N", help="cores to fit on (default 1; -1 all)")
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the tables").add_argument
+    add("--occupancy", action="store_true", default=False, help="also write occupancy.csv")
+    add(
+        "--flows-by",
+        dest="by",
+        type=lambda text: [] if text == "none" else [name.strip() for name in text.split(",")],
+        metavar="LIST",
+        help="any of subject,date,hour, or none (default hour)",
+    )
+    add(
+        "--min-subjects",
+        type=int,
+        metavar="N",
+        help="leave out flows and occupancy that rest on fewer subjects; this is not anonymity",
+    )
+    add("--interval", type=float, metavar="LEVEL", help="add intervals from drawn paths, as 0.9")
 
 
 def _folder(text: str) -> Path:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from adhmm_sklearn.archive.atomic import replacing
-from adhmm_sklearn.cli.arguments import BINNING, MODELLING, given
+from adhmm_sklearn.cli.arguments import BINNING, MODELLING, SUMMARISING, given
 from adhmm_sklearn.cli.limits import check_size
 from adhmm_sklearn.cli.messages import noting
-from adhmm_sklearn.cli.outputs import TimelineWriter, write_check
+from adhmm_sklearn.cli.outputs import TableWriter, write_check
 from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
 from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner
@@ -26,53 +26,87 @@ from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.pipeline import answers, bin_log, fit_models
 from adhmm_sklearn.subjectwise.plan import Plan
+from adhmm_sklearn.subjectwise.track import Track
+from adhmm_sklearn.summaries.left_out import LeftOut, describe, warn_of_few
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.tables import summarise
+from adhmm_sklearn.summaries.tables import TABLES, Sums, summarise
 
-# Every run writes them all, so a folder never mixes the files of two runs.
-OUTPUTS = TIMELINE, CHECK, MODEL, REPORT = "timeline.csv", "check.csv", "model.adhmm", "report.html"
+CHECK, MODEL, REPORT, OCCUPANCY = "check.csv", "model.adhmm", "report.html", "occupancy.csv"
+_CSV = {name: f"{name}.csv" for name in ("timeline", *TABLES)}
+# A run writes or removes each of them, so a folder never mixes the files of two runs.
+OUTPUTS = (*_CSV.values(), CHECK, MODEL, REPORT)
 
 
 def run(options: Namespace) -> str:
     """Do what the command line asks, and give the summary."""
     notes: list[str] = []
-    with _outputs(options.out, input_paths(options)) as files:
+    request = Request.of(**given(options, SUMMARISING))
+    names = [name for name in OUTPUTS if name != OCCUPANCY or options.occupancy]
+    with _outputs(options.out, names, input_paths(options)) as files:
         with noting(notes):
             models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
             write_check(files[CHECK], models.choice.check)
-            tracks, writer = models.tracks(cohort), TimelineWriter(files[TIMELINE])
-            request, names = Request(), ("timeline", "residency", "flows", "hourly")
+            tracks = models.tracks(cohort)
             facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
-            question = partial(summarise, clock=cohort.clock, names=names, request=request)
-            for subject, (rows, *_) in answers(tracks, question, 1, sys.stderr.isatty()):
-                writer.write(subject, rows["timeline"])
-                facts.add(subject, rows["timeline"], rows["residency"], rows["hourly"])
-            writer.warn_of_formulas()
+            left_out = _write_tables(files, tracks, request, facts)
             body = page.body(facts)
         notes = [note for note in notes if note != models.choice.verdict]  # the summary has it
         files[REPORT].write(page.page(facts, notes, body).encode(errors="backslashreplace"))
-    wrote = f"Wrote {', '.join(OUTPUTS[:-1])} and {OUTPUTS[-1]} to {options.out}"
-    return "\n".join([*facts.summary(), *(f"Note: {note}" for note in notes), wrote])
+    wrote = f"Wrote {', '.join(names[:-1])} and {names[-1]} to {options.out}"
+    told = [*facts.summary(), describe(left_out, request)]
+    return "\n".join([*told, *(f"Note: {note}" for note in notes), wrote])
+
+
+def _write_tables(
+    files: dict[str, BinaryIO], tracks: list[Track], request: Request, facts: RunSummary
+) -> LeftOut:
+    """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
+    tables = {name: files[file] for name, file in _CSV.items() if file in files}
+    writer, sums = TableWriter(tables), Sums(facts.clock, request)
+    question = partial(summarise, clock=facts.clock, names=[*tables, "hourly"], request=request)
+    for subject, summary in answers(tracks, question, 1, sys.stderr.isatty()):
+        rows = summary.rows
+        facts.add(subject, rows["timeline"], rows["residency"], rows.pop("hourly"))
+        for name, table in rows.items():
+            writer.write(name, table)
+        sums.add(summary)
+    for name, table in sums.tables():
+        writer.write(name, table)
+    writer.warn_of_formulas()
+    warn_of_few(sums.left_out, request)
+    return sums.left_out["flows"]
 
 
 @contextmanager
-def _outputs(folder: Path, inputs: list[Path]) -> Iterator[dict[str, BinaryIO]]:
+def _outputs(folder: Path, names: list[str], inputs: list[Path]) -> Iterator[dict[str, BinaryIO]]:
     """Open the drafts first, so that a folder that cannot be written fails before the fit."""
-    paths = [folder / name for name in OUTPUTS]
+    paths = [folder / name for name in names]
     if any(path.exists() and path.samefile(each) for path in paths for each in inputs):
         raise ValueError("The output would replace the log itself. Choose another --out.")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder, and {quote(str(folder))} is a file.")
+    outdated = [] if OCCUPANCY in names else _outdated(folder / OCCUPANCY, inputs)
     created = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        with replacing(*paths) as files:
-            yield dict(zip(OUTPUTS, files, strict=True))
+        with replacing(*paths, removing=outdated) as files:
+            yield dict(zip(names, files, strict=True))
     except BaseException:
         with suppress(OSError):
             for each in created:
                 each.rmdir()
         raise
+
+
+def _outdated(path: Path, inputs: list[Path]) -> list[Path]:
+    """List occupancy.csv for removal, unless it is the log or has a header that no run wrote."""
+    header = b"time,place,subjects,tracked"
+    if not path.exists():
+        return [path]  # another run may yet write it
+    if not path.is_file() or any(map(path.samefile, inputs)):
+        return []
+    with path.open("rb") as file:
+        return [path] if file.read(len(header)) == header else []
 
 
 def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:

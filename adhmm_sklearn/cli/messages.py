@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import cast
 
-from adhmm_sklearn.cli.arguments import BINNING
+from adhmm_sklearn.cli.arguments import BINNING, SUMMARISING
 from adhmm_sklearn.cli.reading import READING
 from adhmm_sklearn.messages.errors import message_of
 from adhmm_sklearn.messages.text import Message, Option
@@ -44,9 +44,11 @@ def _render(part: object) -> str:
             return f"--places-columns {pairs}".strip()
         case Option("away"):
             return "--away"
+        case Option("by"):
+            return "--flows-by"
         case Option("check"):
             return "--no-check"
-        case Option(name, value) if name in (*READING, *BINNING, "pooling", "places"):
+        case Option(name, value) if name in (*READING, *BINNING, *SUMMARISING, "pooling", "places"):
             flag = "--" + name.replace("_", "-")
             text = "none" if value is None else shlex.quote(str(value))
             return flag if value is ... else f"{flag} {text}"

@@ -1,6 +1,7 @@
-"""timeline.csv, written a subject at a time, with labels that stay text."""
+"""The command's CSV files, written a subject at a time, with labels that stay text."""
 
 import re
+from collections.abc import Iterable, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,9 +11,13 @@ from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import some
 
 _BLOCK_ROWS = 2**16
+_LABELS = {"subject", "place", "origin", "destination", "role"}
+_SIGN = "[=+@\uff1d\uff0b\uff20\uff0d-]"  # spreadsheets take the full-width signs too
 # Labels that begin with apostrophes get one more, so that no two labels become one.
-_FORMULA = re.compile(r"'*(\s*[=+@-].|[\t\r])", re.DOTALL)
+_FORMULA = re.compile(rf"'*(\s*{_SIGN}.|[\t\r])", re.DOTALL)
 _NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
+# A spreadsheet that splits at semicolons or tabs ignores the quotes, and starts a cell here.
+_INNER_FORMULA = re.compile(rf"""(?<=[;\t\r\n])(?=['"\s]*{_SIGN})""")
 
 
 def write_check(file: BinaryIO, table: pd.DataFrame | None) -> None:
@@ -23,38 +28,52 @@ def write_check(file: BinaryIO, table: pd.DataFrame | None) -> None:
     file.write(table.to_csv(index=False, float_format="%.4f", lineterminator="\n").encode())
 
 
-class TimelineWriter:
-    """Writes UTF-8 lines. `guarded` gathers the labels that a spreadsheet would have run."""
+class TableWriter:
+    """Writes UTF-8 lines to files by the name of their table."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self.file = file
-        self.guarded: set[str] = set()
-        file.write(b"subject,time,place,probability,observed\n")
+    def __init__(self, files: Mapping[str, BinaryIO]) -> None:
+        self._files = files
+        self._begun: set[str] = set()
+        self._guarded: set[str] = set()
 
-    def write(self, subject: Any, timeline: pd.DataFrame) -> None:
-        """Add one subject."""
-        who, places = self._cell(subject), {p: self._cell(p) for p in timeline["place"].unique()}
-        for start in range(0, len(timeline), _BLOCK_ROWS):
-            block = timeline.iloc[start : start + _BLOCK_ROWS]
-            times = np.datetime_as_string(block["time"].to_numpy(), "s").tolist()
-            columns = (block[name].tolist() for name in ("place", "probability", "observed"))
-            lines = (
-                f"{who},{time},{places[place]},{probability:.6f},{'true' if seen else 'false'}\n"
-                for time, place, probability, seen in zip(times, *columns, strict=True)
-            )
-            self.file.write("".join(lines).encode(errors="backslashreplace"))
+    def write(self, name: str, table: pd.DataFrame) -> None:
+        """Add rows to a table. Its first rows bring the header."""
+        file = self._files[name]
+        if name not in self._begun:
+            self._begun.add(name)
+            file.write(",".join(table.columns).encode() + b"\n")
+        for start in range(0, len(table), _BLOCK_ROWS):
+            block = table.iloc[start : start + _BLOCK_ROWS]
+            rows = zip(*(self._cells(column) for _, column in block.items()), strict=True)
+            file.write("\n".join([*map(",".join, rows), ""]).encode(errors="backslashreplace"))
 
     def warn_of_formulas(self) -> None:
         """Say which labels were changed, if any were."""
-        if self.guarded:
+        if self._guarded:
             warn_user(
-                f"In timeline.csv, the labels {some(sorted(self.guarded))} have an apostrophe in "
-                "front, so that a spreadsheet does not run them as formulas."
+                f"In the CSV files, the labels {some(sorted(self._guarded))} have an apostrophe "
+                "added, so that a spreadsheet does not run them as formulas."
             )
 
+    def _cells(self, column: pd.Series) -> Iterable[str]:
+        if column.name in _LABELS:
+            labels = column.tolist()
+            return map({label: self._cell(label) for label in set(labels)}.__getitem__, labels)
+        values = column.to_numpy()
+        match values.dtype.kind:
+            case "M":
+                return np.datetime_as_string(values, "D" if column.name == "date" else "s").tolist()
+            case "b":
+                return np.where(values, "true", "false").tolist()
+            case "f":
+                return [f"{value:.6f}" for value in values.tolist()]
+        return map(str, values.tolist())
+
     def _cell(self, label: Any) -> str:
-        text = str(label)
-        if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
-            self.guarded.add(text)
+        given = str(label)
+        text = _INNER_FORMULA.sub("'", given)
+        if _FORMULA.match(given) and not _NUMBER.fullmatch(given):
             text = "'" + text
+        if text != given:
+            self._guarded.add(given)
         return '"' + text.replace('"', '""') + '"' if re.search('[",;\t\r\n]', text) else text

@@ -10,6 +10,6 @@ except ImportError as error:
     ) from error
 
 from adhmm_sklearn.distributed.fitting import fit
-from adhmm_sklearn.distributed.timeline import TimelineReport, write_timeline
+from adhmm_sklearn.distributed.timeline import TimelineReport, write_tables, write_timeline
 
-__all__ = ["TimelineReport", "fit", "write_timeline"]
+__all__ = ["TimelineReport", "fit", "write_tables", "write_timeline"]

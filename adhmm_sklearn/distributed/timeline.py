@@ -1,47 +1,35 @@
-"""The per-subject job, from a Parquet event log to a Parquet timeline."""
+"""The per-subject job, from a Parquet event log to a Parquet timeline and its tables."""
 
 import os
 import tempfile
-import threading
-import uuid
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.dataframe as dd
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet as pq
 
-from adhmm_sklearn.distributed.backend import Parcel
 from adhmm_sklearn.distributed.cohorts import (
     bin_partitions,
     learn_population,
-    records_of,
     take_survey,
 )
-from adhmm_sklearn.distributed.notices import Notices
+from adhmm_sklearn.distributed.partition_job import Job, write_partition
 from adhmm_sklearn.distributed.read_log import read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.binning import Options
-from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.io.labels import label_array
-from adhmm_sklearn.model.statistics import Additive
+from adhmm_sklearn.messages.errors import invalid_option
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.calibration import Calibration
-from adhmm_sklearn.subjectwise.parallel import attempt, nobody, one_blas_thread, warn_of_failures
+from adhmm_sklearn.subjectwise.parallel import nobody, one_blas_thread, warn_of_failures
 from adhmm_sklearn.subjectwise.pipeline import prepare
 from adhmm_sklearn.subjectwise.plan import Plan, place_table
-from adhmm_sklearn.subjectwise.record import Record
-from adhmm_sklearn.subjectwise.track import warn_of_places
-from adhmm_sklearn.subjectwise.trainer import Trainer, fit_track
-
-_ROW_GROUP = 2**19
-# Warnings are caught for a whole process at once, so its threads take turns at subjects.
-_one_subject_at_a_time = threading.Lock()
+from adhmm_sklearn.subjectwise.trainer import Trainer
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.tables import TABLES
 
 
 class _Report(NamedTuple):
@@ -52,7 +40,7 @@ class _Report(NamedTuple):
 
 
 class TimelineReport(_Report):
-    """What `write_timeline` did. It unpacks as a tuple of the first four attributes.
+    """What `write_timeline` or `write_tables` did. It unpacks as its first four attributes.
 
     Attributes
     ----------
@@ -65,10 +53,13 @@ class TimelineReport(_Report):
     check : DataFrame of shape (4, 4) or None
     verdict : str or None
         As `check_` and `verdict_` of `SubjectwiseHMM`.
+    left_out : dict or None
+        After `write_tables`, the ``attrs["left_out"]`` of the flows and the occupancy, by name.
     """
 
     check: pd.DataFrame | None = None
     verdict: str | None = None
+    left_out: dict[str, dict[str, float]] | None = None
 
 
 def write_timeline(
@@ -96,6 +87,51 @@ def write_timeline(
     -------
     TimelineReport
     """
+    return _run(model, log, path, population, ("timeline",), Request(), only="timeline")
+
+
+def write_tables(
+    model: SubjectwiseHMM,
+    log: dd.DataFrame | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    tables: Sequence[str] = ("timeline", "visits", "residency", "flows"),
+    *,
+    population: ActivityDrivenHMM | None = None,
+    **options: Any,
+) -> TimelineReport:
+    """Do as `write_timeline` for several tables, from one fit of each subject.
+
+    Parameters
+    ----------
+    model, log, population
+        As in `write_timeline`.
+    path : path-like
+        A new folder, which gets a folder of Parquet files for each table. Places are text.
+    tables : sequence of {"timeline", "visits", "residency", "flows", "occupancy"}
+    **options
+        `by`, `min_moves`, `min_subjects`, `interval`, `n_paths` and `random_state`, as in
+        `SubjectwiseHMM.flows`. Each applies to the tables that have it.
+
+    Returns
+    -------
+    TimelineReport
+    """
+    names, known = (tables,) if isinstance(tables, str) else tuple(tables), ("timeline", *TABLES)
+    if not names or not all(name in known for name in names):
+        raise invalid_option("tables", f"some of {known}", tables)
+    return _run(model, log, path, population, tuple(dict.fromkeys(names)), Request.of(**options))
+
+
+def _run(
+    model: SubjectwiseHMM,
+    log: dd.DataFrame | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    population: ActivityDrivenHMM | None,
+    names: tuple[str, ...],
+    request: Request,
+    only: str = "",
+) -> TimelineReport:
+    """Write a folder for each table. `path` becomes their parent, or the folder of `only` one."""
     if not isinstance(model, SubjectwiseHMM):
         raise ValueError(f"model must be a SubjectwiseHMM, but is a {type(model).__name__}.")
     plan = Plan.of(model)
@@ -115,72 +151,31 @@ def write_timeline(
         with one_blas_thread():
             trainer, choice = prepare(trainer, survey, learn, clock)
 
-        folder = Path(scratch, "timeline")
-        folder.mkdir()
-        job = shared(_Job(trainer, choice.calibration, clock, events.subject_type))
-        digits = len(str(len(parts)))
+        folder = Path(scratch, "tables")
+        for name in names:
+            (folder / name).mkdir(parents=True)
+        job = Job(trainer, choice.calibration, clock, events.subject_type, names, request)
+        sent, digits = shared(job), len(str(len(parts)))
         done = total(
-            task(_write, part, job, path=folder / f"part.{number:0{digits}}.parquet")
+            task(
+                write_partition,
+                part,
+                sent,
+                folder=folder,
+                file_name=f"part.{number:0{digits}}.parquet",
+            )
             for number, part in enumerate(parts)
         )
         if not done.n_subjects:
             raise nobody("fitted", dict(done.failures))
+        for name, frame in done.sums.tables():
+            pq.write_table(job.to_arrow(frame), folder / name / "part.0.parquet")
         # Before the folder appears, in case warnings are errors.
         done.notices.warn()
         warn_of_failures(dict(done.failures))
-        folder.rename(target)
+        (folder / only).rename(target)
     report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), trainer.population)
     report.check, report.verdict = choice.check, choice.verdict
+    if not only:
+        report.left_out = {name: each._asdict() for name, each in done.sums.left_out.items()}
     return report
-
-
-@dataclass
-class _Done(Additive):
-    n_subjects: int
-    n_rows: int
-    failures: list[tuple[Any, str]]
-    notices: Notices
-
-
-@dataclass(frozen=True)
-class _Job:
-    trainer: Trainer
-    calibration: Calibration | None
-    clock: Clock
-    subject_type: pa.DataType
-
-    def locate(self, subject: Any, record: Record) -> pa.Table:
-        """Fit one subject, and give its timeline in the types that all files share."""
-        track = self.trainer.new_track(subject, record)._replace(calibration=self.calibration)
-        fit_track(track)
-        warn_of_places([track])
-        timeline = (track if self.trainer.plan.binner.compact else track.stepwise()).timeline(
-            self.clock
-        )
-        codes, places = pd.factorize(timeline["place"])
-        columns = {name: pa.array(timeline[name]) for name in timeline.columns.drop("place")}
-        columns["subject"] = pa.repeat(pa.scalar(subject, self.subject_type), len(timeline))
-        return pa.table(columns).add_column(2, "place", pa.array(map(str, places)).take(codes))
-
-
-def _write(part: Parcel, job: _Job, path: Path) -> _Done:
-    """Write a partition's file. A worker that dies leaves its draft outside the folder."""
-    draft = path.parent.parent / uuid.uuid4().hex
-    done, writer, waiting = _Done(0, 0, [], Notices()), None, []
-    records = records_of(part)
-    with ExitStack() as stack:
-        for number, (subject, record) in enumerate(records.items(), 1):
-            with _one_subject_at_a_time:
-                table, failure, caught = attempt(job.locate, subject, record)
-            if failure is None:
-                done += _Done(1, len(table), [], Notices.of_subject(subject, caught))
-                waiting.append(table)
-            else:
-                done.failures.append((subject, failure))
-            if waiting and (number == len(records) or sum(map(len, waiting)) >= _ROW_GROUP):
-                writer = writer or stack.enter_context(pq.ParquetWriter(draft, waiting[0].schema))
-                writer.write_table(pa.concat_tables(waiting))
-                waiting.clear()
-    if writer:
-        draft.replace(path)
-    return done

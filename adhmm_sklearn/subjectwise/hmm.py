@@ -1,5 +1,7 @@
 """The meta-estimator that fits one model a subject."""
 
+from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from typing import Any, Self
 
@@ -16,6 +18,8 @@ from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.plan import Plan
 from adhmm_sklearn.subjectwise.track import Track
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.tables import join, summarise
 
 
 class SubjectwiseHMM(BaseEstimator):
@@ -148,6 +152,112 @@ class SubjectwiseHMM(BaseEstimator):
         """Give the `timeline` of a log."""
         return self.timeline(X)
 
+    def visits(self, X: Any) -> pd.DataFrame:
+        """List the runs of one place in the timeline of a log.
+
+        Returns
+        -------
+        DataFrame of shape (runs, 6)
+            `subject`, `place`, `start`, `end` (excluded), `sightings` (the observed steps) and
+            `probability` (the mean of the timeline's).
+        """
+        return self._table("visits", X)
+
+    def residency(
+        self, X: Any, *, interval: float | None = None, n_paths: int = 200, random_state: Any = 0
+    ) -> pd.DataFrame:
+        """Tell how long each subject is expected to have spent at each place.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (events, columns)
+            The event log.
+        interval : float, optional
+            A level such as 0.9. It adds `low` and `high`, between which that share of drawn paths
+            lie. They take the fitted model for true, so they hold the truth less often than that.
+        n_paths : int
+            The paths to draw for each subject, if there is an interval.
+        random_state : int or generator, optional
+
+        Returns
+        -------
+        DataFrame of shape (subjects' places, 5 or 7)
+            `subject`, `place`, `hours`, their `share` of the subject's record, and `role`. That is
+            "home" for the place with most hours from 0:00 to 6:00, and "work" for the next with
+            most from 9:00 to 17:00 on Monday to Friday, if it has a fifth of them. Otherwise, and
+            with `away`, it is "".
+        """
+        options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
+        return self._table("residency", X, **options)
+
+    def flows(
+        self,
+        X: Any,
+        *,
+        by: str | Sequence[str] | None = "hour",
+        min_moves: float = 0.01,
+        min_subjects: int = 1,
+        interval: float | None = None,
+        n_paths: int = 200,
+        random_state: Any = 0,
+    ) -> pd.DataFrame:
+        """Count the expected moves between places, the unseen ones included.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (events, columns)
+            The event log.
+        by : {"subject", "date", "hour"}, a list of them, or None
+            What to keep apart. The date and the hour are those in which the step left starts.
+        min_moves : float
+            Rows with fewer moves are left out.
+        min_subjects : int
+            Rows that rest on fewer subjects are left out. A subject counts by its expected moves
+            in the row, up to 1. This is not anonymity.
+        interval, n_paths, random_state
+            As in `residency`.
+
+        Returns
+        -------
+        DataFrame of shape (rows, 3 to 8)
+            `origin`, `destination` and `moves`, with the columns in `by`. ``attrs["left_out"]`` has
+            the `total` of moves, those in rows that are too `small`, and those in the `n_few` rows
+            that rest on too `few` subjects.
+        """
+        options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
+        return self._table(
+            "flows", X, by=by, min_moves=min_moves, min_subjects=min_subjects, **options
+        )
+
+    def occupancy(
+        self,
+        X: Any,
+        *,
+        min_subjects: int = 1,
+        interval: float | None = None,
+        n_paths: int = 200,
+        random_state: Any = 0,
+    ) -> pd.DataFrame:
+        """Count the subjects that are expected at each place at each step.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (events, columns)
+            The event log.
+        min_subjects : int
+            If above 1, rows with fewer `subjects` are left out. This is not anonymity.
+        interval, n_paths, random_state
+            As in `residency`.
+
+        Returns
+        -------
+        DataFrame of shape (rows, 4 or 6)
+            `time`, `place`, `subjects`, and `tracked`, the number whose record covers that step.
+            ``attrs["left_out"]`` is as in `flows`, and counts subjects' steps.
+        """
+        options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
+        return self._table("occupancy", X, min_subjects=min_subjects, **options)
+
     def score(self, X: Any, y: Any = None) -> float:
         """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model."""
         cohort, tracks = self._tracks(X)
@@ -184,6 +294,13 @@ class SubjectwiseHMM(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
         return tags
+
+    def _table(self, name: str, log: Any, **options: Any) -> pd.DataFrame:
+        request, models = Request.of(**options), Models.of(self)
+        cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
+        question = partial(summarise, clock=cohort.clock, names=[name], request=request)
+        found = pipeline.answers(models.tracks(cohort), question, self.n_jobs, self.verbose)
+        return join(name, (summary for _, summary in found), cohort.clock, request)
 
     def _tracks(self, log: Any) -> tuple[Cohort, list[Track]]:
         models = Models.of(self)

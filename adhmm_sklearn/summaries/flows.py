@@ -8,9 +8,10 @@ import pandas as pd
 
 from adhmm_sklearn.estimator.parameters import parameters_of, phases_at
 from adhmm_sklearn.events.clock import HOUR, Clock
+from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.totals import NEGLIGIBLE, LeftOut, Totals, add_up, pack
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, add_up, pack
 
 # The paths that stand in at steps where the filtered probabilities have underflowed.
 _N_STAND_INS = 1_000

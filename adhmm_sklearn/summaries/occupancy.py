@@ -7,9 +7,10 @@ import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.totals import NEGLIGIBLE, LeftOut, Totals, pack
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, pack
 
 
 class Presence(NamedTuple):

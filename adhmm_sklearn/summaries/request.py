@@ -24,6 +24,8 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, random_state: Any = 0, **options: Any) -> Self:
         """Check the options, of which any may be absent."""
+        if unknown := options.keys() - (set(cls._fields) - {"seed"}):
+            raise TypeError(f"The tables have no option {min(unknown)!r}.")
         by, min_moves, min_subjects, interval, n_paths, _ = cls(**options)
         groups = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
         if not all(isinstance(group, str) and group in GROUPS for group in groups):

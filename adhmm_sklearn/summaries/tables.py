@@ -1,6 +1,6 @@
 """The one way to the tables: `summarise` each subject, and add the summaries to `Sums`."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,12 @@ import pandas as pd
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.summaries.flows import Moves, flows, own_flows
+from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.occupancy import Presence, occupancy, presence
 from adhmm_sklearn.summaries.posterior import Posterior, Track
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.residency import residency
-from adhmm_sklearn.summaries.totals import LeftOut, RunningTotals, Totals
+from adhmm_sklearn.summaries.totals import RunningTotals, Totals
 from adhmm_sklearn.summaries.visits import visits
 
 TABLES = ("visits", "residency", "flows", "occupancy")
@@ -74,6 +75,12 @@ class Sums:
             self._present.add(summary.present.totals)
             self._spans.append(summary.present.spans)
 
+    def __add__(self, other: "Sums") -> "Sums":
+        both = Sums(self.clock, self.request)
+        both.add(self.summary())
+        both.add(other.summary())
+        return both
+
     def summary(self) -> Summary:
         """Give all that was added as if it were one subject's."""
         moves, present = self._moves.sum() if self._moves.parts else None, None
@@ -91,3 +98,17 @@ class Sums:
         if present is not None:
             table, self.left_out["occupancy"] = occupancy(present, self.clock, self.request)
             yield "occupancy", table
+
+
+def join(name: str, summaries: Iterable[Summary], clock: Clock, request: Request) -> pd.DataFrame:
+    """Make one whole table, in memory."""
+    sums, pieces = Sums(clock, request), list[pd.DataFrame]()
+    for summary in summaries:
+        sums.add(summary)
+        pieces += summary.rows.values()
+    pieces += [table for _, table in sums.tables()]
+    # Empty pieces would turn the labels' type into that of any object.
+    table = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+    if name in sums.left_out:
+        table.attrs["left_out"] = sums.left_out[name]._asdict()
+    return table

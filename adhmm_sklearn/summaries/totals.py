@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from adhmm_sklearn.io.labels import Labels, label_array, label_index
+from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, bounds
 from adhmm_sklearn.summaries.request import Request
 
@@ -15,19 +16,6 @@ from adhmm_sklearn.summaries.request import Request
 NEGLIGIBLE = 1e-6
 # Sums of probabilities that are whole numbers reach them only up to this.
 _ROUNDING = 1e-9
-
-
-class LeftOut(NamedTuple):
-    """Of a table's `total`, the amounts in rows that are too `small`, or rest on too `few`."""
-
-    total: float = 0.0
-    small: float = 0.0
-    few: float = 0.0
-    n_few: int = 0  # the rows that rest on too few subjects
-
-    def plus(self, other: "LeftOut") -> "LeftOut":
-        """Add the figures of further rows."""
-        return LeftOut._make(a + b for a, b in zip(self, other, strict=True))
 
 
 class Totals(NamedTuple):

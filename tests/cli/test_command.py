@@ -13,7 +13,7 @@ from adhmm_sklearn import (
     read_events,
 )
 from adhmm_sklearn.cli import limits
-from adhmm_sklearn.cli.outputs import TimelineWriter
+from adhmm_sklearn.cli.outputs import TableWriter
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out"
@@ -36,7 +36,7 @@ def test_the_timeline_has_every_step_with_labels_as_given(adhmm, make_log):
     log = make_log()
     result = adhmm(FIT)
     assert (result.status, result.err) == (0, "")
-    assert sorted(contents()) == ["check.csv", "model.adhmm", "report.html", "timeline.csv"]
+    assert {"check.csv", "model.adhmm", "report.html", "timeline.csv"} < contents().keys()
     rows = timeline()
     assert list(rows) == ["subject", "time", "place", "probability", "observed"]
     for subject, events in log.groupby("subject"):
@@ -166,7 +166,7 @@ def test_an_interrupted_run_leaves_the_earlier_one(adhmm, make_log, monkeypatch,
     make_log()
     adhmm(FIT)
     earlier = contents()
-    monkeypatch.setattr(TimelineWriter, "write", lambda *_: signal.raise_signal(number))
+    monkeypatch.setattr(TableWriter, "write", lambda *_: signal.raise_signal(number))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     result = adhmm(FIT, "--pooled")
     signal.signal(signal.SIGINT, before)

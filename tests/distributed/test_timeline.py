@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.distributed import partition_job, write_timeline
 from adhmm_sklearn.distributed import timeline as timeline_job
-from adhmm_sklearn.distributed import write_timeline
 from adhmm_sklearn.events import EventLogWarning
 from adhmm_sklearn.subjectwise import SubjectWarning
 from tests.subjectwise.town import simulated_river
@@ -94,7 +94,7 @@ def test_pooling_the_check_and_places_are_as_in_memory(cut, out, away):
 
 
 def test_subjects_in_their_own_partitions_and_many_row_groups(cut, log, out, monkeypatch):
-    monkeypatch.setattr(timeline_job, "_ROW_GROUP", 100)
+    monkeypatch.setattr(partition_job, "_ROW_GROUP", 100)
     log = log.sort_values("subject").astype({"subject": "category", "place": "category"})
     model = quick(compact=True)
     write_timeline(model, cut(log, int((log["subject"] == "007").sum())), out)
@@ -212,15 +212,15 @@ def test_subjects_are_fitted_alone_if_the_population_fails(cut, log, out):
 
 
 def test_a_job_that_breaks_leaves_nothing(cut, log, out, monkeypatch):
-    write, log = timeline_job._write, log.sort_values("subject")
+    write, log = timeline_job.write_partition, log.sort_values("subject")
 
-    def write_and_break(events, job, path):
-        write(events, job, path)
-        assert path.exists()
+    def write_and_break(events, job, folder, file_name):
+        write(events, job, folder, file_name)
+        assert (folder / "timeline" / file_name).exists()
         assert not out.exists()
         raise OSError("disk full")
 
-    monkeypatch.setattr(timeline_job, "_write", write_and_break)
+    monkeypatch.setattr(timeline_job, "write_partition", write_and_break)
     with pytest.raises(OSError, match="disk full"):
         write_timeline(quick(), cut(log), out)
     assert not list(out.parent.iterdir())

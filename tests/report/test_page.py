@@ -44,7 +44,7 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
     assert page.count("img") == 2 + len(subjects)
     links = [attrs[name] for _, attrs in page.tags for name in ("src", "href") if name in attrs]
     assert all(link.startswith(("data:image/png", "#")) for link in links)
-    assert len(list(tmp_path.rglob("*"))) == 6
+    assert len(list(tmp_path.rglob("*"))) == 9
 
 
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):

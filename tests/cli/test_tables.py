@@ -1,0 +1,147 @@
+"""The command's tables are the library's, which tests/summaries checks by enumeration."""
+
+import csv
+import io
+import unicodedata
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from adhmm_sklearn.cli.outputs import TableWriter
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+FIT = "fit log.csv --step 1h --out out --no-check"
+ALWAYS = {"timeline.csv", "visits.csv", "residency.csv", "flows.csv", "check.csv"}
+ALWAYS |= {"model.adhmm", "report.html"}
+LABELS = ["subject", "place", "origin", "destination", "role"]
+
+
+def read(name, folder="out"):
+    table = pd.read_csv(
+        f"{folder}/{name}.csv", dtype=dict.fromkeys(LABELS, str), keep_default_na=False
+    )
+    times = table.columns.intersection(["time", "start", "end", "date"])
+    return table.astype(dict.fromkeys(times, "datetime64[us]"))
+
+
+def files(folder="out"):
+    return {path.name for path in Path(folder).iterdir()}
+
+
+def test_fit_and_predict_write_the_librarys_tables(adhmm, make_log):
+    make_log(places=("0042", "7"))
+    asked = "--occupancy --interval 0.8 --flows-by date,subject"
+    assert adhmm(f"{FIT} {asked}").status == 0
+    assert adhmm(f"predict out log.csv --out later {asked}").status == 0
+    model, log = SubjectwiseHMM.load("out/model.adhmm"), read_events("log.csv")
+    expected = {
+        "visits": model.visits(log),
+        "residency": model.residency(log, interval=0.8),
+        "flows": model.flows(log, by=["subject", "date"], interval=0.8),
+        "occupancy": model.occupancy(log, interval=0.8),
+    }
+    for name, table in expected.items():
+        for folder in ("out", "later"):
+            written = read(name, folder)
+            pd.testing.assert_frame_equal(written, table, check_dtype=False, rtol=0, atol=1e-6)
+
+
+def test_the_pooled_flows_are_the_models_own(adhmm, make_log):
+    make_log(places=("work", "home"))
+    said = adhmm(FIT, "--pooled").out
+    model, rows = ActivityDrivenHMM.load("out/model.adhmm"), read("timeline")
+    X = pd.DataFrame(
+        {
+            "symbol": rows["place"].map({"home": 1, "work": 2}) * rows["observed"],
+            "time": (rows["time"] - pd.Timestamp("1970-01-05")) // pd.Timedelta("1h"),
+            "sequence": rows["subject"],
+        }
+    )
+    by_hour = model.expected_flows(X).reshape(-1, 24, 3, 3).sum(axis=0)
+    flows = read("flows").query("origin == 'home' and destination == 'work'")
+    assert flows["hour"].tolist() == [h for h in range(24) if by_hour[h, 0, 1] >= 0.01]
+    assert flows["moves"].to_numpy() == pytest.approx(by_hour[flows["hour"], 0, 1], abs=1e-5)
+    assert f"Expected {by_hour.sum():.1f} moves" in said
+    assert f"leave out {by_hour[by_hour < 0.01].sum():.2f} in rows under 0.01" in said
+    assert read("residency").query("role != ''")["role"].tolist() == ["home", "work"] * 2
+
+
+def test_each_subjects_posteriors_are_computed_once(adhmm, make_log, monkeypatch):
+    def predict_proba(self, X, original=ActivityDrivenHMM.predict_proba):
+        asked.append(X["sequence"].iloc[0])
+        return original(self, X)
+
+    make_log()
+    adhmm(FIT)
+    asked = []
+    monkeypatch.setattr(ActivityDrivenHMM, "predict_proba", predict_proba)
+    assert adhmm("predict out log.csv --out later --occupancy --flows-by date").status == 0
+    assert asked == ["007", "7"]
+
+
+def test_an_earlier_runs_occupancy_goes_but_no_file_of_the_users(adhmm, make_log):
+    make_log()
+    adhmm(FIT, "--occupancy")
+    assert files() == ALWAYS | {"occupancy.csv"}
+    assert adhmm("predict out absent.csv --out out").status == 1
+    assert files() == ALWAYS | {"occupancy.csv"}
+    assert "occupancy" not in adhmm("predict out log.csv --out out").out
+    assert files() == ALWAYS
+
+    Path("out/occupancy.csv").write_text("room,beds\n")
+    assert adhmm("predict out log.csv --out out").status == 0
+    assert Path("out/occupancy.csv").read_text() == "room,beds\n"
+    make_log(name="visits.csv")
+    assert "the log itself" in adhmm("predict out visits.csv --out .").err
+
+
+def test_min_subjects_leaves_out_one_subjects_places_and_says_so(adhmm, make_log):
+    logs = make_log(["a", "b", "c"], ("work", "home")), make_log(["d"], ("clinic", "villa"))
+    pd.concat(logs).to_csv("log.csv", index=False)
+    adhmm(FIT, "--occupancy", "--pooling", "0")
+    said = adhmm("predict out log.csv --out few --occupancy --min-subjects 2").out
+    assert set(read("flows", "few")["origin"]) == {"work", "home"}
+    assert set(read("occupancy", "few")["place"]) == {"work", "home"}
+    assert "clinic" in set(read("flows")["origin"]) & set(read("residency", "few")["place"])
+    n_rows = len(read("flows")) - len(read("flows", "few"))
+    assert f"--min-subjects 2 left out {n_rows} rows of the flows" in said
+    assert "not anonymity" in said
+
+
+@pytest.mark.parametrize(
+    ("flags", "told"),
+    [
+        ("--min-subjects 0", "--min-subjects must be"),
+        ("--interval 90", "--interval must be between 0 and 1"),
+        ("--flows-by week", "--flows-by must be any of"),
+        ("--flows-by subject --min-subjects 2", "so --min-subjects would leave them all out"),
+    ],
+)
+def test_a_wrong_option_shows_before_the_log_is_read(adhmm, flags, told):
+    assert told in adhmm(f"{FIT} {flags}").err
+    assert not Path("out").exists()
+
+
+def test_labels_stay_text_in_every_file(adhmm, make_log):
+    make_log(["@me"], places=("a;=1+1;b", "\uff1d1+1"))
+    assert "apostrophe" in adhmm(FIT, "--occupancy", "--flows-by", "subject").out
+    for name in ("timeline", "visits", "residency", "flows", "occupancy"):
+        labels = set(read(name).filter(LABELS[:-1]).to_numpy().ravel()) - {"other"}
+        assert labels | {"'@me"} == {"'@me", "a;'=1+1;b", "'\uff1d1+1"}
+
+
+@given(st.lists(st.text(";\t\n\r,'\" =@\uff1d\uff0bx", min_size=1, max_size=5), unique=True))
+def test_no_delimiter_finds_a_formula_and_no_two_labels_become_one(labels):
+    file, places = io.BytesIO(), pd.Series([f"{label}x" for label in labels], dtype=object)
+    TableWriter({"t": file}).write("t", pd.DataFrame({"hour": 1, "place": places, "moves": 1.0}))
+
+    def cells(delimiter):
+        return list(csv.reader(io.StringIO(file.getvalue().decode(), ""), delimiter=delimiter))[1:]
+
+    assert len({row[1] for row in cells(",")}) == len(labels)
+    for cell in (cell for delimiter in ",;\t" for row in cells(delimiter) for cell in row):
+        assert not unicodedata.normalize("NFKC", cell).lstrip().startswith(("=", "+", "@"))

@@ -1,0 +1,62 @@
+"""The reference is `SubjectwiseHMM` in memory."""
+
+import pandas as pd
+import pytest
+
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.distributed import write_tables
+from tests.subjectwise.town import simulated_log
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+LOG = simulated_log(4, 5, shared_places=True)[0].sort_values("subject", ignore_index=True)
+
+
+def quick(**options):
+    estimator = ActivityDrivenHMM(n_iter=3, tie_emission_rates=True)
+    return SubjectwiseHMM(EventBinner("1h", **options), estimator)
+
+
+def assert_same(folder, expected):
+    written = pd.read_parquet(folder)
+    if "subject" in written:
+        written = written.sort_values("subject", kind="stable", ignore_index=True)
+    pd.testing.assert_frame_equal(written, expected, check_dtype=False, rtol=0, atol=1e-9)
+
+
+def test_every_table_with_intervals_and_few_subjects_left_out(client, cut, tmp_path):
+    names = ["timeline", "visits", "residency", "flows", "occupancy"]
+    drawing = {"interval": 0.8, "n_paths": 20, "random_state": 3}
+    starts = LOG.index[~LOG["subject"].duplicated()][1:]
+    out = tmp_path / "out"
+    report = write_tables(quick(), cut(LOG, *starts), out, names, min_subjects=2, **drawing)
+    assert list(tmp_path.iterdir()) == [out]
+
+    model = quick().fit(LOG)
+    assert_same(out / "timeline", model.timeline(LOG))
+    assert_same(out / "visits", model.visits(LOG))
+    assert_same(out / "residency", model.residency(LOG, **drawing))
+    for name in ("flows", "occupancy"):
+        expected = getattr(model, name)(LOG, min_subjects=2, **drawing)
+        assert len(expected) and expected.attrs["left_out"]["n_few"]
+        assert_same(out / name, expected)
+        assert report.left_out[name] == pytest.approx(expected.attrs["left_out"])
+
+
+def test_flows_by_subject_beside_a_compact_timeline(cut, tmp_path):
+    # A subject who is seen once has no flows.
+    log = pd.concat([LOG[:1].assign(subject="once"), LOG], ignore_index=True)
+    model, out = quick(compact=True), tmp_path / "out"
+    report = write_tables(model, cut(log, 1), out, ["flows", "timeline"], by=["subject", "date"])
+    assert sorted(path.name for path in out.iterdir()) == ["flows", "timeline"]
+    expected = model.fit(log).flows(log, by=["subject", "date"])
+    assert_same(out / "flows", expected)
+    assert_same(out / "timeline", model.timeline(log))
+    assert report.left_out["flows"] == pytest.approx(expected.attrs["left_out"])
+
+
+def test_wrong_options_are_refused(cut, tmp_path):
+    with pytest.raises(ValueError, match="tables must be some of"):
+        write_tables(quick(), cut(LOG), tmp_path / "out", ["homes"])
+    with pytest.raises(TypeError, match="no option 'min_subject'"):
+        write_tables(quick(), cut(LOG), tmp_path / "out", min_subject=5)
+    assert not list(tmp_path.iterdir())
