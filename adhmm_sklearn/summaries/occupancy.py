@@ -25,8 +25,7 @@ def presence(posterior: Posterior, request: Request) -> Presence:
     labels, times, is_real = posterior.space.labels, posterior.times, posterior.seconds > 0
     steps, places = np.nonzero((posterior.label_probs > NEGLIGIBLE) & is_real[:, None])
     cells = pack(times[steps], [places], len(labels)), posterior.label_probs[steps, places]
-    batches = posterior.paths(request.n_paths if request.interval else 0, request.seed)
-    paths = (pack(times, [path], len(labels)) for batch in batches for path in batch)
+    paths = (pack(times, [path], len(labels)) for path in posterior.paths(request))
     totals = Totals.of_subject(labels, 1, *cells, float(is_real.sum()), paths)
     splits = ~posterior.continues
     spans = Intervals(times[np.append(True, splits)], times[np.append(splits, True)] + 1)

@@ -12,6 +12,7 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.io.labels import label_index, label_text
+from adhmm_sklearn.summaries.request import Request, rank_of_end
 
 # Work on steps goes in blocks of about this many numbers.
 BLOCK_CELLS = 2**22
@@ -80,17 +81,19 @@ class Posterior:
         """Repeat the subject's label."""
         return label_index([self.track.subject]).repeat(n_rows)
 
-    def paths(self, n_paths: int, seed: int) -> Iterator[np.ndarray]:
-        """Draw paths as positions in the labels, in batches of shape (some paths, n_steps).
+    def paths(self, request: Request) -> Iterator[np.ndarray]:
+        """Draw the paths that an interval needs, as positions in the labels, of shape (n_steps,).
 
         They depend on the seed and this subject alone, so every table sees the same ones.
         """
+        if not request.interval:
+            return
         name = label_text(self.track.subject).encode(errors="backslashreplace")
-        rng = np.random.default_rng([seed, *blake2b(name, digest_size=8).digest()])
+        rng = np.random.default_rng([request.seed, *blake2b(name, digest_size=8).digest()])
         size = 1 + BLOCK_CELLS // len(self.times)
-        for done in range(0, n_paths, size):
-            states = self.model.sample_paths(self.X, min(size, n_paths - done), rng)
-            yield self.space.label_of_state[states]
+        for done in range(0, request.n_paths, size):
+            states = self.model.sample_paths(self.X, min(size, request.n_paths - done), rng)
+            yield from self.space.label_of_state[states]
 
 
 def bounds(drawn: np.ndarray, interval: float) -> np.ndarray:
@@ -98,7 +101,5 @@ def bounds(drawn: np.ndarray, interval: float) -> np.ndarray:
 
     Its ends are values that were drawn, so those of counts are whole.
     """
-    outside = int((1 - interval) / 2 * (drawn.shape[1] + 1) + 1e-9)
-    # A new draw falls below the k-th smallest of n with probability k / (n + 1).
-    rank = max(outside, 1)
+    rank = rank_of_end(interval, drawn.shape[1])
     return np.sort(drawn, axis=1)[:, [rank - 1, -rank]].T

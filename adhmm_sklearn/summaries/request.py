@@ -1,11 +1,13 @@
 """The options of the tables, checked once."""
 
+import math
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 from adhmm_sklearn.estimator.fitting import generator
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.text import Option
 
 GROUPS = ("subject", "date", "hour")
 MAX_PATHS = 10_000
@@ -40,14 +42,26 @@ class Request(NamedTuple):
                 "Every row of flows by subject rests on one subject, so {min_subjects=} would "
                 "leave them all out. Drop it, or take 'subject' out of {by=}.",
             )
+        check_count("n_paths", n_paths, 2, MAX_PATHS)
+        if interval is not None and not rank_of_end(interval, n_paths):
+            text = "{n:,} paths are too few for {level}. Lower that, or in Python pass {more}."
+            more = Option("n_paths", math.ceil(2 / (1 - interval) - 1 - 1e-6))
+            level = Option("interval", interval)
+            raise InputError("invalid_option", text, n=n_paths, level=level, more=more)
         return cls(
             tuple(group for group in GROUPS if group in groups),
             float(min_moves),
             int(min_subjects),
             None if interval is None else float(interval),
-            check_count("n_paths", n_paths, 2, MAX_PATHS),
+            int(n_paths),
             int(generator(random_state).integers(2**63)),
         )
+
+
+def rank_of_end(interval: float, n_paths: int) -> int:
+    """Count the drawn values, from either side, up to and including an interval's end."""
+    # A new draw falls below the k-th smallest of n with probability k / (n + 1).
+    return int((1 - interval) / 2 * (n_paths + 1) + 1e-6)
 
 
 def _is_number(value: Any) -> bool:

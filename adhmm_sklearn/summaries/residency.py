@@ -32,8 +32,7 @@ def residency(posterior: Posterior, request: Request) -> pd.DataFrame:
         "role": _roles(posterior)[order],
     }
     if request.interval:
-        batches = posterior.paths(request.n_paths, request.seed)
-        drawn = [np.bincount(path, lengths, len(labels)) for batch in batches for path in batch]
+        drawn = [np.bincount(path, lengths, len(labels)) for path in posterior.paths(request)]
         columns["low"], columns["high"] = bounds(np.transpose(drawn)[order], request.interval)
     return pd.DataFrame(columns)
 

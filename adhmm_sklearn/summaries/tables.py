@@ -8,8 +8,9 @@ import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.intervals import Intervals
-from adhmm_sklearn.summaries.flows import Moves, flows, own_flows
+from adhmm_sklearn.summaries.flows import flows, own_totals
 from adhmm_sklearn.summaries.left_out import LeftOut
+from adhmm_sklearn.summaries.moves import Moves
 from adhmm_sklearn.summaries.occupancy import Presence, occupancy, presence
 from adhmm_sklearn.summaries.posterior import Posterior, Track
 from adhmm_sklearn.summaries.request import Request
@@ -44,14 +45,15 @@ def summarise(track: Track, clock: Clock, names: Collection[str], request: Reque
         rows["residency"] = residency(posterior, request)
     if "flows" in names:
         moves = Moves(posterior)
-        totals = moves.totals(request)
+        totals = own_totals(moves, request)
         if "hourly" in names:
             hourly = Request(min_moves=0)
-            rows["hourly"], _ = flows(
-                totals if request.by == hourly.by else moves.totals(hourly), hourly
-            )
+            by_hour = totals if request.by == hourly.by else own_totals(moves, hourly)
+            rows["hourly"], _ = flows(by_hour, hourly)
         if "subject" in request.by:
-            (rows["flows"], left_out), totals = own_flows(posterior, totals, request), None
+            rows["flows"], left_out = flows(totals, request)
+            rows["flows"].insert(0, "subject", posterior.subject_column(len(rows["flows"])))
+            totals = None
     present = presence(posterior, request) if "occupancy" in names else None
     return Summary(rows, left_out, totals, present)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from adhmm_sklearn.io.labels import Labels, label_array, label_index
@@ -88,7 +89,7 @@ class Totals(NamedTuple):
         return {"low": ends[0], "high": ends[1]}
 
 
-def pack(times: np.ndarray, places: Sequence[np.ndarray], n_labels: int) -> np.ndarray:
+def pack(times: ArrayLike, places: Iterable[np.ndarray], n_labels: int) -> np.ndarray:
     """Make the keys of some cells."""
     keys = np.asarray(times, np.int64)
     for place in places:

@@ -1,0 +1,182 @@
+"""The error of the tables beside that of counting sightings, and how often intervals hold.
+
+    python -m benchmarks.tables DATA [SET ...]
+
+DATA is the folder that docs/accuracy.md describes, and the page defines the measures. The set
+"chain" is simulated from a known model.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from benchmarks import records
+from benchmarks.locating import show
+
+SETS = ["chain", "commuters", "townspeople", "campus 12%", "campus 4%", "array 50%", "array 20%"]
+LEVEL = 0.9
+KEY = ["subject", "place"]
+PAIR = ["origin", "destination"]
+
+
+def within_records(truth, timeline):
+    """Keep the truth's rows that the timeline has too."""
+    return truth[["subject", "time", "place"]].merge(timeline[["subject", "time"]])
+
+
+def misplaced(found, true):
+    """Give the share of a subject's time that is at the wrong place, averaged over subjects."""
+    shares = [each / each.groupby("subject").transform("sum") for each in (found, true)]
+    return shares[0].sub(shares[1], fill_value=0).abs().groupby("subject").sum().mean() / 2
+
+
+def most_nights(rows):
+    """Give each subject's place with most rows from 0:00 to 6:00, or NaN if it has none."""
+    nights = rows[rows["time"].dt.hour < 6]
+    return nights.groupby("subject")["place"].agg(lambda places: places.mode()[0])
+
+
+def true_flows(truth, step):
+    """Count the moves between known steps, by subject, pair of places and hour."""
+    later = truth.assign(time=truth["time"] - pd.Timedelta(step))
+    pairs = truth.merge(later, on=["subject", "time"]).set_axis(["subject", "time", *PAIR], axis=1)
+    moves = pairs[pairs["origin"] != pairs["destination"]]
+    return moves.assign(hour=moves["time"].dt.hour).groupby(["subject", *PAIR, "hour"]).size()
+
+
+def errors(model, log, truth, case):
+    """Measure hours, homes and moves, for the model and for two ways to count sightings."""
+    timeline, residency = model.timeline(log), model.residency(log)
+    known = within_records(truth, timeline)
+    steps = timeline[["subject", "time"]].assign(place=None)
+    filled = records.scored_rows(log, steps)
+    rules = [f"away after {hours} h" for hours in records.TIME_OUTS] if case.away else ["nearest"]
+    columns = ["subject", "time", "place"]
+    fills = [pd.concat([log[columns], filled.assign(place=filled[r])[columns]]) for r in rules]
+    true_hours = known.groupby(KEY).size()
+    # The time-out is chosen with the truth, which flatters the rule.
+    fill = min(fills, key=lambda rows: misplaced(rows.groupby(KEY).size(), true_hours))
+
+    hours = {
+        "sightings": log.groupby(KEY).size(),
+        "nearest": fill.groupby(KEY).size(),
+        "timeline": timeline.groupby(KEY).size(),
+        "model": residency.set_index(KEY)["hours"],
+    }
+    figures = {("hours misplaced", k): misplaced(found, true_hours) for k, found in hours.items()}
+    if case.away:
+        for name, found in (hours | {"truth": true_hours}).items():
+            away = found[found.index.get_level_values("place") == "away"].sum()
+            figures["share away", name] = away / found.sum()
+    else:
+        homes = {
+            "sightings": most_nights(log),
+            "nearest": most_nights(fill),
+            "timeline": most_nights(timeline),
+            "model": residency.query("role == 'home'").set_index("subject")["place"],
+        }
+        true = most_nights(known)
+        for name, found in homes.items():
+            figures["homes right", name] = (found.reindex(true.index) == true).mean()
+
+    moves = {
+        "sightings": records.consecutive_moves(log),
+        "nearest": records.consecutive_moves(fill),
+        "timeline": records.consecutive_moves(timeline),
+        "model": model.flows(log, by="subject", min_moves=0).set_index(["subject", *PAIR])["moves"],
+    }
+    true = records.true_moves(truth, log, case.step)
+    for name, found in moves.items():
+        figures["overlap", name], figures["number", name] = records.compare_moves(found, true)
+    return figures
+
+
+def held(table, true, value, least):
+    """Among rows of at least some expected size: the share that hold the truth, and the rows."""
+    rows = table.set_index(true.index.names)
+    rows = rows[rows[value] >= least]
+    actual = true.reindex(rows.index, fill_value=0)
+    return actual.between(rows["low"] - 1e-9, rows["high"] + 1e-9).mean(), len(rows)
+
+
+def coverage(model, log, truth, step):
+    """Measure the intervals. Where the truth has gaps, its counts are scaled up for them."""
+    timeline = model.timeline(log)
+    known = within_records(truth, timeline)
+    scale = timeline.groupby("subject").size() / known.groupby("subject").size()
+    hours = known.groupby(KEY).size().mul(scale) * (pd.Timedelta(step) / pd.Timedelta("1h"))
+    own = records.true_moves(truth, log, step)
+    found = {
+        "hours": held(model.residency(log, interval=LEVEL), hours, "hours", 1),
+        "own moves": held(model.flows(log, by="subject", interval=LEVEL), own, "moves", 1),
+    }
+    # Sums over subjects can be compared only where every step is known.
+    if len(known) == len(timeline):
+        flows = true_flows(known, step).groupby([*PAIR, "hour"]).sum()
+        present = known.groupby(["time", "place"]).size()
+        found["flows"] = held(model.flows(log, interval=LEVEL), flows, "moves", 1)
+        found["occupancy"] = held(model.occupancy(log, interval=LEVEL), present, "subjects", 1)
+    return {
+        (name, what): x
+        for name, both in found.items()
+        for what, x in zip(["held", "rows"], both, strict=True)
+    }
+
+
+def chain(n_subjects=200, n_days=28, n_places=5):
+    """Simulate subjects from one model. Give their log, the truth, and that model."""
+    rng, wave = np.random.default_rng(0), 0.55 - 0.45 * np.cos(np.arange(24) * np.pi / 12)
+    model = ActivityDrivenHMM(transition_activity=wave, emission_activity=wave, period=24)
+    model.startprob_ = np.full(n_places, 1 / n_places)
+    model.transition_rates_ = rng.uniform(0, 0.1, (n_places, n_places)) * (1 - np.eye(n_places))
+    model.emission_rates_ = 0.25 * np.eye(n_places)
+    times, subjects = pd.date_range("2024-01-01", periods=24 * n_days, freq="h"), []
+    for subject in range(n_subjects):
+        X, states = model.sample(len(times), rng)
+        columns = {"time": times, "place": states.astype(str), "seen": X[:, 0] > 0}
+        subjects.append(pd.DataFrame({"subject": subject, **columns}))
+    truth = pd.concat(subjects, ignore_index=True)
+    return truth[truth.pop("seen")], truth, model
+
+
+def with_true_parameters(fitted, truth):
+    """Give every subject of a fit the model that simulated it, in which "other" never occurs."""
+    model = clone(truth)
+    model.startprob_ = np.append(truth.startprob_, 0)
+    model.transition_rates_ = np.pad(truth.transition_rates_, (0, 1))
+    model.emission_rates_ = np.pad(truth.emission_rates_, (0, 1))
+    places = np.array([*map(str, range(len(truth.startprob_))), "other"], dtype=object)
+    fitted.estimators_ = dict.fromkeys(fitted.estimators_, model)
+    fitted.places_ = dict.fromkeys(fitted.places_, places)
+    return fitted
+
+
+def main(folder, names):
+    error, holding = {}, {}
+    for name in names:
+        if name == "chain":
+            log, truth, source = chain()
+            case = records.Case([(log, truth)], "1h")
+        else:
+            case = records.load(folder, name)
+        ((log, truth),) = case.folds
+        model = SubjectwiseHMM(EventBinner(case.step), away=case.away).fit(log)
+        error[name] = errors(model, log, truth, case)
+        holding[name] = coverage(model, log, truth, case.step)
+        if name == "chain":
+            model = with_true_parameters(model, source)
+            holding["chain, known"] = coverage(model, log, truth, case.step)
+        print(f"Measured {name}.", flush=True)
+    show("Errors", pd.DataFrame(error))
+    show(f"Intervals at {LEVEL}", pd.DataFrame(holding))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    main(sys.argv[1], sys.argv[2:] or SETS)
