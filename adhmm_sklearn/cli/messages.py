@@ -71,12 +71,17 @@ def explain(error: BaseException) -> str:
 
 @contextmanager
 def noting(notes: list[str]) -> Iterator[None]:
-    """Add the block's warnings to the notes, each once, but for those meant for programmers."""
+    """Add the block's warnings to the notes, each once, but for those meant for programmers.
+
+    A note is a `Message` in the command's words, of the warning's kind.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
         yield
     for warning in caught:
-        if (note := with_flags(message_of(cast(Warning, warning.message)))) not in notes:
+        message = message_of(cast(Warning, warning.message))
+        kind = message.kind if isinstance(message, Message) else "unknown"
+        if (note := Message(kind, "{text}", text=with_flags(message))) not in notes:
             notes.append(note)

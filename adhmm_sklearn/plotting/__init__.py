@@ -9,6 +9,9 @@ except ModuleNotFoundError as error:
     ) from error
 
 from adhmm_sklearn.plotting.diagnostics import ConvergenceDisplay, FitCheckDisplay
+from adhmm_sklearn.plotting.map import MapDisplay
+from adhmm_sklearn.plotting.reliability import ReliabilityDisplay
+from adhmm_sklearn.plotting.residency import ResidencyDisplay
 from adhmm_sklearn.plotting.rhythm import ActivityDisplay, MovesDisplay
 from adhmm_sklearn.plotting.timeline import TimelineDisplay
 
@@ -16,6 +19,9 @@ __all__ = [
     "ActivityDisplay",
     "ConvergenceDisplay",
     "FitCheckDisplay",
+    "MapDisplay",
     "MovesDisplay",
+    "ReliabilityDisplay",
+    "ResidencyDisplay",
     "TimelineDisplay",
 ]

@@ -17,6 +17,8 @@ from adhmm_sklearn.estimator.settings import check_count
 # Grey is kept for "all the rest".
 COLOURS = [colour for name, colour in TABLEAU_COLORS.items() if name != "tab:gray"]
 GREY = "#555555"
+# Being out of range is no place, so it is hatched and has no colour.
+AWAY: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.55", "hatch": "////", "linewidth": 0}
 # Without these, a label such as $a$ would be typeset or run through TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -51,6 +53,17 @@ def label(value: Any, width: int = 28) -> str:
     """Show a user's label on one line, shortened in the middle since endings often differ."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+
+
+def away_label(away: Any) -> str:
+    """Name being out of range, so that it is not taken for a place."""
+    return f"{label(away)} (out of range)"
+
+
+def check_columns(frame: Any, name: str, columns: list[str]) -> None:
+    """Refuse a frame that lacks some of the columns."""
+    if not set(columns) <= set(getattr(frame, "columns", ())):
+        raise ValueError(f"{name} must be a data frame with the columns {', '.join(columns)}.")
 
 
 def lacks_letters(labels: Iterable[Any]) -> bool:

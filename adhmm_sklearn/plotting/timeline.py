@@ -36,6 +36,8 @@ class TimelineDisplay:
         Beyond this many, the places with the least time share a lane.
     steps_per_day : int, optional
         By default, the fewest that explain the times.
+    away : label, optional
+        The label of being out of range, which is hatched and has a lane apart, below the places.
 
     Attributes
     ----------
@@ -50,31 +52,33 @@ class TimelineDisplay:
         subject: Any = None,
         max_places: int = MAX_LANES,
         steps_per_day: int | None = None,
+        away: Any = None,
     ) -> None:
-        self.timeline = _rows_of(timeline, subject)
+        self.timeline, self.away = _rows_of(timeline, subject), away
         self.max_places, self.steps_per_day = check_count("max_places", max_places), steps_per_day
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None, **kwargs: Any) -> Self:
         """Plot a `SubjectwiseHMM`'s timeline of the log X. Other keywords are the class's."""
+        kwargs.setdefault("away", getattr(estimator, "away_", None))
         return cls(estimator.timeline(X), **kwargs).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on a pair of axes, or in the place of one."""
-        lanes, names = self._lanes()
+        absent = self.timeline["place"].isin([self.away]).to_numpy()
+        lanes, names, colours = self._lanes(absent)
         size, ratios = timeline_size(len(names)), [_lanes_height(len(names)), 11]
         self.axes_ = upper, lower = canvas.two_axes(ax, size, 2, 1, height_ratios=ratios)
         self.figure_ = upper.figure
-        colours = to_rgba_array([*canvas.COLOURS, *[canvas.GREY] * len(names)])[:, :3]
-        if self.timeline["place"].nunique() > len(names):
-            colours[len(names) - 1] = colours[-1]
         grid = _Grid(self.timeline["time"], self.steps_per_day)
         sure = np.asarray(self.timeline.get("probability", np.ones(len(lanes))), dtype=float)
         seen = self.timeline["observed"].to_numpy(bool)
 
-        _draw_lanes(upper, grid, lanes, sure, seen, colours[: len(names)])
+        _draw_lanes(upper, grid, lanes, sure, seen, colours, absent.any())
         upper.set_yticks(np.arange(len(names)) + 0.5, names, **canvas.AS_TEXT)
-        _draw_calendar(lower, grid, 1 - sure[:, None] * (1 - colours[lanes]), seen)
+        if absent.any():
+            upper.get_yticklabels()[-1].set(style="italic", color=canvas.GREY)
+        _draw_calendar(lower, grid, 1 - sure[:, None] * (1 - colours[lanes]), seen, absent)
         for each in self.axes_:
             grid.mark(each)
         upper.tick_params(labelbottom=False, left=False)
@@ -85,14 +89,20 @@ class TimelineDisplay:
             upper.tick_params(labelbottom=True)
         return self
 
-    def _lanes(self) -> tuple[np.ndarray, list[str]]:
-        """Give each row's lane, the busiest first, and each lane's name."""
-        codes, places = pd.factorize(self.timeline["place"])
+    def _lanes(self, absent: np.ndarray) -> tuple[np.ndarray, list[str], np.ndarray]:
+        """Give each row's lane, the busiest first and away last, and their names and colours."""
+        codes, places = pd.factorize(self.timeline["place"][~absent])
         order = np.argsort(-np.bincount(codes), kind="stable")
         names = [canvas.label(places[code]) for code in order[: self.max_places]]
+        colours = [*canvas.COLOURS, *[canvas.GREY] * len(names)][: len(names)]
         if len(places) > self.max_places:
             names[-1] = f"({len(places) - self.max_places + 1:,} more places)"
-        return np.minimum(np.argsort(order)[codes], self.max_places - 1), names
+            colours[-1] = canvas.GREY
+        lanes = np.full(len(absent), len(names))
+        lanes[~absent] = np.minimum(np.argsort(order)[codes], self.max_places - 1)
+        if absent.any():
+            names, colours = [*names, canvas.away_label(self.away)], [*colours, "white"]
+        return lanes, names, to_rgba_array(colours)[:, :3]
 
 
 def timeline_size(n_lanes: int) -> tuple[float, float]:
@@ -147,33 +157,45 @@ def _draw_lanes(
     sure: np.ndarray,
     seen: np.ndarray,
     colours: np.ndarray,
+    last_is_away: bool,
 ) -> None:
     n_steps = grid.n_days * grid.period
     width = -(-n_steps // _MAX_COLUMNS)
     columns, n_columns = (grid.days * grid.period + grid.phases) // width, -(-n_steps // width)
     edges = np.arange(n_columns + 1) * width / grid.period
     sizes = np.maximum(np.bincount(columns, minlength=n_columns), 1)
+    n_places = len(colours) - int(last_is_away)
     for lane, colour in enumerate(colours):
         here, floor = lanes == lane, lane + 0.78
         heights = 0.7 * np.bincount(columns[here], sure[here], n_columns) / sizes
         tops = floor - np.append(heights, 0)
-        ax.fill_between(edges, floor, tops, step="post", color=colour, linewidth=0)
+        style = canvas.AWAY if lane == n_places else {"color": colour, "linewidth": 0}
+        ax.fill_between(edges, floor, tops, step="post", **style)
     cells = np.unique(lanes[seen] * n_columns + columns[seen])
     rows, x = cells // n_columns, (cells % n_columns + 0.5) * width / grid.period
     ax.plot(x, rows + 0.89, "|", color="black", markersize=2.2, markeredgewidth=0.7)
     ax.hlines(np.arange(len(colours)) + 0.78, 0, grid.n_days, "0.85", linewidth=0.5, zorder=0)
     # A key beside each name, since a brief visit is too thin to show its colour.
-    key = np.full(len(colours), -0.009), np.arange(len(colours)) + 0.5
-    ax.scatter(*key, s=45, c=colours, marker="s", transform=ax.get_yaxis_transform(), clip_on=False)
+    key = {"s": 45, "marker": "s", "transform": ax.get_yaxis_transform(), "clip_on": False}
+    ax.scatter(np.full(n_places, -0.009), np.arange(n_places) + 0.5, c=colours[:n_places], **key)
+    if last_is_away:
+        ax.scatter(-0.009, n_places + 0.5, **key | canvas.AWAY)
+        ax.axhline(n_places, color="black", linewidth=0.6)
     ax.set_ylim(len(colours) + 0.1, 0)
 
 
-def _draw_calendar(ax: Axes, grid: _Grid, colours: np.ndarray, seen: np.ndarray) -> None:
+def _draw_calendar(
+    ax: Axes, grid: _Grid, colours: np.ndarray, seen: np.ndarray, absent: np.ndarray
+) -> None:
     n_rows, n_columns = min(grid.period, _MAX_ROWS), min(grid.n_days, _MAX_COLUMNS)
     cells = grid.phases * n_rows // grid.period * n_columns + grid.days * n_columns // grid.n_days
     sizes = np.bincount(cells, minlength=n_rows * n_columns)
-    ink = [np.bincount(cells, 1 - part, len(sizes)) / np.maximum(sizes, 1) for part in colours.T]
-    image = np.clip(1 - np.stack(ink, axis=-1), 0, 1).reshape(n_rows, n_columns, 3)
+    present = np.maximum(np.bincount(cells, ~absent, len(sizes)), 1)
+    ink = [np.bincount(cells, 1 - part, len(sizes)) / present for part in colours.T]
+    if absent.any():  # the hatching lies behind, and shows through by the share of time away
+        ax.axhspan(0, 24, zorder=-1, **canvas.AWAY | {"edgecolor": "0.8"})
+        ink.append(np.bincount(cells, absent, len(sizes)) / np.maximum(sizes, 1))
+    image = np.clip(1 - np.stack(ink, axis=-1), 0, 1).reshape(n_rows, n_columns, -1)
     ax.imshow(image, aspect="auto", extent=(0, grid.n_days, 24, 0), interpolation="nearest")
     if seen.sum() <= _MAX_DOTS:
         hours = (grid.phases[seen] + 0.5) * 24 / grid.period

@@ -1,21 +1,27 @@
 """What a run found, gathered a subject at a time for the summary and the report."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.report.moves import Moves
 from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.track import Track
 
-MAX_DETAILED = 24
-_MAX_BINS = 48
+MAX_DETAILED = 12
 
 
 class Subject(NamedTuple):
-    """One subject in figures. `certainty` is the mean probability where it was not seen."""
+    """One subject in figures.
+
+    Of its steps with no sighting, `n_away` are most probably out of range, and `certainty` is the
+    mean probability at the others.
+    """
 
     label: Any
     first: pd.Timestamp
@@ -23,53 +29,78 @@ class Subject(NamedTuple):
     n_steps: int
     n_sightings: int
     n_places: int
+    n_away: int
     certainty: float
 
 
 class Detail(NamedTuple):
-    """More about one of the most often seen subjects.
-
-    `moves` has a row for each origin and destination, and a column for each part of the day.
-    """
+    """More about one of the most often seen subjects."""
 
     track: Track
     timeline: pd.DataFrame
-    moves: pd.DataFrame
+    residency: pd.DataFrame
+    moves: Moves
 
 
 class RunSummary:
-    """The facts of a run."""
+    """The facts of a run.
+
+    `hours`, `sightings` and `visitors` (the subjects seen there) are by place, over all subjects.
+    """
 
     def __init__(
         self, name: str, models: Models, cohort: Cohort, tracks: list[Track], min_subjects: int = 1
     ) -> None:
-        self.min_subjects = min_subjects
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
+        self.min_subjects, self.other = min_subjects, cohort.places[-1]
         symbols = np.unique(np.asarray(cohort.X["symbol"]))
         named = (symbols > 0) & (symbols < len(cohort.places))
         self.n_places = int(named.sum()) + len(self.binning.folded)
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
+        self.hours: dict[Any, float] = {}
+        self.sightings, self.visitors = Counter[Any](), Counter[Any]()
+        self.moves = Moves(self.clock.step)
+        self._tracks = {track.subject: track for track in tracks}
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
-        self._detailed = {track.subject: track for track in busiest[:MAX_DETAILED]}
+        self._detailed = {track.subject for track in busiest[:MAX_DETAILED]}
 
     def add(
         self, subject: Any, timeline: pd.DataFrame, residency: pd.DataFrame, flows: pd.DataFrame
     ) -> None:
         """Take in a subject's timeline, its residency, and its flows by hour, however small."""
-        seen, times = timeline["observed"].to_numpy(), timeline["time"]
-        sizes = len(timeline), int(seen.sum()), timeline["place"][seen].nunique()
-        certainty = timeline["probability"][~seen].mean()
-        self.subjects.append(Subject(subject, times.min(), times.max(), *sizes, certainty))
-        if track := self._detailed.get(subject):
+        track = self._tracks[subject]
+        record, places = track.record, track.space.places
+        seen_at = places[symbols_of(list(record.places), places)[record.seen.places] - 1]
+        self.subjects.append(self._figures(subject, timeline, len(set(seen_at))))
+        self.sightings.update(seen_at)
+        self.visitors.update(set(seen_at))
+        for place, hours in zip(residency["place"], residency["hours"], strict=True):
+            self.hours[place] = self.hours.get(place, 0) + hours
+        self.moves.add_flows(flows)
+        self.moves.add_sightings(seen_at, record.seen.joined)
+        if subject in self._detailed:
+            moves = Moves(self.clock.step)
+            moves.add_flows(flows)
+            moves.add_sightings(seen_at, record.seen.joined)
             small = timeline.astype({"subject": "category", "place": "category"})
-            self.details[subject] = Detail(track, small, _moves(track, self.clock.period))
+            self.details[subject] = Detail(track, small, residency, moves)
+
+    def _figures(self, subject: Any, timeline: pd.DataFrame, n_places: int) -> Subject:
+        seen, times = timeline["observed"].to_numpy(), timeline["time"]
+        away = timeline["place"].isin([self.models.away]).to_numpy()
+        sizes = len(timeline), int(seen.sum()), n_places, int(away.sum())
+        certainty = timeline["probability"][~seen & ~away].mean()
+        return Subject(subject, times.min(), times.max(), *sizes, certainty)
 
     def summary(self) -> list[str]:
         """Tell the run in a few sentences."""
-        binning, tz, subjects = self.binning, self.clock.tz, self.subjects
+        return [*self.reading(), *self.locating(), *filter(None, [self.models.choice.verdict])]
+
+    def reading(self) -> list[str]:
+        """Tell how the log's events became sightings."""
+        binning, tz = self.binning, self.clock.tz
         clock = "the log's own clock" if tz is None else f"the clock of {tz}"
-        who = count(len(subjects), "subject")
         lines = [
             f"Read {count(binning.n_rows, 'event')} at {count(self.n_places, 'place')}: "
             f"{count(binning.n_sightings, 'sighting')} in steps of "
@@ -82,30 +113,29 @@ class RunSummary:
                 f"Merged {count(binning.n_merged, 'event')} into a step that had another "
                 f"({binning.n_outvoted:,} at a place that the step did not keep)."
             )
-        lines.append(
-            f"Located {who} from {min(s.first for s in subjects).date()} to "
-            f"{max(s.last for s in subjects).date()}, with "
-            f"{'one pooled model' if self.models.pooled else 'a model for each'}."
-        )
-        unseen = np.array([subject.n_steps - subject.n_sightings for subject in subjects])
-        if unseen.any():
-            certainty = np.nansum(unseen * [subject.certainty for subject in subjects])
-            lines.append(
-                f"Filled in {unseen.sum():,} of {sum(s.n_steps for s in subjects):,} steps, where "
-                f"the chosen place has a mean probability of {certainty / unseen.sum():.0%}."
-            )
-        return [*lines, *filter(None, [self.models.choice.verdict])]
+        return lines
+
+    def locating(self) -> list[str]:
+        """Tell who was located, and how the steps with no sighting were filled in."""
+        subjects = self.subjects
+        lines = [
+            f"Located {count(len(subjects), 'subject')} from "
+            f"{min(s.first for s in subjects).date()} to {max(s.last for s in subjects).date()}, "
+            f"with {'one pooled model' if self.models.pooled else 'a model for each'}."
+        ]
+        placed = np.array([s.n_steps - s.n_sightings - s.n_away for s in subjects])
+        n_away, n_placed = sum(s.n_away for s in subjects), placed.sum()
+        if not n_away + n_placed:
+            return lines
+        certainty = np.nansum(placed * [s.certainty for s in subjects]) / max(n_placed, 1)
+        filled = f"Filled in {n_away + n_placed:,} of {sum(s.n_steps for s in subjects):,} steps"
+        sure = f"the chosen place has a mean probability of {certainty:.0%}"
+        if self.models.away is None:
+            return [*lines, f"{filled}, where {sure}."]
+        rest = f", and {n_placed:,} at a place, where {sure}" if n_placed else ""
+        return [*lines, f"{filled}: {n_away:,} as {self.models.away!r} (out of range){rest}."]
 
 
 def _duration(seconds: int) -> str:
     size, unit = next(u for u in [(3600, "h"), (60, "min"), (1, "s")] if seconds % u[0] == 0)
     return f"{seconds // size} {unit}"
-
-
-def _moves(track: Track, steps_per_day: int) -> pd.DataFrame:
-    n_bins = max(n for n in range(1, _MAX_BINS + 1) if steps_per_day % n == 0)
-    by_label = track.space.by_label
-    flows = by_label(by_label(track.model.expected_flows(track.X)).swapaxes(1, 2)).swapaxes(1, 2)
-    pairs = pd.MultiIndex.from_product([track.space.labels] * 2)
-    counts = flows.reshape(-1, n_bins, steps_per_day // n_bins, len(pairs)).sum(axis=(0, 2)).T
-    return pd.DataFrame(counts, pairs)[counts.any(axis=1)]

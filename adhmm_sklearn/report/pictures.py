@@ -2,47 +2,96 @@
 
 import warnings
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png, lacks_letters
+from adhmm_sklearn.plotting.map import MAP_SIZE, MapDisplay
+from adhmm_sklearn.plotting.reliability import RELIABILITY_SIZE, ReliabilityDisplay
+from adhmm_sklearn.plotting.residency import ResidencyDisplay, residency_size
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
 from adhmm_sklearn.report.facts import Detail, RunSummary
+from adhmm_sklearn.report.moves import Move
+from adhmm_sklearn.report.regions import Region, regions
 
-_POPULATION = ["own main place", "elsewhere", "away from main place", "away from elsewhere"]
+_POPULATION = ["own main place", "elsewhere"]
+
+
+class Pictures(NamedTuple):
+    """Each is None, or absent, if there is nothing to show."""
+
+    reliability: bytes | None
+    residency: bytes
+    moves: bytes | None
+    maps: list[tuple[Region, bytes]]
+    timelines: dict[Any, bytes]
+    curves: bytes | None
 
 
 def warn_of_font(facts: RunSummary) -> None:
     """Say so if the pictures cannot show every label."""
-    if any(lacks_letters(detail.track.space.labels) for detail in facts.details.values()):
-        warn_user("The pictures' font lacks some letters of the labels. See the tables for those.")
+    if lacks_letters([*facts.hours, *facts.details]):
+        text = "The pictures' font lacks some letters of the labels. See the tables for those."
+        warn_user(Message("font", text))
     # Matplotlib would say the same of each letter.
-    warnings.filterwarnings("ignore", module="adhmm_sklearn.plotting.canvas")
+    warnings.filterwarnings("ignore", module="adhmm_sklearn.plotting")
 
 
-def curves(facts: RunSummary) -> bytes:
-    """Draw the population's curves, or else those of the one model at its main places."""
+def draw(facts: RunSummary, moves: list[Move], subjects: list[Any]) -> Pictures:
+    """Draw the pictures of a run, with the timelines of some subjects."""
+    bands = facts.models.choice.bands
+    return Pictures(
+        as_png(ReliabilityDisplay(bands).plot, RELIABILITY_SIZE) if bands else None,
+        _residency(facts),
+        _moves(moves) if any(move.busiest for move in moves) else None,
+        _maps(facts),
+        {subject: _timeline(facts, facts.details[subject]) for subject in subjects},
+        _curves(facts) if subjects and facts.clock.period > 1 else None,
+    )
+
+
+def _residency(facts: RunSummary) -> bytes:
+    rows = pd.concat([detail.residency for detail in facts.details.values()])
+    display = ResidencyDisplay(rows, away=facts.models.away)
+    return as_png(display.plot, residency_size(len(facts.details)))
+
+
+def _moves(moves: list[Move]) -> bytes:
+    ends, counts = [move[:2] for move in moves], np.array([move.by_time for move in moves])
+    display = MovesDisplay(ends, counts, steps_per_day=counts.shape[1])
+    return as_png(display.plot, moves_size(len(moves)))
+
+
+def _maps(facts: RunSummary) -> list[tuple[Region, bytes]]:
+    table, maps = next(iter(facts.models.spaces.values())).table, []
+    for region in regions(facts.hours, table):
+        rows = [(p, *table.coordinates(p), facts.hours[p]) for p in region.places]
+        places = pd.DataFrame(rows, columns=["place", "latitude", "longitude", "hours"])
+        maps.append((region, as_png(MapDisplay(places, places, facts.moves.flows).plot, MAP_SIZE)))
+    return maps
+
+
+def _timeline(facts: RunSummary, detail: Detail) -> bytes:
+    timeline = detail.timeline
+    display = TimelineDisplay(timeline, steps_per_day=facts.clock.period, away=facts.models.away)
+    return as_png(display.plot, timeline_size(min(timeline["place"].nunique(), MAX_LANES)))
+
+
+def _curves(facts: RunSummary) -> bytes:
+    """Draw the population's curves, or else those of the one model, at places only."""
     draw = partial(ActivityDisplay.from_estimator, steps_per_day=facts.clock.period)
     if (model := facts.models.population) is not None:
-        return as_png(partial(draw, model, labels=_POPULATION[: model.n_components_]), CURVES_SIZE)
+        labels = np.resize(_POPULATION, model.n_components_).tolist()
+        states = range(min(len(_POPULATION), len(labels)))
+        return as_png(partial(draw, model, states=states, labels=labels), CURVES_SIZE)
     tracks = [detail.track for detail in facts.details.values()]
     model, space = tracks[0].model, tracks[0].space
     symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])
-    states = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
+    main = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
     labels = list(space.labels[space.label_of_state])
-    return as_png(partial(draw, model, states=states, labels=labels), CURVES_SIZE)
-
-
-def moves(main: pd.DataFrame) -> bytes:
-    """Draw moves by time of day."""
-    display = MovesDisplay(list(main.index), main, steps_per_day=main.shape[1])
-    return as_png(display.plot, moves_size(len(main)))
-
-
-def timeline(detail: Detail, steps_per_day: int) -> bytes:
-    """Draw a subject's timeline."""
-    display = TimelineDisplay(detail.timeline, steps_per_day=steps_per_day)
-    return as_png(display.plot, timeline_size(min(detail.timeline["place"].nunique(), MAX_LANES)))
+    return as_png(partial(draw, model, states=main, labels=labels), CURVES_SIZE)

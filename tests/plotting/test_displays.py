@@ -1,4 +1,6 @@
 # ruff: noqa: E402
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +17,10 @@ from adhmm_sklearn.plotting import (
     ActivityDisplay,
     ConvergenceDisplay,
     FitCheckDisplay,
+    MapDisplay,
     MovesDisplay,
+    ReliabilityDisplay,
+    ResidencyDisplay,
     TimelineDisplay,
 )
 
@@ -134,3 +139,65 @@ def test_one_subject_of_several_must_be_named():
     assert texts(display.axes_[0].get_yticklabels())[0] == "y"
     with pytest.raises(ValueError, match="one of 'a', 'b'"):
         TimelineDisplay.from_estimator(models, log)
+
+
+def test_away_has_the_last_lane_and_no_colour():
+    times = pd.date_range("2024-01-01", periods=4, freq="12h")
+    places = ["away", "away", "away", "x"]
+    timeline = pd.DataFrame({"subject": 1, "time": times, "place": places, "observed": False})
+    lanes, calendar = TimelineDisplay(timeline, away="away").plot().axes_
+    assert texts(lanes.get_yticklabels()) == ["x", "away (out of range)"]
+    image = calendar.images[0].get_array()
+    assert_allclose(image[..., 3], [[0, 0], [0, 1]])
+    assert_allclose(image[1, 1, :3], to_rgb("tab:blue"))
+    assert calendar.patches[0].get_hatch()
+
+
+def test_reliability_is_the_share_right_against_the_stated():
+    fitted = SimpleNamespace(check_bands_=((0.4, 0.3, 20), (0.9, 0.95, 1200)))
+    display = ReliabilityDisplay.from_estimator(fitted)
+    assert_allclose(display.line_.get_xydata(), [[0.4, 0.3], [0.9, 0.95]])
+    assert {"20", "1,200"} <= set(texts(display.ax_.texts))
+    with pytest.raises(ValueError, match="not checked"):
+        ReliabilityDisplay.from_estimator(SubjectwiseHMM())
+
+
+def test_residency_puts_away_last_and_lumps_what_it_cannot_name():
+    columns = {"place": ["away", "tiny", *LABELS], "hours": [100, 2, 38, 60]}
+    ax = ResidencyDisplay(pd.DataFrame(columns).assign(subject="a"), away="away").plot().ax_
+    parts = [(bar.get_x(), bar.get_width()) for bar in ax.patches]
+    assert_allclose(parts, [(0, 0.3), (0.3, 0.19), (0.49, 0.01), (0.5, 0.5)])
+    assert [bool(bar.get_hatch()) for bar in ax.patches] == [False, False, False, True]
+    assert texts(ax.texts) == [f"{LABELS[1]} 30%", f"{LABELS[0]} 19%"]
+    with pytest.raises(ValueError, match="subject, place, hours"):
+        ResidencyDisplay(pd.DataFrame(columns))
+
+
+def test_a_map_across_the_date_line_keeps_its_proportions():
+    a, b = LABELS
+    places = pd.DataFrame({"place": [a, b, "unused"], "latitude": 60, "longitude": [179, -179, 0]})
+    residency = pd.DataFrame({"place": [a, a, b, "away"], "hours": [3, 1, 1, 50]})
+    rows = [(a, b, 2), (a, b, 2), (b, a, 3), (a, "away", 9)]
+    flows = pd.DataFrame(rows, columns=["origin", "destination", "moves"])
+    display = MapDisplay(places, residency, flows).plot()
+    assert_allclose(np.diff(display.circles_.get_offsets(), axis=0), [[2, 0]], atol=1e-9)
+    large, small = display.circles_.get_sizes()
+    assert large / small == pytest.approx(4)
+    assert display.ax_.get_aspect() == pytest.approx(2)  # a degree east is half as long at 60° N
+    assert list(display.arrows_) == [(a, b), (b, a)]
+    assert {a, b} <= set(texts(display.ax_.texts))
+    assert list(MapDisplay(places, residency, flows, n_moves=1).plot().arrows_) == [(a, b)]
+    with pytest.raises(ValueError, match="same labels"):
+        MapDisplay(places.assign(place=[1, 2, 3]), residency, flows).plot()
+
+
+def test_the_displays_of_a_models_tables(make_log):
+    log = make_log("ab", ("x", "y"))
+    places = pd.DataFrame({"place": ["x", "y"], "latitude": [50, 51], "longitude": 5})
+    models = SubjectwiseHMM(EventBinner("1h"), places=places, away=True, check=False).fit(log)
+    assert set(MapDisplay.from_estimator(models, log).arrows_) == {("x", "y"), ("y", "x")}
+    bars = ResidencyDisplay.from_estimator(models, log, subjects=["b"])
+    assert (texts(bars.ax_.get_yticklabels()), bars.away) == (["b"], "away")
+    assert TimelineDisplay.from_estimator(models, log, subject="a").away == "away"
+    with pytest.raises(ValueError, match="needs coordinates"):
+        MapDisplay.from_estimator(models.set_params(places=None), log)

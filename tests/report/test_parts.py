@@ -1,0 +1,90 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from adhmm_sklearn.events.place_table import PlaceTable
+from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.report import moves as moves_module
+from adhmm_sklearn.report.moves import Moves
+from adhmm_sklearn.report.notes import sort_notes
+from adhmm_sklearn.report.regions import regions
+from adhmm_sklearn.report.trust import METHODS, MOVEMENTS, Trust
+from adhmm_sklearn.subjectwise.check import Band, check_table
+from adhmm_sklearn.subjectwise.choice import Choice
+from adhmm_sklearn.subjectwise.recipes import KINDS, Recipe
+from adhmm_sklearn.subjectwise.rules import RULES
+
+
+def flows(*rows):
+    return pd.DataFrame(list(rows), columns=["origin", "destination", "hour", "moves"])
+
+
+def trust(choice, away=None):
+    return Trust.of(SimpleNamespace(choice=choice, away=away, pooled=False))
+
+
+def test_notes_are_sorted_by_kind_and_an_unknown_one_needs_action():
+    notes = [Message(kind, "The same words.") for kind in ("export", "stray_times", "new")]
+    action, others = sort_notes([*notes, "Plain text."])
+    assert [getattr(note, "kind", None) for note in action] == ["stray_times", "new", None]
+    assert [note.kind for note in others] == ["export"]
+
+
+def test_every_rule_and_kind_of_movement_has_its_words():
+    assert list(METHODS) == ["model", *RULES]
+    assert MOVEMENTS.keys() == KINDS.keys()
+
+
+@pytest.mark.parametrize(
+    ("right", "away", "start", "doubtful"),
+    [
+        ([0.9, 0.7, 0.8, 0.6], None, "Between sightings", False),
+        ([0.5, 0.2, 0.3, 0.1], None, "Only with care", True),
+        ([0.9, 0.7, 0.95, 0.6], None, "No more than a simple rule", True),
+        ([0.9, 0.7, 0.8, 0.6], "away", "In part", True),
+        (None, None, "Unknown", True),
+    ],
+)
+def test_the_short_answer(right, away, start, doubtful):
+    found = trust(Choice(Recipe(), check=right and check_table(right, 0.9, 100)), away)
+    assert found.answer.startswith(start)
+    assert found.doubtful == doubtful
+
+
+def test_the_worst_band_is_not_one_of_a_few_sightings():
+    bands = Band(0.2, 0.9, 3), Band(0.6, 0.4, 50), Band(0.9, 0.95, 500)
+    assert trust(Choice(bands=bands)).worst_band == bands[1]
+
+
+def test_moves_add_up_and_keep_away_apart(monkeypatch):
+    monkeypatch.setattr(moves_module, "_MAX_PIECES", 2)
+    moves = Moves(1800)
+    for _ in range(3):
+        moves.add_flows(flows(("a", "b", 8, 2), ("a", "b", 9, 1), ("b", "a", 17, 4)))
+    moves.add_flows(flows(("a", "away", 0, 99), ("a", "c", 0, 0.1)))
+    moves.add_sightings(np.array(list("aababab")), np.array([1, 1, 1, 1, 1, 0], bool))
+    main = moves.main(10, "away")
+    assert [move[:4] for move in main] == [("b", "a", 12, 2), ("a", "b", 9, 2)]
+    assert [move.inferred for move in main] == [True, False]
+    assert main[1].busiest == "08\N{EN DASH}09 h"
+    assert [move[:3] for move in moves.out_of_range(10, "away")] == [("a", "away", 99)]
+
+
+@pytest.mark.parametrize("minutes", [10, 45, 90, 360, 1440])
+def test_a_move_made_alike_at_every_step_has_no_busiest_time(minutes):
+    moves = Moves(60 * minutes)
+    moves.add_flows(flows(*(("a", "b", start // 60, 1) for start in range(0, 1440, minutes))))
+    (move,) = moves.main(1, None)
+    assert (np.ptp(move.by_time), move.busiest) == (0, "")
+
+
+def test_crowds_get_close_ups_and_evenly_spread_places_do_not():
+    def mapped(xs):
+        table = PlaceTable({x: np.array([x, 0.0, 0.0]) for x in xs})
+        return [each.places for each in regions(dict.fromkeys([*xs, "unlisted"], 1.0), table)]
+
+    assert mapped([0]) == []
+    assert mapped([0, 1, 2, 3]) == [[0, 1, 2, 3]]
+    assert mapped([0, 1, 2, 900, 901, 902])[1:] == [[0, 1, 2], [900, 901, 902]]
