@@ -69,9 +69,11 @@ def _write_tables(
         facts.add(subject, rows["timeline"], rows["residency"], rows.pop("hourly"))
         for name, table in rows.items():
             writer.write(name, table)
+            facts.add_rows(name, table)
         sums.add(summary)
     for name, table in sums.tables():
         writer.write(name, table)
+        facts.add_rows(name, table)
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
     return sums.left_out["flows"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.text import some
+from adhmm_sklearn.messages.text import Message, some
 
 _BLOCK_ROWS = 2**16
 _LABELS = {"subject", "place", "origin", "destination", "role"}
@@ -50,10 +50,11 @@ class TableWriter:
     def warn_of_formulas(self) -> None:
         """Say which labels were changed, if any were."""
         if self._guarded:
-            warn_user(
-                f"In the CSV files, the labels {some(sorted(self._guarded))} have an apostrophe "
-                "added, so that a spreadsheet does not run them as formulas."
+            text = (
+                "In the CSV files, the labels {labels} have an apostrophe added, so that a "
+                "spreadsheet does not run them as formulas."
             )
+            warn_user(Message("formulas", text, labels=some(sorted(self._guarded))))
 
     def _cells(self, column: pd.Series) -> Iterable[str]:
         if column.name in _LABELS:

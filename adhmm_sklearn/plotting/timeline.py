@@ -176,7 +176,8 @@ def _draw_lanes(
     ax.plot(x, rows + 0.89, "|", color="black", markersize=2.2, markeredgewidth=0.7)
     ax.hlines(np.arange(len(colours)) + 0.78, 0, grid.n_days, "0.85", linewidth=0.5, zorder=0)
     # A key beside each name, since a brief visit is too thin to show its colour.
-    key = {"s": 45, "marker": "s", "transform": ax.get_yaxis_transform(), "clip_on": False}
+    key: dict[str, Any] = {"s": 45, "marker": "s", "clip_on": False}
+    key["transform"] = ax.get_yaxis_transform()
     ax.scatter(np.full(n_places, -0.009), np.arange(n_places) + 0.5, c=colours[:n_places], **key)
     if last_is_away:
         ax.scatter(-0.009, n_places + 0.5, **key | canvas.AWAY)
@@ -193,7 +194,7 @@ def _draw_calendar(
     present = np.maximum(np.bincount(cells, ~absent, len(sizes)), 1)
     ink = [np.bincount(cells, 1 - part, len(sizes)) / present for part in colours.T]
     if absent.any():  # the hatching lies behind, and shows through by the share of time away
-        ax.axhspan(0, 24, zorder=-1, **canvas.AWAY | {"edgecolor": "0.8"})
+        ax.axhspan(0, 24, zorder=-1, **canvas.AWAY).set_edgecolor("0.8")
         ink.append(np.bincount(cells, absent, len(sizes)) / np.maximum(sizes, 1))
     image = np.clip(1 - np.stack(ink, axis=-1), 0, 1).reshape(n_rows, n_columns, -1)
     ax.imshow(image, aspect="auto", extent=(0, grid.n_days, 24, 0), interpolation="nearest")

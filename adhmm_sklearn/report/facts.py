@@ -77,7 +77,6 @@ class RunSummary:
         self.visitors.update(set(seen_at))
         for place, hours in zip(residency["place"], residency["hours"], strict=True):
             self.hours[place] = self.hours.get(place, 0) + hours
-        self.moves.add_flows(flows)
         self.moves.add_sightings(seen_at, record.seen.joined)
         if subject in self._detailed:
             moves = Moves(self.clock.step)
@@ -85,6 +84,11 @@ class RunSummary:
             moves.add_sightings(seen_at, record.seen.joined)
             small = timeline.astype({"subject": "category", "place": "category"})
             self.details[subject] = Detail(track, small, residency, moves)
+
+    def add_rows(self, name: str, table: pd.DataFrame) -> None:
+        """Take in rows of a table as they are written, so the page names no flow that is not."""
+        if name == "flows":
+            self.moves.add_flows(table)
 
     def _figures(self, subject: Any, timeline: pd.DataFrame, n_places: int) -> Subject:
         seen, times = timeline["observed"].to_numpy(), timeline["time"]
@@ -95,7 +99,11 @@ class RunSummary:
 
     def summary(self) -> list[str]:
         """Tell the run in a few sentences."""
-        return [*self.reading(), *self.locating(), *filter(None, [self.models.choice.verdict])]
+        choice = self.models.choice
+        # The check is of the fitted log, which after `predict` is not this one.
+        verdict = choice.verdict if choice.check is None else f"The fit's check: {choice.verdict}"
+        unchecked = "The fit was not checked, so its probabilities may be too sure."
+        return [*self.reading(), *self.locating(), verdict or unchecked]
 
     def reading(self) -> list[str]:
         """Tell how the log's events became sightings."""

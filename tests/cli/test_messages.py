@@ -51,3 +51,4 @@ def test_notes_come_once_and_without_the_remedies_that_only_python_has():
             warnings.warn(Message("demo", "For 'ann': {inner}", inner=slow), stacklevel=1)
         warnings.warn("For programmers.", DeprecationWarning, stacklevel=1)
     assert notes == ["For 'ann': The fit did not converge in 200 iterations."]
+    assert notes[0].kind == "demo"

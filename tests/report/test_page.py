@@ -2,49 +2,50 @@ import csv
 import runpy
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from adhmm_sklearn import SubjectwiseHMM, read_events
 from adhmm_sklearn.report import facts
 from adhmm_sklearn.report import page as report
-from benchmarks import records
-from benchmarks.locating import expected_moves
+from tests.report.reading import number, read_page
 
-FIT = "fit log.csv --step 1h --out out"
+FIT = "fit log.csv --step 1h --no-check --out out"
+ROOT = Path(__file__).parents[2]
 
 
-class Page(HTMLParser):
-    def __init__(self):
-        super().__init__()
-        self.tags, self.texts = [], []
-        self.feed(Path("out/report.html").read_bytes().decode())
+def main_moves(page):
+    """Give the expected and the seen number of each main move."""
+    rows = page.get("main-moves").all("table")[0].rows
+    return {tuple(row[0].split(" → ")): (number(row[1]), number(row[2])) for row in rows}
 
-    def handle_starttag(self, tag, attrs):
-        self.tags.append((tag, dict(attrs)))
 
-    def handle_data(self, data):
-        self.texts.append(data)
+def changes(log):
+    """Count the changes of place from one row of a subject to its next."""
+    pairs = log.assign(to=log.groupby("subject")["place"].shift(-1)).dropna()
+    return pairs[pairs["place"] != pairs["to"]].groupby(["place", "to"]).size()
 
-    def count(self, name):
-        return sum(tag == name for tag, _ in self.tags)
+
+def write_places(*labels):
+    table = {"place": labels, "latitude": range(len(labels)), "longitude": 5}
+    pd.DataFrame(table).to_csv("places.csv", index=False)
 
 
 def test_users_text_stays_text(adhmm, make_log, tmp_path):
     pytest.importorskip("matplotlib")
     subjects = ["../x", '"><b>y', "@SUM(A1)"]
     make_log(subjects, places=("<b>x</b>", r"$\nonsense$"))
-    assert adhmm(FIT).status == 0
-    page = Page()
-    assert {*subjects, "<b>x</b>", r"$\nonsense$"} <= set(page.texts)
-    assert page.count("b") == page.count("script") == 0
-    assert page.count("img") == 2 + len(subjects)
-    links = [attrs[name] for _, attrs in page.tags for name in ("src", "href") if name in attrs]
-    assert all(link.startswith(("data:image/png", "#")) for link in links)
-    assert len(list(tmp_path.rglob("*"))) == 9
+    write_places("<b>x</b>", r"$\nonsense$")
+    assert adhmm(FIT, "--places", "places.csv").status == 0
+    page = read_page()
+    assert {*subjects, "<b>x</b>", r"$\nonsense$"} <= {each.raw for each in page.all("bdi")}
+    assert page.all("b") == page.all("script") == []
+    assert {f"The timeline of {subject}" for subject in subjects} < set(page.pictures)
+    links = [each.attrs[name] for each in page for name in ("src", "href") if name in each.attrs]
+    assert all(link.startswith(("data:", "#")) for link in links)
+    assert len(list(tmp_path.rglob("*"))) == 10
 
 
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
@@ -53,6 +54,7 @@ def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
     notes = [line for line in adhmm(FIT).out.splitlines() if line.startswith("Note")]
     assert len(notes) == 1
     assert "font lacks some letters" in notes[0]
+    assert "font lacks" in read_page().get("information").text
 
 
 def test_only_formulas_get_an_apostrophe(adhmm, no_pictures):
@@ -72,9 +74,9 @@ def test_only_formulas_get_an_apostrophe(adhmm, no_pictures):
 def test_a_single_event_gets_a_report(adhmm, mode):
     pytest.importorskip("matplotlib")
     Path("log.csv").write_text("subject,time,place\na,2024-01-01 10:00,x\n")
-    result = adhmm(FIT, *mode)
+    result = adhmm("fit log.csv --step 1h --out out", *mode)
     assert (result.status, "little to go on" in result.out) == (0, True)
-    assert Page().count("img") == 2
+    assert "Unknown: the model was not checked" in read_page().text
     assert Path("out/timeline.csv").read_text().endswith("a,2024-01-01T10:00:00,x,1.000000,true\n")
 
 
@@ -83,23 +85,82 @@ def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypa
     monkeypatch.setattr(report, "MAX_ROWS", 3)
     busiest = make_log(subjects="abcde")["subject"].value_counts().index[0]
     adhmm(FIT)
-    page = Page()
-    assert page.count("section") == 2
-    assert busiest in page.texts
-    assert "the 2 most often seen of 5 subjects" in "".join(page.texts)
-    assert "The 3 most often seen of 5 subjects." in page.texts
+    page = read_page()
+    assert len(page.all("section")) == 2
+    assert busiest in [each.all("h3")[0].text for each in page.all("section")]
+    assert "the 2 most often seen of 5 subjects" in page.text
+    assert "The 3 most often seen of 5 subjects." in page.text
 
 
-def test_the_main_moves_are_the_commute(adhmm, make_log, no_pictures):
-    make_log(["a"], places=("work", "home"))
-    adhmm(FIT)
-    texts = Page().texts
-    at = next(i for i in range(len(texts)) if texts[i : i + 3] == ["home", " → ", "work"])
-    models = SubjectwiseHMM.load("out/model.adhmm")
-    flows = models.estimators_["a"].expected_flows(models.bin(read_events("log.csv"))["a"])
-    home, work = map(list(models.places_["a"]).index, ("home", "work"))
-    assert texts[at + 3] == f"{flows[:, home, work].sum():.1f}"
-    assert texts[at + 4] in ("07:00", "08:00", "09:00")
+@pytest.mark.parametrize("flags", ["", "--pooled", "--flows-by subject", "--flows-by date"])
+def test_hours_and_moves_are_of_all_subjects(adhmm, make_log, monkeypatch, no_pictures, flags):
+    monkeypatch.setattr(facts, "MAX_DETAILED", 1)
+    log = make_log("abc", places=("work", "home"))
+    assert adhmm(f"{FIT} {flags}").status == 0
+    page, flows = read_page(), pd.read_csv("out/flows.csv")
+    assert main_moves(page).keys() == {("home", "work"), ("work", "home")}
+    for pair, (expected, seen) in main_moves(page).items():
+        assert expected == round(flows.groupby(["origin", "destination"])["moves"].sum()[pair])
+        assert seen == changes(log)[pair]
+    hours = pd.read_csv("out/residency.csv").groupby("place")["hours"].sum().round()
+    assert [(row[0], number(row[1]), number(row[4])) for row in page.get("places").rows] == [
+        (place, hours[place], (log["place"] == place).sum()) for place in ("home", "work")
+    ]
+    times = {row[0]: row[3:] for row in page.get("main-moves").rows}
+    assert times["home → work"] == ([] if "by" in flags else ["08\N{EN DASH}09 h"])
+
+
+def test_a_flow_of_too_few_subjects_is_named_nowhere(adhmm, make_log, monkeypatch):
+    plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
+    logs = make_log("abc", ("work", "home")), make_log("d", ("clinic", "home"))
+    pd.concat(logs).to_csv("log.csv", index=False)
+    write_places("work", "home", "clinic")
+    maps, plot = [], plotting.MapDisplay.plot
+    monkeypatch.setattr(plotting.MapDisplay, "plot", lambda self, ax: maps.append(plot(self, ax)))
+
+    adhmm(FIT, "--places", "places.csv")
+    assert ("home", "clinic") in main_moves(read_page()).keys() & maps.pop().arrows_.keys()
+    adhmm("predict out log.csv --min-subjects 2 --out few")
+    page, commute = read_page("few"), {("home", "work"), ("work", "home")}
+    assert main_moves(page).keys() == maps.pop().arrows_.keys() == commute
+    assert not [row for row in page.rows if "→" in row[0] and "clinic" in row[0]]
+    assert "as private as the log" in page.get("privacy").text
+
+
+def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, make_log):
+    pytest.importorskip("matplotlib")
+    log = make_log("a", ("work", "home"))
+    log = log[~log["time"].between("2024-01-05", "2024-01-11")]
+    pd.concat([log, log.iloc[[0, 5]].assign(subject="thin")]).to_csv("log.csv", index=False)
+    out = adhmm(FIT, "--away").out
+    page, timeline = read_page(), pd.read_csv("out/timeline.csv")
+    assert f": {(timeline['place'] == 'away').sum()} as 'away' (out of range)" in out
+    marked = [each for each in page.all("span") if each.attrs.get("class") == "away"]
+    assert len(marked) == [each.raw for each in page.all("bdi")].count("away") > 3
+    assert page.get("places").rows[-1][0] == "away (out of range)"
+    assert not any("away" in end for pair in main_moves(page) for end in pair)
+
+    drawn, thin = page.all("section")
+    assert (drawn.pictures, thin.pictures) == (["The timeline of a"], [])
+    assert [row[0] for row in thin.rows] == log["place"].iloc[[0, 5]].tolist()
+
+
+def test_the_check_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, make_log):
+    pytest.importorskip("matplotlib")
+    log = make_log(["=a"])
+    pd.concat([log, log.iloc[:1].assign(place="")]).to_csv("log.csv", index=False)
+    adhmm("fit log.csv --step 1h --out out")
+    adhmm("predict out log.csv --out later")
+    shares = [f"{share:.0%}" for share in pd.read_csv("out/check.csv")["right"]]
+    for page in read_page(), read_page("later"):
+        assert [each.attrs["id"] for each in page.all("h2")][:4] == [
+            *("trust", "time", "moves", "timelines")
+        ]
+        assert [row[1] for row in page.get("check").rows] == shares
+        assert page.pictures[0] == "The share right against the probability stated"
+        assert "Skipped" in page.get("action").text
+        assert "apostrophe" in page.get("information").text
+        assert "apostrophe" not in page.get("action").text
 
 
 def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
@@ -111,26 +172,25 @@ def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     done = subprocess.run([sys.executable, "-c", script, *FIT.split()], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
     assert b"pip install matplotlib" in done.stdout
-    assert Page().count("img") == 0
-    assert Page().count("table") == 6
+    page = read_page()
+    assert (page.pictures, len(page.get("places").rows), len(main_moves(page))) == ([], 2, 2)
 
 
 def test_the_demos_main_moves_really_happened(adhmm, monkeypatch, capsys, no_pictures):
     monkeypatch.setattr(sys, "argv", ["commuters.py", "build/commuters.csv"])
-    runpy.run_path(str(Path(__file__).parents[2] / "examples/commuters.py"), run_name="__main__")
+    example = runpy.run_path(str(ROOT / "examples/commuters.py"), run_name="__main__")
     lines = capsys.readouterr().out.splitlines()
     with_curves, constant = (float(line.split()[-1]) for line in lines[3:5])
     assert with_curves > constant
     result = adhmm("fit build/commuters.csv --step 30min --out build/demo")
     assert "Located 8 subjects" in result.out
 
-    log, truth = records.load(None, "commuters").folds[0]
-    by_pair = {"level": ["origin", "destination"]}
-    found = (
-        expected_moves(SubjectwiseHMM.load("build/demo/model.adhmm"), log).groupby(**by_pair).sum()
-    )
-    true = records.true_moves(truth, log, "30min").groupby(**by_pair).sum()
-    assert set(found.nlargest(10).index) <= set(true.index)
+    rng = np.random.default_rng(0)
+    truth = pd.concat(example["simulate_commuter"](n, rng) for n in range(example["N_COMMUTERS"]))
+    assert truth["called"].sum() == len(pd.read_csv("build/commuters.csv"))
+    true, shown = changes(truth.reset_index()), main_moves(read_page("build/demo"))
+    assert len(shown) == 10
+    assert all(true.get(pair, 0) > expected / 2 for pair, (expected, _) in shown.items())
 
 
 def test_the_mice_as_their_cage_exports_them(adhmm, real_data, no_pictures):
