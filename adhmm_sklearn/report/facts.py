@@ -14,6 +14,7 @@ from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.track import Track
 
 MAX_DETAILED = 12
+_TRACE = 0.005
 
 
 class Subject(NamedTuple):
@@ -96,6 +97,14 @@ class RunSummary:
         sizes = len(timeline), int(seen.sum()), n_places, int(away.sum())
         certainty = timeline["probability"][~seen & ~away].mean()
         return Subject(subject, times.min(), times.max(), *sizes, certainty)
+
+    def places(self) -> list[Any]:
+        """List the places, from the most hours down. Being out of range is none of them."""
+        left_out, total = {self.models.away}, sum(self.hours.values())
+        # Every model keeps a trace of time for "other", even if no sighting is folded into it.
+        if not self.sightings[self.other] and self.hours.get(self.other, 0) < _TRACE * total:
+            left_out.add(self.other)
+        return sorted((p for p in self.hours if p not in left_out), key=lambda p: -self.hours[p])
 
     def summary(self) -> list[str]:
         """Tell the run in a few sentences."""

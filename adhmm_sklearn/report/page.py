@@ -25,8 +25,7 @@ FEWEST_TO_DRAW = 5
 def body(facts: RunSummary) -> dict[str, Any]:
     """Give the main places, the main moves and the pictures, and warn of what cannot be drawn."""
     away = facts.models.away
-    # Every model keeps a trace of time for "other", even if no sighting is folded into it.
-    places = sorted((p for p in facts.hours if facts.sightings[p]), key=lambda p: -facts.hours[p])
+    places = facts.places()
     moves = facts.moves.main(N_MOVES, away)
     drawn = [s for s, d in facts.details.items() if d.timeline["observed"].sum() >= FEWEST_TO_DRAW]
     found = {

@@ -110,6 +110,15 @@ def test_hours_and_moves_are_of_all_subjects(adhmm, make_log, monkeypatch, no_pi
     assert times["home → work"] == ([] if "by" in flags else ["08\N{EN DASH}09 h"])
 
 
+def test_a_place_that_only_the_fitted_log_has_keeps_its_hours(adhmm, make_log, no_pictures):
+    log = make_log("a", ("work", "home"))
+    adhmm(FIT)
+    log[log["place"] == "home"].to_csv("nights.csv", index=False)
+    adhmm("predict out nights.csv --out later")
+    sightings = {row[0]: row[4] for row in read_page("later").get("places").rows}
+    assert sightings["work"] == "0"
+
+
 def test_a_flow_of_too_few_subjects_is_named_nowhere(adhmm, make_log, monkeypatch):
     plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
     logs = make_log("abc", ("work", "home")), make_log("d", ("clinic", "home"))
