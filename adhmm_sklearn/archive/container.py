@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.archive.values import pack, unpack
-from adhmm_sklearn.messages.errors import invalid_option
+from adhmm_sklearn.io.limits import check_memory
+from adhmm_sklearn.messages.errors import InputError, invalid_option
 
 # The newest version of the format. A file carries the oldest that can hold its model.
 VERSION = 2
@@ -18,6 +19,9 @@ MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
 
 _MAGIC = b"adhmm_sklearn "
 _BLOCK_BYTES = 2**24
+# The most that Python takes for an item of JSON, such as an empty list.
+_BYTES_A_VALUE = 100
+_LESS_AT_A_TIME = "Fit and save fewer subjects or places at a time."
 # What code raises when it is handed data of the wrong shape or type.
 _DATA_ERRORS = (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError)
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_DATA_ERRORS)
@@ -35,8 +39,8 @@ def write(file: BinaryIO, manifest: dict[str, Any], version: int = 1) -> None:
     for name, content in members.items():
         if len(content) > MAX_BYTES[name]:
             raise ValueError(
-                f"The model's {name} would pass the limit of {MAX_BYTES[name]:,} bytes. Fit and "
-                "save fewer subjects or places at a time."
+                f"The model's {name} would pass the limit of {MAX_BYTES[name]:,} bytes. "
+                + _LESS_AT_A_TIME
             )
     with zipfile.ZipFile(file, "w") as archive:
         # A ZipInfo carries no date of its own, so equal models give equal files.
@@ -96,7 +100,9 @@ def _members(file: BinaryIO, path: str | os.PathLike[str]) -> list[bytes]:
             mark = _member(archive, "format", 64) if "format" in archive.namelist() else b""
             version = int(mark.removeprefix(_MAGIC)) if mark.startswith(_MAGIC) else 0
             if 1 <= version <= VERSION:
-                return [_member(archive, name, limit) for name, limit in MAX_BYTES.items()]
+                return _contents(archive, path)
+    except InputError:
+        raise
     except _ZIP_ERRORS as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
@@ -109,8 +115,26 @@ def _members(file: BinaryIO, path: str | os.PathLike[str]) -> list[bytes]:
     )
 
 
+def _contents(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> list[bytes]:
+    """Unpack the manifest and the arrays, once it is known that there is room for them."""
+    sizes = {name: archive.getinfo(name).file_size for name in MAX_BYTES}
+    for name, size in sizes.items():
+        if size > MAX_BYTES[name]:
+            text = "The {name} in {path} unpacks to {size:,} bytes, above the limit of {limit:,}, "
+            text += "so save did not write it. Restore the file from a copy, or fit again."
+            fields = {"name": name, "path": str(path), "size": size, "limit": MAX_BYTES[name]}
+            raise InputError("too_large", text, **fields)
+    # Each member is held twice: as bytes, and as text or arrays.
+    check_memory(2 * sum(sizes.values()), _LESS_AT_A_TIME)
+    manifest, arrays = (_member(archive, name, size) for name, size in sizes.items())
+    n_values = sum(map(manifest.count, (b",", b"[", b"{")))
+    n_text_bytes = len(manifest) * (2 if manifest.isascii() else 8)
+    check_memory(n_text_bytes + _BYTES_A_VALUE * n_values + len(arrays), _LESS_AT_A_TIME)
+    return [manifest, arrays]
+
+
 def _member(archive: zipfile.ZipFile, name: str, limit: int) -> bytes:
-    """Read a block at a time, so that memory follows the real size and not the declared one."""
+    """Read at most `limit` bytes, a block at a time, so that a false size costs no memory."""
     info = archive.getinfo(name)
     if info.file_size > limit:
         raise ValueError(f"{name} declares {info.file_size:,} bytes, above the limit of {limit:,}")

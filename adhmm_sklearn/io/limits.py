@@ -20,12 +20,12 @@ def check_size(n_bytes: int, n_rows: int = 0) -> None:
             raise InputError("too_large", text, limit=limit, unit=unit)
 
 
-def check_memory(n_bytes: int) -> None:
+def check_memory(n_bytes: int, remedy: str = REMEDY) -> None:
     """Check that the process can have this much more memory."""
     if n_bytes > _SMALL_BYTES and n_bytes > (room := _room()):
         text = (
             "Reading the file would take about {need:.1f} GiB more, and the limit on memory leaves "
-            "{room:.1f} GiB. " + REMEDY
+            "{room:.1f} GiB. " + remedy
         )
         raise InputError("too_large", text, need=n_bytes / 2**30, room=max(room, 0) / 2**30)
 

@@ -176,7 +176,7 @@ def test_absurd_sizes_are_refused_before_they_are_allocated(path, version1):
     # In the directory, a member's size lies 22 bytes before its name.
     struct.pack_into("<I", content, content.rindex(b"manifest.json") - 22, 2**32 - 2)
     path.write_bytes(content)
-    with pytest.raises(ValueError, match="declares 4,294,967,294 bytes"):
+    with pytest.raises(ValueError, match="4,294,967,294 bytes, above the limit"):
         ActivityDrivenHMM.load(path)
 
 
