@@ -6,13 +6,14 @@ each kernel's name here carries a digest of every source that it could read.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
+from numba import NumbaError
 
 # The layers that have kernels. A kernel can read its own layer and those before it.
 _LAYERS = ("model", "inference", "learning")
@@ -21,20 +22,47 @@ _LAYERS = ("model", "inference", "learning")
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial loop at its first call, free of the GIL, and keep it on disk if possible."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _refuse_to_interpret
     digest = _digest(function.__module__.split(".")[1])
     function.__qualname__ += f"_{digest}"
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no writable folder
         return numba.njit(**options)(function)
-    if hasattr(compiled, "stats"):  # it is a plain function under NUMBA_DISABLE_JIT
-        _remove_stale(compiled.stats.cache_path, digest)
+    _remove_stale(compiled.stats.cache_path, digest)
+    _survive_a_bad_cache(compiled)
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function part of the kernels that call it."""
     return numba.njit(forceinline=True, error_model="numpy")(function)
+
+
+def _refuse_to_interpret(*_: Any, **__: Any) -> NoReturn:
+    raise ValueError(
+        "NUMBA_DISABLE_JIT is set, but adhmm_sklearn uses vector instructions that work only when "
+        "they are compiled. Unset that variable."
+    )
+
+
+def _survive_a_bad_cache(compiled: Any) -> None:
+    """Make a damaged cache or a full disk cost a compilation, where numba would raise."""
+    plain = compiled.compile
+
+    def compile_anyway(signature: Any) -> Any:
+        # Reading can fail and then writing. A kernel that could not be written stays in memory.
+        for _ in range(2):
+            try:
+                return plain(signature)
+            except NumbaError:
+                raise
+            except Exception:  # unpickling a damaged file can raise anything
+                _remove(Path(compiled.stats.cache_path).glob(f"*.{compiled.__qualname__}-*"))
+        return plain(signature)
+
+    compiled.compile = compile_anyway
 
 
 @cache
@@ -49,7 +77,10 @@ def _digest(layer: str) -> str:
 @cache
 def _remove_stale(folder: str, digest: str) -> None:
     """Delete the kernels of other sources, which would otherwise pile up with every upgrade."""
-    for path in Path(folder).glob("*.nb[ic]"):
-        if digest not in path.name:
-            with suppress(OSError):
-                path.unlink()
+    _remove(path for path in Path(folder).glob("*.nb[ic]") if digest not in path.name)
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
