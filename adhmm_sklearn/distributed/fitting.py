@@ -19,6 +19,7 @@ from adhmm_sklearn.estimator.coverage import Coverage, check_training
 from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Fit, structure_and_warm_start
 from adhmm_sklearn.estimator.settings import check_settings
+from adhmm_sklearn.estimator.threads import one_blas_thread
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import Message
@@ -65,7 +66,8 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
         parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
         job = Fit(model, DaskData(parts, structure), structure, previous)
         try:
-            model.__dict__.update(job.run(), n_features_in_=len(names))
+            with one_blas_thread():
+                model.__dict__.update(job.run(), n_features_in_=len(names))
         except ImpossibleError:
             start = shared(Parcel(job.starts[0]))
             reasons = total(task(_explain, part, start) for part in parts)
@@ -113,7 +115,7 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
     if frame.empty:
         return declared_symbols(frame["symbol"]) or 0
     with naming_rows_of(frame):
-        return read_rows(frame["symbol"]).n_symbols
+        return read_rows(frame[["symbol"]]).n_symbols
 
 
 def _prepare(frame: pd.DataFrame, like: Parcel) -> Parcel:

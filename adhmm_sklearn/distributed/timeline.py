@@ -20,11 +20,12 @@ from adhmm_sklearn.distributed.partition_job import Job, write_partition
 from adhmm_sklearn.distributed.read_log import read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.threads import one_blas_thread
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.errors import invalid_option
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.parallel import nobody, one_blas_thread, warn_of_failures
+from adhmm_sklearn.subjectwise.parallel import nobody, warn_of_failures
 from adhmm_sklearn.subjectwise.pipeline import prepare
 from adhmm_sklearn.subjectwise.plan import Plan, place_table
 from adhmm_sklearn.subjectwise.trainer import Trainer

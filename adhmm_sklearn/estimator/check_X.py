@@ -4,8 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.estimator.check_columns import as_integers, columns_of, declared_symbols, refuse
-from adhmm_sklearn.estimator.check_sequences import read_lengths, read_sequence_ids, read_weights
+from adhmm_sklearn.estimator.check_columns import (
+    as_integers,
+    columns_of,
+    declared_symbols,
+    noted_symbols,
+    refuse,
+)
+from adhmm_sklearn.estimator.check_sequences import (
+    as_weight_column,
+    read_lengths,
+    read_sequence_ids,
+    read_weights,
+)
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 
@@ -57,17 +68,18 @@ class Rows(NamedTuple):
         refuse(name, self.restore(values), self.restore(bad), reason)
 
 
-def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
+def read_rows(X: Any, lengths: Any = None, y: Any = None, sample_weight: Any = None) -> Rows:
     """Check and sort X. `y` is the second argument of fit or score, which may be `lengths`."""
     columns = columns_of(X)
     n_rows = len(columns["symbol"])
     if not n_rows:
         raise ValueError("X has no rows. It needs at least one.")
+    if sample_weight is not None:
+        columns["weight"] = as_weight_column(sample_weight, n_rows, "weight" in columns)
     declared = declared_symbols(columns["symbol"])
     symbols = as_integers("symbol", columns["symbol"], _SYMBOLS, MISSING, np.int32, MISSING)
-    sequence_ids, labels = read_sequence_ids(
-        columns.get("sequence"), read_lengths(n_rows, lengths, y)
-    )
+    lengths = read_lengths(n_rows, lengths, y, "sequence" in columns)
+    sequence_ids, labels = read_sequence_ids(columns.get("sequence"), lengths)
     weights = read_weights(columns.get("weight"), sequence_ids, len(labels))
     times, durations, known = (np.zeros(0, dtype) for dtype in ("int64", "int64", "int32"))
     if "time" in columns:
@@ -90,7 +102,8 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None) -> Rows:
         if len(sizes) > 1:
             times -= np.repeat(times[offsets[:-1]], sizes)
     sequences = Sequences(symbols, times, durations, known, offsets, weights)
-    rows = Rows(sequences, order, labels, declared or max(int(symbols.max()), 0), tuple(columns))
+    n_symbols = declared or max(int(symbols.max()), noted_symbols(X))
+    rows = Rows(sequences, order, labels, n_symbols, tuple(columns))
     if "time" in columns or durations.size:
         _check_times(rows)
     return rows

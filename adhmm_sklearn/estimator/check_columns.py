@@ -15,6 +15,8 @@ from adhmm_sklearn.messages.text import Rows
 
 POSITIONAL = ("symbol", "time", "sequence", "duration")
 NAMES = (*POSITIONAL, "state", "weight")
+# The key in a frame's `attrs` for M. Parquet keeps those, but not categories that are numbers.
+N_SYMBOLS = "adhmm_n_symbols"
 
 
 def columns_of(X: Any) -> dict[str, Any]:
@@ -181,3 +183,9 @@ def declared_symbols(values: Any) -> int | None:
                 "numbers from -1 up. EventBinner turns places into symbols."
             )
     return int(max([0, *categories]))
+
+
+def noted_symbols(X: Any) -> int:
+    """Read M from the `attrs` of a frame that a binner made, or give 0."""
+    noted = X.attrs.get(N_SYMBOLS) if isinstance(X, pd.DataFrame) else None
+    return noted if isinstance(noted, int) and 0 < noted < 2**31 else 0

@@ -13,9 +13,17 @@ from adhmm_sklearn.messages.text import Message
 _WEIGHTS = "A weight is 0 or between 1e-12 and 1e12, and the same in every row of a sequence."
 
 
-def read_lengths(n_rows: int, lengths: Any, y: Any) -> np.ndarray | None:
-    """Check `lengths`, which hmmlearn's users pass in the place of `y`."""
-    if y is not None:
+def read_lengths(n_rows: int, lengths: Any, y: Any, labelled: bool) -> np.ndarray | None:
+    """Check `lengths`, which hmmlearn's users pass in the place of `y`.
+
+    X is `labelled` if it has a sequence column, as it has after a binner. A pipeline then hands on
+    a `y` with a value for each event, whatever the number of steps.
+    """
+    if y is not None and labelled:
+        if _count_rows(y) != n_rows and _add_up_to(y, n_rows):
+            text = "X has a sequence column, so the second argument is an ignored y, not lengths."
+            warn_user(Message("ignored_y", text))
+    elif y is not None:
         n_given = _count_rows(y)
         if n_given != n_rows and lengths is not None:
             raise ValueError(
@@ -48,6 +56,13 @@ def read_lengths(n_rows: int, lengths: Any, y: Any) -> np.ndarray | None:
             "sequence column instead."
         )
     return sizes.astype(np.int64)
+
+
+def _add_up_to(values: Any, total: int) -> bool:
+    try:
+        return np.ndim(values) == 1 and bool(np.sum(values) == total)
+    except (TypeError, ValueError):
+        return False
 
 
 def _count_rows(y: Any) -> int:
@@ -84,6 +99,18 @@ def read_sequence_ids(
     if sequence_ids.min() < 0:
         refuse("sequence", column, sequence_ids < 0, "Every row needs the label of its sequence.")
     return sequence_ids, np.asarray(labels)
+
+
+def as_weight_column(sample_weight: Any, n_rows: int, has_column: bool) -> np.ndarray:
+    """Take scikit-learn's `sample_weight` as the weight column of X."""
+    if has_column:
+        raise ValueError("X has a weight column, so it takes no sample_weight. Pass only one.")
+    if (weights := np.asarray(sample_weight)).shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, but X has {n_rows} rows. Weights of events "
+            "do not carry over to steps: bin the log first, and give X a weight column."
+        )
+    return weights
 
 
 def read_weights(column: Any, sequence_ids: np.ndarray | None, n_sequences: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.parameters import Parameters
-from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
+from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError, Sequences
 
 IMPOSSIBLE_LATER = Message(
     "impossible",
@@ -26,9 +27,11 @@ IMPOSSIBLE_LATER = Message(
 _warned_of_time: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def prepare(model: Any, X: Any, lengths: Any, y: Any = None) -> tuple[Parameters, Rows]:
+def prepare(
+    model: Any, X: Any, lengths: Any, y: Any = None, sample_weight: Any = None
+) -> tuple[Parameters, Rows]:
     """Give a fitted model's parameters, and the rows of X checked against them."""
-    parameters, rows = parameters_of(model), read_rows(X, lengths, y)
+    parameters, rows = parameters_of(model), read_rows(X, lengths, y, sample_weight)
     check_ranges(rows, parameters)
     if model not in _warned_of_time and parameters.varies:
         warn_if_no_time(model, rows.columns)
@@ -122,14 +125,44 @@ def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool) -> Me
     if message := _inactive_sighting(rows, parameters):
         return message
     counted = (rows.sequences.weights > 0) | (not weighted)
-    if not (found := first_impossible(parameters, rows.sequences.select(counted))):
+    sequences = rows.sequences.select(counted)
+    if not (found := first_impossible(parameters, sequences)):
         return None
     sequence, time = int(np.flatnonzero(counted)[found[0]]), found[1]
+    if (still := _last_still_step(parameters, sequences, found)) is not None:
+        text = (
+            "In X, {sequence} is impossible: it needs a move before time {time}, but "
+            "transition_activity is 0 when that could happen, last at time {still} (phase "
+            "{phase}). Keep that curve above 0, or check its phase: a move takes the activity of "
+            "the step that it leaves."
+        )
+        when = {"time": time, "still": still, "phase": still % parameters.period}
+        return Message("impossible", text, sequence=rows.label(sequence), **when)
     labels = " the known states in the state column," if rows.sequences.known.size else ""
     labels += " the closures," if parameters.closures else ""
     text = (
         "In X, {sequence} is impossible under the model: no path explains it as far as time "
-        "{time}. Check{labels} the masks, the activity curves, and any rates or starts of 0; a fit "
-        "with prior_strength > 0 leaves none of those."
+        "{time}. Check{labels} the masks, the activity curves, and any rates or starts of 0, "
+        "whether you gave them or a fit with prior_strength=0 left them."
     )
     return Message("impossible", text, sequence=rows.label(sequence), time=time, labels=labels)
+
+
+def _last_still_step(
+    parameters: Parameters, sequences: Sequences, failure: tuple[int, int]
+) -> int | None:
+    """If zeros of f are what rules a sequence out, give the last time with one before it fails."""
+    moves, slight = parameters.transition, 1e-6
+    still = (moves.activity == 0).any(axis=1)
+    if not still.any():
+        return None
+    mute = moves.peaks == 0  # such a state has no rates either
+    eased = replace(
+        moves,
+        activity=np.maximum(moves.activity, slight * np.where(mute, 1, moves.peaks)),
+        rates=np.where(mute[moves.pattern.rows], slight, moves.rates),
+    )
+    if first_impossible(parameters._replace(transition=eased), sequences) == failure:
+        return None
+    previous = int(failure[1]) - 1
+    return previous - int(((previous - np.flatnonzero(still)) % len(still)).min())

@@ -100,6 +100,8 @@ class Fit:
         self.objective = self._objective(data_counts)
         starts = [self._warm_start(warm)] if warm else self._cold_starts(data_counts)
         self.starts = [self.objective.conform(start) for start in starts]
+        if not warm:
+            self._warn_of_lost_values(starts[0])
 
     def run(self) -> dict[str, Any]:
         """Run EM from every start, warn of trouble, and give the fitted attributes."""
@@ -187,6 +189,25 @@ class Fit:
             *(random_start(like, rng)._replace(**frozen) for _ in range(1, model.n_init)),
         ]
 
+    def _warn_of_lost_values(self, start: Parameters) -> None:
+        """Warn of attributes that `params` seems to protect, but that a new start replaces."""
+        values = {
+            name: each.pattern.matrix(each.rates, as_sparse=True)
+            for name, each in start.channels.items()
+            if name not in self.fitted
+        }
+        if "startprob" not in self.fitted:
+            values["startprob"] = start.startprob
+        for field, new in values.items():
+            name = field if field == "startprob" else f"{field}_rates"
+            old, init = getattr(self.model, f"{name}_", None), getattr(self.model, f"{name}_init")
+            if old is not None and init is None and _differ(old, new):
+                text = (
+                    "{name}_ is left out of params, but fit replaces it all the same. To keep its "
+                    "values, pass them as {name}_init, or set warm_start=True."
+                )
+                warn_user(Message("replaced", text, name=name))
+
     def _warm_start(self, previous: Parameters) -> Parameters:
         like = self.structure
         if previous.emission.pattern.shape != like.emission.pattern.shape:
@@ -237,6 +258,16 @@ class Fit:
             counts = run.statistics.channels[name]
             attributes["n_curve_parameters_"] += m_step.curve_dof(channel, counts)
         return attributes
+
+
+def _differ(old: Any, new: Any) -> bool:
+    try:
+        old, new = (
+            sparse.csr_array(v if sparse.issparse(v) else np.atleast_2d(v)) for v in (old, new)
+        )
+        return old.shape != new.shape or abs(old - new).max() > 1e-12
+    except (TypeError, ValueError):  # what was set by hand is no array of numbers
+        return True
 
 
 def _warn_of_sink(run: Run) -> None:

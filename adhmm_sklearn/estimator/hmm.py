@@ -23,6 +23,8 @@ from adhmm_sklearn.estimator.parameters import (
 )
 from adhmm_sklearn.estimator.results import FitCheck, Forecast, StandardErrors
 from adhmm_sklearn.estimator.settings import check_choice, check_count, check_settings, check_size
+from adhmm_sklearn.estimator.state_order import with_sorted_states
+from adhmm_sklearn.estimator.threads import one_blas_thread
 from adhmm_sklearn.inference import marginals, predictive_check, sampling, stationary
 from adhmm_sklearn.inference.e_step import PreparedSequences
 
@@ -232,7 +234,7 @@ class ActivityDrivenHMM(BaseHMM):
             The columns are `symbol` (-1 or NaN missing, 0 silence, 1 to M), `time`, `sequence`
             and `duration`. A data frame names those it has, and may add `state` and `weight`.
         y : ignored
-            Unless it is shorter than X, in which case it is `lengths`.
+            Unless it is shorter than an X with no `sequence` column: then it is `lengths`.
         lengths : array-like of shape (n_sequences,), optional
             The rows in each sequence, in place of a `sequence` column.
 
@@ -245,12 +247,21 @@ class ActivityDrivenHMM(BaseHMM):
         structure, previous = fitting.structure_and_warm_start(self, rows.n_symbols)
         check_ranges(rows, structure)
         check_training(self, Coverage.of(rows.sequences), rows.columns, structure)
-        fit = fitting.Fit(self, PreparedSequences(rows.sequences, structure), structure, previous)
-        with explained(self, rows, fit.starts[0], weighted=True):
-            self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
+        data = PreparedSequences(rows.sequences, structure)
+        with one_blas_thread():
+            fit = fitting.Fit(self, data, structure, previous)
+            with explained(self, rows, fit.starts[0], weighted=True):
+                self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
         return self
 
-    def score(self, X: Any, y: Any = None, *, lengths: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        lengths: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
         """Compute the total log-likelihood.
 
         Parameters
@@ -258,15 +269,17 @@ class ActivityDrivenHMM(BaseHMM):
         X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or data frame
             As in `fit`.
         y : ignored
-            Unless it is shorter than X, in which case it is `lengths`.
+            As in `fit`.
         lengths : array-like of shape (n_sequences,), optional
+        sample_weight : array-like of shape (n_rows,), optional
+            In place of a `weight` column, and like it the same in every row of a sequence.
 
         Returns
         -------
         float
             Each sequence counts by its weight. ``-inf`` if X is impossible.
         """
-        return results.score(self, *prepare(self, X, lengths, y))
+        return results.score(self, *prepare(self, X, lengths, y, sample_weight))
 
     def score_samples(self, X: Any, lengths: ArrayLike | None = None) -> tuple[float, np.ndarray]:
         """Compute the log-likelihood and the posterior of each state at each row.
@@ -497,6 +510,19 @@ class ActivityDrivenHMM(BaseHMM):
         check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
         return FitCheck(*predictive_check.compare(parameters, rows.sequences, n_replicates, rng))
 
+    def sort_states(self) -> Self:
+        """Give a copy whose states are in one order, whichever start the fit came from.
+
+        States go by the symbol that they emit most, then by its chance, highest first. Those that
+        emit nothing come last. Masks, curves, priors and closures follow them, but a `state`
+        column of X keeps the old numbers.
+
+        Returns
+        -------
+        ActivityDrivenHMM
+        """
+        return with_sorted_states(self)
+
     def transmat_at(self, t: int) -> np.ndarray:
         """Give the probabilities of going from time t to t + 1, of shape (N, N)."""
         return probabilities(self, "transition", check_count("t", t, None))
@@ -532,6 +558,11 @@ class ActivityDrivenHMM(BaseHMM):
         """Read a model that `save` wrote."""
         with container.reading(path, storage.KIND) as manifest:
             return storage.rebuild(cls, manifest["model"])
+
+    def __dir__(self) -> list[str]:
+        # Notebooks read every attribute that is listed, and these two would make a model dense.
+        names = set(object.__dir__(self)) - {"transmat_", "emissionprob_"}
+        return [name for name in names if hasattr(self, name)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(storage.completed(state))

@@ -10,8 +10,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from adhmm_sklearn.estimator.check_columns import N_SYMBOLS
 from adhmm_sklearn.events.binning import BinnedLog, Options
 from adhmm_sklearn.events.clock import DAY, Clock
+from adhmm_sklearn.events.containers import check_container, in_container
 from adhmm_sklearn.events.places import choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.states import StateSpace
@@ -25,7 +27,7 @@ from adhmm_sklearn.messages.notices import notice, warn
 from adhmm_sklearn.model.sequences import MISSING
 
 
-class EventBinner(TransformerMixin, BaseEstimator):
+class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Turn a log of (subject, time, place) into X: one symbol for each step of each record.
 
     A record runs from a subject's first sighting to the last, and its steps without an event are
@@ -86,6 +88,8 @@ class EventBinner(TransformerMixin, BaseEstimator):
     report_ : BinningReport
         What was merged, folded, split or skipped in the fitted log.
     """
+
+    _container: str | None = None  # from `set_output`
 
     def __init__(
         self,
@@ -154,13 +158,22 @@ class EventBinner(TransformerMixin, BaseEstimator):
         """
         binned = bin_as_fitted(self, X)
         warn(describe(binned, self.places_).notices)
-        return build_rows(binned, self.places_, self.compact)
+        return self._rows(binned)
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit and transform in one pass over the log."""
         binned = fit_binner(self, X)
         warn(self.report_.notices)
-        return build_rows(binned, self.places_, self.compact)
+        return self._rows(binned)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose whether X is a "pandas" frame, the "default", or a "polars" one.
+
+        In polars, `symbol` is an Enum of the numbers as text. None leaves the choice as it is.
+        """
+        if transform is not None:
+            self._container = check_container(transform)
+        return self
 
     def report(self, log: Any) -> BinningReport:
         """Tell what `transform` merges, folds, splits or skips in a log, without warnings."""
@@ -193,7 +206,8 @@ class EventBinner(TransformerMixin, BaseEstimator):
         X : DataFrame
             Any rows of the output of `transform`.
         states : array-like of shape (rows,) or (rows, M)
-            The output of `predict` or `predict_proba`, where state i is ``places_[i]``.
+            The output of `predict` or `predict_proba`, where state i is ``places_[i]``. States that
+            contradict X's sightings give a warning or, if they mostly do at a place, an error.
 
         Returns
         -------
@@ -223,6 +237,14 @@ class EventBinner(TransformerMixin, BaseEstimator):
         tags.input_tags.string = tags.input_tags.categorical = tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = []
         return tags
+
+    def __sklearn_clone__(self) -> Self:
+        return super().__sklearn_clone__().set_output(transform=self._container)
+
+    def _rows(self, binned: BinnedLog) -> Any:
+        X = build_rows(binned, self.places_, self.compact)
+        X.attrs[N_SYMBOLS] = len(self.places_)
+        return in_container(X, self._container)
 
 
 def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:

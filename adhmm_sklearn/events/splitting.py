@@ -44,7 +44,8 @@ class EventTimeSplit(BaseCrossValidator):
         """Yield the positions of the training and test rows of the log X.
 
         Rows that the binner skips are in neither, nor are those that begin in a step of a training
-        stay. `y` and `groups` are ignored.
+        stay. Training rows come in order of time, so that `learning_curve`, which takes the first
+        of them, invents no silence. `y` and `groups` are ignored.
         """
         check_count("n_splits", self.n_splits)
         if self.binner.windows is not None:
@@ -67,9 +68,10 @@ class EventTimeSplit(BaseCrossValidator):
             raise InputError("too_few_sightings", text, n=self.n_splits + 1, option=option)
         rows = records.log.rows[records.heard]
         row_blocks = blocks[np.searchsorted(seen, records.keys[records.heard])]
+        by_time = np.argsort(records.clock.unpack(records.keys[records.heard])[1], kind="stable")
         for block in range(1, self.n_splits + 1):
             train, test = row_blocks < block, row_blocks == block
-            yield rows[train], rows[test & _after_stays(records, train)]
+            yield rows[by_time[train[by_time]]], rows[test & _after_stays(records, train)]
 
 
 def _after_stays(records: BinnedLog, train: np.ndarray) -> np.ndarray:

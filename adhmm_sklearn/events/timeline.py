@@ -5,17 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.estimator.check_columns import columns_of
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.sequences import subjects_of
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.table import column, column_names
+from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import Message, quote
+
+# A model may take a stray sighting for a misreading, but hardly most of so many at one place.
+_MANY_SIGHTINGS = 5
 
 
 def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataFrame:
     """Build the frame that `EventBinner.timeline` describes."""
     subjects, steps, observed = subjects_of(X), _steps(X), is_observed(X)
     labels, probabilities = _choose_labels(states, len(steps), space)
+    _check_against_sightings(labels, symbol_column(X), space)
     columns = {
         "subject": subjects,
         "time": clock.start_of(steps),
@@ -40,6 +48,8 @@ def is_observed(X: Any) -> np.ndarray:
 def symbol_column(X: Any) -> np.ndarray:
     """Give the symbols as plain integers, with -1 for NaN."""
     symbols = np.asarray(_column(X, "symbol"))
+    if symbols.dtype.kind == "O" and not isinstance(X, pd.DataFrame):  # a polars Enum
+        symbols = np.asarray(columns_of(X["symbol"])["symbol"])
     if symbols.dtype.kind not in "iuf":
         raise ValueError(f"X's symbols must be numbers, not {symbols.dtype}.")
     return np.nan_to_num(symbols, nan=-1).astype(np.int64, copy=False)
@@ -84,3 +94,22 @@ def _choose_labels(
             f"0 to {n_states - 1}."
         )
     return space.label_of_state[values.astype(np.intp)], None
+
+
+def _check_against_sightings(labels: np.ndarray, symbols: np.ndarray, space: StateSpace) -> None:
+    """Notice states that are not the places, as those of a model with general emissions."""
+    seen = (symbols > 0) & (symbols <= len(space.places))
+    places = symbols[seen] - 1
+    n_seen, n_wrong = np.bincount(places), np.bincount(places, labels[seen] != places)
+    if not n_wrong.any():
+        return
+    overruled = (n_seen >= _MANY_SIGHTINGS) & (2 * n_wrong > n_seen)
+    worst = np.argmax(n_wrong * overruled if overruled.any() else n_wrong)
+    text = (
+        "The states put {n:,.0f} of the {total:,} sightings at {place} somewhere else, so state i "
+        "may not be places_[i]. Fit without n_components, which gives each place its own state."
+    )
+    fields = {"n": n_wrong[worst], "total": n_seen[worst], "place": quote(space.places[worst])}
+    if overruled.any():
+        raise InputError("states_not_places", text, **fields)
+    warn_user(Message("states_not_places", text, **fields))

@@ -65,6 +65,10 @@ class CurvePrior:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
         events, nulls = _by_state(counts)
         point = start = self._point(channel.activity, channel.totals)
+        if 1 - start.totals.max() < ROUNDING:
+            # Counts so slight that the rates were rounded to their bound would make the start's
+            # value -inf, and so every step acceptable.
+            nulls = nulls * (1 - start.activity * start.totals[:, None] >= ROUNDING)
         for _ in range(_MAX_NEWTON_STEPS):
             peaks = point.activity.argmax(axis=1)
             step = self._newton(point, peaks, events, nulls, freedom).step()

@@ -6,6 +6,7 @@ Where there are destination curves, the shares and those curves come from `desti
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from adhmm_sklearn.learning.curves import CurvePrior
 from adhmm_sklearn.learning.destinations import DestinationPrior, best_shares
 from adhmm_sklearn.learning.newton import FreeTotals
 from adhmm_sklearn.learning.rate_solver import best_totals
-from adhmm_sklearn.model.parameters import Channel, Parameters
+from adhmm_sklearn.model.parameters import ROUNDING, Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
 _TINY = np.finfo(float).tiny
+# However much the data outweigh a prior, it leaves this chance of a stay or of silence.
+_LEAST_NULL_PROB = 10 * ROUNDING
 
 
 def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None = None) -> Counts:
@@ -59,7 +62,7 @@ class ChannelMStep:
             if channel.destinations:
                 by_entry = best_shares(channel, of_data, self.pseudo_shares)
             informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
-            totals = self._hold(channel, best_totals(channel, counts, self.tied))
+            totals = self._constrain(channel, best_totals(channel, counts, self.tied))
             channel = channel.with_totals(totals, np.where(informed, by_entry, channel.rates))
         if self.curves:
             channel = self.curves.improve(channel, counts, self._freedom(channel))
@@ -81,7 +84,7 @@ class ChannelMStep:
             # The mean is capped, as it can pass the bound, at which silence would be impossible.
             highest = (totals * channel.peaks).max() * self.bounds(channel)
             totals = np.minimum(totals[channel.live].mean(), highest)
-        totals = self._hold(channel, np.minimum(totals, self.bounds(channel)))
+        totals = self._constrain(channel, np.minimum(totals, self.bounds(channel)))
         return channel.with_totals(totals, channel.rates)
 
     def bounds(self, channel: Channel) -> np.ndarray:
@@ -119,9 +122,15 @@ class ChannelMStep:
             count += self.curves.degrees_of_freedom(channel, counts + self.prior, freedom)
         return count
 
-    def _hold(self, channel: Channel, totals: np.ndarray) -> np.ndarray:
-        free = np.isnan(self.held)
-        return totals if free.all() else np.where(free, totals, self.held * self.bounds(channel))
+    def _constrain(self, channel: Channel, totals: np.ndarray) -> np.ndarray:
+        """Put in the held totals, and keep off a bound that only rounding would reach."""
+        bounds = self.bounds(channel)
+        totals = np.where(np.isnan(self.held), totals, self.held * bounds)
+        return np.minimum(totals, bounds * self._ceiling)
+
+    @cached_property
+    def _ceiling(self) -> np.ndarray | float:
+        return 1 - _LEAST_NULL_PROB * self.prior.null_counts.any(axis=None if self.tied else 0)
 
     def _freedom(self, channel: Channel) -> FreeTotals:
         separate = channel.live & np.isnan(self.held) & (self.fitted and not self.tied)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import normalize
 
@@ -15,7 +16,6 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.fitting import generator
 from adhmm_sklearn.estimator.settings import check_count
-from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
@@ -91,15 +91,21 @@ class RecoveryScorer:
         return found.drop(columns=["duration", "state"], errors="ignore").astype({"symbol": int})
 
     def _prepare(self, estimator: Any, X: Any) -> tuple[pd.DataFrame, _Guesser]:
-        if isinstance(estimator, SubjectwiseHMM):
-            return self._prepare_subjects(estimator, X)
-
-        has_other = False
+        if isinstance(estimator, FrozenEstimator):  # which no fit may change
+            return replace(self, refit=False)._prepare(estimator.estimator, X)
+        other = 0
         if isinstance(estimator, Pipeline):
             front, estimator = estimator[:-1], estimator[-1]
-            has_other = any(isinstance(step, EventBinner) for _, step in front.steps)
             if front.steps:
-                X = clone(front).fit_transform(X) if self.refit else front.transform(X)
+                front = clone(front) if self.refit else front
+                X = front.fit_transform(X) if self.refit else front.transform(X)
+            # By its attribute, since a binner may be wrapped, as in FrozenEstimator.
+            other = max((len(getattr(step, "places_", ())) for _, step in front.steps), default=0)
+        if isinstance(estimator, SubjectwiseHMM):
+            return self._prepare_subjects(estimator, X)
+        refit = self.refit and not isinstance(estimator, FrozenEstimator)
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
         if not isinstance(estimator, ActivityDrivenHMM):
             raise ValueError(
                 "RecoveryScorer takes an ActivityDrivenHMM, a Pipeline that ends in one, or a "
@@ -107,8 +113,8 @@ class RecoveryScorer:
             )
 
         def guess(visible: pd.DataFrame, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            model = clone(estimator).fit(visible) if self.refit else estimator
-            return _guess(model, visible, hidden, has_other)
+            model = clone(estimator).fit(visible) if refit else estimator
+            return _guess(model, visible, hidden, other)
 
         return _as_frame(X), guess
 
@@ -128,7 +134,9 @@ class RecoveryScorer:
                     hidden[rows_of],
                     symbols_of(list(track.space.places), cohort.places),
                 )
-                own, probabilities[rows_of[asked]] = _guess(track.model, track.X, asked, True)
+                own, probabilities[rows_of[asked]] = _guess(
+                    track.model, track.X, asked, len(symbols)
+                )
                 guesses[rows_of[asked]] = np.append(0, symbols)[own]
             return guesses[hidden], probabilities[hidden]
 
@@ -152,11 +160,12 @@ def _as_frame(X: Any) -> pd.DataFrame:
 
 
 def _guess(
-    model: ActivityDrivenHMM, rows: pd.DataFrame, hidden: np.ndarray, has_other: bool
+    model: ActivityDrivenHMM, rows: pd.DataFrame, hidden: np.ndarray, other: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Guess the hidden rows' symbols, with 0 in the place of the symbol `other`."""
     # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.
     shares = normalize(sparse.csr_array(model.emission_rates_, dtype=float), norm="l1")
     chances = model.predict_proba(rows)[hidden] @ shares
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)  # given that it was heard
     symbols = chances.argmax(axis=1) + 1
-    return np.where(has_other & (symbols == chances.shape[1]), 0, symbols), chances.max(axis=1)
+    return np.where(symbols == other, 0, symbols), chances.max(axis=1)

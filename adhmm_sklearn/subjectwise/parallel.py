@@ -2,11 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from typing import Any, cast
 
 from sklearn.utils.parallel import Parallel, delayed
-from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.messages.caller import warn_user
@@ -16,11 +14,6 @@ from adhmm_sklearn.messages.text import Message, quote, some
 
 class SubjectWarning(UserWarning):
     """Some subjects were left out, or had places folded into "other"."""
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread. On a subject's small matrices, more can be many times slower."""
-    return threadpool_limits(1, "blas")
 
 
 def for_each_subject(

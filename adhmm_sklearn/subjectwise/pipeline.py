@@ -14,6 +14,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.threads import one_blas_thread
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import fit_binner
 from adhmm_sklearn.events.clock import Clock
@@ -27,7 +28,6 @@ from adhmm_sklearn.subjectwise.models import EVERYONE, Models
 from adhmm_sklearn.subjectwise.parallel import (
     for_each_subject,
     nobody,
-    one_blas_thread,
     warn_of_failures,
 )
 from adhmm_sklearn.subjectwise.plan import Plan, place_table

@@ -115,7 +115,10 @@ def test_clock_changes_keep_noon_at_noon(log_of, day, missing, tz):
     assert (X["time"][X["symbol"] == 1] % 24).tolist() == [12, 12, 12]
     assert X["time"].diff().dropna().tolist() == [1] * 48
     assert X.index[X["symbol"] == -1].tolist() == missing
-    assert X.index.difference(binner.timeline(X, [0] * 49).index).tolist() == missing
+    assert (
+        X.index.difference(binner.timeline(X, X["symbol"].astype(int).clip(1) - 1).index).tolist()
+        == missing
+    )
 
 
 def test_the_repeated_hour_shares_its_steps(log_of, step_of):
