@@ -4,7 +4,6 @@ import threading
 import uuid
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,6 +13,7 @@ import pyarrow.parquet as pq
 from adhmm_sklearn.distributed.backend import Parcel
 from adhmm_sklearn.distributed.cohorts import records_of
 from adhmm_sklearn.distributed.notices import Notices
+from adhmm_sklearn.distributed.output_path import Location, check_shared
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise.calibration import Calibration
@@ -77,8 +77,9 @@ class Job:
         return pa.table(columns)
 
 
-def write_partition(part: Parcel, job: Job, folder: Path, file_name: str) -> Done:
+def write_partition(part: Parcel, job: Job, folder: Location, file_name: str) -> Done:
     """Write a partition's file in the folder of each table that has rows by subject."""
+    check_shared(folder.parent)
     done = Done(0, 0, [], Notices(), Sums(job.clock, job.request))
     files: dict[str, _File] = {}
     with ExitStack() as stack:
@@ -100,15 +101,16 @@ def write_partition(part: Parcel, job: Job, folder: Path, file_name: str) -> Don
         for file in files.values():
             file.flush()
     for name, file in files.items():
-        file.draft.replace(folder / name / file_name)
+        file.draft.move_to(folder / name / file_name)
     return done
 
 
 class _File:
     """A Parquet file in large row groups. If its worker dies, it stays outside the tables."""
 
-    def __init__(self, draft: Path, schema: pa.Schema, stack: ExitStack) -> None:
-        self.draft, self._writer = draft, stack.enter_context(pq.ParquetWriter(draft, schema))
+    def __init__(self, draft: Location, schema: pa.Schema, stack: ExitStack) -> None:
+        self.draft, file = draft, stack.enter_context(draft.create())
+        self._writer = stack.enter_context(pq.ParquetWriter(file, schema))
         self._waiting: list[pa.Table] = []
         self._n_waiting = 0
 

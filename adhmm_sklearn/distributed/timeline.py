@@ -1,10 +1,8 @@
 """The per-subject job, from a Parquet event log to a Parquet timeline and its tables."""
 
 import os
-import tempfile
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.dataframe as dd
@@ -16,6 +14,7 @@ from adhmm_sklearn.distributed.cohorts import (
     learn_population,
     take_survey,
 )
+from adhmm_sklearn.distributed.output_path import new_folder, scratch_beside
 from adhmm_sklearn.distributed.partition_job import Job, write_partition
 from adhmm_sklearn.distributed.read_log import read_log
 from adhmm_sklearn.distributed.tasks import shared, task, total
@@ -79,7 +78,7 @@ def write_timeline(
     log : path-like or dask.dataframe.DataFrame
         A Parquet file or folder of events, in any order.
     path : path-like
-        A new folder, on a file system that the workers share. It appears only when it is complete.
+        A new folder, by path or fsspec URL, that the workers share. It appears only at the end.
         Each subject's rows are in one file, in order of time, and `place` is text.
     population : ActivityDrivenHMM, optional
         As in `SubjectwiseHMM.fit`. By default it is learned from all subjects, with `fit`.
@@ -136,12 +135,9 @@ def _run(
     if not isinstance(model, SubjectwiseHMM):
         raise ValueError(f"model must be a SubjectwiseHMM, but is a {type(model).__name__}.")
     plan = Plan.of(model)
-    target = Path(path).absolute()
-    if os.path.lexists(target):
-        raise ValueError(f"{target} exists already. Remove it, or name a new folder.")
-    target.parent.mkdir(parents=True, exist_ok=True)
+    target = new_folder(path)
 
-    with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as scratch:
+    with scratch_beside(target) as scratch:
         events = read_log(log, Options.of(plan.binner))
         parts, counts = bin_partitions(events, plan)
         (events.notices + counts.notices).warn()
@@ -152,9 +148,9 @@ def _run(
         with one_blas_thread():
             trainer, choice = prepare(trainer, survey, learn, clock)
 
-        folder = Path(scratch, "tables")
+        folder = scratch / "tables"
         for name in names:
-            (folder / name).mkdir(parents=True)
+            (folder / name).make_folder()
         job = Job(trainer, choice.calibration, clock, events.subject_type, names, request)
         sent, digits = shared(job), len(str(len(parts)))
         done = total(
@@ -170,11 +166,12 @@ def _run(
         if not done.n_subjects:
             raise nobody("fitted", dict(done.failures))
         for name, frame in done.sums.tables():
-            pq.write_table(job.to_arrow(frame), folder / name / "part.0.parquet")
+            with (folder / name / "part.0.parquet").create() as file:
+                pq.write_table(job.to_arrow(frame), file)
         # Before the folder appears, in case warnings are errors.
         done.notices.warn()
         warn_of_failures(dict(done.failures))
-        (folder / only).rename(target)
+        (folder / only).publish_as(target)
     report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), trainer.population)
     report.check, report.verdict = choice.check, choice.verdict
     if not only:

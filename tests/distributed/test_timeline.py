@@ -216,7 +216,7 @@ def test_a_job_that_breaks_leaves_nothing(cut, log, out, monkeypatch):
 
     def write_and_break(events, job, folder, file_name):
         write(events, job, folder, file_name)
-        assert (folder / "timeline" / file_name).exists()
+        assert folder.fs.exists((folder / "timeline" / file_name).path)
         assert not out.exists()
         raise OSError("disk full")
 
