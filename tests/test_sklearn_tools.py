@@ -196,6 +196,15 @@ def test_a_sample_weight_counts_or_is_refused(routing):
         clone(model).fit(X, sample_weight=np.ones(len(X)))
 
 
+def test_subjectwise_ends_a_pipeline_and_takes_no_weights(routing):
+    model = CASES["subjectwise"][0]
+    pipeline = clone(make_pipeline(FunctionTransformer(), model)).fit(LOG)
+    assert pipeline.score(LOG) == clone(model).fit(LOG).score(LOG)
+    assert RecoveryScorer(n_folds=2)(pipeline, LOG) == RecoveryScorer(n_folds=2)(model, LOG)
+    with pytest.raises(ValueError, match="cannot be weighted"):
+        pipeline[-1].score(LOG, sample_weight=np.ones(len(LOG)))
+
+
 @pytest.mark.parametrize("globally", [False, True])
 @pytest.mark.parametrize("container", ["pandas", "polars"])
 @each_case

@@ -258,8 +258,16 @@ class SubjectwiseHMM(BaseEstimator):
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table("occupancy", X, min_subjects=min_subjects, **options)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model."""
+    def score(self, X: Any, y: Any = None, *, sample_weight: None = None) -> float:
+        """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model.
+
+        `sample_weight` must be None. It is here since a pipeline that routes metadata passes it.
+        """
+        if sample_weight is not None:
+            raise ValueError(
+                "Events cannot be weighted. To weigh subjects, score each of estimators_ on its X "
+                "from bin."
+            )
         cohort, tracks = self._tracks(X)
         if len(tracks) < len(cohort.records):
             return -np.inf
