@@ -16,8 +16,8 @@ MAP_SIZE = (7, 5)
 MAX_ARROWS = 20
 _MAX_NAMES = 15
 _KM_PER_DEGREE = 111.2
-# An arrow under this share of the largest would be mostly noise.
-_LEAST_SHARE = 0.02
+# An arrow for fewer moves, or for under this share of the largest, would be mostly noise.
+_LEAST_MOVES, _LEAST_SHARE = 0.5, 0.02
 # Places nearer than this many points cannot be told apart, by an arrow or by their names.
 _NEAR = 8
 # Of circles, in square points. A place with the least is named only if it has an arrow.
@@ -27,9 +27,9 @@ _LEAST_AREA, _MOST_AREA = 5, 400
 class MapDisplay:
     """A circle for each place, whose area is the time spent there, and arrows for the main moves.
 
-    An arrow is wider the more moves it stands for, and is left out if it is too short to see.
-    What has no coordinates is not drawn, so neither is `away`. North is up, and the scale is
-    true at the middle latitude.
+    An arrow is wider the more moves it stands for. It is left out if it is too short to see, or
+    stands for under half a move. What has no coordinates is not drawn, so neither is `away`.
+    North is up, and the scale is true at the middle latitude.
 
     Parameters
     ----------
@@ -90,7 +90,7 @@ class MapDisplay:
         points[["u", "v"]] = ax.transData.transform(points[["x", "y"]]) * 72 / ax.figure.dpi
         self.arrows_ = self._draw_arrows(ax, points)
         ends = points.index.isin([end for pair in self.arrows_ for end in pair])
-        _name(ax, points[ends | (points["area"] > _LEAST_AREA)].iloc[:_MAX_NAMES])
+        _name(ax, points[ends | (points["area"] > _LEAST_AREA)])
         return self
 
     def _points(self) -> pd.DataFrame:
@@ -115,7 +115,7 @@ class MapDisplay:
         ends = ["origin", "destination"]
         flows = self.flows[self.flows[ends].isin(list(points.index)).all(axis=1)]
         moves = flows.groupby(ends, sort=False, observed=True)["moves"].sum()
-        moves = moves[(moves > 0) & (moves >= _LEAST_SHARE * moves.max())]
+        moves = moves[(moves >= _LEAST_MOVES) & (moves >= _LEAST_SHARE * moves.max())]
         spots = dict(zip(points.index, points.itertuples(), strict=True))
         arrows: dict[tuple[Any, Any], Any] = {}
         for pair, share in (moves / moves.max()).sort_values(ascending=False).items():
@@ -181,6 +181,8 @@ def _name(ax: Axes, points: pd.DataFrame) -> None:
     named: list[Any] = []
     taken: list[Any] = []
     for spot in points.itertuples():
+        if len(named) == _MAX_NAMES:
+            break
         if any(_distance(spot, other) < _NEAR for other in named):
             continue
         # Outwards first, since arrows mostly leave towards the middle.

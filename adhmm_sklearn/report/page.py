@@ -6,6 +6,7 @@
 import base64
 import importlib
 import warnings
+from math import isnan
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -78,7 +79,7 @@ def _percent(share: float) -> str:
     """Round a share, but never to none or to all."""
     if 0 < share < 0.005 or 0.995 <= share < 1 - 1e-9:
         return "<1%" if share < 0.5 else ">99%"
-    return f"{share:.0%}" if share == share else ""
+    return "" if isnan(share) else f"{share:.0%}"
 
 
 def _number(value: float) -> str:

@@ -187,6 +187,7 @@ def test_a_map_across_the_date_line_keeps_its_proportions():
     assert list(display.arrows_) == [(a, b), (b, a)]
     assert {a, b} <= set(texts(display.ax_.texts))
     assert list(MapDisplay(places, residency, flows, n_moves=1).plot().arrows_) == [(a, b)]
+    assert MapDisplay(places, residency, flows.assign(moves=0.1)).plot().arrows_ == {}
     with pytest.raises(ValueError, match="same labels"):
         MapDisplay(places.assign(place=[1, 2, 3]), residency, flows).plot()
 
