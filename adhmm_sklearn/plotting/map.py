@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import ArrowStyle, FancyArrowPatch
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
 
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.plotting import canvas
@@ -201,6 +202,7 @@ def _name(ax: Axes, points: pd.DataFrame) -> None:
             box = text.get_window_extent()
             if not box.count_overlaps(taken):
                 named.append(spot)
-                taken.append(box)
+                circle = Bbox([(spot.u, spot.v)] * 2).padded(spot.area**0.5 / 2)
+                taken += [box, Bbox(circle.get_points() * ax.figure.dpi / 72)]
                 break
             text.remove()
