@@ -35,7 +35,7 @@ def misplaced(found, true):
 
 
 def most_nights(rows):
-    """Give each subject's place with most rows from 0:00 to 6:00, or NaN if it has none."""
+    """Give each subject's place with most rows from 0:00 to 6:00, if it has any."""
     nights = rows[rows["time"].dt.hour < 6]
     return nights.groupby("subject")["place"].agg(lambda places: places.mode()[0])
 
@@ -95,12 +95,20 @@ def errors(model, log, truth, case):
     return figures
 
 
-def held(table, true, value, least):
-    """Among rows of at least some expected size: the share that hold the truth, and the rows."""
-    rows = table.set_index(true.index.names)
-    rows = rows[rows[value] >= least]
+def held(table, true, value):
+    """Measure the rows in which at least 1 is expected.
+
+    `widen` is the factor on each arm of the intervals that would make them hold at their level.
+    """
+    rows = table[table[value] >= 1].set_index(true.index.names)
     actual = true.reindex(rows.index, fill_value=0)
-    return actual.between(rows["low"] - 1e-9, rows["high"] + 1e-9).mean(), len(rows)
+    error = actual - rows[value]
+    arms = rows["high"].where(error > 0, rows["low"]) - rows[value]
+    return {
+        "held": actual.between(rows["low"] - 1e-9, rows["high"] + 1e-9).mean(),
+        "widen": (error.abs() / arms.abs().clip(lower=1e-6)).quantile(LEVEL),
+        "rows": len(rows),
+    }
 
 
 def coverage(model, log, truth, step):
@@ -111,20 +119,17 @@ def coverage(model, log, truth, step):
     hours = known.groupby(KEY).size().mul(scale) * (pd.Timedelta(step) / pd.Timedelta("1h"))
     own = records.true_moves(truth, log, step)
     found = {
-        "hours": held(model.residency(log, interval=LEVEL), hours, "hours", 1),
-        "own moves": held(model.flows(log, by="subject", interval=LEVEL), own, "moves", 1),
+        "hours": held(model.residency(log, interval=LEVEL), hours, "hours"),
+        "own moves": held(model.flows(log, by="subject", interval=LEVEL), own, "moves"),
     }
     # Sums over subjects can be compared only where every step is known.
     if len(known) == len(timeline):
         flows = true_flows(known, step).groupby([*PAIR, "hour"]).sum()
         present = known.groupby(["time", "place"]).size()
-        found["flows"] = held(model.flows(log, interval=LEVEL), flows, "moves", 1)
-        found["occupancy"] = held(model.occupancy(log, interval=LEVEL), present, "subjects", 1)
-    return {
-        (name, what): x
-        for name, both in found.items()
-        for what, x in zip(["held", "rows"], both, strict=True)
-    }
+        found["flows"] = held(model.flows(log, interval=LEVEL), flows, "moves")
+        found["occupancy"] = held(model.occupancy(log, interval=LEVEL), present, "subjects")
+    found["steps"] = {"known": len(known) / len(timeline)}
+    return {(name, what): x for name, figures in found.items() for what, x in figures.items()}
 
 
 def chain(n_subjects=200, n_days=28, n_places=5):
@@ -171,7 +176,7 @@ def main(folder, names):
             model = with_true_parameters(model, source)
             holding["chain, known"] = coverage(model, log, truth, case.step)
         print(f"Measured {name}.", flush=True)
-    show("Errors", pd.DataFrame(error))
+    show("Errors", pd.DataFrame(error).sort_index())
     show(f"Intervals at {LEVEL}", pd.DataFrame(holding))
 
 

@@ -183,7 +183,7 @@ class SubjectwiseHMM(BaseEstimator):
         -------
         DataFrame of shape (subjects' places, 5 or 7)
             `subject`, `place`, `hours`, their `share` of the subject's record, and `role`. That is
-            "home" for the place with most hours from 0:00 to 6:00, and "work" for the next with
+            "home" for the place with most hours from 0:00 to 6:00, and "work" for the other with
             most from 9:00 to 17:00 on Monday to Friday, if it has a fifth of them. Otherwise, and
             with `away`, it is "".
         """
