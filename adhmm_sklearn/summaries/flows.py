@@ -10,6 +10,11 @@ from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, add_up, pack
 
+# Among thousands of places, every pair would have a trace of a move in every hour. So a subject
+# keeps this many pairs in a group, enough for 100 places, and any others above a trace.
+_MAX_PAIRS = 2**15
+_TRACE = 1e-3
+
 
 def own_totals(moves: Moves, request: Request) -> Totals:
     """Sum one subject's moves within each group of steps that the request names."""
@@ -20,8 +25,9 @@ def own_totals(moves: Moves, request: Request) -> Totals:
 
     keys, amounts, total = [np.empty(0, np.int64)], [np.empty(0)], 0.0
     for group, by_entry in moves.by_group(groups):
-        total += float(by_entry @ is_move)
-        kept = np.flatnonzero(is_move & (by_entry > NEGLIGIBLE))
+        by_entry *= is_move
+        total += float(by_entry.sum())
+        kept = np.flatnonzero(by_entry > _floor(by_entry))
         keys.append(pack(group, pairs[:, kept], n_labels))
         amounts.append(by_entry[kept])
 
@@ -31,6 +37,13 @@ def own_totals(moves: Moves, request: Request) -> Totals:
 
     cells = np.concatenate(keys), np.concatenate(amounts)
     return Totals.of_subject(space.labels, 2, *cells, total, map(keys_of, posterior.paths(request)))
+
+
+def _floor(moves: np.ndarray) -> float:
+    """Give the amount up to which one subject's moves in a group are dropped."""
+    if len(moves) <= _MAX_PAIRS:
+        return NEGLIGIBLE
+    return np.clip(np.partition(moves, -_MAX_PAIRS - 1)[-_MAX_PAIRS - 1], NEGLIGIBLE, _TRACE)
 
 
 def _groups(posterior: Posterior, by: tuple[str, ...]) -> np.ndarray:

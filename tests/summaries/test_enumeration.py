@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn import ActivityDrivenHMM
+from adhmm_sklearn.summaries import flows as flows_module
 from adhmm_sklearn.summaries import moves as moves_module
 from adhmm_sklearn.summaries import posterior, totals
 from tests.oracle import Truth
@@ -66,6 +67,17 @@ def test_in_many_small_blocks(monkeypatch):
     for module in (moves_module, posterior, totals):
         monkeypatch.setattr(module, "BLOCK_CELLS", 24)
     assert_all_tables(Scene(NIGHT, TRUTH), Paths(TRUTH, "2024-01-01 21:00", NIGHT_SYMBOLS))
+
+
+def test_of_very_many_pairs_only_traces_are_dropped_and_they_are_counted(monkeypatch):
+    monkeypatch.setattr(flows_module, "_MAX_PAIRS", 1)
+    truth = replace(TRUTH, tau=TRUTH.tau / 50)
+    moves = Paths(truth, "2024-01-01 21:00", NIGHT_SYMBOLS).moves([21, 22, 23, 0, 1])
+    kept = Counter({key: n for key, n in moves.items() if n > 1e-3})
+    flows = Scene(NIGHT, truth).table("flows", min_moves=0)
+    assert_table(flows, [*MOVE, "hour"], "moves", kept, atol=1e-9)
+    assert flows.attrs["left_out"]["small"] == pytest.approx(moves.total() - kept.total())
+    assert moves.total() - kept.total() > 1e-4
 
 
 def test_the_away_states_are_one_place_with_no_moves_inside_it():
