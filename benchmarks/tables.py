@@ -14,6 +14,12 @@ import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.subjectwise.models import Models
+from adhmm_sklearn.summaries.flows import flows, own_totals
+from adhmm_sklearn.summaries.moves import Moves
+from adhmm_sklearn.summaries.posterior import Posterior
+from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.residency import residency
 from benchmarks import records
 from benchmarks.locating import show
 
@@ -23,9 +29,25 @@ KEY = ["subject", "place"]
 PAIR = ["origin", "destination"]
 
 
-def within_records(truth, timeline):
-    """Keep the truth's rows that the timeline has too."""
-    return truth[["subject", "time", "place"]].merge(timeline[["subject", "time"]])
+def shared_rows(rows, other):
+    """Keep the rows whose subject and time another frame has too."""
+    return rows[["subject", "time", "place"]].merge(other[["subject", "time"]])
+
+
+def over_known_steps(model, log, known):
+    """Give residency and flows by subject, with intervals, from the steps that the truth has."""
+    models, request = Models.of(model), Request.of(by="subject", interval=LEVEL)
+    cohort, hours, moves = models.bin(log, compact=True), [], []
+    for track in models.tracks(cohort):
+        posterior = Posterior(track, cohort.clock)
+        times = known.loc[known["subject"] == track.subject, "time"]
+        counts = pd.Index(cohort.clock.start_of(posterior.times)).isin(times)
+        posterior.seconds = posterior.seconds * counts
+        posterior.continues = posterior.continues & counts[:-1] & counts[1:]
+        hours.append(residency(posterior, request))
+        own, _ = flows(own_totals(Moves(posterior), request), request)
+        moves.append(own.assign(subject=track.subject))
+    return pd.concat(hours), pd.concat(moves)
 
 
 def misplaced(found, true):
@@ -49,9 +71,13 @@ def true_flows(truth, step):
 
 
 def errors(model, log, truth, case):
-    """Measure hours, homes and moves, for the model and for two ways to count sightings."""
-    timeline, residency = model.timeline(log), model.residency(log)
-    known = within_records(truth, timeline)
+    """Measure hours, homes and moves, for the model and for ways to count without it."""
+    timeline = model.timeline(log)
+    known = shared_rows(truth, timeline)
+
+    def counted(rows):
+        return shared_rows(rows, known).groupby(KEY).size()
+
     steps = timeline[["subject", "time"]].assign(place=None)
     filled = records.scored_rows(log, steps)
     rules = [f"away after {hours} h" for hours in records.TIME_OUTS] if case.away else ["nearest"]
@@ -59,13 +85,13 @@ def errors(model, log, truth, case):
     fills = [pd.concat([log[columns], filled.assign(place=filled[r])[columns]]) for r in rules]
     true_hours = known.groupby(KEY).size()
     # The time-out is chosen with the truth, which flatters the rule.
-    fill = min(fills, key=lambda rows: misplaced(rows.groupby(KEY).size(), true_hours))
+    fill = min(fills, key=lambda rows: misplaced(counted(rows), true_hours))
 
     hours = {
-        "sightings": log.groupby(KEY).size(),
-        "nearest": fill.groupby(KEY).size(),
-        "timeline": timeline.groupby(KEY).size(),
-        "model": residency.set_index(KEY)["hours"],
+        "sightings": counted(log),
+        "nearest": counted(fill),
+        "timeline": counted(timeline),
+        "model": over_known_steps(model, log, known)[0].set_index(KEY)["hours"],
     }
     figures = {("hours misplaced", k): misplaced(found, true_hours) for k, found in hours.items()}
     if case.away:
@@ -77,7 +103,7 @@ def errors(model, log, truth, case):
             "sightings": most_nights(log),
             "nearest": most_nights(fill),
             "timeline": most_nights(timeline),
-            "model": residency.query("role == 'home'").set_index("subject")["place"],
+            "model": model.residency(log).query("role == 'home'").set_index("subject")["place"],
         }
         true = most_nights(known)
         for name, found in homes.items():
@@ -112,21 +138,23 @@ def held(table, true, value):
 
 
 def coverage(model, log, truth, step):
-    """Measure the intervals. Where the truth has gaps, its counts are scaled up for them."""
+    """Measure the intervals."""
     timeline = model.timeline(log)
-    known = within_records(truth, timeline)
-    scale = timeline.groupby("subject").size() / known.groupby("subject").size()
-    hours = known.groupby(KEY).size().mul(scale) * (pd.Timedelta(step) / pd.Timedelta("1h"))
-    own = records.true_moves(truth, log, step)
+    known = shared_rows(truth, timeline)
+    hours, own = over_known_steps(model, log, known)
+    true_hours = known.groupby(KEY).size() * (pd.Timedelta(step) / pd.Timedelta("1h"))
+    moves = true_flows(known, step)
     found = {
-        "hours": held(model.residency(log, interval=LEVEL), hours, "hours"),
-        "own moves": held(model.flows(log, by="subject", interval=LEVEL), own, "moves"),
+        "hours": held(hours, true_hours, "hours"),
+        "own moves": held(own, moves.groupby(["subject", *PAIR]).sum(), "moves"),
     }
     # Sums over subjects can be compared only where every step is known.
     if len(known) == len(timeline):
-        flows = true_flows(known, step).groupby([*PAIR, "hour"]).sum()
-        present = known.groupby(["time", "place"]).size()
-        found["flows"] = held(model.flows(log, interval=LEVEL), flows, "moves")
+        summed, present = (
+            moves.groupby([*PAIR, "hour"]).sum(),
+            known.groupby(["time", "place"]).size(),
+        )
+        found["flows"] = held(model.flows(log, interval=LEVEL), summed, "moves")
         found["occupancy"] = held(model.occupancy(log, interval=LEVEL), present, "subjects")
     found["steps"] = {"known": len(known) / len(timeline)}
     return {(name, what): x for name, figures in found.items() for what, x in figures.items()}
