@@ -35,7 +35,7 @@ def save(path: str | os.PathLike[str], kind: str, model: dict[str, Any], version
 
 def write(file: BinaryIO, manifest: dict[str, Any], version: int = 1) -> None:
     """Write a manifest, whose "kind" names the class that reads it, to an open file."""
-    members = dict(zip(MAX_BYTES, pack(manifest), strict=True))
+    members: dict[str, Any] = dict(zip(MAX_BYTES, pack(manifest), strict=True))
     for name, content in members.items():
         if len(content) > MAX_BYTES[name]:
             raise ValueError(

@@ -15,10 +15,10 @@ _DTYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
-def pack(value: Any) -> tuple[bytes, bytes]:
+def pack(value: Any) -> tuple[bytes, bytearray]:
     """Give the JSON of a value, and the bytes of the arrays in it."""
     block = bytearray()
-    return json.dumps(_encode(value, block), separators=(",", ":")).encode(), bytes(block)
+    return json.dumps(_encode(value, block), separators=(",", ":")).encode(), block
 
 
 def _encode(value: Any, block: bytearray) -> Any:

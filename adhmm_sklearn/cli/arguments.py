@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -122,6 +123,8 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
 def _folder(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("it is empty; the current folder is '.'")
+    if re.match(r"[a-z][a-z0-9+]+://", text):
+        raise argparse.ArgumentTypeError("it must be a folder on this machine, not a URL")
     return Path(text).expanduser()
 
 

@@ -14,6 +14,7 @@ from adhmm_sklearn.cli.limits import check_size
 from adhmm_sklearn.cli.messages import noting
 from adhmm_sklearn.cli.outputs import TableWriter, write_check
 from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
+from adhmm_sklearn.cli.report_guard import ReportGuard, bare_page
 from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
@@ -40,6 +41,7 @@ OUTPUTS = (*_CSV.values(), CHECK, MODEL, REPORT)
 def run(options: Namespace) -> str:
     """Do what the command line asks, and give the summary."""
     notes: list[str] = []
+    guard = ReportGuard(options.traceback)
     request = Request.of(**given(options, SUMMARISING))
     names = [name for name in OUTPUTS if name != OCCUPANCY or options.occupancy]
     with _outputs(options.out, names, input_paths(options)) as files:
@@ -48,17 +50,26 @@ def run(options: Namespace) -> str:
             write_check(files[CHECK], models.choice.check)
             tracks = models.tracks(cohort)
             facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
-            left_out = _write_tables(files, tracks, request, facts)
-            body = page.body(facts)
+            left_out = _write_tables(files, tracks, request, facts, guard)
+            told = guard.attempt(facts.summary) or []
+            body = guard.attempt(page.body, facts)
         notes = [note for note in notes if note != models.choice.verdict]  # the summary has it
-        files[REPORT].write(page.page(facts, notes, body).encode(errors="backslashreplace"))
+        report = guard.attempt(page.page, facts, notes, body)
+        if guard.failure:
+            notes.insert(0, guard.failure)
+            report = bare_page(notes)
+        files[REPORT].write(report.encode(errors="backslashreplace"))
     wrote = f"Wrote {', '.join(names[:-1])} and {names[-1]} to {options.out}"
-    told = [*facts.summary(), describe(left_out, request)]
+    told.append(describe(left_out, request))
     return "\n".join([*told, *(f"Note: {note}" for note in notes), wrote])
 
 
 def _write_tables(
-    files: dict[str, BinaryIO], tracks: list[Track], request: Request, facts: RunSummary
+    files: dict[str, BinaryIO],
+    tracks: list[Track],
+    request: Request,
+    facts: RunSummary,
+    guard: ReportGuard,
 ) -> LeftOut:
     """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
     tables = {name: files[file] for name, file in _CSV.items() if file in files}
@@ -66,14 +77,14 @@ def _write_tables(
     question = partial(summarise, clock=facts.clock, names=[*tables, "hourly"], request=request)
     for subject, summary in answers(tracks, question, 1, sys.stderr.isatty()):
         rows = summary.rows
-        facts.add(subject, rows["timeline"], rows["residency"], rows.pop("hourly"))
+        guard.attempt(facts.add, subject, rows["timeline"], rows["residency"], rows.pop("hourly"))
         for name, table in rows.items():
             writer.write(name, table)
-            facts.add_rows(name, table)
+            guard.attempt(facts.add_rows, name, table)
         sums.add(summary)
     for name, table in sums.tables():
         writer.write(name, table)
-        facts.add_rows(name, table)
+        guard.attempt(facts.add_rows, name, table)
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
     return sums.left_out["flows"]

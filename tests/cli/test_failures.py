@@ -1,0 +1,119 @@
+"""What a run leaves behind when something around it fails."""
+
+import errno
+import io
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from adhmm_sklearn import SubjectwiseHMM, cli
+from adhmm_sklearn.report import page
+from adhmm_sklearn.report.facts import RunSummary
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+FIT = "fit log.csv --step 1h --no-check --out out"
+# Each worker names itself in a file, and then stays busy.
+STALLED = """
+import os, sys, time
+from adhmm_sklearn.cli import main
+from adhmm_sklearn.subjectwise import trainer
+
+def stall(_):
+    open(f"{os.getpid()}.worker", "w").close()
+    time.sleep(120)
+
+trainer.fit_track = stall
+sys.exit(main())
+"""
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in Path("out").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("owner", "step"),
+    [(RunSummary, "add"), (RunSummary, "add_rows"), (page, "body"), (page, "page")],
+)
+@pytest.mark.parametrize("error", [MemoryError(), KeyError("<b>")])
+def test_a_failing_report_costs_no_other_file(adhmm, make_log, monkeypatch, owner, step, error):
+    make_log(subjects=["a"])
+    adhmm(FIT)
+    expected = contents()
+
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(owner, step, fail)
+    result = adhmm(FIT)
+    written = contents()
+    assert result.status == 0
+    assert "Note: The report failed" in result.out
+    assert b"The report failed" in written["report.html"]
+    assert b"<b>" not in written["report.html"]
+    assert written | {"report.html": b""} == expected | {"report.html": b""}
+
+
+def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run(adhmm, make_log, monkeypatch):
+    make_log()
+    adhmm(FIT)
+    earlier, replace = contents(), Path.replace
+
+    def held_open(source, target):
+        if source.name == "model.adhmm":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", held_open)
+    result = adhmm(FIT, "--pooled")
+    assert result.status == 1
+    assert "model.adhmm (Access is denied). If another program has it open" in result.err
+    assert contents() == earlier
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="the system has no SIGHUP")
+def test_a_closed_terminal_leaves_no_draft_and_no_worker(adhmm, make_log):
+    make_log()
+    command = [sys.executable, "-c", STALLED, *FIT.split(), "--jobs", "2"]
+    environment = os.environ | {"PYTHONPATH": str(Path(cli.__file__).parents[2])}
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE) as process:
+        signal.signal(signal.SIGHUP, before)
+        while len(workers := list(Path().glob("*.worker"))) < 2 and process.poll() is None:
+            time.sleep(0.05)
+        process.stderr.close()
+        process.send_signal(signal.SIGHUP)
+        assert process.wait(60) == 130
+    assert not Path("out").exists()
+    for worker in workers:
+        with pytest.raises(ProcessLookupError):
+            os.kill(int(worker.stem), 0)
+
+
+def test_a_console_that_lacks_a_label_s_letters_shows_escapes(adhmm, make_log, monkeypatch):
+    make_log(subjects=["a"])
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    assert cli.main([*FIT.split()[:-1], "東京"]) == 0
+    console.flush()
+    assert rb"\u6771\u4eac" in console.buffer.getvalue()
+
+
+def test_the_command_runs_outside_the_main_thread(adhmm, make_log):
+    make_log(subjects=["a"])
+    thread = threading.Thread(target=cli.main, args=[FIT.split()])
+    thread.start()
+    thread.join()
+    assert list(SubjectwiseHMM.load("out/model.adhmm").estimators_) == ["a"]
+
+
+def test_a_url_is_not_taken_for_a_folder(adhmm, make_log):
+    make_log()
+    assert "not a URL" in adhmm("fit log.csv --step 1h --out memory://out").err
+    assert [path.name for path in Path().iterdir()] == ["log.csv"]
