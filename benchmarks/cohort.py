@@ -1,0 +1,142 @@
+"""Whole commands on cohorts, beside an earlier commit of this package.
+
+    python -m benchmarks.cohort [COMMIT [PART ...]]
+
+The commit, by default the first release, is taken from this clone. The campus row needs ADHMM_DATA.
+Each command runs on one core, with its kernels compiled already unless the row says otherwise.
+"""
+
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+COMMAND = "import sys; from adhmm_sklearn.cli import main; sys.exit(main())"
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+def thin_cohort(n_subjects):
+    """Simulate check-ins: a median of 5 a subject, a mean of 20 and at most 1,800, within a year."""
+    rng, logs = np.random.default_rng(0), []
+    sizes = np.clip(np.round(5 * np.exp(1.7 * rng.normal(size=n_subjects))), 1, 1800).astype(int)
+    hours = np.interp(np.arange(24), [0, 5, 9, 20, 23], [0.2, 0.05, 1, 1.5, 0.5])
+    for subject, size in enumerate(sizes):
+        n_days = 1 + int(364 * rng.random() ** (3 / np.log2(size + 2)))
+        days = rng.integers(366 - n_days) + rng.integers(n_days, size=size)
+        times = 24 * days + rng.choice(24, size, p=hours / hours.sum()) + rng.random(size)
+        haunts = (5 * n_subjects * rng.random(size) ** 3).astype(int)
+        places = haunts[np.minimum(rng.zipf(1.5, size), size) - 1]
+        times = pd.Timestamp("2024-01-01") + pd.to_timedelta(times, "h").floor("s")
+        logs.append(pd.DataFrame({"subject": subject, "time": times, "place": places}))
+    return pd.concat(logs)
+
+
+def run(source, *arguments, code=COMMAND, **environment):
+    """Give the seconds and the GiB that some Python takes, with the package from a folder."""
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(source)} | environment
+    line, start = [sys.executable, "-P", "-c", code, *map(str, arguments)], time.perf_counter()
+    child = subprocess.Popen(
+        line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(child.pid, 0)
+    assert os.waitstatus_to_exitcode(status) == (2 if "--wrong" in arguments else 0), line
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def fit(source, folder, log, step, *more):
+    log.to_csv(folder / "log.csv", index=False)
+    return run(source, "fit", folder / "log.csv", "--step", step, "--out", folder / "out", *more)
+
+
+def row(work, ours, beside, theirs, ratio, target, met):
+    missed = "" if met else ", **missed**"
+    print(
+        f"| {work} | {ours} | {beside} {theirs:.3g} s | {ratio:.2f} | {target}{missed} |",
+        flush=True,
+    )
+
+
+def faster(work, old, folder, log, step, target):
+    ours, theirs = (fit(source, folder, log, step)[0] for source in (ROOT, old))
+    row(work, f"{ours:.3g} s", "earlier", theirs, theirs / ours, target, theirs / ours >= target)
+
+
+def thin(old, folder):
+    faster("1,200 simulated thin subjects at 1 h", old, folder, thin_cohort(1200), "1h", 5)
+
+
+def campus(old, folder):
+    if "ADHMM_DATA" in os.environ:
+        one = pd.read_csv(Path(os.environ["ADHMM_DATA"], "campus/sightings_12.csv"))
+        log = pd.concat(one.assign(subject=one["subject"] + f"-{n}") for n in range(8))
+        faster("The campus 12% file, eight times over, at 30 min", old, folder, log, "30min", 2)
+
+
+def growth(_old, folder):
+    many = thin_cohort(12_000)
+    (few, _), (one, memory) = (fit(ROOT, folder, log, "1h") for log in (thin_cohort(1200), many))
+    ours, met = f"{one:.3g} s, {memory:.2f} GiB", one / few <= 11 and memory < 1.5
+    row(
+        "Ten times the thin subjects",
+        ours,
+        "1,200 of them",
+        few,
+        one / few,
+        "at most 11, under 1.5 GiB",
+        met,
+    )
+    two, _ = fit(ROOT, folder, many, "1h", "--jobs", 2)
+    row(
+        "The same with `--jobs 2`", f"{two:.3g} s", "one job", one, one / two, 1.7, one / two >= 1.7
+    )
+
+
+def start(old, folder):
+    theirs = min(run(ROOT, code="import sklearn")[0] for _ in range(3))
+    for flag in ("--help", "--version", "--wrong"):
+        ours = min(run(ROOT, flag)[0] for _ in range(3))
+        row(
+            f"`adhmm {flag}`",
+            f"{ours:.2g} s",
+            "`import sklearn`",
+            theirs,
+            theirs / ours,
+            3,
+            theirs / ours >= 3,
+        )
+    code = "import adhmm_sklearn as a; a.ActivityDrivenHMM().fit([1, 0, 1, 1, 2, 0, 2] * 100)"
+    ours, theirs = (
+        run(source, code=code, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
+        for source in (ROOT, old)
+    )
+    row(
+        "Import and first small fit, cold cache",
+        f"{ours:.3g} s",
+        "earlier",
+        theirs,
+        theirs / ours,
+        1,
+        theirs >= ours,
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (start, thin, campus, growth)}
+    archive = subprocess.check_output(
+        ["git", "archive", *(sys.argv[1:2] or ["cb4ed2b"]), "adhmm_sklearn"], cwd=ROOT
+    )
+    with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=BytesIO(archive)) as tar:
+        tar.extractall(old := Path(scratch, "earlier"), filter="data")
+        for source in (ROOT, old):
+            fit(source, Path(scratch), thin_cohort(12), "1h")  # compiles
+        print("| Work | This package | Beside | Ratio | Target |\n|---|---|---|---|---|")
+        for name in sys.argv[2:] or parts:
+            parts[name](old, Path(scratch))
