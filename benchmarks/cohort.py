@@ -24,7 +24,7 @@ ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 
 def thin_cohort(n_subjects):
-    """Simulate check-ins: a median of 5 a subject, a mean of 20 and at most 1,800, within a year."""
+    """Simulate up to a year of check-ins: a median of 5 a subject, a mean of 20, at most 1,800."""
     rng, logs = np.random.default_rng(0), []
     sizes = np.clip(np.round(5 * np.exp(1.7 * rng.normal(size=n_subjects))), 1, 1800).astype(int)
     hours = np.interp(np.arange(24), [0, 5, 9, 20, 23], [0.2, 0.05, 1, 1.5, 0.5])

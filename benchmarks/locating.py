@@ -49,6 +49,9 @@ def evaluate(case, **settings):
     }
     if off:
         figures["off the river"] = np.mean(off)
+        figures["moves over seen"] = (
+            model.flows(log)["moves"].sum() / records.consecutive_moves(log).sum()
+        )
     if len(case.folds) == 1 and not case.away:
         true = records.true_moves(truth, log, case.step)
         for name, moves in [

@@ -37,7 +37,7 @@ def read_files(
     with reading(None):
         notices += _on_one_clock(logs, options.parser.tz)
         events = _joined([log.events for log in logs.values()])
-    _note_strays(logs, pd.DatetimeIndex(events["time"]))
+    _note_strays(logs, events)
     notices += _merged({name: log.notices for name, log in logs.items()} | told, len(files))
     labels = {option: events[option].array for option in LABELS}
     notices += [each for what in LABELS for each in similar_labels(labels[what], what)]
@@ -114,8 +114,9 @@ def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return events
 
 
-def _note_strays(logs: dict[str, LogFile], times: pd.DatetimeIndex) -> None:
-    strays, start = stray_rows(times), 0
+def _note_strays(logs: dict[str, LogFile], events: pd.DataFrame) -> None:
+    times = pd.DatetimeIndex(events["time"])
+    strays, start = stray_rows(times, events["subject"].cat.codes.to_numpy()), 0
     for log in logs.values():
         own = strays[slice(*np.searchsorted(strays, [start, start + len(log.events)]))]
         if len(own):

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 _FAR_DAYS = 730
+_SEASON_ROWS = 20
 
 
-def stray_rows(times: pd.DatetimeIndex) -> np.ndarray:
+def stray_rows(times: pd.DatetimeIndex, subjects: np.ndarray) -> np.ndarray:
     """Find the rows that lie further from the bulk than two years, and than its own length.
 
-    The bulk is the largest stretch with no gap of two years, if it has most of the rows.
+    The bulk is the largest stretch with no gap of two years, if it has most of the rows. Rows
+    are no strays if their subject, given by its code, has many and none in the bulk.
     """
     ticks, day = times.asi8, np.timedelta64(1, "D") // np.timedelta64(1, times.unit)
     first, none = ticks.min() // day, np.empty(0, np.int64)
@@ -23,4 +25,7 @@ def stray_rows(times: pd.DatetimeIndex) -> np.ndarray:
     if 2 * counts[bulk].sum() <= len(days):
         return none
     length = bulk[-1] - bulk[0]
-    return np.flatnonzero((days < bulk[0] - length) | (days > bulk[-1] + length))
+    far = (days < bulk[0] - length) | (days > bulk[-1] + length)
+    n_far, n_rows = np.bincount(subjects, far), np.bincount(subjects)
+    of_another_season = (n_far == n_rows) & (n_rows >= _SEASON_ROWS)
+    return np.flatnonzero(far & ~of_another_season[subjects])

@@ -54,9 +54,7 @@ class RunSummary:
     ) -> None:
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
         self.min_subjects, self.other = min_subjects, cohort.places[-1]
-        symbols = np.unique(np.asarray(cohort.X["symbol"]))
-        named = (symbols > 0) & (symbols < len(cohort.places))
-        self.n_places = int(named.sum()) + len(self.binning.folded)
+        self.n_places = cohort.n_places
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
         self.hours: dict[Any, float] = {}

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.messages.caller import warn_user
@@ -64,7 +65,7 @@ class Choice(NamedTuple):
 def choose(trainer: Trainer, survey: Survey, steps_per_day: int) -> Choice:
     """Run the check if it is wanted and possible, and otherwise take a recipe without it."""
     plan = trainer.plan
-    recipes, shared_places = recipes_of(plan), max(survey.n_visitors.values()) > 1
+    recipes, shared_places = _recipes(plan, survey), max(survey.n_visitors.values()) > 1
     poolings = POOLINGS if plan.pooling is None and shared_places else ()
     n_hidden = sum(len(hiding.inner_sightings(each)) for each in survey.sample.heads().values())
     one_place, small = len(survey.n_visitors) == 1, n_hidden < check.FEWEST_SIGHTINGS
@@ -75,9 +76,6 @@ def choose(trainer: Trainer, survey: Survey, steps_per_day: int) -> Choice:
         small = True
     if not plan.check and (plan.is_given or not one_place):
         return Choice(recipes[0], None if plan.is_given else Calibration())
-    if one_place and plan.away:
-        verdict = "With one place, hidden sightings can check nothing: they are never away."
-        return Choice(recipes[0], None, None, verdict)
     why = "The log has only one place" if one_place else "The log is too small to check"
     cap = f"No place in a silence is given more than {CAUTIOUS.ceiling:.0%}."
     verdict = f"{why}, so there is little to go on. {cap}"
@@ -86,13 +84,26 @@ def choose(trainer: Trainer, survey: Survey, steps_per_day: int) -> Choice:
     return Choice(cautious, CAUTIOUS, None, verdict)
 
 
-def recipes_of(plan: Plan) -> list[Recipe]:
-    """List a recipe for each kind of movement that a plan allows, the main one first."""
-    # A given estimator keeps its curves. Restless movement has none to say when a subject is away.
-    names = (
-        ["routine"] if plan.is_given else [k for k in KINDS if not (plan.away and k == "restless")]
-    )
+def _recipes(plan: Plan, survey: Survey) -> list[Recipe]:
+    """List a recipe for each kind of movement that is worth trying, the main one first."""
+    names = ["routine"] if plan.is_given else list(KINDS)  # a given estimator keeps its curves
+    # Restless movement has no curve that could say when a subject is away.
+    if plan.away or not _shows_restlessness(survey.sample):
+        names = [name for name in names if name != "restless"]
     return [Recipe(name, plan.pooling or 0.0) for name in names]
+
+
+def _shows_restlessness(sample: hiding.Sample) -> bool:
+    """Tell whether sightings one step apart are common, and often at different places.
+
+    Hidden sightings that lie days apart cannot tell a move a day from a move a step, so without
+    this the check could choose a recipe that invents nearly all its moves.
+    """
+    pairs = np.concatenate(
+        [np.zeros((3, 0)), *(r.successions for r in sample.heads().values())], axis=1
+    )
+    origins, destinations, _ = adjacent = pairs[:, pairs[2] == 1]
+    return adjacent.size > pairs.size / 5 and np.mean(origins != destinations) > 1 / 3
 
 
 def _verdict(table: pd.DataFrame, away: bool) -> str:

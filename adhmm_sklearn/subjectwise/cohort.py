@@ -25,13 +25,13 @@ class Cohort:
     places: np.ndarray
     clock: Clock
     report: BinningReport
+    n_places: int  # in the log, whether or not they won a step
 
     @classmethod
     def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool) -> Self:
         """Build the rows of a binned log."""
-        return cls(
-            build_rows(binned, places, compact), places, binned.clock, describe(binned, places)
-        )
+        X, n_places = build_rows(binned, places, compact), len(binned.log.places.names)
+        return cls(X, places, binned.clock, describe(binned, places), n_places)
 
     @cached_property
     def rows(self) -> dict[Any, slice]:

@@ -1,11 +1,13 @@
 """Make and fit the subjects' models under one recipe, given what the subjects share."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.place_table import PlaceTable
@@ -33,6 +35,7 @@ _MAIN_SHARE = 0.2
 _MAX_PASSED = 10
 # With more shared places, a joint model is too slow, and pooling uses the plain counts.
 _JOINT_PLACES = 100
+_JOINT_ITERATIONS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +66,15 @@ class Trainer:
             return self
         space = StateSpace(np.append(places, self.places[-1:]), table=self.table)
         prior = priors.own_prior(space, own, Recipe("steady"), self.power)
-        model = ActivityDrivenHMM(tie_emission_rates=True, tol=1.0, closures=space.closures())
+        model = ActivityDrivenHMM(tie_emission_rates=True, closures=space.closures())
         model.set_params(**priors.arguments(prior, space, own))
         # Everybody's moves together need little of a prior.
         model.set_params(move_prior_strength=1.0, leave_prior_strength=10.0)
-        model.fit(joint_X((record, space.places) for record in records.values()))
+        # EM is stopped early. Left to converge, it explains bursts of sightings by loops of moves
+        # that were never made, and places subjects no better.
+        model.set_params(n_iter=_JOINT_ITERATIONS, acceleration=None)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            model.fit(joint_X((record, space.places) for record in records.values()))
         return replace(
             self, network=self.network.refined(places, model.transition_rates_[:-1, :-1])
         )

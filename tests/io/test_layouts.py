@@ -237,6 +237,15 @@ def test_a_very_long_cell_among_rows_of_several_lines(write):
     assert csv.field_size_limit() == limit
 
 
+def test_a_subject_of_another_season_is_no_stray(read):
+    rows = [
+        f"{who},{year}-05-01 10:{n:02},x"
+        for who, year, size in [("a", 2018, 50), ("b", 2024, 20)]
+        for n in range(size)
+    ]
+    assert not read("\n".join(["subject,time,place", *rows]))[1]
+
+
 @pytest.mark.parametrize(
     ("years", "strays"),
     [

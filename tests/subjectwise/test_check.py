@@ -146,6 +146,18 @@ def test_subjects_that_stay_put_get_the_steady_recipe():
     assert model.recipe_ == "steady"
 
 
+@pytest.mark.parametrize(("rate", "restless"), [(0.7, True), (0.02, False)])
+def test_restless_movement_must_be_seen_to_be_chosen(rate, restless):
+    """Places are drawn afresh each hour, which sightings days apart cannot show."""
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2024-01-01", periods=int(400 / rate), freq="1h")
+    places = rng.choice(4, len(times), p=[0.4, 0.3, 0.2, 0.1])
+    log = pd.DataFrame({"subject": "a", "time": times, "place": places})[
+        rng.random(len(times)) < rate
+    ]
+    assert (SubjectwiseHMM(HOURLY).fit(log).recipe_ == "restless") == restless
+
+
 def test_a_small_log_says_so_and_is_cautious():
     with pytest.warns(SubjectWarning, match="too small to check"):
         model = SubjectwiseHMM(HOURLY).fit(LOG[:20])

@@ -103,13 +103,13 @@ def test_two_sightings_give_a_modest_probability_and_a_note(places, alone):
     assert unseen["probability"].max() <= 0.75
 
 
-@pytest.mark.parametrize("check", [True, False])
-def test_one_place_gives_a_modest_probability_and_a_note(check):
+@pytest.mark.parametrize("settings", [{}, {"check": False}, {"away": True}])
+def test_one_place_gives_a_modest_probability_and_a_note(settings):
     with pytest.warns(SubjectWarning, match="only one place"):
-        unseen = located(simulated_log(2, 14)[0].assign(place="pier"), check=check).query(
+        unseen = located(simulated_log(2, 14)[0].assign(place="pier"), **settings).query(
             "~observed"
         )
-    assert unseen["probability"].max() <= 0.8
+    assert unseen.query("place == 'pier'")["probability"].max() <= 0.8
 
 
 @pytest.mark.parametrize("settings", [{}, {"away": True}, {"estimator": locating_model(24)}])
@@ -151,6 +151,7 @@ def test_fish_pass_the_dams_at_which_only_others_were_heard():
     alone, pooled = (SubjectwiseHMM(EventBinner("6h"), pooling=c) for c in (0, "auto"))
     assert accuracy(pooled, log, truth) > accuracy(alone, log, truth) + 0.15
     assert pooled.pooling_ > 0
+    assert pooled.flows(log)["moves"].sum() == pytest.approx(5 * log["subject"].nunique(), rel=0.2)
     for subject, own in log.groupby("subject")["place"]:
         places = list(pooled.places_[subject])
         assert (set(places[: own.nunique()]), places[-1]) == (set(own), "other")
