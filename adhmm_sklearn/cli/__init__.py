@@ -1,6 +1,7 @@
 """The `adhmm` command."""
 
 import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -8,8 +9,6 @@ from contextlib import suppress
 
 from adhmm_sklearn.archive.signals import on_stop
 from adhmm_sklearn.cli.arguments import parse
-from adhmm_sklearn.cli.commands import OUTPUTS, run
-from adhmm_sklearn.cli.messages import explain
 
 __all__ = ["main"]
 
@@ -17,6 +16,11 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status: 0, 1 after an error, or 130 if interrupted."""
     options = parse(argv)
+    # Imported only now, so that --help and a wrong command line need not wait for scikit-learn.
+    from adhmm_sklearn.cli.commands import run
+    from adhmm_sklearn.cli.folder import OUTPUTS
+    from adhmm_sklearn.cli.messages import explain
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -31,5 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with suppress(OSError):  # the terminal may be gone
             print(f"adhmm: error: {explain(error)}{stale}", file=sys.stderr)
         return 130 if isinstance(error, KeyboardInterrupt) else 1
-    print(summary)
+    try:
+        print(summary, flush=True)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

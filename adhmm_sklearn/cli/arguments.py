@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from adhmm_sklearn.cli.reading_flags import StoreLast, add_reading
-from adhmm_sklearn.events import EventBinner
 
 BINNING = ("step", "max_gap", "max_places", "min_count")
 MODELLING = ("away", "pooling", "check", "period")
@@ -73,13 +72,13 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
         "--max-gap",
         type=lambda text: None if text == "none" else text,
         metavar="DURATION",
-        help=f"a longer silence splits a record (default {EventBinner().max_gap}; or none)",
+        help="a longer silence splits a record (default 90D; or none)",
     )
     add("--traceback", action="store_true", default=False, help="show errors as Python does")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    add, default = parser.add_argument_group("the model").add_argument, EventBinner()
+    add = parser.add_argument_group("the model").add_argument
     add("--step", required=True, metavar="DURATION", help="such as 30min or 1h; it divides a day")
     add("--pooled", action="store_true", default=False, help="one model for all, not one a subject")
     add("--away", action="store_true", help="subjects can be out of range of every place")
@@ -95,7 +94,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--max-places",
         type=int,
         metavar="N",
-        help=f"a model's rarest places beyond N become 'other' (default {default.max_places})",
+        help="a model's rarest places beyond N become 'other' (default 100)",
     )
     add("--min-count", type=int, metavar="N", help="places seen in under N steps become 'other'")
     add("--jobs", type=_jobs, default=None, metavar="N", help="cores to fit on (default 1; -1 all)")

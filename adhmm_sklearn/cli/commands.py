@@ -2,14 +2,20 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from functools import partial
-from pathlib import Path
 from typing import BinaryIO
 
-from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.cli.arguments import BINNING, MODELLING, SUMMARISING, given
+from adhmm_sklearn.cli.folder import (
+    CHECK,
+    MODEL,
+    OCCUPANCY,
+    OUTPUTS,
+    REPORT,
+    drafts,
+    users_files,
+    warn_of_users_files,
+)
 from adhmm_sklearn.cli.limits import check_size
 from adhmm_sklearn.cli.messages import noting
 from adhmm_sklearn.cli.outputs import TableWriter, write_check
@@ -19,7 +25,7 @@ from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.io.times import time_zone
-from adhmm_sklearn.messages.text import count, quote
+from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
@@ -32,10 +38,7 @@ from adhmm_sklearn.summaries.left_out import LeftOut, describe, warn_of_few
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import TABLES, Sums, summarise
 
-CHECK, MODEL, REPORT, OCCUPANCY = "check.csv", "model.adhmm", "report.html", "occupancy.csv"
 _CSV = {name: f"{name}.csv" for name in ("timeline", *TABLES)}
-# A run writes or removes each of them, so a folder never mixes the files of two runs.
-OUTPUTS = (*_CSV.values(), CHECK, MODEL, REPORT)
 
 
 def run(options: Namespace) -> str:
@@ -44,8 +47,10 @@ def run(options: Namespace) -> str:
     guard = ReportGuard(options.traceback)
     request = Request.of(**given(options, SUMMARISING))
     names = [name for name in OUTPUTS if name != OCCUPANCY or options.occupancy]
-    with _outputs(options.out, names, input_paths(options)) as files:
+    spared = users_files(options.out, input_paths(options))
+    with drafts(options.out, names, spared, input_paths(options)) as files:
         with noting(notes):
+            warn_of_users_files([name for name in spared if name in names])
             models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
             write_check(files[CHECK], models.choice.check)
             tracks = models.tracks(cohort)
@@ -59,6 +64,7 @@ def run(options: Namespace) -> str:
             notes.insert(0, guard.failure)
             report = bare_page(notes)
         files[REPORT].write(report.encode(errors="backslashreplace"))
+    names = [name for name in names if name not in spared]
     wrote = f"Wrote {', '.join(names[:-1])} and {names[-1]} to {options.out}"
     told.append(describe(left_out, request))
     return "\n".join([*told, *(f"Note: {note}" for note in notes), wrote])
@@ -88,38 +94,6 @@ def _write_tables(
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
     return sums.left_out["flows"]
-
-
-@contextmanager
-def _outputs(folder: Path, names: list[str], inputs: list[Path]) -> Iterator[dict[str, BinaryIO]]:
-    """Open the drafts first, so that a folder that cannot be written fails before the fit."""
-    paths = [folder / name for name in names]
-    if any(path.exists() and path.samefile(each) for path in paths for each in inputs):
-        raise ValueError("The output would replace the log itself. Choose another --out.")
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"--out must be a folder, and {quote(str(folder))} is a file.")
-    outdated = [] if OCCUPANCY in names else _outdated(folder / OCCUPANCY, inputs)
-    created = [each for each in (folder, *folder.parents) if not each.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        with replacing(*paths, removing=outdated) as files:
-            yield dict(zip(names, files, strict=True))
-    except BaseException:
-        with suppress(OSError):
-            for each in created:
-                each.rmdir()
-        raise
-
-
-def _outdated(path: Path, inputs: list[Path]) -> list[Path]:
-    """List occupancy.csv for removal, unless it is the log or has a header that no run wrote."""
-    header = b"time,place,subjects,tracked"
-    if not path.exists():
-        return [path]  # another run may yet write it
-    if not path.is_file() or any(map(path.samefile, inputs)):
-        return []
-    with path.open("rb") as file:
-        return [path] if file.read(len(header)) == header else []
 
 
 def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:

@@ -5,7 +5,7 @@ from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
-from adhmm_sklearn.io.read_places import PLACE_COLUMNS
+from adhmm_sklearn.io import PLACE_COLUMNS
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import quote
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io import exports
+from adhmm_sklearn.io import PLACE_COLUMNS, exports
 from adhmm_sklearn.io.columns import COORDINATES, Columns
 from adhmm_sklearn.io.coordinates import parse_coordinates
 from adhmm_sklearn.io.files import FileFormat, in_file, local_path, reading
@@ -23,8 +23,6 @@ from adhmm_sklearn.io.zones import named_zones
 from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice, notice, warn
 from adhmm_sklearn.messages.text import Message, Option, some
-
-PLACE_COLUMNS = ("place", *COORDINATES, "start", "end")
 
 
 def read_places(

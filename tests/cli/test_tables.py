@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from adhmm_sklearn.cli.folder import users_files
 from adhmm_sklearn.cli.outputs import TableWriter
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -95,8 +96,26 @@ def test_an_earlier_runs_occupancy_goes_but_no_file_of_the_users(adhmm, make_log
     Path("out/occupancy.csv").write_text("room,beds\n")
     assert adhmm("predict out log.csv --out out").status == 0
     assert Path("out/occupancy.csv").read_text() == "room,beds\n"
+
+
+def test_a_users_file_with_a_tables_name_is_spared_with_a_note(adhmm, make_log):
     make_log(name="visits.csv")
-    assert "the log itself" in adhmm("predict out visits.csv --out .").err
+    Path("flows.csv").write_text("river,discharge\n")
+    before = [Path(name).read_bytes() for name in ("visits.csv", "flows.csv")]
+    for _ in range(2):
+        result = adhmm("fit visits.csv --step 1h --no-check --out .")
+        assert "Did not write 'visits.csv', 'flows.csv':" in result.out
+        assert "Wrote timeline.csv, residency.csv, check.csv, model.adhmm and" in result.out
+    assert [Path(name).read_bytes() for name in ("visits.csv", "flows.csv")] == before
+
+
+@pytest.mark.parametrize(
+    "flags", ["", "--flows-by subject,date,hour --interval 0.5", "--flows-by date"]
+)
+def test_a_run_knows_every_form_of_its_own_tables(adhmm, make_log, flags):
+    make_log()
+    adhmm(FIT, "--occupancy", *flags.split())
+    assert users_files(Path("out"), []) == []
 
 
 def test_min_subjects_leaves_out_one_subjects_places_and_says_so(adhmm, make_log):
