@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.subjectwise import hiding, rules
@@ -28,8 +27,6 @@ from adhmm_sklearn.subjectwise.trainer import Trainer
 FEWEST_SIGHTINGS = 40
 # Folds are used until so many sightings are hidden: to choose, and then to measure.
 _CHOOSING, _MEASURING = (range(2), 1_500), (range(2, hiding.N_FOLDS), 1_000)
-# The fits of the check stop at this gain, which is sooner than the final fit.
-_TOL = 0.1
 # Added to a probability before its logarithm, so that one surprise cannot decide the choice.
 _SURPRISE = 0.01
 _POWERS = {f"loss {power}": power for power in (0.4, 0.55, 0.7, 0.85, 1.0, 1.15, 1.3)}
@@ -63,10 +60,7 @@ class Check:
     """One check. The trainer's network holds all subjects, and its population is a given one."""
 
     def __init__(self, trainer: Trainer, sample: hiding.Sample, steps_per_day: int) -> None:
-        plan = trainer.plan._replace(verbose=False)
-        if not plan.is_given:
-            plan = plan._replace(template=clone(plan.template).set_params(tol=_TOL))
-        self.trainer = replace(trainer, plan=plan)
+        self.trainer = replace(trainer, plan=trainer.plan._replace(verbose=False))
         self.records, self.day = sample.heads(), steps_per_day
         self.unsampled = trainer.network - Network.of(sample.records.values())
         asked = ((s, r) for s, r in self.records.items() if len(hiding.inner_sightings(r)))
