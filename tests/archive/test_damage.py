@@ -113,7 +113,16 @@ def test_flipped_bytes_never_give_another_model(path, version1, name, data):
 
 @given(st.sampled_from(list(CLASSES)), st.data())
 def test_a_sound_archive_with_a_wrong_manifest(path, version1, name, data):
-    members, manifest = members_of(version1 / f"{name}.adhmm")
+    damage_the_manifest(path, version1, name, data)
+
+
+@given(st.data())
+def test_a_wrong_manifest_of_the_second_format(path, version1, data):
+    damage_the_manifest(path, version1.with_name("version2"), "subjectwise", data)
+
+
+def damage_the_manifest(path, folder, name, data):
+    members, manifest = members_of(folder / f"{name}.adhmm")
     everywhere = slots(manifest)
     (tree, key), (source, other) = (
         everywhere[data.draw(st.integers(0, len(everywhere) - 1))] for _ in range(2)
@@ -126,7 +135,7 @@ def test_a_sound_archive_with_a_wrong_manifest(path, version1, name, data):
         case "absent":
             del tree[key]
     write(path, members, manifest)
-    works_or_is_refused(name, path, version1)
+    works_or_is_refused(name, path, folder)
 
 
 @given(st.sampled_from(list(CLASSES)), st.data())
