@@ -16,7 +16,7 @@ from adhmm_sklearn.cli.folder import (
     users_files,
     warn_of_users_files,
 )
-from adhmm_sklearn.cli.limits import check_size
+from adhmm_sklearn.cli.limits import check_fit, check_predict
 from adhmm_sklearn.cli.messages import noting
 from adhmm_sklearn.cli.outputs import TableWriter, write_check
 from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
@@ -106,7 +106,7 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     if plan.verbose:
         print(f"Fitting {count(len(log), 'event')}; a first run also compiles.", file=sys.stderr)
     binner, cohort = bin_log(log, plan, compact=True)
-    check_size(cohort, plan.template.period or 1, plan.binner.max_places, plan.pooled)
+    check_fit(cohort, plan, options.occupancy)
     models = fit_models(binner, cohort, plan)
     write_models(model_file, settings, models, reading)
     return models, cohort
@@ -124,7 +124,5 @@ def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     # Coordinates that the new log brings along must not displace the fit's deployments.
     models = models.with_places(later if "places" in options else places, clock)
     cohort = models.bin(log, compact=True, clock=clock)
-    period = max(model.period or 1 for model in models.estimators.values())
-    max_places = max(len(space.places) for space in models.spaces.values()) - 1
-    check_size(cohort, period, max_places, models.pooled)
+    check_predict(cohort, models, options.occupancy)
     return models, cohort

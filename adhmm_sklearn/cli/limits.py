@@ -1,46 +1,122 @@
 """Refuse a job that is too large, from its compact rows and before anything is fitted."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 
 from adhmm_sklearn.estimator.check_X import MAX_SPAN
 from adhmm_sklearn.events import subjects_of
+from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import quote
+from adhmm_sklearn.report.facts import MAX_DETAILED
 from adhmm_sklearn.subjectwise.cohort import Cohort
+from adhmm_sklearn.subjectwise.models import EVERYONE, Models
+from adhmm_sklearn.subjectwise.plan import Plan
+from adhmm_sklearn.subjectwise.trainer import MAX_PASSED
 
 MAX_STEPS = 10**9
 MAX_PLACES = 2_000
-# A subject's posteriors, and then its flows, are held at once, at 8 bytes a cell.
 MAX_CELLS = 2**29
 MAX_SUBJECT_STEPS = MAX_SPAN // 5
 
+# For the forward probabilities between checkpoints, and later for the pictures.
+_WORKING_BYTES = 2**28
+_SHORTER, _FEWER = "a longer {step=} or a shorter {max_gap=}", "a lower {max_places=}"
 
-def check_size(cohort: Cohort, period: int, max_places: int, pooled: bool) -> None:
-    """Check the steps of all, and the steps and places of each subject."""
-    X = cohort.X
-    owners, subjects = pd.factorize(subjects_of(X))
-    steps, symbols = np.bincount(owners, X["duration"]), X["symbol"].astype(np.int32)
+
+class Sizes(NamedTuple):
+    """The size of a job. Each array has a number for each subject."""
+
+    subjects: pd.Index
+    steps: np.ndarray
+    places: np.ndarray  # of its model, without "other"
+    away: bool
+
+    @property
+    def states(self) -> np.ndarray:
+        """The states of each subject's model."""
+        return (self.places + 1.0) * (1 + self.away)
+
+
+def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
+    """Check the limits, and that the machine has the memory to fit and to locate."""
+    X, n_places = cohort.X, len(cohort.places) - 1
+    owners, subjects, steps = _steps(cohort)
+    symbols = X["symbol"].astype(np.int32)
     seen = symbols.where(symbols > 0).groupby(owners).nunique().to_numpy()
-    places = np.full(len(steps), len(cohort.places) - 1) if pooled else np.minimum(seen, max_places)
-    shorter, fewer = "a longer {step=} or a shorter {max_gap=}", "a lower {max_places=}"
+    most = n_places if plan.pooled else min(n_places, plan.binner.max_places)
+    places = np.full(len(steps), most) if plan.pooled else np.minimum(seen, most)
+    sizes = Sizes(subjects, steps, places, plan.away)
+    _check_limits(sizes)
+
+    # Pooling gives a subject states for some places that only the others were seen at.
+    may_pool = plan.check if plan.pooling is None else plan.pooling > 0
+    sizes = sizes._replace(places=np.minimum(places + MAX_PASSED * may_pool, most))
+    period, n_models = plan.template.period or 1, 1 if plan.pooled else len(steps)
+    # The bytes for each unit were measured. docs/command.md has the table.
+    one_fit = 4_000 * period + sizes.states * (550 * period + 400 * sizes.places)
+    fitting = np.sort(one_fit)[-min(effective_n_jobs(plan.n_jobs or 1), n_models) :].sum()
+    curves = period * sizes.states[:n_models].sum()
+    smaller = "a longer {step=}, --period day" + ", {pooling=0}" * bool(
+        (sizes.places > places).any()
+    )
+    stages = {
+        f"{smaller} or {_FEWER}": fitting,
+        f"{smaller}, or fewer subjects at a time": 65 * curves,  # to save them
+        f"{_FEWER}, {_SHORTER}": _locating_bytes(sizes, cohort, occupancy),
+    }
+    remedy = max(stages, key=stages.__getitem__)
+    _check_memory(50 * curves + stages[remedy], remedy)
+
+
+def check_predict(cohort: Cohort, models: Models, occupancy: bool) -> None:
+    """Check the limits, and that the machine has the memory to locate."""
+    _, subjects, steps = _steps(cohort)
+    spaces = [models.spaces.get(EVERYONE if models.pooled else subject) for subject in subjects]
+    places = np.array([len(space.places) - 1 if space else 0 for space in spaces])
+    sizes = Sizes(subjects, steps, places, models.away is not None)
+    _check_limits(sizes)
+    _check_memory(_locating_bytes(sizes, cohort, occupancy), f"{_FEWER}, {_SHORTER}")
+
+
+def _steps(cohort: Cohort) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+    """Give each row's subject as a number, the subjects, and the steps of each."""
+    owners, subjects = pd.factorize(subjects_of(cohort.X))
+    return owners, subjects, np.bincount(owners, cohort.X["duration"])
+
+
+def _check_limits(sizes: Sizes) -> None:
+    subjects, steps, places, _ = sizes
     if steps.sum() > MAX_STEPS:
         text = "The timeline would have {n:,.0f} rows, and the limit is {limit:,}. Fit with "
-        text += shorter + ", or divide the subjects among several files."
+        text += _SHORTER + ", or divide the subjects among several files."
         raise InputError("too_large", text, n=steps.sum(), limit=MAX_STEPS)
-    for sizes, what, limit, remedy in [
-        (places, "places", MAX_PLACES, fewer),
-        (steps, "steps", MAX_SUBJECT_STEPS, shorter),
-        (steps * places, "steps times places", MAX_CELLS, f"{fewer}, {shorter}"),
-        (
-            period * places**2,
-            "moves by time of day",
-            MAX_CELLS // 2,
-            fewer + " or a longer {step=}",
-        ),
+    for counts, what, limit, remedy in [
+        (places, "places", MAX_PLACES, _FEWER),
+        (steps, "steps", MAX_SUBJECT_STEPS, _SHORTER),
+        (steps * places, "steps times places", MAX_CELLS, f"{_FEWER}, {_SHORTER}"),
     ]:
-        if sizes.max() > limit:
+        if counts.max() > limit:
             text = "The model of subject {who} would cover {n:,.0f} {what}, and the limit is "
             text += "{limit:,}. Fit with " + remedy + "."
-            who = quote(subjects[sizes.argmax()])
-            raise InputError("too_large", text, who=who, n=sizes.max(), what=what, limit=limit)
+            who = quote(subjects[counts.argmax()])
+            raise InputError("too_large", text, who=who, n=counts.max(), what=what, limit=limit)
+
+
+def _locating_bytes(sizes: Sizes, cohort: Cohort, occupancy: bool) -> float:
+    """Estimate the memory for the largest subject's tables, and for what is kept of the others."""
+    steps, places = sizes.steps, sizes.places
+    largest = (steps * (160 + 20 * sizes.states) + 1_000.0 * places**2).max()
+    kept = 20 * np.sort(steps)[-MAX_DETAILED:].sum()
+    if occupancy:
+        times = cohort.X["time"]
+        every_cell = float(times.max() - times.min() + 1) * (len(cohort.places) + 1)
+        kept += 150 * min(steps @ (places + 2), every_cell)
+    return float(largest + kept)
+
+
+def _check_memory(n_bytes: float, remedy: str) -> None:
+    check_memory(int(n_bytes) + _WORKING_BYTES, f"Fit with {remedy}.", "The run")

@@ -12,6 +12,7 @@ from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator.check_arrays import as_channel, as_matrix, as_startprob, check_shape
+from adhmm_sklearn.estimator.memory import check_room_to_fit
 from adhmm_sklearn.estimator.move_prior import read_move_prior
 from adhmm_sklearn.estimator.parameters import is_fitted, parameters_of
 from adhmm_sklearn.estimator.settings import (
@@ -82,7 +83,9 @@ def n_threads(model: Any) -> int:
 def structure_and_warm_start(model: Any, n_symbols: int) -> tuple[Parameters, Parameters | None]:
     """Give a fit's structure, for the symbols seen, and the parameters it resumes, if any."""
     previous = parameters_of(model) if model.warm_start and is_fitted(model) else None
-    return build_structure(model, max(n_symbols, previous.n_symbols if previous else 0)), previous
+    structure = build_structure(model, max(n_symbols, previous.n_symbols if previous else 0))
+    check_room_to_fit(model, structure)
+    return structure, previous
 
 
 class Fit:

@@ -14,6 +14,7 @@ from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.coverage import Coverage, check_training
 from adhmm_sklearn.estimator.explain import check_ranges, explained, prepare
 from adhmm_sklearn.estimator.fitting import n_threads
+from adhmm_sklearn.estimator.memory import check_room_for_posteriors
 from adhmm_sklearn.estimator.parameters import (
     by_time_of_day,
     is_fitted,
@@ -295,6 +296,7 @@ class ActivityDrivenHMM(BaseHMM):
         posteriors : ndarray of shape (n_rows, n_components)
         """
         parameters, rows = prepare(self, X, lengths)
+        check_room_for_posteriors(rows, parameters)
         with explained(self, rows, parameters):
             log_probs, posteriors = marginals.smooth(parameters, rows.sequences, n_threads(self))
         return float(log_probs @ rows.sequences.weights), rows.restore(posteriors)
@@ -384,6 +386,7 @@ class ActivityDrivenHMM(BaseHMM):
         ndarray of shape (n_rows, n_components)
         """
         parameters, rows = prepare(self, X, lengths)
+        check_room_for_posteriors(rows, parameters)
         with explained(self, rows, parameters):
             return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(self)))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from adhmm_sklearn.estimator import check_arrays
 from adhmm_sklearn.estimator.check_arrays import as_curve, as_matrix, as_startprob, check_shape
+from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
@@ -106,6 +107,7 @@ def check_size(n_cells: int, remedy: str) -> None:
             f"The result would have {n_cells:,} numbers, and the limit is {MAX_DENSE_CELLS:,}. "
             f"{remedy}"
         )
+    check_memory(8 * n_cells, remedy, "The result")
 
 
 def check_choice(name: str, value: Any) -> None:

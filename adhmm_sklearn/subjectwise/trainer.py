@@ -32,7 +32,7 @@ _SIGHTINGS_FOR_CURVES = 30
 # A place with this share of a subject's sightings is one of its main places.
 _MAIN_SHARE = 0.2
 # The most places that a subject may pass without ever being heard there.
-_MAX_PASSED = 10
+MAX_PASSED = 10
 # With more shared places, a joint model is too slow, and pooling uses the plain counts.
 _JOINT_PLACES = 100
 _JOINT_ITERATIONS = 5
@@ -93,7 +93,7 @@ class Trainer:
         """Choose a subject's states, and make its model, which is still to be fitted."""
         binner, own = self.plan.binner, Network.of([record])
         places = record.main_places(binner.max_places, binner.min_count)
-        if self.recipe.pooling and (room := min(_MAX_PASSED, binner.max_places - len(places))):
+        if self.recipe.pooling and (room := min(MAX_PASSED, binner.max_places - len(places))):
             places = np.append(places, self.network.passed_by(own, places, room))
         space = StateSpace(np.append(places, self.places[-1:]), self.away, self.table)
         return Track(subject, record, space, self._model(space, own, record))

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import zoneinfo
 from pathlib import Path
 
 import pytest
@@ -103,6 +104,17 @@ def test_a_console_that_lacks_a_label_s_letters_shows_escapes(adhmm, make_log, m
     assert cli.main([*FIT.split()[:-1], "東京"]) == 0
     console.flush()
     assert rb"\u6771\u4eac" in console.buffer.getvalue()
+
+
+def test_zones_are_found_without_the_system_s_database(adhmm, write):
+    pytest.importorskip("tzdata")
+    write("time,place\n2024-07-01T10:00Z,x\n")
+    zoneinfo.reset_tzpath([])
+    try:
+        adhmm(FIT, "--tz", "Asia/Thimphu")  # which no other test has put in a cache
+    finally:
+        zoneinfo.reset_tzpath()
+    assert b"2024-07-01T16:00:00" in contents()["timeline.csv"]
 
 
 def test_the_command_runs_outside_the_main_thread(adhmm, make_log):
