@@ -112,7 +112,7 @@ def billion():
     """Five million events over a billion steps. The targets are 2 GiB and a minute."""
     X = compact(20_000, 50_000, 10, gap=200)
     print(f"{(X['symbol'] > 0).sum():,} events, {X.memory_usage().sum() / MIB:.0f} MiB of input")
-    learned = CURVES | {"transition_activity": "learn", "emission_activity": "learn", "n_iter": 50}
+    learned = CURVES | {"transition_activity": "learn", "emission_activity": "learn", "rtol": 1e-8}
     for name, curves in [("given", CURVES), ("learned", learned)]:
         seconds, model, _, peak = fit_in_fresh_process(ActivityDrivenHMM(**curves), X)
         stay = 1 / (1 - model.transmat_.diagonal().mean())

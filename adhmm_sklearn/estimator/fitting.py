@@ -55,7 +55,7 @@ class Monitor(ConvergenceMonitor):
 
     @property
     def converged(self) -> bool:
-        """Whether the last step gained less than `tol`."""
+        """Whether the last step gained less than `tol` or `rtol` allows."""
         return self._met
 
 
@@ -109,7 +109,8 @@ class Fit:
     def run(self) -> dict[str, Any]:
         """Run EM from every start, warn of trouble, and give the fitted attributes."""
         model = self.model
-        schedule = Schedule(int(model.n_iter), model.tol, model.acceleration == "squarem")
+        accelerated = model.acceleration == "squarem"
+        schedule = Schedule(int(model.n_iter), model.tol, float(model.rtol), accelerated)
         total, threads = schedule.n_iter * len(self.starts), n_threads(model)
         with tqdm(total=total, desc="Fitting", unit=" E-steps", disable=not model.verbose) as bar:
 
@@ -122,7 +123,8 @@ class Fit:
         if not run.converged:
             text = (
                 "The fit did not converge to tol={tol} in n_iter={n_iter} iterations. "
-                "Raise n_iter or tol, or fit again with warm_start=True."
+                "Raise n_iter or tol, or fit again with warm_start=True. On large data, set or "
+                "raise rtol, which is relative to the log-likelihood."
             )
             message = Message("not_converged", text, tol=model.tol, n_iter=model.n_iter)
             warn_user(message, ConvergenceWarning)

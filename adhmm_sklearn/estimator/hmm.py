@@ -103,6 +103,9 @@ class ActivityDrivenHMM(BaseHMM):
         The most E-steps of one start.
     tol : float
         The fit ends when a step gains less than this in the total penalised log-likelihood.
+    rtol : float
+        It also ends when a step gains less than this share of that total's absolute value, which
+        suits large data. 0 turns it off.
     params : str
         What is fitted: "s" for the start, "t" for transition rates, "e" for emission rates.
     algorithm : {"viterbi", "map"}
@@ -181,6 +184,7 @@ class ActivityDrivenHMM(BaseHMM):
         acceleration: str | None = "squarem",
         n_iter: int = 500,
         tol: float = 1e-4,
+        rtol: float = 0.0,
         params: str = "ste",
         algorithm: str = "viterbi",
         warm_start: bool = False,
@@ -219,6 +223,7 @@ class ActivityDrivenHMM(BaseHMM):
         self.acceleration = acceleration
         self.n_iter = n_iter
         self.tol = tol
+        self.rtol = rtol
         self.params = params
         self.algorithm = algorithm
         self.warm_start = warm_start

@@ -132,6 +132,7 @@ def check_settings(model: Any) -> None:
         ("destination_smoothness", 1e-6, 1e12),
         ("shrinkage", 1e-6, 1e12),
         ("tol", -np.inf, np.inf),
+        ("rtol", 0, 1),
     ]:
         value = getattr(model, name)
         if not lowest <= _as_float(value) <= highest:

@@ -19,6 +19,7 @@ NEWER_ARGUMENTS: dict[str, Any] = {
     "move_prior_strength": None,
     "leave_prior": None,
     "leave_prior_strength": None,
+    "rtol": 0.0,
 }
 
 

@@ -18,11 +18,18 @@ from adhmm_sklearn.model.statistics import Statistics
 
 
 class Schedule(NamedTuple):
-    """At most `n_iter` E-steps, until an EM step gains less than `tol`."""
+    """At most `n_iter` E-steps, until an EM step gains less than the `tolerance`."""
 
     n_iter: int
     tol: float
+    rtol: float
     accelerated: bool
+
+    def tolerance(self, objective: float) -> float:
+        """Give the gain below which a fit with this objective has converged."""
+        tol = max(self.tol, self.rtol * abs(objective)) if self.rtol else self.tol
+        # An extrapolation may land just inside it, short of where plain EM would have stopped.
+        return tol / 2 if self.accelerated else tol
 
 
 class Run(NamedTuple):
@@ -45,8 +52,6 @@ def run_em(
 ) -> Run:
     """Run EM from one start, calling `report` with the objective after each E-step."""
     squarem, statistics = Squarem(objective), Statistics.zeros(parameters)
-    # An extrapolation may land just inside `tol`, short of where plain EM would have stopped.
-    tol = schedule.tol / 2 if schedule.accelerated else schedule.tol
     history: list[float] = []
     iterates: list[Parameters] = []
     # Plain EM's next parameters, kept until an extrapolation is known to raise the objective.
@@ -62,6 +67,7 @@ def run_em(
         report(value)
 
         if fallback is None:
+            tol = schedule.tolerance(value)
             converged = bool(history) and _has_converged(history[-1], value, tol)
             iterates = [*iterates[-1:], parameters]
         else:

@@ -222,6 +222,13 @@ def test_warnings_are_those_of_fit(cut, X, settings, choose, cause):
     assert (caught[-1].category, caught[-1].filename) == (ConvergenceWarning, __file__)
 
 
+def test_rtol_ends_the_fit_where_it_does_in_memory(cut, X):
+    model = short().set_params(n_iter=100, tol=-np.inf, rtol=1e-5)
+    fitted, expected = distributed.fit(clone(model), cut(X)), model.fit(X)
+    assert fitted.converged_
+    assert fitted.n_iter_ == expected.n_iter_ < 100
+
+
 def test_data_that_change_between_readings_are_refused(X):
     lengths = iter([200, 100])
     with pytest.raises(ValueError, match="had 200 rows, and 100"):

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+import zipfile
 from unittest import mock
 
 import numpy as np
@@ -111,6 +112,47 @@ def test_convergence_means_a_gain_below_tol(make, acceleration):
     assert model.monitor_.converged
     assert -1e-9 < gains[-1] < 1e-2
     assert acceleration or (gains[:-1] >= 1e-2).all()
+
+
+@ACCELERATIONS
+@EVERY_KIND
+def test_rtol_stops_at_a_gain_that_is_a_small_share_of_the_objective(make, acceleration):
+    model = make(acceleration=acceleration, tol=-np.inf, rtol=1e-4).fit(SEEN)
+    history = np.array(model.monitor_.history)
+    shares = np.diff(history) / np.abs(history[1:])
+    assert model.converged_ is True
+    assert -1e-11 < shares[-1] < 1e-4
+    assert acceleration or (shares[:-1] >= 1e-4).all()
+
+
+def test_with_rtol_the_size_of_the_data_does_not_change_where_a_fit_ends():
+    model = GENERAL.unfitted(acceleration=None, prior_strength=0, init="random", random_state=0)
+    model.set_params(tol=1e-4, rtol=1e-4, n_iter=200)
+    small, large = (clone(model).fit(X.assign(weight=weight)) for weight in (1, 2**30))
+    assert large.converged_
+    assert large.n_iter_ == small.n_iter_
+    assert_allclose(large.transition_rates_, small.transition_rates_, rtol=1e-9)
+    with pytest.warns(ConvergenceWarning, match="raise rtol"):
+        model.set_params(rtol=0, n_iter=2 * small.n_iter_).fit(X.assign(weight=2**30))
+
+
+def test_the_looser_of_tol_and_rtol_ends_a_fit():
+    one, both = (KINDS["revealing"](tol=0.1, rtol=rtol).fit(SEEN) for rtol in (0, 1e-12))
+    assert list(both.monitor_.history) == list(one.monitor_.history)
+
+
+@pytest.mark.parametrize("rtol", [-1e-9, 2, np.nan, None, "1e-8"])
+def test_rtol_must_be_a_share(rtol):
+    with pytest.raises(ValueError, match="rtol must be a number from 0 to 1"):
+        ActivityDrivenHMM(rtol=rtol).fit([1, 0, 2])
+
+
+@pytest.mark.parametrize(("rtol", "version"), [(0, 1), (1e-6, 2)])
+def test_only_a_model_with_rtol_needs_the_newer_format(rtol, version, tmp_path):
+    ActivityDrivenHMM(rtol=rtol).fit([1, 1, 0, 2, 2]).save(path := tmp_path / "model")
+    with zipfile.ZipFile(path) as file:
+        assert file.read("format").decode() == f"adhmm_sklearn {version}\n"
+    assert ActivityDrivenHMM.load(path).rtol == rtol
 
 
 @ACCELERATIONS
