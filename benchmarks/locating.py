@@ -103,7 +103,7 @@ INGREDIENTS = {
     ),
     "the check": ({"check": False}, None, ["roaming", "salmon", "walleye", "demer"]),
     "pooling": ({"pooling": 0}, None, ["salmon"]),
-    "passed places": ({}, mock.patch.object(trainer, "_MAX_PASSED", 0), ["salmon"]),
+    "passed places": ({}, mock.patch.object(trainer, "MAX_PASSED", 0), ["salmon"]),
     "distance": ({"places": None}, None, ["birds", "roaming"]),
     "away": ({"away": False}, None, ["array 50%", "array 20%"]),
     "shared curves": ({"share_curves": False}, None, ["campus 4%", "townspeople"]),
