@@ -9,6 +9,7 @@ smoother alone. Each time is the best of several, taken in turn with its rival's
 import logging
 import os
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from dataclasses import replace
 from importlib.metadata import version
 from multiprocessing import get_context
 
+import llvmlite.binding
 import numpy as np
 from hmmlearn.hmm import CategoricalHMM
 from numpy.testing import assert_allclose
@@ -33,10 +35,17 @@ from adhmm_sklearn.activity import shifted_cosine
 from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
+from adhmm_sklearn.inference.kernels.forward_backward import backward, forward
 from adhmm_sklearn.model.parameters import Pattern
 from examples.paper import N_STEPS, paper_model, true_model
 
 SIZES = {3: 201_600, 10: 201_600, 50: 40_000, 100: 20_000}
+GIVEN_XLA_FLAGS = os.environ.get("XLA_FLAGS", "")
+AVX2_ALONE = {
+    "NUMBA_CPU_NAME": "x86-64-v3",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+}
 
 
 def best_times(*functions, rounds=5):
@@ -106,7 +115,8 @@ def hmmlearn_twin(model, X, **settings):
 
 def dynamax_time(model, X):
     """Give the time of a jitted smoother, and what its first call took beyond that."""
-    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    one_thread = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    os.environ["XLA_FLAGS"] = f"{GIVEN_XLA_FLAGS} {one_thread}".strip()
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -132,9 +142,29 @@ def compare_iteration(work, model, n_steps, n_timed, target):
     row(f"{work}, {n_steps:,} steps", ms(ours), theirs, min(hmmlearn, dynamax) / ours, target)
 
 
-def general():
+def general(name="general"):
     for n, n_steps in SIZES.items():
-        compare_iteration(f"EM iteration, general, N = {n}", general_model(n), n_steps, 20, 6)
+        compare_iteration(f"EM iteration, {name}, N = {n}", general_model(n), n_steps, 20, 6)
+
+
+def avx2():
+    """Repeat the general rows in a process that compiles our kernels and dynamax's for AVX2."""
+    if not llvmlite.binding.get_host_cpu_features().get("avx2"):
+        return
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | AVX2_ALONE | {"NUMBA_CACHE_DIR": cache}
+        code = "from benchmarks.speed import general_with_avx2; general_with_avx2()"
+        subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+def general_with_avx2():
+    with threadpool_limits(1):
+        general("general, AVX2 alone")
+    for kernel in (forward, backward):
+        (assembly,) = kernel.inspect_asm().values()
+        assert "%ymm" in assembly
+        # AVX-512 has wider registers, masks, 16 more registers, and broadcasts within an operand.
+        assert not re.search(r"%zmm|%k[0-7]|%[xy]mm(1[6-9]|[23]\d)|\{1to", assembly)
 
 
 def revealing():
@@ -286,11 +316,11 @@ def first_fit():
 
 
 warnings.simplefilter("ignore", UserWarning)
+logging.getLogger("hmmlearn").setLevel(logging.ERROR)
 
 if __name__ == "__main__":
-    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
-    parts = [general, revealing, whole_fit, methods, acceleration, sparse_moves, threads, growth]
-    parts = {part.__name__: part for part in [*parts, first_fit]}
+    parts = [general, avx2, revealing, whole_fit, methods, acceleration, sparse_moves, threads]
+    parts = {part.__name__: part for part in [*parts, growth, first_fit]}
     packages = ["numpy", "numba", "scikit-learn", "hmmlearn", "dynamax", "jax"]
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()},",

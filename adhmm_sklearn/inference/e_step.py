@@ -74,7 +74,8 @@ class PreparedSequences:
         sightings = Counts(self._denoised(events), phases[:, IF_SEEN], phases[:, IF_SILENT])
         arrivals: np.ndarray | float = 0.0
         if parameters.transition.destinations:
-            arrivals = self._denoised(np.roll(tally.reached[:, :n], -1, axis=0) - phases[:, STAY])
+            reached = np.concatenate([tally.reached[1:, :n], tally.reached[:1, :n]])  # a phase on
+            arrivals = self._denoised(reached - phases[:, STAY])
         return Statistics(
             self._denoised(tally.starts[0, :n]),
             Counts(self._moves(model, tally)[0], phases[:, MOVE], phases[:, STAY], arrivals),

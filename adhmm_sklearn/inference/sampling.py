@@ -6,7 +6,7 @@ from adhmm_sklearn.inference.kernels.simd import LANES
 from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import Sweep, segments_of
 from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Model, Trellis, emission_part
-from adhmm_sklearn.model.compiler import inlined, kernel
+from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
 
@@ -82,7 +82,7 @@ def _simulate(
 ) -> int:
     for t, phase in enumerate(phases):
         if fresh[t]:
-            state = np.searchsorted(starts, rng.random() * starts[-1], side="right")
+            state = count_up_to(starts, rng.random() * starts[-1])
         drawn[0, t], drawn[1, t] = 1 + _outcome(sightings, phase, state, rng.random()), state
         target = _outcome(moves, phase, state, rng.random())
         state = target if target >= 0 else state

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.model.compiler import inlined, kernel
+from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters, Pattern
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Additive, Statistics
@@ -60,7 +60,7 @@ def _add_nulls(null_counts: np.ndarray, state: int, start: int, length: int, wei
 
 @inlined
 def _find(keys: np.ndarray, key: int) -> int:
-    entry = int(np.searchsorted(keys, key))
+    entry = count_up_to(keys, key - 1)
     return entry if entry < len(keys) and keys[entry] == key else -1
 
 

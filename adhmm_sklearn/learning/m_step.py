@@ -89,10 +89,7 @@ class ChannelMStep:
 
     def bounds(self, channel: Channel) -> np.ndarray:
         """Give the largest total rate that each state may have: eqs. (2), (4), (12) and (13)."""
-        peaks = channel.peaks
-        if self.tied:
-            peaks = np.full_like(peaks, peaks[channel.live].max(initial=0))
-        return 1 / np.where(peaks > 0, peaks, 1)
+        return channel.tied_bounds if self.tied else channel.bounds
 
     def log_prior(self, channel: Channel) -> float:
         """Give the log probability of the pseudo-counts, less the penalty on learned curves."""
@@ -125,8 +122,13 @@ class ChannelMStep:
     def _constrain(self, channel: Channel, totals: np.ndarray) -> np.ndarray:
         """Put in the held totals, and keep off a bound that only rounding would reach."""
         bounds = self.bounds(channel)
-        totals = np.where(np.isnan(self.held), totals, self.held * bounds)
+        if self._holds_any:
+            totals = np.where(np.isnan(self.held), totals, self.held * bounds)
         return np.minimum(totals, bounds * self._ceiling)
+
+    @cached_property
+    def _holds_any(self) -> bool:
+        return not np.isnan(self.held).all()
 
     @cached_property
     def _ceiling(self) -> np.ndarray | float:

@@ -6,6 +6,7 @@ valid parameters, a zero stays zero, and totals that are tied or held stay so.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -32,7 +33,6 @@ class Squarem:
         for name, channel in iterates[0].channels.items():
             parts += _weights(self._objective.channels[name], channel, statistics.channels[name])
         weights = np.concatenate(parts)
-        sizes = np.cumsum([len(part) for part in start])[:-1]
         origin, one, two = map(np.concatenate, (start, first, second))
         step, bend = one - origin, two - 2 * one + origin
         # Of SQUAREM's three step lengths, the first is the shortest and the steadiest.
@@ -41,7 +41,8 @@ class Squarem:
             return None
         self._length = speed / max(turning, speed / self._longest)
         target = origin + 2 * self._length * step + self._length**2 * bend
-        return self._parameters(iter(np.split(target, sizes)), iterates[-1])
+        edges = pairwise(accumulate(map(len, start), initial=0))
+        return self._parameters((target[begin:end] for begin, end in edges), iterates[-1])
 
     def adapt(self, succeeded: bool) -> None:
         """Adjust the limit on the step length, after an extrapolation was tested."""

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numba
+import numpy as np
 from numba import NumbaError
+from numba.extending import register_jitable
 
 # The layers that have kernels. A kernel can read its own layer and those before it.
 _LAYERS = ("model", "inference", "learning")
@@ -37,7 +39,21 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make a function part of the kernels that call it."""
-    return numba.njit(forceinline=True, error_model="numpy")(function)
+    # Unlike `njit`, this spends no time compiling a way to call the function from Python.
+    return register_jitable(forceinline=True, error_model="numpy")(function)
+
+
+@inlined
+def count_up_to(ordered: np.ndarray, value: float) -> int:
+    """Do as ``np.searchsorted(side="right")``, which takes numba over half a second to compile."""
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) >> 1
+        if ordered[middle] <= value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 def _refuse_to_interpret(*_: Any, **__: Any) -> NoReturn:

@@ -24,6 +24,8 @@ ROUNDING = 1e-14
 # Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
 _FEW_CELLS = 2**14
 _FEW_CELLS_AN_ENTRY = 16
+# The cached properties of a `Channel` that new rates do not alter.
+_FREE_OF_RATES = {"peaks", "live", "bounds", "tied_bounds"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,9 @@ class Pattern:
     def shares(self, values: np.ndarray) -> np.ndarray:
         """Scale values so that each row sums to 1; a row of zeros is shared out evenly."""
         totals = self.totals(values)[self.rows]
-        return np.divide(values, totals, out=1 / self.degrees[self.rows], where=totals > 0)
+        if np.count_nonzero(positive := totals > 0) == len(totals):  # usual, and much quicker
+            return values / totals
+        return np.divide(values, totals, out=1 / self.degrees[self.rows], where=positive)
 
     def gather(self, matrix: Any) -> np.ndarray:
         """Read the allowed entries of a dense or CSR array."""
@@ -111,13 +115,23 @@ class Channel:
 
     @cached_property
     def peaks(self) -> np.ndarray:
-        """Each state's highest activity, whose inverse bounds its total rate: eqs. (12), (13)."""
+        """Each state's highest activity, of shape (n_states,)."""
         return self.activity.max(axis=0)
 
     @cached_property
     def live(self) -> np.ndarray:
         """Whether anything can ever happen in each state."""
         return (self.pattern.degrees > 0) & (self.peaks > 0)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The largest total rate that each state may have: eqs. (2), (4), (12) and (13)."""
+        return 1 / np.where(self.peaks > 0, self.peaks, 1)
+
+    @cached_property
+    def tied_bounds(self) -> np.ndarray:
+        """`bounds`, if all states have one total rate."""
+        return np.full(len(self.peaks), 1 / (self.peaks[self.live].max(initial=0) or 1))
 
     @cached_property
     def null_probs(self) -> np.ndarray:
@@ -173,8 +187,11 @@ class Channel:
     def with_totals(self, totals: np.ndarray, proportions: np.ndarray) -> Self:
         """Share each state's total rate among its entries in proportion: eqs. (16) and (21)."""
         totals = np.where(self.live, totals, 0)
-        changed = replace(self, rates=totals[self.pattern.rows] * self.pattern.shares(proportions))
-        changed.__dict__.update(peaks=self.peaks, live=self.live)  # rates do not alter these
+        rates = totals[self.pattern.rows] * self.pattern.shares(proportions)
+        changed = type(self)(self.pattern, rates, self.activity, self.destinations)
+        vars(changed).update(
+            {name: vars(self)[name] for name in _FREE_OF_RATES & vars(self).keys()}
+        )
         return changed
 
     def with_chances(self, chances: np.ndarray, proportions: np.ndarray) -> Self:

@@ -197,11 +197,21 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
     sightings : ndarray of the shape of `columns`
         Receives the sums of gamma by code.
     """
+    # Most models fit in one vector, and knowing so spares a step much of its index arithmetic.
+    if len(next_beta) == LANES:
+        _backward(trellis, next_beta, tally, sightings, LANES)
+    else:
+        _backward(trellis, next_beta, tally, sightings, len(next_beta))
+
+
+@inlined
+def _backward(
+    trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: np.ndarray, width: int
+) -> None:
     tables, columns, block, predicted_probs, scales = trellis
     _, _, phases, arrival, incoming, outgoing, tiny = tables
     starts, by_phase, moves, reached = tally
     steps, (end_steps, end_states, end_weights) = block.steps, block.ends
-    width = len(next_beta)
     counting, stepwise = len(moves) > 0, len(moves) > 1
     # Row r of `leaving` is alpha * f at a step, and row r of `betas` is `next_beta` at the next.
     leaving, betas, of_ends = aligned(_BATCH, width), aligned(_BATCH + 1, width), aligned(1, width)

@@ -5,6 +5,7 @@ are LLVM vectors, which become whatever vector instructions the processor has. T
 ``*`` and ``/`` with each other and with floats.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -40,11 +41,21 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def _start_of(memory: np.ndarray) -> int:
+    """Give ``memory.ctypes.data``, which outside a kernel takes longer than to make the array."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
+
+
+@overload(_start_of)
+def _start_in_kernel(memory):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+    return lambda memory: int(memory.ctypes.data)
+
+
 @register_jitable
 def aligned(n_rows: int, width: int, cleared: bool = True) -> np.ndarray:
     """Make a matrix, of zeros if `cleared`, whose lanes never straddle two cache lines."""
     memory = np.zeros(n_rows * width + LANES) if cleared else np.empty(n_rows * width + LANES)
-    skip = LANES - int(memory.ctypes.data) // memory.itemsize % LANES
+    skip = LANES - _start_of(memory) // memory.itemsize % LANES
     return memory[skip : skip + n_rows * width].reshape(n_rows, width)
 
 

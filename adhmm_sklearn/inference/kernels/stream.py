@@ -14,7 +14,7 @@ import numpy as np
 
 from adhmm_sklearn.inference.kernels.scratch import scratch
 from adhmm_sklearn.model.closures import Closures
-from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.model.compiler import count_up_to, kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 
@@ -168,7 +168,7 @@ def _expand(
     alphabet = np.empty(min(n_symbols, len(steps)), dtype=np.int64)
     n_met = 0
 
-    current = np.searchsorted(offsets, start, side="right") - 1
+    current = count_up_to(offsets, start) - 1
     done = 0
     while done < len(steps):
         first, last = subsequences.first[current], subsequences.last[current]
@@ -176,7 +176,7 @@ def _expand(
         stop = min(len(steps), offsets[current + 1] - start)
         time = times[first] + skipped
         phase = time % period
-        row = first + np.searchsorted(times[first : last + 1], time, side="right") - 1
+        row = first + count_up_to(times[first : last + 1], time) - 1
         # Most subsequences have a row for every step, and need no search for it.
         stepwise = durations.size == 0 and times[last] - times[first] == last - first
         stepwise &= stop - done <= last + 1 - row and times[row] == time

@@ -100,6 +100,8 @@ class Layout:
     def __init__(self, transition: Pattern, emission: Pattern) -> None:
         n = transition.shape[0]
         self.emission, self.width = emission, width_of(n)
+        self.padding = aligned(1, self.width)
+        self.padding[0, n:] = 1
         self.incoming = BlockIndex(transition.rows, transition.columns, n)
         self.outgoing = BlockIndex(transition.columns, transition.rows, n)
         sizes = np.bincount(emission.columns, minlength=emission.shape[1])
@@ -129,9 +131,8 @@ class Model:
         self.n_states, self.width = parameters.n_states, self.layout.width
         n, period = self.n_states, parameters.period
 
-        first, padding = aligned(1, self.width), aligned(1, self.width)
+        first, padding = np.zeros((1, self.width)), self.layout.padding
         first[0, :n] = parameters.startprob
-        padding[0, n:] = 1
         phases = aligned(period, N_PARTS * self.width)
         parts = phases.reshape(period, N_PARTS, self.width)[:, :, :n]
         parts[:, STAY] = transition.null_probs
