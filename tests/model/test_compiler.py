@@ -79,3 +79,9 @@ def test_without_the_compiler_the_error_names_the_variable(adhmm, make_log):
     assert result.returncode == 1
     assert "NUMBA_DISABLE_JIT is set" in result.stderr
     assert "bug" not in result.stderr
+
+
+@pytest.mark.parametrize("ordered", [[], [3], [0, 2, 2, 2, 5], [-4, -1, 0, 1, 6, 6]])
+def test_count_up_to_counts_the_entries_that_are_no_larger(ordered):
+    for value in range(-5, 8):
+        assert compiler.count_up_to(ordered, value) == sum(entry <= value for entry in ordered)
