@@ -20,6 +20,7 @@ paper: .venv/with-plot
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.cohort
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -3,6 +3,7 @@
     python -m benchmarks.cohort [COMMIT [PART ...]]
 
 The commit, by default the first release, is taken from this clone. The campus row needs ADHMM_DATA.
+The part growth takes most of an hour, and runs only if it is named.
 Each command runs on one core, with its kernels compiled already unless the row says otherwise.
 """
 
@@ -138,5 +139,5 @@ if __name__ == "__main__":
         for source in (ROOT, old):
             fit(source, Path(scratch), thin_cohort(12), "1h")  # compiles
         print("| Work | This package | Beside | Ratio | Target |\n|---|---|---|---|---|")
-        for name in sys.argv[2:] or parts:
+        for name in sys.argv[2:] or ["start", "thin", "campus"]:
             parts[name](old, Path(scratch))
