@@ -2,7 +2,6 @@
 
 import sys
 from argparse import Namespace
-from functools import partial
 from typing import BinaryIO
 
 from adhmm_sklearn.cli.arguments import BINNING, MODELLING, SUMMARISING, given
@@ -36,7 +35,7 @@ from adhmm_sklearn.subjectwise.plan import Plan
 from adhmm_sklearn.subjectwise.track import Track
 from adhmm_sklearn.summaries.left_out import LeftOut, describe, warn_of_few
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.tables import TABLES, Sums, summarise
+from adhmm_sklearn.summaries.tables import TABLES, Summary, Sums, summarise
 
 _CSV = {name: f"{name}.csv" for name in ("timeline", *TABLES)}
 
@@ -80,10 +79,15 @@ def _write_tables(
     """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
     tables = {name: files[file] for name, file in _CSV.items() if file in files}
     writer, sums = TableWriter(tables), Sums(facts.clock, request)
-    question = partial(summarise, clock=facts.clock, names=[*tables, "hourly"], request=request)
+
+    def question(track: Track) -> Summary:
+        names = [*tables, "hourly"] if track.subject in facts.detailed else [*tables]
+        return summarise(track, facts.clock, names, request)
+
     for subject, summary in answers(tracks, question, 1, sys.stderr.isatty()):
         rows = summary.rows
-        guard.attempt(facts.add, subject, rows["timeline"], rows["residency"], rows.pop("hourly"))
+        hourly = rows.pop("hourly", None)
+        guard.attempt(facts.add, subject, rows["timeline"], rows["residency"], hourly)
         for name, table in rows.items():
             writer.write(name, table)
             guard.attempt(facts.add_rows, name, table)

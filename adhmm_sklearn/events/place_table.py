@@ -8,13 +8,14 @@ import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock, local_seconds
 from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.io.columns import COORDINATES
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.io.times import TimeParser
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import Rows, quote, some
 
-COORDINATES, DATES = ("latitude", "longitude"), ("start", "end")
+DATES = ("start", "end")
 _EARTH_KM = 6371.0
 _OPEN = 2**61  # in seconds: before or after any time
 

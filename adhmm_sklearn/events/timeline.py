@@ -24,13 +24,35 @@ def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataF
     subjects, steps, observed = subjects_of(X), _steps(X), is_observed(X)
     labels, probabilities = _choose_labels(states, len(steps), space)
     _check_against_sightings(labels, symbol_column(X), space)
+    return timeline_frame(
+        clock,
+        steps=steps,
+        subjects=subjects,
+        places=Labels(labels, list(space.labels)).take(np.arange(len(labels))).values(),
+        probabilities=probabilities,
+        observed=observed,
+        durations=column(X, "duration").to_numpy() if "duration" in X.columns else None,
+    )
+
+
+def timeline_frame(
+    clock: Clock,
+    *,
+    steps: np.ndarray,
+    subjects: Any,
+    places: Any,
+    probabilities: np.ndarray | None,
+    observed: np.ndarray,
+    durations: np.ndarray | None,
+) -> pd.DataFrame:
+    """Lay out a timeline's columns, without the steps that the clock skips."""
     columns = {
         "subject": subjects,
         "time": clock.start_of(steps),
-        "place": Labels(labels, list(space.labels)).take(np.arange(len(labels))).values(),
+        "place": places,
         "probability": probabilities,
         "observed": observed,
-        "duration": column(X, "duration").to_numpy() if "duration" in X.columns else None,
+        "duration": durations,
     }
     frame = pd.DataFrame({name: values for name, values in columns.items() if values is not None})
     unreal = clock.skipped_steps(steps).contains(steps)

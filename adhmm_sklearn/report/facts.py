@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report.moves import Moves
 from adhmm_sklearn.subjectwise.cohort import Cohort
@@ -62,22 +61,26 @@ class RunSummary:
         self.moves = Moves(self.clock.step)
         self._tracks = {track.subject: track for track in tracks}
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
-        self._detailed = {track.subject for track in busiest[:MAX_DETAILED]}
+        self.detailed = {track.subject for track in busiest[:MAX_DETAILED]}
 
     def add(
-        self, subject: Any, timeline: pd.DataFrame, residency: pd.DataFrame, flows: pd.DataFrame
+        self,
+        subject: Any,
+        timeline: pd.DataFrame,
+        residency: pd.DataFrame,
+        flows: pd.DataFrame | None,
     ) -> None:
-        """Take in a subject's timeline, its residency, and its flows by hour, however small."""
+        """Take in a subject's timeline and residency, and a `detailed` subject's flows by hour."""
         track = self._tracks[subject]
         record, places = track.record, track.space.places
-        seen_at = places[symbols_of(list(record.places), places)[record.seen.places] - 1]
+        seen_at = places[record.seen_among(places)]
         self.subjects.append(self._figures(subject, timeline, len(set(seen_at))))
         self.sightings.update(seen_at)
         self.visitors.update(set(seen_at))
         for place, hours in zip(residency["place"], residency["hours"], strict=True):
             self.hours[place] = self.hours.get(place, 0) + hours
         self.moves.add_sightings(seen_at, record.seen.joined)
-        if subject in self._detailed:
+        if flows is not None:
             moves = Moves(self.clock.step)
             moves.add_flows(flows)
             moves.add_sightings(seen_at, record.seen.joined)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.subjectwise import hiding, rules
 from adhmm_sklearn.subjectwise.calibration import Calibration
 from adhmm_sklearn.subjectwise.distance import fit_power
@@ -178,7 +177,7 @@ def _score(track: Track | None, record: Record, hidden: np.ndarray) -> dict[str,
         places, evidence = track.space.places, track.evidence
         # A hidden sighting was heard, so the question is which place, given that it is one.
         chances = posteriors[record.seen.rows[hidden], : len(places)] + 1e-30
-        truth = symbols_of(list(record.places), places)[record.seen.places[hidden]] - 1
+        truth = record.seen_among(places)[hidden]
     named = truth < chances.shape[1] - 1  # a guess of "other" is never right
     losses = {}
     for column, power in _POWERS.items():

@@ -58,6 +58,10 @@ class Record:
         steps_won = np.bincount(self.seen.places, minlength=len(self.places))
         return self.places[rank_places(steps_won, max_places, min_count)]
 
+    def seen_among(self, places: np.ndarray) -> np.ndarray:
+        """Give each sighting's position in `places`, of which the last takes all others."""
+        return symbols_of(list(self.places), places)[self.seen.places] - 1
+
     def hiding(self, rows: np.ndarray) -> Self:
         """Make some rows missing, which invents no silence."""
         symbols = self.symbols.copy()

@@ -9,8 +9,8 @@ import pandas as pd
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.events.states import StateSpace
+from adhmm_sklearn.events.timeline import timeline_frame
 from adhmm_sklearn.io.labels import label_index
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message, count, some
@@ -62,20 +62,15 @@ class Track(NamedTuple):
         posteriors = self.posteriors() if posteriors is None else posteriors
         best = posteriors.argmax(axis=1)
         used, codes = np.unique(best, return_inverse=True)
-        columns = {
-            "subject": label_index([self.subject]).repeat(len(best)),
-            "time": clock.start_of(record.times),
-            "place": label_index(list(self.space.labels[used])).take(codes),
-            "probability": self._stated(posteriors, best),
-            "observed": record.symbols > SILENCE,
-        }
-        if record.durations is not None:
-            columns["duration"] = record.durations
-        frame, skipped = (
-            pd.DataFrame(columns),
-            clock.skipped_steps(record.times).contains(record.times),
+        return timeline_frame(
+            clock,
+            steps=record.times,
+            subjects=label_index([self.subject]).repeat(len(best)),
+            places=label_index(list(self.space.labels[used])).take(codes),
+            probabilities=self._stated(posteriors, best),
+            observed=record.symbols > SILENCE,
+            durations=record.durations,
         )
-        return frame[~skipped] if skipped.any() else frame
 
     def _stated(self, posteriors: np.ndarray, best: np.ndarray) -> np.ndarray:
         """Calibrate which place it is, given that it is a place. The chance to be away stays."""
@@ -91,8 +86,8 @@ def warn_of_places(tracks: list[Track], folding: bool = True) -> None:
     """Say which sightings are at places that have no state, or that did not exist just then."""
     folded, undeployed = Counter[Any](), Counter[Any]()
     for subject, record, space, *_ in tracks:
-        is_other = symbols_of(list(record.places), space.places) == len(space.places)
-        folded[subject] = int(is_other[record.seen.places].sum()) * folding
+        is_other = record.seen_among(space.places) == len(space.places) - 1
+        folded[subject] = int(is_other.sum()) * folding
         for i, place in enumerate(record.places):
             if (closed := space.table.closed(place)) is not None:
                 undeployed[place] += int(
