@@ -4,6 +4,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from adhmm_sklearn._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from adhmm_sklearn.estimator import ActivityDrivenHMM
     from adhmm_sklearn.events import EventBinner, EventTimeSplit, read_events

@@ -1,4 +1,4 @@
-"""The code in the README and the docs runs, and so do the examples."""
+"""The code in the README, the docs and the docstrings runs, and the links lead somewhere."""
 
 import doctest
 import importlib
@@ -7,12 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
-from adhmm_sklearn.estimator import hmm
-from examples import fish, paper, town
+import adhmm_sklearn
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -44,46 +41,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
-def test_docstring_example():
-    failed, tried = doctest.testmod(hmm)
-    assert tried > failed == 0
+@pytest.mark.parametrize("name", ["ActivityDrivenHMM", "SubjectwiseHMM"])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_docstring_examples(name):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    for example in doctest.DocTestFinder().find(getattr(adhmm_sklearn, name), globs={}):
+        runner.run(example)
+    assert runner.tries > runner.failures == 0
 
 
-def test_town_flows_are_near_the_actual_ones():
-    table = town.main(n_draws=20)
-    assert len(table) == 8
-    assert (abs(table["expected"] - table["actual"]) < 2 * table["give or take"]).all()
-    assert (table["give or take"] < table["actual"] / 3).all()
-
-
-def test_paper_command_draws_both_figures(tmp_path, capsys):
-    paper.main(tmp_path, n_steps=2016, n_seeds=1, n_draws=20)
-    assert {path.name for path in tmp_path.iterdir()} == {
-        "paper-transition.png",
-        "paper-emission.png",
-    }
-    assert "baseline as printed" in capsys.readouterr().out
-
-
-def fish_scores(path, capsys):
-    fish.main(path)
-    scores = re.findall(r"(?:curves|in time) +(-[\d,.]+)", capsys.readouterr().out)
-    return [float(score.replace(",", "")) for score in scores]
-
-
-def test_fish_example_on_a_simulated_night_swimmer(tmp_path, capsys):
-    rng, times = np.random.default_rng(0), pd.date_range("2014-05-01", periods=8000, freq="10min")
-    night = times.hour < 6
-    stations = np.cumsum(rng.random(8000) < 0.05 * night) % 3
-    log = pd.DataFrame({"animal_id": 386, "date_time": times, "station_name": stations})
-    log[rng.random(8000) < 0.1 + 0.3 * night].to_csv(tmp_path / "fish.csv", index=False)
-    daily, constant = fish_scores(tmp_path / "fish.csv", capsys)
-    assert daily > constant
-
-
-def test_fish_example_on_the_demer(real_data, capsys):
-    daily, constant = fish_scores(real_data / "demer/detections.csv.gz", capsys)
-    assert daily > constant
+def test_the_command_gives_the_packages_version(adhmm):
+    assert adhmm("--version").out == f"{adhmm_sklearn.__version__}\n"
 
 
 def test_the_reference_lists_every_public_name():

@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "adhmm_sklearn"
 LAYERS = [
-    ["model", "messages"],
+    ["model", "messages", "_version"],
     ["inference"],
     ["learning"],
     ["io"],

@@ -3,10 +3,10 @@
 import argparse
 import re
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
+from adhmm_sklearn._version import __version__
 from adhmm_sklearn.cli.reading_flags import StoreLast, add_reading
 
 BINNING = ("step", "max_gap", "max_places", "min_count")
@@ -37,7 +37,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=version("adhmm-sklearn"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
     what = "fit models to a log, and write a timeline, its tables, the models and a report"

@@ -33,111 +33,139 @@ from adhmm_sklearn.inference.e_step import PreparedSequences
 class ActivityDrivenHMM(BaseHMM):
     """A hidden Markov model in which activity curves scale the chance to move and to be seen.
 
-    With N states and the symbols 1 to M, at time t::
+    A subject is in one of N hidden states, which are usually places. At each step it may move, and
+    it may be seen. A sighting is a symbol from 1 to M, and a step without one is silence, symbol 0.
+    Two curves over a period of P steps, such as a day, say how active the subject is: f scales the
+    chance to move, and g the chance to be seen. At time t::
 
         P(move from i to j)   = f[t, i] * transition_rates_[i, j]      otherwise it stays
-        P(symbol s | state i) = g[t, i] * emission_rates_[i, s - 1]    otherwise silence, 0
+        P(symbol s | state i) = g[t, i] * emission_rates_[i, s - 1]    otherwise silence
+
+    `EventBinner` makes the input X from a log of sightings. To give each subject of a log a model
+    of its own, use `SubjectwiseHMM`.
 
     Parameters
     ----------
     n_components : int, optional
-        N. By default there is one state for each symbol, which it alone emits.
+        The number of states, N. By default each symbol has a state, which alone emits it.
     n_symbols : int, optional
-        M. By default it comes from the masks, the curves or the data.
+        The number of symbols, M. By default it comes from the masks, the curves or the data.
     transition_activity, emission_activity : array-like of shape (P,) or (P, N), or "learn"
-        The curves f and g, with values from 0 to 1. By default they are always 1.
+        The curves f and g, with values from 0 to 1. With "learn", a curve is fitted to the data,
+        which needs a `period`. By default the curves are 1 at all times.
     destination_activity : array-like of shape (P, N), or "learn", optional
-        Positive curves h that weigh where a move goes: to j in proportion to
-        ``transition_rates_[i, j] * h[t, j]``. The chance to leave stays as it is.
+        Positive curves h that let the destination of a move depend on the time. A move from i goes
+        to j in proportion to ``transition_rates_[i, j] * h[t, j]``. The chance to leave i does not
+        change.
     period : int, optional
-        P: time t reads row ``t % P`` of the curves. By default it reads row t.
+        The number of steps, P, after which the curves repeat. Time t uses row ``t % P`` of the
+        curves, which is called its phase. By default time t uses row t.
     transition_mask : array-like or sparse array of shape (N, N), optional
         False forbids a move. The diagonal is ignored, since staying is always allowed.
     emission_mask : array-like or sparse array of shape (N, M), optional
         False forbids a symbol in a state.
-    closures : array-like of int of shape (n, 3), optional
-        Rows of state, start and stop. From time start to stop - 1, in every sequence, paths
-        through that state have likelihood 0, except at a step with a sighting or a known state.
-        It is read at each call, so it can be changed without a new fit.
-    init : {"auto", "interpolate", "random"}
-        "interpolate" guesses the path between sightings, as the paper does. "auto" does so unless
-        there are more states than symbols.
+    closures : array-like of int of shape (n_closures, 3), optional
+        Times at which a state cannot be occupied, as rows of state, start and stop. The stop is
+        excluded. A closure holds in every sequence, except at a step with a sighting or a known
+        state. Closures are read at each call, so they can be changed without a new fit.
+    init : {"auto", "interpolate", "random"}, default="auto"
+        How the fit gets its first parameters. "interpolate" guesses the path between sightings, as
+        the paper does. "auto" does so unless there are more states than symbols.
     startprob_init : array-like of shape (N,), optional
+        The start probabilities that the fit begins with, in place of those from `init`.
     transition_rates_init : array-like or sparse array of shape (N, N), optional
+        The transition rates that the fit begins with, in place of those from `init`.
     emission_rates_init : array-like or sparse array of shape (N, M), optional
-        Given starts, which take the place of what `init` finds.
-    n_init : int
-        The number of starts. Those after the first are random, and the best is kept.
-    prior_strength : float
-        Pseudo-steps for each state, which keep held-out scores finite. 0 is maximum likelihood.
+        The emission rates that the fit begins with, in place of those from `init`.
+    n_init : int, default=1
+        The number of fits, of which the best is kept. Those after the first begin at random.
+    prior_strength : float, default=1.0
+        The number of imaginary steps that each state gets on top of the data. They keep the score
+        of held-out data finite. With 0, the fit is by maximum likelihood.
     move_prior : array-like or sparse array of shape (N, N), optional
-        Weights for where each state's moves are expected to go. Each row is scaled to sum to 1 over
-        the allowed moves. By default, and for a row of zeros, they go to the states seen most.
+        Weights that say where each state's moves are expected to go. Each row is scaled to sum to 1
+        over the allowed moves. By default, and for a row of zeros, moves are expected to go to the
+        states that are seen most.
     move_prior_strength : float or array-like of shape (N,), optional
-        Pseudo-moves for each state, shared out by `move_prior`. They say nothing of how often it
-        is left. By default, as many as there are among the pseudo-steps of `prior_strength`.
+        The number of imaginary moves from each state, which are shared out by `move_prior`. They do
+        not affect how often the state is left. By default there are as many as there are moves
+        among the imaginary steps of `prior_strength`.
     leave_prior : array-like of shape (N,), optional
-        Each state's expected chance to be left in a step, averaged over the phases. By default,
-        states that are seldom seen are soon left.
+        The expected chance to leave each state in one step, averaged over the period. By default,
+        states that are seldom seen are expected to be left soon.
     leave_prior_strength : float or array-like of shape (N,), optional
-        Pseudo-steps for each state, left with the chance `leave_prior`. By default
-        `prior_strength`.
-    tie_emission_rates : bool
-        Whether all states have the same total emission rate.
-    smoothness : float
-        The weight of the penalty on the roughness of learned curves.
-    destination_smoothness : float
+        The number of imaginary steps in which each state is left with the chance `leave_prior`. By
+        default it is `prior_strength`.
+    tie_emission_rates : bool, default=False
+        Whether all states have the same total emission rate. Set it if the chance of a sighting
+        depends on the subject and not on the place, as with phone calls.
+    smoothness : float, default=1.0
+        The weight of the penalty on rough learned curves. A higher value gives smoother curves.
+    destination_smoothness : float, default=1.0
         The weight of the penalty that keeps learned destination curves flat and smooth.
-    curves_per_state : str
-        Which learned curves differ by state: "t" for f, "e" for g, both, or by default neither.
-    shrinkage : float
-        How much more a state's departure from the shared curve is penalised than that curve.
-    weekly : bool
-        Whether the period is a week from Monday, in which learned curves repeat daily but for a
-        departure at the weekend.
+    curves_per_state : {"", "t", "e", "te"}, default=""
+        Which learned curves differ from state to state: "t" stands for f, and "e" for g. By default
+        all states share both curves.
+    shrinkage : float, default=1.0
+        How strongly a state's own curve is drawn towards the shared one. The penalty on their
+        difference is this many times that on the shared curve.
+    weekly : bool, default=False
+        Whether the period is a week that begins on Monday. Learned curves then repeat every day,
+        except that the weekend may differ.
     transition_activity_prior, emission_activity_prior : array-like of shape (P,) or (P, N)
-        Positive curves that learned ones are drawn towards. By default they are flat.
-    acceleration : "squarem" or None
-        None is plain EM.
-    n_iter : int
-        The most E-steps of one start.
-    tol : float
-        The fit ends when a step gains less than this in the total penalised log-likelihood.
-    rtol : float
-        It also ends when a step gains less than this share of that total's absolute value, which
-        suits large data. 0 turns it off.
-    params : str
-        What is fitted: "s" for the start, "t" for transition rates, "e" for emission rates.
-    algorithm : {"viterbi", "map"}
-        What `predict` gives: the best path, or the best state at each row.
-    warm_start : bool
-        Whether to go on from the present parameters, if there are any.
+        Positive curves that the learned ones are drawn towards. By default they are flat.
+    acceleration : "squarem" or None, default="squarem"
+        How the EM algorithm is sped up. None gives plain EM.
+    n_iter : int, default=500
+        The most passes over the data (E-steps) that one fit may take.
+    tol : float, default=1e-4
+        The fit ends when an iteration gains less than this in the total penalised log-likelihood.
+    rtol : float, default=0.0
+        The fit also ends when an iteration gains less than this share of that total's absolute
+        value. This suits large data. 0 turns it off.
+    params : str, default="ste"
+        Which parameters are fitted: "s" stands for the start probabilities, "t" for the transition
+        rates and "e" for the emission rates.
+    algorithm : {"viterbi", "map"}, default="viterbi"
+        Whether `predict` gives the most probable whole path, or the most probable state at each
+        row.
+    warm_start : bool, default=False
+        Whether `fit` goes on from the present parameters, if there are any.
     n_jobs : int, optional
-        Threads, over sequences and starts. The result does not depend on it.
+        The number of threads, which share out the sequences and the `n_init` fits. The result does
+        not depend on it.
     random_state : int or generator, optional
-    verbose : bool
+        The seed for the first parameters of a fit, and for the methods that draw samples.
+    verbose : bool, default=False
         Whether to show a progress bar.
 
     Attributes
     ----------
     n_components_, n_symbols_ : int
+        The numbers of states and of symbols, N and M.
     startprob_ : ndarray of shape (N,)
+        The probability of each state at the first row of a sequence.
     transition_rates_ : ndarray of shape (N, N)
-        With a zero diagonal. Sparse if its mask is.
+        The chance to move from the row's state to the column's, at an activity of 1. The diagonal
+        is zero. The array is sparse if its mask is.
     emission_rates_ : ndarray of shape (N, M)
-        Sparse if its mask is. With these three set by hand, the model needs no fit.
+        The chance of each symbol in each state, at an activity of 1. The array is sparse if its
+        mask is. If you set this and the two attributes above by hand, the model needs no fit.
     transition_activity_, emission_activity_ : ndarray of shape (P, N)
+        The curves f and g, as they were given or learned.
     destination_activity_ : ndarray of shape (P, N), or None
-        If it was learned, its logarithm has mean zero over the phases and over the states.
+        The curves h. If they were learned, their logarithm has a mean of zero over the phases and
+        over the states.
     period_ : int or None
-        P, or None if the curves do not repeat.
+        The period P, or None if the curves do not repeat.
     n_curve_parameters_ : float
-        The effective number of parameters in learned curves, which `aic` and `bic` count.
+        The effective number of parameters in the learned curves, which `aic` and `bic` count.
     n_iter_ : int
-        The E-steps of the start that was kept.
+        The number of E-steps in the fit that was kept.
     converged_ : bool
+        Whether that fit met its tolerance within `n_iter` E-steps.
     monitor_ : hmmlearn.base.ConvergenceMonitor
-        Its `history` is the penalised log-likelihood at each E-step that was kept.
+        Its `history` holds the penalised log-likelihood at each E-step that was kept.
 
     References
     ----------
@@ -146,9 +174,22 @@ class ActivityDrivenHMM(BaseHMM):
 
     Examples
     --------
+    A subject is seen at place 1 and later at place 2. The model fills in the silent steps, which
+    are the zeros. States count from 0, so state 0 is place 1.
+
+    >>> from adhmm_sklearn import ActivityDrivenHMM
     >>> model = ActivityDrivenHMM().fit([1, 1, 0, 1, 1, 2, 2, 0, 2, 2])
-    >>> model.predict([1, 0, 1, 2, 0, 2]).tolist()
-    [0, 0, 0, 1, 1, 1]
+    >>> model.predict([1, 0, 1, 2, 0, 2])
+    array([0, 0, 0, 1, 1, 1])
+
+    A curve tells when an unseen move happened. Here the subject can leave only at time 2 of every
+    four, so it arrives at time 3.
+
+    >>> import pandas as pd
+    >>> X = pd.DataFrame({"symbol": [1, 0, 0, 0, 0, 2], "time": [0, 1, 2, 3, 4, 5]})
+    >>> model = ActivityDrivenHMM(transition_activity=[0, 0, 1, 0], period=4)
+    >>> model.fit(X).predict(X)
+    array([0, 0, 0, 1, 1, 1])
     """
 
     def __init__(
@@ -232,21 +273,26 @@ class ActivityDrivenHMM(BaseHMM):
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None, *, lengths: ArrayLike | None = None) -> Self:
-        """Estimate the parameters. If it fails or is interrupted, the model stays as it was.
+        """Estimate the parameters from X.
+
+        If the fit fails or is interrupted, the model stays as it was.
 
         Parameters
         ----------
-        X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or data frame
-            The columns are `symbol` (-1 or NaN missing, 0 silence, 1 to M), `time`, `sequence`
-            and `duration`. A data frame names those it has, and may add `state` and `weight`.
+        X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or DataFrame
+            The columns are `symbol`, `time`, `sequence` and `duration`, and only the first is
+            required. A symbol is 1 to M for a sighting, 0 for silence, and -1 or NaN for a step at
+            which nobody listened. A data frame names its columns, and may add `state` and `weight`.
         y : ignored
-            Unless it is shorter than an X with no `sequence` column: then it is `lengths`.
+            For code written for hmmlearn, a `y` that is shorter than X is taken as `lengths`,
+            unless X has a `sequence` column.
         lengths : array-like of shape (n_sequences,), optional
-            The rows in each sequence, in place of a `sequence` column.
+            The number of rows in each sequence, in place of a `sequence` column.
 
         Returns
         -------
         self
+            The fitted model.
         """
         check_settings(self)
         rows = read_rows(X, lengths, y)
@@ -268,27 +314,25 @@ class ActivityDrivenHMM(BaseHMM):
         lengths: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
-        """Compute the total log-likelihood.
+        """Compute the total log-likelihood of X.
 
         Parameters
         ----------
-        X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or data frame
+        X, y, lengths
             As in `fit`.
-        y : ignored
-            As in `fit`.
-        lengths : array-like of shape (n_sequences,), optional
         sample_weight : array-like of shape (n_rows,), optional
-            In place of a `weight` column, and like it the same in every row of a sequence.
+            Weights, in place of a `weight` column. All rows of a sequence must have the same one.
 
         Returns
         -------
         float
-            Each sequence counts by its weight. ``-inf`` if X is impossible.
+            The sum of the sequences' log-likelihoods, each times its weight. It is ``-inf`` if X is
+            impossible under the model.
         """
         return results.score(self, *prepare(self, X, lengths, y, sample_weight))
 
     def score_samples(self, X: Any, lengths: ArrayLike | None = None) -> tuple[float, np.ndarray]:
-        """Compute the log-likelihood and the posterior of each state at each row.
+        """Compute the log-likelihood, and the probability of each state at each row.
 
         Parameters
         ----------
@@ -298,7 +342,9 @@ class ActivityDrivenHMM(BaseHMM):
         Returns
         -------
         log_prob : float
-        posteriors : ndarray of shape (n_rows, n_components)
+            The total log-likelihood.
+        posteriors : ndarray of shape (n_rows, N)
+            The probability of each state, given the whole of the row's sequence.
         """
         parameters, rows = prepare(self, X, lengths)
         check_room_for_posteriors(rows, parameters)
@@ -309,31 +355,56 @@ class ActivityDrivenHMM(BaseHMM):
     def decode(
         self, X: Any, lengths: ArrayLike | None = None, algorithm: str | None = None
     ) -> tuple[float, np.ndarray]:
-        """Find the most probable states.
+        """Find the most probable states, and their log probability.
 
         Parameters
         ----------
         X, lengths
             As in `fit`.
         algorithm : {"viterbi", "map"}, optional
-            The best whole path, or the best state at each row. By default, the model's.
+            Whether to find the most probable whole path, or the most probable state at each row.
+            By default the model's own `algorithm` decides.
 
         Returns
         -------
         log_prob : float
-            Of the path jointly with X or, for "map", the sum of the log posteriors.
+            The log probability of the path together with X. For "map", it is the sum of the log
+            probabilities of the chosen states.
         states : ndarray of shape (n_rows,)
+            The state at each row, from 0 to N - 1.
         """
         algorithm = self.algorithm if algorithm is None else algorithm
         check_choice("algorithm", algorithm)
         return results.decode(self, *prepare(self, X, lengths), algorithm)
 
     def predict(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
-        """Give the states that `decode` finds, of shape (n_rows,)."""
+        """Find the most probable states, by the model's `algorithm`.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The state at each row, from 0 to N - 1.
+        """
         return self.decode(X, lengths)[1]
 
     def predict_proba(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
-        """Give the posteriors that `score_samples` finds, of shape (n_rows, n_components)."""
+        """Compute the probability of each state at each row.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, N)
+            The probability of each state, given the whole of the row's sequence.
+        """
         return self.score_samples(X, lengths)[1]
 
     def sample(
@@ -345,41 +416,38 @@ class ActivityDrivenHMM(BaseHMM):
         start_time: int = 0,
         with_time: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw one sequence, with every state open whatever `closures` says.
+        """Simulate one sequence from the model.
+
+        Every state is taken to be open, whatever `closures` says.
 
         Parameters
         ----------
-        n_samples : int
+        n_samples : int, default=1
+            The number of steps.
         random_state : int or generator, optional
-            By default, the model's.
+            The seed. By default it is the model's.
         currstate : int, optional
-            The first state. By default, it is drawn from `startprob_`.
-        start_time : int
-        with_time : bool
-            Whether X gets its time column, which cross-validation needs.
+            The first state. By default it is drawn from `startprob_`.
+        start_time : int, default=0
+            The time of the first step.
+        with_time : bool, default=False
+            Whether X gets a time column, which cross-validation needs.
 
         Returns
         -------
-        X : ndarray of shape (n_samples, 1), or (n_samples, 2) with the time
+        X : ndarray of shape (n_samples, 1) or (n_samples, 2)
+            The symbols, and the times if they were asked for.
         states : ndarray of shape (n_samples,)
+            The true state at each step.
         """
         parameters, rng = parameters_of(self), self._generator(random_state)
         symbols, times, states = results.sample(parameters, n_samples, start_time, currstate, rng)
         return np.column_stack([symbols, times] if with_time else [symbols]), states
 
     def aic(self, X: Any, lengths: ArrayLike | None = None) -> float:
-        """Compute Akaike's criterion, counting the parameters that are fitted and allowed."""
-        parameters, rows = prepare(self, X, lengths)
-        return 2 * n_free_parameters(self, parameters) - 2 * results.score(self, parameters, rows)
+        """Compute Akaike's information criterion on X. Lower is better.
 
-    def bic(self, X: Any, lengths: ArrayLike | None = None) -> float:
-        """Compute the Bayesian criterion, whose sample size is the steps that are not missing."""
-        parameters, rows = prepare(self, X, lengths)
-        penalty = n_free_parameters(self, parameters) * np.log(max(rows.sequences.n_observed(), 1))
-        return float(penalty - 2 * results.score(self, parameters, rows))
-
-    def filter_proba(self, X: Any, *, lengths: ArrayLike | None = None) -> np.ndarray:
-        """Compute state probabilities from the rows up to and including each row.
+        It counts the parameters that are fitted and that the masks allow.
 
         Parameters
         ----------
@@ -388,7 +456,41 @@ class ActivityDrivenHMM(BaseHMM):
 
         Returns
         -------
-        ndarray of shape (n_rows, n_components)
+        float
+        """
+        parameters, rows = prepare(self, X, lengths)
+        return 2 * n_free_parameters(self, parameters) - 2 * results.score(self, parameters, rows)
+
+    def bic(self, X: Any, lengths: ArrayLike | None = None) -> float:
+        """Compute the Bayesian information criterion on X. Lower is better.
+
+        The sample size is the number of steps that are not missing.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
+        Returns
+        -------
+        float
+        """
+        parameters, rows = prepare(self, X, lengths)
+        penalty = n_free_parameters(self, parameters) * np.log(max(rows.sequences.n_observed(), 1))
+        return float(penalty - 2 * results.score(self, parameters, rows))
+
+    def filter_proba(self, X: Any, *, lengths: ArrayLike | None = None) -> np.ndarray:
+        """Compute the probability of each state at each row, without using later rows.
+
+        Parameters
+        ----------
+        X, lengths
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, N)
+            The probability of each state, given the row and those before it in its sequence.
         """
         parameters, rows = prepare(self, X, lengths)
         check_room_for_posteriors(rows, parameters)
@@ -396,18 +498,20 @@ class ActivityDrivenHMM(BaseHMM):
             return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(self)))
 
     def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
-        """Predict states and symbols at the `n_steps` steps after the end of each sequence.
+        """Predict the states and the symbols after the end of each sequence.
 
         Parameters
         ----------
         X, lengths
             As in `fit`.
         n_steps : int
+            The number of steps to look ahead.
 
         Returns
         -------
         Forecast
-            `states` of shape (n_sequences, n_steps, N), and `symbols` with M + 1 columns.
+            The probabilities of the `states`, of shape (n_sequences, n_steps, N), and of the
+            `symbols`, of shape (n_sequences, n_steps, M + 1).
         """
         n_steps = check_count("n_steps", n_steps)
         return results.forecast(self, *prepare(self, X, lengths), n_steps)
@@ -415,19 +519,21 @@ class ActivityDrivenHMM(BaseHMM):
     def sample_paths(
         self, X: Any, n_paths: int, random_state: Any = None, *, lengths: ArrayLike | None = None
     ) -> np.ndarray:
-        """Draw whole paths from the posterior.
+        """Draw whole paths of states, each with its probability given X.
 
         Parameters
         ----------
         X, lengths
             As in `fit`.
         n_paths : int
+            The number of paths to draw.
         random_state : int or generator, optional
-            By default, the model's.
+            The seed. By default it is the model's.
 
         Returns
         -------
         ndarray of shape (n_paths, n_rows)
+            The state of each path at each row.
         """
         n_paths = check_count("n_paths", n_paths)
         parameters, rows = prepare(self, X, lengths)
@@ -440,43 +546,51 @@ class ActivityDrivenHMM(BaseHMM):
     def expected_flows(
         self, X: Any, *, lengths: ArrayLike | None = None, as_sparse: bool = False
     ) -> Any:
-        """Count the expected moves by phase, origin and destination, unobserved ones included.
+        """Count the expected moves in X, including those that were not seen.
 
         Parameters
         ----------
         X, lengths
             As in `fit`. Each sequence counts by its weight.
-        as_sparse : bool
-            Whether to return a list of P sparse arrays, so that only allowed moves take memory.
+        as_sparse : bool, default=False
+            Whether to return a list of sparse arrays, so that only allowed moves take memory.
 
         Returns
         -------
         ndarray of shape (P, N, N), or list of P sparse arrays of shape (N, N)
-            Phase p has the moves from a time t with ``t % P == p`` to t + 1.
+            The moves by phase, origin and destination. A move from time t to t + 1 counts for the
+            phase ``t % P``.
         """
         parameters, rows = prepare(self, X, lengths)
         return results.flows(self, by_time_of_day(parameters), rows, as_sparse)
 
     def periodic_distribution(self) -> np.ndarray:
-        """Compute the long-run occupancy at each phase; a chain without a unique one raises.
+        """Compute the long-run probability of each state at each phase of the period.
 
-        Every state is taken to be open, whatever `closures` says.
+        Every state is taken to be open, whatever `closures` says. If the long run depends on the
+        first state, this raises an error.
 
         Returns
         -------
-        ndarray of shape (P, n_components)
+        ndarray of shape (P, N)
         """
         return stationary.periodic_distribution(by_time_of_day(parameters_of(self)).transition)
 
     def get_stationary_distribution(self) -> np.ndarray:
-        """Compute the mean of `periodic_distribution`, of shape (n_components,)."""
+        """Compute the long-run share of time in each state.
+
+        Returns
+        -------
+        ndarray of shape (N,)
+            The mean of `periodic_distribution` over the phases.
+        """
         return self.periodic_distribution().mean(axis=0)
 
     def standard_errors(self, X: Any, *, lengths: ArrayLike | None = None) -> StandardErrors:
-        """Estimate the standard errors of the rates from the observed information.
+        """Estimate the standard errors of the rates, from the observed information.
 
-        The curves are held fixed, learned ones too, as are rates at a bound. It takes two E-steps
-        for each free rate.
+        The curves are held fixed, even if they were learned, and so are rates that lie at a bound.
+        This takes two passes over the data for each free rate.
 
         Parameters
         ----------
@@ -486,6 +600,7 @@ class ActivityDrivenHMM(BaseHMM):
         Returns
         -------
         StandardErrors
+            The errors, in the shapes of the rates, with a status for each.
         """
         return results.errors_of_rates(self, *prepare(self, X, lengths))
 
@@ -497,20 +612,24 @@ class ActivityDrivenHMM(BaseHMM):
         n_replicates: int = 199,
         random_state: Any = None,
     ) -> FitCheck:
-        """Compare sightings by time of day, and lengths of silences, with the model's.
+        """Test whether X looks like the records that the model simulates.
+
+        It compares the number of sightings at each phase, and the number of silences of each
+        length.
 
         Parameters
         ----------
         X, lengths
             As in `fit`. Weights, known states and `closures` play no part.
-        n_replicates : int
-            How often the model redraws the records, with the same times and missing steps.
+        n_replicates : int, default=199
+            How many times the records are simulated, with the times and the missing steps of X.
         random_state : int or generator, optional
-            By default, the model's.
+            The seed. By default it is the model's.
 
         Returns
         -------
         FitCheck
+            Both comparisons, each with a p-value.
         """
         n_replicates = check_count("n_replicates", n_replicates)
         parameters, rows = prepare(self, X, lengths)
@@ -519,29 +638,52 @@ class ActivityDrivenHMM(BaseHMM):
         return FitCheck(*predictive_check.compare(parameters, rows.sequences, n_replicates, rng))
 
     def sort_states(self) -> Self:
-        """Give a copy whose states are in one order, whichever start the fit came from.
+        """Make a copy whose states are in a standard order, so that fits can be compared.
 
-        States go by the symbol that they emit most, then by its chance, highest first. Those that
-        emit nothing come last. Masks, curves, priors and closures follow them, but a `state`
-        column of X keeps the old numbers.
+        States are sorted by the symbol that they emit most, and then by its chance, highest first.
+        Those that emit nothing come last. Masks, curves, priors and closures follow their states,
+        but a `state` column of X keeps the old numbers.
 
         Returns
         -------
         ActivityDrivenHMM
+            The sorted copy.
         """
         return with_sorted_states(self)
 
     def transmat_at(self, t: int) -> np.ndarray:
-        """Give the probabilities of going from time t to t + 1, of shape (N, N)."""
+        """Give the transition probabilities from time t to t + 1.
+
+        Parameters
+        ----------
+        t : int
+            The time, in steps.
+
+        Returns
+        -------
+        ndarray of shape (N, N)
+            The chance to go from the row's state to the column's. Each row sums to 1.
+        """
         return probabilities(self, "transition", check_count("t", t, None))
 
     def emissionprob_at(self, t: int) -> np.ndarray:
-        """Give the probabilities of silence and each symbol at time t, of shape (N, M + 1)."""
+        """Give the probabilities of silence and of each symbol at time t.
+
+        Parameters
+        ----------
+        t : int
+            The time, in steps.
+
+        Returns
+        -------
+        ndarray of shape (N, M + 1)
+            A row for each state, with silence in the first column. Each row sums to 1.
+        """
         return probabilities(self, "emission", check_count("t", t, None))
 
     @property
     def transmat_(self) -> np.ndarray:
-        """The mean of `transmat_at` over the curve. Read-only: set `transition_rates_`."""
+        """The mean of `transmat_at` over time. To change it, set `transition_rates_`."""
         return probabilities(self, "transition", None)
 
     @transmat_.setter
@@ -550,7 +692,7 @@ class ActivityDrivenHMM(BaseHMM):
 
     @property
     def emissionprob_(self) -> np.ndarray:
-        """The mean of `emissionprob_at` over the curve. Read-only: set `emission_rates_`."""
+        """The mean of `emissionprob_at` over time. To change it, set `emission_rates_`."""
         return probabilities(self, "emission", None)
 
     @emissionprob_.setter
@@ -558,12 +700,28 @@ class ActivityDrivenHMM(BaseHMM):
         raise AttributeError("emissionprob_ is read-only. Set emission_rates_, without silence.")
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model to one versioned file with no pickle inside, atomically."""
+        """Write the model to one file, which holds no pickle.
+
+        Parameters
+        ----------
+        path : path-like
+            The file. One that exists is replaced only when the new one is complete.
+        """
         container.save(path, storage.KIND, storage.describe(self), storage.format_of(self))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read a model that `save` wrote."""
+        """Read a model that `save` wrote.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Returns
+        -------
+        ActivityDrivenHMM
+        """
         with container.reading(path, storage.KIND) as manifest:
             return storage.rebuild(cls, manifest["model"])
 

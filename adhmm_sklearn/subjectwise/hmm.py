@@ -23,69 +23,108 @@ from adhmm_sklearn.summaries.tables import join, summarise
 
 
 class SubjectwiseHMM(BaseEstimator):
-    """One `ActivityDrivenHMM` for each subject of an event log, over that subject's own places.
+    """Locate the subjects of an event log, with one `ActivityDrivenHMM` for each of them.
+
+    Each subject's model covers that subject's own places. By default the fit first hides some
+    sightings and tries to place them. This check chooses a kind of model (a recipe), measures it
+    beside simple rules, and calibrates its probabilities.
 
     Parameters
     ----------
     binner : EventBinner, optional
-        The template for reading the log. Its `max_places` and `min_count` apply to each subject.
+        How the log is read and cut into steps. Its `max_places` and `min_count` apply to each
+        subject separately.
     estimator : ActivityDrivenHMM, optional
-        A template for the models, with a state for each place. It is fitted as given, unless
-        `away`, `pooling` or `places` is. If it learns a curve and has no period, it gets the
-        binner's day, or week if `weekly`. By default a check on the log chooses the model.
-    away : bool
-        Whether subjects can be out of range of every place. The timeline then has the place "away".
+        A model with a state for each place, which is copied for each subject. It is fitted as it
+        is, unless you also give `away`, `pooling` or `places`. If it learns a curve and has no
+        period, its period is a day, or a week if it is `weekly`. By default the check chooses the
+        model.
+    away : bool, default=False
+        Whether subjects can be out of range of every place, as tagged animals can. The timeline
+        then has the place "away".
     pooling : "auto" or float, optional
-        How many moves from each place the other subjects' habits are worth; 0 is none. "auto"
-        leaves it to the check, and is the default unless an estimator is given.
+        How far a subject learns from the others. Their moves from a place count as this many moves
+        of its own, so 0 turns pooling off. With "auto", the check chooses the number. That is the
+        default, unless you give an estimator.
     places : DataFrame, optional
-        The column `place`, with `latitude` and `longitude`, `start` and `end`, or all four, and a
-        row for each deployment. Coordinates make short moves likelier. Nobody is placed at a
-        place outside its deployments, which are read again at each call.
+        What is known about the places. It has the column `place`, with `latitude` and `longitude`,
+        or `start` and `end`, or all four. Coordinates make short moves more likely. A start and an
+        end give a deployment, such as a time when a receiver worked, and each deployment has a
+        row. Nobody is put at a place outside its deployments, which are read again at each call.
     check : bool, optional
-        Whether to hide some sightings in order to choose a recipe, measure it, and calibrate its
-        probabilities. By default it is done unless an estimator is given with fixed pooling.
-    period : {"week", "day"}
-        After which the curves repeat, if no estimator is given.
-    share_curves : bool
-        Whether curves are learned from all subjects together. Those in the template's
-        `curves_per_state` are then refined for each subject.
+        Whether to run the check. By default it runs, unless you give an estimator and `pooling` is
+        not "auto".
+    period : {"week", "day"}, default="week"
+        The time after which the curves repeat. It applies only if you give no estimator.
+    share_curves : bool, default=True
+        Whether the curves are learned from all subjects together. Those that the estimator's
+        `curves_per_state` names are then refined for each subject.
     n_jobs : int, optional
-        Subjects at a time, through joblib.
-    verbose : bool
+        The number of subjects to work on at a time, through joblib.
+    verbose : bool, default=False
         Whether to show a progress bar.
 
     Attributes
     ----------
     estimators_ : dict
-        Each subject's fitted model.
+        Each subject's fitted `ActivityDrivenHMM`.
     places_ : dict
-        Each subject's places, in the order of its model's states: the most often seen first, then
-        any that it may only have passed, and "other" last. With `away`, a second state follows for
-        each, in the same order: out of range, and last heard there.
-    check_ : DataFrame of shape (4, 4) or None
-        For each `method` (the model and three simple rules), the share of hidden sightings that it
-        placed `right`, the mean probability that it `stated`, and the number `hidden`.
+        Each subject's places, in the order of its model's states. The most often seen comes first,
+        places that the subject may only have passed come later, and "other" is last. With `away`,
+        the model has a second run of states in the same order, each of which means "out of range,
+        and last heard at this place".
+    check_ : DataFrame of shape (4, 4), or None
+        The result of the check, with a row for the model and for each of three simple rules. The
+        columns are the `method`, the share of hidden sightings that it placed `right`, the mean
+        probability that it `stated`, and the number of sightings that were `hidden`.
     check_bands_ : tuple of (stated, right, hidden)
-        The model's row of `check_`, for each band of stated probability. Empty with no check.
+        The model's row of `check_`, split into bands of stated probability. It is empty if there
+        was no check.
     verdict_ : str or None
-        The outcome of the check in words, or why there was none.
+        The outcome of the check in words, or the reason why there was none.
     recipe_ : {"routine", "timetable", "steady", "restless"} or None
+        The kind of model that was used. It is None if your estimator was fitted as it is.
     pooling_ : float
-        What was chosen. The recipe is None for an estimator that was fitted as given.
-    calibration_ : (slope, intercept, ceiling) or None
-        How the timeline's probabilities follow from the chain's.
+        The pooling that was used.
+    calibration_ : tuple of (slope, intercept, ceiling), or None
+        How a model's own probability p is corrected in the timeline, which states
+        ``ceiling * expit(slope * logit(p) + intercept)``.
     away_ : str or None
-        The label of being out of range: "away", in brackets if a place has that name.
+        The label for being out of range. It is "away", in brackets if a place has that name.
     n_sightings_ : dict
-        Each subject's observed steps.
+        The number of steps in which each subject was seen.
     failures_ : dict
-        Why each subject that has no model has none.
+        The subjects that got no model, each with the reason.
     population_ : ActivityDrivenHMM or None
-        The model that the shared curves come from. Its places are a subject's most often seen
-        one, and everywhere else. It also carries the outcome of the check and the pooled moves.
+        The model of all subjects from which the shared curves come. Its two places are a subject's
+        most often seen place, and everywhere else. It also carries the outcome of the check and
+        the pooled moves, for use in another fit.
     binner_ : EventBinner
-        Fitted on the whole log, with no place folded. Its `report_` tells what was merged.
+        The binner, fitted on the whole log and with no place folded into "other". Its `report_`
+        tells which rows were merged or skipped.
+
+    Examples
+    --------
+    A simulated person works from 9 to 17 every day, and is seen in one hour of five.
+
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM
+    >>> times = pd.date_range("2024-04-01", periods=100, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": places})
+    >>> model = SubjectwiseHMM(EventBinner(step="1h")).fit(log)
+
+    The timeline has a row for every hour, whether or not she was seen in it.
+
+    >>> timeline = model.timeline(log).set_index("time")
+    >>> timeline.loc["2024-04-10 07:00":"2024-04-10 11:00", ["place", "observed"]]
+                        place  observed
+    time
+    2024-04-10 07:00:00  home     False
+    2024-04-10 08:00:00  home     False
+    2024-04-10 09:00:00  work      True
+    2024-04-10 10:00:00  work     False
+    2024-04-10 11:00:00  work     False
     """
 
     def __init__(
@@ -114,20 +153,22 @@ class SubjectwiseHMM(BaseEstimator):
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None, *, population: ActivityDrivenHMM | None = None) -> Self:
-        """Fit a model to each subject.
+        """Fit a model to each subject of a log.
 
         Parameters
         ----------
-        X : DataFrame of shape (events, columns)
-            The event log.
+        X : DataFrame of shape (n_events, n_columns)
+            The event log, with the columns that the binner names.
         y : ignored
+            It is accepted for the sake of pipelines.
         population : ActivityDrivenHMM, optional
             The `population_` of another fit, to be used in place of learning one from this log.
-            If that fit had the same settings, its check and its pooled moves serve here too.
+            If that fit had the same settings, its check and its pooled moves are used too.
 
         Returns
         -------
         self
+            The fitted model.
         """
         plan = Plan.of(self)
         binner, cohort = pipeline.bin_log(X, plan, plan.binner.compact)
@@ -137,55 +178,68 @@ class SubjectwiseHMM(BaseEstimator):
         return self
 
     def timeline(self, X: Any) -> pd.DataFrame:
-        """Tell the most probable place of each subject at each step of a log.
+        """Find the most probable place of each subject at each step of a log.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
 
         Returns
         -------
-        DataFrame
-            `subject`, `time`, `place`, `probability` and `observed`, as `EventBinner.timeline`.
+        DataFrame of shape (n_steps, 5)
+            The `subject`, the `time` at which the step starts, the `place`, its `probability`, and
+            whether the subject was `observed` in that step. A compact binner adds `duration`.
         """
         cohort, tracks = self._tracks(X)
         found = pipeline.timelines(tracks, cohort.clock, self.n_jobs, self.verbose)
         return pd.concat([timeline for _, timeline in found], ignore_index=True)
 
     def predict(self, X: Any) -> pd.DataFrame:
-        """Give the `timeline` of a log."""
+        """Give the `timeline` of the log X, under the name that scikit-learn uses."""
         return self.timeline(X)
 
     def visits(self, X: Any) -> pd.DataFrame:
-        """List the runs of one place in the timeline of a log.
+        """List the visits in a log. A visit is a run of steps at one place in the timeline.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
 
         Returns
         -------
-        DataFrame of shape (runs, 6)
-            `subject`, `place`, `start`, `end` (excluded), `sightings` (the observed steps) and
-            `probability` (the mean of the timeline's).
+        DataFrame of shape (n_visits, 6)
+            The `subject`, the `place`, the `start`, the `end` (which is excluded), the number of
+            steps with `sightings`, and the mean `probability` of the visit's steps.
         """
         return self._table("visits", X)
 
     def residency(
         self, X: Any, *, interval: float | None = None, n_paths: int = 200, random_state: Any = 0
     ) -> pd.DataFrame:
-        """Tell how long each subject is expected to have spent at each place.
+        """Estimate how long each subject spent at each place.
 
         Parameters
         ----------
-        X : DataFrame of shape (events, columns)
+        X : DataFrame of shape (n_events, n_columns)
             The event log.
         interval : float, optional
-            A level such as 0.9. It adds `low` and `high`, between which that share of drawn paths
-            lie. They take the fitted model for true, so they hold the truth less often than that.
-        n_paths : int
-            The paths to draw for each subject, if there is an interval.
-        random_state : int or generator, optional
+            A level such as 0.9. It adds the columns `low` and `high`, between which that share of
+            the paths drawn from the model lie. These intervals assume that the fitted model is
+            right, so they hold the truth less often than their level says.
+        n_paths : int, default=200
+            The number of paths to draw for each subject, if there is an interval.
+        random_state : int or generator, default=0
+            The seed for those paths.
 
         Returns
         -------
-        DataFrame of shape (subjects' places, 5 or 7)
-            `subject`, `place`, `hours`, their `share` of the subject's record, and `role`. That is
-            "home" for the place with most hours from 0:00 to 6:00, and "work" for the other with
-            most from 9:00 to 17:00 on Monday to Friday, if it has a fifth of them. Otherwise, and
-            with `away`, it is "".
+        DataFrame of shape (n_rows, 5) or (n_rows, 7)
+            The `subject`, the `place`, the expected `hours`, their `share` of the subject's record,
+            and the place's `role`. The place with most hours from 0:00 to 6:00 is "home". Of the
+            rest, the one with most hours from 9:00 to 17:00 on Monday to Friday is "work", if it
+            has a fifth of those hours. Other roles are empty, and so are all roles with `away`.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table("residency", X, **options)
@@ -201,28 +255,29 @@ class SubjectwiseHMM(BaseEstimator):
         n_paths: int = 200,
         random_state: Any = 0,
     ) -> pd.DataFrame:
-        """Count the expected moves between places, the unseen ones included.
+        """Count the expected moves between places, including those that were not seen.
 
         Parameters
         ----------
-        X : DataFrame of shape (events, columns)
+        X : DataFrame of shape (n_events, n_columns)
             The event log.
-        by : {"subject", "date", "hour"}, a list of them, or None
-            What to keep apart. The date and the hour are those in which the step left starts.
-        min_moves : float
+        by : {"subject", "date", "hour"}, a list of them, or None, default="hour"
+            What the moves are grouped by, besides their two places. A move has the date and the
+            hour at which the step before it starts.
+        min_moves : float, default=0.01
             Rows with fewer moves are left out.
-        min_subjects : int
+        min_subjects : int, default=1
             Rows that rest on fewer subjects are left out. A subject counts by its expected moves
-            in the row, up to 1. This is not anonymity.
+            in the row, up to 1. This does not make the table anonymous.
         interval, n_paths, random_state
             As in `residency`.
 
         Returns
         -------
-        DataFrame of shape (rows, 3 to 8)
-            `origin`, `destination` and `moves`, with the columns in `by`. ``attrs["left_out"]`` has
-            the `total` of moves, those in rows that are too `small`, and those in the `n_few` rows
-            that rest on too `few` subjects.
+        DataFrame of shape (n_rows, 3 to 8)
+            The `origin`, the `destination`, the columns in `by`, and the expected `moves`. The dict
+            ``attrs["left_out"]`` tells what is missing: of the `total` number of moves, `small`
+            were in rows under `min_moves`, and `few` were in the `n_few` rows under `min_subjects`.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table(
@@ -238,30 +293,44 @@ class SubjectwiseHMM(BaseEstimator):
         n_paths: int = 200,
         random_state: Any = 0,
     ) -> pd.DataFrame:
-        """Count the subjects that are expected at each place at each step.
+        """Estimate how many subjects were at each place at each step.
 
         Parameters
         ----------
-        X : DataFrame of shape (events, columns)
+        X : DataFrame of shape (n_events, n_columns)
             The event log.
-        min_subjects : int
-            If above 1, rows with fewer `subjects` are left out. This is not anonymity.
+        min_subjects : int, default=1
+            If it is above 1, rows with fewer `subjects` are left out. This does not make the table
+            anonymous.
         interval, n_paths, random_state
             As in `residency`.
 
         Returns
         -------
-        DataFrame of shape (rows, 4 or 6)
-            `time`, `place`, `subjects`, and `tracked`, the number whose record covers that step.
-            ``attrs["left_out"]`` is as in `flows`, and counts subjects' steps.
+        DataFrame of shape (n_rows, 4) or (n_rows, 6)
+            The `time`, the `place`, the expected number of `subjects`, and the number `tracked`,
+            whose record covers that step. ``attrs["left_out"]`` is as in `flows`, but counts
+            subjects' steps in place of moves.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table("occupancy", X, min_subjects=min_subjects, **options)
 
     def score(self, X: Any, y: Any = None, *, sample_weight: None = None) -> float:
-        """Sum the subjects' log-likelihoods of a log: ``-inf`` if one of them has no model.
+        """Compute the log-likelihood of a log, summed over its subjects.
 
-        `sample_weight` must be None. It is here since a pipeline that routes metadata passes it.
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+        y : ignored
+            It is accepted for the sake of pipelines.
+        sample_weight : None
+            Events cannot be weighted. A pipeline that routes metadata passes this argument.
+
+        Returns
+        -------
+        float
+            The sum, or ``-inf`` if one of the subjects has no model.
         """
         if sample_weight is not None:
             raise ValueError(
@@ -274,22 +343,43 @@ class SubjectwiseHMM(BaseEstimator):
         return sum(track.model.score(track.X) for track in tracks)
 
     def bin(self, X: Any) -> dict[Any, pd.DataFrame]:
-        """Turn a log into the X of each subject's model, to put other questions to that model.
+        """Turn a log into the X of each subject, for use with its model in `estimators_`.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
 
         Returns
         -------
         dict
-            For each subject, a frame in which symbol s is ``places_[subject][s - 1]``.
+            For each subject, a data frame in which symbol s means ``places_[subject][s - 1]``.
         """
         return {track.subject: track.X for track in self._tracks(X)[1]}
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the models to one versioned file with no pickle inside, atomically."""
+        """Write all the fitted models to one file, which holds no pickle.
+
+        Parameters
+        ----------
+        path : path-like
+            The file. One that exists is replaced only when the new one is complete.
+        """
         container.save(path, storage.KIND, storage.describe(self), storage.format_of(self))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read the models that `save` wrote."""
+        """Read the models that `save` wrote.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Returns
+        -------
+        SubjectwiseHMM
+        """
         with container.reading(path, storage.KIND) as manifest:
             return storage.rebuild(cls, manifest["model"])
 
