@@ -1,6 +1,14 @@
-"""Simulate the call records of commuters, and find where they were between calls.
+"""
+The simulated commuters
+=======================
 
-Run as ``python examples/commuters.py OUT.csv``. The commuters follow a timetable, not the model.
+This script makes the data for the demo, and for the tutorial on call records::
+
+    python examples/commuters.py build/commuters.csv
+
+Eight commuters go to work on weekdays, sometimes to the sports hall afterwards, and to the market
+at the weekend. They follow a timetable, not the model. The script writes their calls to a file, and
+then shows how well it can tell where they were between the calls.
 """
 
 import argparse
@@ -16,26 +24,51 @@ TIMES = pd.date_range("2024-04-01", periods=8 * 7 * 48, freq="30min")
 HOURS = np.asarray(TIMES.hour + TIMES.minute / 60)
 HOMES = ["Northside", "Riverside", "Old Town", "Hillview"]
 WORKPLACES = ["Harbour", "Campus", "Business Park"]
+AREAS = pd.DataFrame(
+    [
+        ("Northside", 52.030, 5.030),
+        ("Riverside", 51.985, 5.015),
+        ("Old Town", 51.982, 5.065),
+        ("Hillview", 52.026, 5.085),
+        ("Harbour", 52.008, 5.115),
+        ("Campus", 52.008, 4.990),
+        ("Business Park", 51.965, 5.040),
+        ("Sports Hall", 52.016, 5.055),
+        ("Market", 51.998, 5.045),
+    ],
+    columns=["place", "latitude", "longitude"],
+)
 
 
 def simulate_commuter(number, rng):
     """Give the place in every half hour, and whether a call was made in it."""
-    day, n_days = np.arange(len(TIMES)) // 48, len(TIMES) // 48
-    leaves, returns = rng.normal(8, 0.6, n_days)[day], rng.normal(17.5, 0.8, n_days)[day]
-    weekday, goes_out = TIMES.day_of_week < 5, (rng.random(n_days) < 0.35)[day]
+    # Each day's plan is drawn once, and repeated for its 48 half hours.
+    n_days = len(TIMES) // 48
+    leaves = rng.normal(8, 0.6, n_days).repeat(48)
+    returns = rng.normal(17.5, 0.8, n_days).repeat(48)
+    goes_out = (rng.random(n_days) < 0.35).repeat(48)
+
+    weekday = TIMES.day_of_week < 5
+    at_work = weekday & (leaves <= HOURS) & (returns > HOURS)
+    at_sports = weekday & goes_out & (returns <= HOURS) & (returns + 2.5 > HOURS)
+    at_market = ~weekday & (leaves + 3 <= HOURS) & (leaves + 7 > HOURS)
     place = np.select(
-        [
-            weekday & (leaves <= HOURS) & (returns > HOURS),
-            weekday & goes_out & (returns <= HOURS) & (returns + 2.5 > HOURS),
-            ~weekday & (leaves + 3 <= HOURS) & (leaves + 7 > HOURS),
-        ],
+        [at_work, at_sports, at_market],
         [WORKPLACES[number % 3], "Sports Hall", "Market"],
-        HOMES[number % 4],
+        default=HOMES[number % 4],
     )
-    awake = np.interp(HOURS, [0, 6, 9, 18, 21, 24], [0.01, 0.01, 0.15, 0.22, 0.18, 0.01])
-    called = rng.random(len(TIMES)) < awake
+    chance = np.interp(HOURS, [0, 6, 9, 18, 21, 24], [0.01, 0.01, 0.15, 0.22, 0.18, 0.01])
+    called = rng.random(len(TIMES)) < chance
     subject = f"commuter {number + 1}"
     return pd.DataFrame({"subject": subject, "time": TIMES, "place": place, "called": called})
+
+
+def simulate():
+    """Give the log of calls, and the true place of every commuter in every half hour."""
+    rng = np.random.default_rng(0)
+    truth = pd.concat([simulate_commuter(n, rng) for n in range(N_COMMUTERS)], ignore_index=True)
+    called = truth.pop("called")
+    return truth[called], truth
 
 
 def show_day(timeline, subject, date):
@@ -54,13 +87,11 @@ def show_day(timeline, subject, date):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description="Simulate the call records of commuters.")
     parser.add_argument("out", type=Path, help="where to write the simulated log")
     out = parser.parse_args().out
 
-    rng = np.random.default_rng(0)
-    truth = pd.concat([simulate_commuter(n, rng) for n in range(N_COMMUTERS)], ignore_index=True)
-    log = truth.loc[truth["called"], ["subject", "time", "place"]]
+    log, truth = simulate()
     out.parent.mkdir(parents=True, exist_ok=True)
     log.to_csv(out, index=False)
     print(f"Wrote {len(log):,} simulated calls of {N_COMMUTERS} commuters to {out}", flush=True)

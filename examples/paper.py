@@ -1,11 +1,17 @@
-"""Reproduce the simulations of Meyer and Shakeel (arXiv:1507.07495).
+"""
+The paper's simulations
+=======================
+
+This script repeats the simulations of Meyer and Shakeel (arXiv:1507.07495)::
 
     python examples/paper.py FOLDER
 
-prints the tables of docs/paper.md, and draws both error figures into FOLDER.
+It draws data from a known model under eight pairs of activity curves, fits each, and measures how
+far the fitted rates are from the true ones. It prints the tables of ``docs/paper.md``, and saves
+that page's two figures in the folder.
 """
 
-import sys
+import argparse
 import warnings
 from pathlib import Path
 
@@ -17,12 +23,14 @@ from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.activity import constant, raised_cosine, shifted_cosine
 from adhmm_sklearn.metrics import averaged_relative_entropy, random_baseline
 
-N_STEPS = 24 * 6 * 7 * 200
+N_STEPS = 24 * 6 * 7 * 200  # 200 weeks of ten-minute steps
+# The true rates of moving (TAU) and of being seen (EPS).
 # The paper's columns are "from", so its matrix is transposed.
 TAU = np.array([[0, 0.298244, 0.0621274], [0.134788, 0, 0.371075], [0.38349, 0.182008, 0]]).T
 EPS = np.diag([0.770347, 0.579213, 0.0821789])
 
 ONE, R1, R2, C = constant(), raised_cosine(n=1), raised_cosine(n=2), shifted_cosine()
+# Each case has a curve for moving and a curve for being seen.
 CASES = {
     "a": (ONE, C),
     "b": (ONE, R1),
@@ -33,6 +41,7 @@ CASES = {
     "g": (R1, ONE),
     "h": (C, ONE),
 }
+# The errors of random rates in each case, as the paper's Table 2 prints them.
 PRINTED = {
     "transition": [1.637, 1.677, 1.657, 0.615, 0.603, 0.811, 0.81, 0.610],
     "emission": [0.603, 0.578, 1.563, 0.592, 0.584, 1.466, 1.539, 1.534],
@@ -40,12 +49,14 @@ PRINTED = {
 
 
 def paper_model(case, **settings):
+    """Make an unfitted model with the curves of a case."""
     f, g = CASES[case]
     curves = {"transition_activity": f, "emission_activity": g, "period": 144}
     return ActivityDrivenHMM(**curves | settings)
 
 
 def true_model(case, **settings):
+    """Make the model that the data of a case are drawn from."""
     model = paper_model(case, **settings)
     model.startprob_, model.transition_rates_, model.emission_rates_ = np.ones(3) / 3, TAU, EPS
     return model
@@ -67,6 +78,7 @@ def errors_of(case, seed, n_steps):
 
 
 def draw(errors, baselines, title, path):
+    """Save a figure of each case's error by iteration, with the error of random rates."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 4.6), layout="constrained")
@@ -115,4 +127,6 @@ def main(folder, n_steps=N_STEPS, n_seeds=9, n_draws=20_000):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) == 2 else sys.exit(__doc__))
+    parser = argparse.ArgumentParser(description="Repeat the simulations of Meyer and Shakeel.")
+    parser.add_argument("folder", type=Path, help="where to save the two figures")
+    main(parser.parse_args().folder)

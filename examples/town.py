@@ -1,6 +1,14 @@
-"""From the call records of a simulated town to its morning and evening flows.
+"""
+A town's rush hours, with error bars
+====================================
 
-python examples/town.py
+This script estimates the morning and evening flows between the districts of a simulated town::
+
+    python examples/town.py
+
+It fits one model to the calls of all 200 residents. To learn how uncertain the flows are, it fits
+that model again many times, each time with random weights on the residents, which is a form of the
+bootstrap. It prints the largest flows beside the true ones.
 """
 
 import copy
@@ -19,7 +27,9 @@ RUSH_HOURS = {"morning": range(6, 10), "evening": range(16, 20)}
 
 def simulate():
     """Give a log of calls, and every resident's district in every hour."""
-    morning, evening = (0.03 + 0.97 * raised_cosine(24, shift=at - 12) ** 6 for at in (8, 18))
+    # People leave East and West around 8:00, and the Centre and the Docks around 18:00.
+    morning = 0.03 + 0.97 * raised_cosine(24, shift=8 - 12) ** 6
+    evening = 0.03 + 0.97 * raised_cosine(24, shift=18 - 12) ** 6
     town = ActivityDrivenHMM(
         transition_activity=np.column_stack([evening, evening, morning, morning]),
         emission_activity=raised_cosine(24, n=1.2, shift=3),
@@ -33,8 +43,9 @@ def simulate():
         [0.20, 0.25, 0.02, 0.00],
     ]
     town.emission_rates_ = 0.3 * np.eye(4)
-    drawn = [town.sample(24 * N_DAYS, resident) for resident in range(N_RESIDENTS)]
-    symbols, districts = (np.array([each[i].ravel() for each in drawn]) for i in (0, 1))
+    drawn = [town.sample(24 * N_DAYS, random_state=resident) for resident in range(N_RESIDENTS)]
+    symbols = np.array([X.ravel() for X, _ in drawn])
+    districts = np.array([states for _, states in drawn])
     residents, hours = np.nonzero(symbols)
     calls = {
         "subject": residents,
@@ -77,12 +88,14 @@ def main(n_draws=60):
         tol=0.01,
     ).fit(X)
 
-    expected, draws = model.expected_flows(X), np.array([*plausible_flows(model, X, n_draws)])
-    actual, rows = count_moves(districts, len(DISTRICTS)), []
+    expected = model.expected_flows(X)
+    draws = np.array(list(plausible_flows(model, X, n_draws)))
+    actual = count_moves(districts, len(DISTRICTS))
+    rows = []
     for name, hours in RUSH_HOURS.items():
-        flows, spread = expected[hours].sum(axis=0), draws[:, hours].sum(axis=1).std(axis=0)
-        for flat in np.argsort(-flows, axis=None)[:4]:
-            i, j = np.unravel_index(flat, flows.shape)
+        flows = expected[hours].sum(axis=0)
+        spread = draws[:, hours].sum(axis=1).std(axis=0)
+        for i, j in pd.DataFrame(flows).stack().nlargest(4).index:
             move = f"{binner.places_[i]} to {binner.places_[j]}"
             rows.append((name, move, flows[i, j], 2 * spread[i, j], actual[hours, i, j].sum()))
     table = pd.DataFrame(rows, columns=["when", "move", "expected", "give or take", "actual"])
