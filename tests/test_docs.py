@@ -2,14 +2,17 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import adhmm_sklearn
+from tests.released.interface import look_up, signatures
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,13 +44,20 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
-@pytest.mark.parametrize("name", ["ActivityDrivenHMM", "SubjectwiseHMM"])
+@pytest.mark.parametrize("path", [path for path in signatures() if "." not in path.split(":")[1]])
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_docstring_examples(name):
-    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
-    for example in doctest.DocTestFinder().find(getattr(adhmm_sklearn, name), globs={}):
+def test_docstring_examples_run_and_every_class_has_one(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    monkeypatch.setattr(pyplot, "show", lambda: pyplot.close("all"))
+    value = look_up(path)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    for example in doctest.DocTestFinder().find(value, globs={}):  # so each has its own imports
         runner.run(example)
-    assert runner.tries > runner.failures == 0
+    assert runner.failures == 0
+    if inspect.isclass(value):
+        assert "\nExamples\n--------\n" in inspect.cleandoc(value.__doc__)
+        assert runner.tries > 0
 
 
 def test_the_command_gives_the_packages_version(adhmm):

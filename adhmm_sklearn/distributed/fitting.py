@@ -28,22 +28,35 @@ from adhmm_sklearn.model.statistics import Additive
 
 
 def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
-    """Fit a model on Dask, to what ``model.fit(X.compute())`` would give.
+    """Fit a model to a Dask data frame, with the result that ``model.fit(X.compute())`` would give.
 
     Each partition is prepared once and stays on the workers of the current client, or in this
-    process if there is none. If the fit fails or is interrupted, the model stays as it was.
+    process if there is no client. If the fit fails or is interrupted, the model stays as it was.
 
     Parameters
     ----------
     model : ActivityDrivenHMM
+        The model to fit.
     X : dask.dataframe.DataFrame
-        With the columns that `ActivityDrivenHMM.fit` takes. It is computed twice, and shuffled if
-        a sequence lies in several partitions. Each sequence must fit in a worker's memory.
+        It has the columns that `ActivityDrivenHMM.fit` takes. It is computed twice, and it is
+        shuffled if a sequence lies in several partitions. Each sequence must fit in the memory of
+        one worker.
 
     Returns
     -------
     ActivityDrivenHMM
-        `model`, fitted.
+        The same model, now fitted.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import ActivityDrivenHMM, distributed
+    >>> symbols = [1, 1, 0, 1, 1, 2, 2, 0, 2, 2]
+    >>> X = pd.DataFrame({"symbol": symbols * 2, "sequence": ["Ann"] * 10 + ["Bo"] * 10})
+    >>> model = distributed.fit(ActivityDrivenHMM(tol=0.01), dd.from_pandas(X, npartitions=2))
+    >>> model.predict([1, 0, 1, 2, 0, 2])
+    array([0, 0, 0, 1, 1, 1])
     """
     if not (isinstance(model, ActivityDrivenHMM) and isinstance(X, dd.DataFrame)):
         raise ValueError(

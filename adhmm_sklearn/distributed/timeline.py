@@ -45,16 +45,34 @@ class TimelineReport(_Report):
     Attributes
     ----------
     n_subjects, n_rows : int
-        What the timeline holds.
+        The numbers of subjects and of rows in the timeline.
     failures : dict
-        Why each subject that was left out has no timeline.
+        The subjects that were left out, each with the reason.
     population : ActivityDrivenHMM or None
-        The model that the shared curves came from.
-    check : DataFrame of shape (4, 4) or None
+        The model of all subjects from which the shared curves came.
+    check : DataFrame of shape (4, 4), or None
+        The result of the check on hidden sightings, as in `check_` of `SubjectwiseHMM`.
     verdict : str or None
-        As `check_` and `verdict_` of `SubjectwiseHMM`.
+        The outcome of that check in words.
     left_out : dict or None
-        After `write_tables`, the ``attrs["left_out"]`` of the flows and the occupancy, by name.
+        After `write_tables`, what was left out of the "flows" and the "occupancy". Each entry is
+        as ``attrs["left_out"]`` in `SubjectwiseHMM.flows`.
+
+    Examples
+    --------
+    Ten simulated sightings, five hours apart, span 46 hourly steps.
+
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM, distributed
+    >>> times = pd.date_range("2024-04-01", periods=10, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> pd.DataFrame({"subject": "Ann", "time": times, "place": places}).to_parquet("log.parquet")
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), check=False)
+    >>> report = distributed.write_timeline(model, "log.parquet", "timeline")
+    >>> report.n_subjects, report.n_rows, report.failures
+    (1, 46, {})
+    >>> pd.read_parquet("timeline").shape
+    (46, 5)
     """
 
     check: pd.DataFrame | None = None
@@ -69,23 +87,26 @@ def write_timeline(
     *,
     population: ActivityDrivenHMM | None = None,
 ) -> TimelineReport:
-    """Write ``model.fit(log).timeline(log)`` as Parquet, on Dask, keeping no subject's model.
+    """Locate the subjects of a large log on Dask, and write their timeline as Parquet.
+
+    The result is that of ``model.fit(log).timeline(log)``, but no subject's model is kept.
 
     Parameters
     ----------
     model : SubjectwiseHMM
-        The settings, other than `n_jobs` and `verbose`. It is left as it is.
+        It gives the settings, other than `n_jobs` and `verbose`, and is itself left as it is.
     log : path-like or dask.dataframe.DataFrame
-        A Parquet file or folder of events, in any order.
+        The events, in any order, as a Parquet file, a folder of them, or a Dask data frame.
     path : path-like
-        A new folder, by path or fsspec URL, that the workers share. It appears only at the end.
-        Each subject's rows are in one file, in order of time, and `place` is text.
+        A new folder that all workers can reach, as a path or an fsspec URL. It appears only at the
+        end. Each subject's rows are in one file, in order of time, and `place` is text.
     population : ActivityDrivenHMM, optional
-        As in `SubjectwiseHMM.fit`. By default it is learned from all subjects, with `fit`.
+        As in `SubjectwiseHMM.fit`. By default it is learned from all subjects.
 
     Returns
     -------
     TimelineReport
+        What was written, and the outcome of the check.
     """
     return _run(model, log, path, population, ("timeline",), Request(), only="timeline")
 
@@ -99,22 +120,26 @@ def write_tables(
     population: ActivityDrivenHMM | None = None,
     **options: Any,
 ) -> TimelineReport:
-    """Do as `write_timeline` for several tables, from one fit of each subject.
+    """Locate the subjects of a large log on Dask, and write several tables from one fit of each.
 
     Parameters
     ----------
-    model, log, population
+    model, log
         As in `write_timeline`.
     path : path-like
         A new folder, which gets a folder of Parquet files for each table. Places are text.
     tables : sequence of {"timeline", "visits", "residency", "flows", "occupancy"}
+        The tables to write. By default they are all but "occupancy".
+    population : ActivityDrivenHMM, optional
+        As in `write_timeline`.
     **options
-        `by`, `min_moves`, `min_subjects`, `interval`, `n_paths` and `random_state`, as in
-        `SubjectwiseHMM.flows`. Each applies to the tables that have it.
+        Any of `by`, `min_moves`, `min_subjects`, `interval`, `n_paths` and `random_state`, as in
+        `SubjectwiseHMM.flows`. Each applies to the tables that take it.
 
     Returns
     -------
     TimelineReport
+        What was written and what was left out, and the outcome of the check.
     """
     names, known = (tables,) if isinstance(tables, str) else tuple(tables), ("timeline", *TABLES)
     if not names or not all(name in known for name in names):

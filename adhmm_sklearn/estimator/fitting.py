@@ -37,7 +37,23 @@ _SINK_RATE = 0.05
 
 
 class SinkWarning(UserWarning):
-    """A state that is hardly ever seen has taken over the long silences."""
+    """A warning that a state which is hardly ever seen has taken over the long silences.
+
+    The model then puts the subject in that state whenever nothing is heard for a while. Unless the
+    subject really goes unheard there, fit with ``tie_emission_rates=True``.
+
+    Examples
+    --------
+    Place 2 is seen once, in the middle of a long silence, and the fit gives it all that silence.
+
+    >>> import warnings
+    >>> from adhmm_sklearn.estimator import ActivityDrivenHMM, SinkWarning
+    >>> X = [1, 0] * 50 + [0] * 100 + [2] + [0] * 100 + [1, 0] * 50
+    >>> with warnings.catch_warnings(action="error", category=SinkWarning):
+    ...     ActivityDrivenHMM().fit(X)
+    Traceback (most recent call last):
+    adhmm_sklearn.estimator.fitting.SinkWarning: State 1 has 1.0% of the sightings ...
+    """
 
 
 class Monitor(ConvergenceMonitor):

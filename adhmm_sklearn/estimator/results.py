@@ -28,13 +28,29 @@ _ALL_CLOSED = Message(
 
 
 class Forecast(NamedTuple):
-    """Probabilities at the steps after each sequence, in order of first appearance.
+    """The result of `ActivityDrivenHMM.forecast`: probabilities for the steps after each sequence.
+
+    The sequences come in the order in which they first appear in X.
 
     Attributes
     ----------
-    states : ndarray of shape (n_sequences, n_steps, n_components)
-    symbols : ndarray of shape (n_sequences, n_steps, n_symbols + 1)
-        Silence comes first.
+    states : ndarray of shape (n_sequences, n_steps, N)
+        The probability of each state.
+    symbols : ndarray of shape (n_sequences, n_steps, M + 1)
+        The probability of silence, and then that of each symbol.
+
+    Examples
+    --------
+    This subject changes place with a chance of 0.1 in each step, and was last seen in state 0.
+
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> model = ActivityDrivenHMM()
+    >>> model.startprob_ = [0.5, 0.5]
+    >>> model.transition_rates_ = [[0, 0.1], [0.1, 0]]
+    >>> model.emission_rates_ = [[0.5, 0], [0, 0.5]]
+    >>> model.forecast([2, 0, 1], n_steps=2).states
+    array([[[0.9 , 0.1 ],
+            [0.82, 0.18]]])
     """
 
     states: np.ndarray
@@ -42,15 +58,33 @@ class Forecast(NamedTuple):
 
 
 class StandardErrors(NamedTuple):
-    """Standard errors, each in the form of its rates, and NaN wherever the status is not "ok".
+    """The result of `ActivityDrivenHMM.standard_errors`: how precise each rate is.
+
+    The errors have the form of their rates, dense or sparse. An error is NaN unless its status is
+    "ok".
 
     Attributes
     ----------
-    transition_rates : ndarray or sparse array of shape (n_components, n_components)
-    emission_rates : ndarray or sparse array of shape (n_components, n_symbols)
+    transition_rates : ndarray or sparse array of shape (N, N)
+        The standard errors of the model's `transition_rates_`.
+    emission_rates : ndarray or sparse array of shape (N, M)
+        The standard errors of the model's `emission_rates_`.
     transition_status, emission_status : ndarray of str
-        "ok", "at bound", "not identified", "forbidden" or "fixed", for each cell of dense errors
-        or each stored entry (``.data``) of sparse ones.
+        One of "ok", "at bound", "not identified", "forbidden" and "fixed" for each error. Dense
+        errors have a status for each cell, and sparse ones for each stored entry (``.data``).
+
+    Examples
+    --------
+    A subject at a single place is seen in 20 of 100 steps. The error of that share is the binomial
+    one, the square root of 0.2 * 0.8 / 100.
+
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> X = [1, 0, 0, 0, 0] * 20
+    >>> errors = ActivityDrivenHMM(prior_strength=0).fit(X).standard_errors(X)
+    >>> errors.emission_rates.round(3)
+    array([[0.04]])
+    >>> errors.emission_status.tolist()
+    [['ok']]
     """
 
     transition_rates: Any
@@ -60,14 +94,29 @@ class StandardErrors(NamedTuple):
 
 
 class FitCheck(NamedTuple):
-    """The records beside replicates from the model.
+    """The result of `ActivityDrivenHMM.check_fit`: the records beside simulations from the model.
+
+    Each comparison is a named tuple. Its `bins` are the phases, or the shortest silence of each
+    bin. For each bin it has the `observed` count, the `expected` one, and the `low` and `high` ends
+    of the middle 95% of the simulations. All these have the shape (n_bins,). Its `p_value` is small
+    if the records stray further from the expected counts than the simulations do.
 
     Attributes
     ----------
     sightings : Comparison
-        Sightings by phase.
+        The number of sightings at each phase of the period.
     silences : Comparison
-        Silences by length; length 0 is one sighting straight after another.
+        The number of silences of each length. A length of 0 is one sighting straight after another.
+
+    Examples
+    --------
+    These sightings come in bursts, which the model cannot produce, and the check notices.
+
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> X = ([1] * 5 + [0] * 20) * 20
+    >>> check = ActivityDrivenHMM().fit(X).check_fit(X, random_state=0)
+    >>> check.silences.p_value
+    0.005
     """
 
     sightings: Comparison

@@ -28,65 +28,91 @@ from adhmm_sklearn.model.sequences import MISSING
 
 
 class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
-    """Turn a log of (subject, time, place) into X: one symbol for each step of each record.
+    """Turn a log of (subject, time, place) into the X that `ActivityDrivenHMM` takes.
 
-    A record runs from a subject's first sighting to the last, and its steps without an event are
-    silent. Of several places in one step, the one with most distinct events is kept; a tie goes
-    to the one seen last, and then to the first label in sorted order.
+    Time is cut into steps, and each step gets one symbol: the number of the place where the subject
+    was seen, or 0 for silence. A subject's record runs from its first sighting to its last. If one
+    step has several places, the one with most distinct events wins it. A tie goes to the place that
+    was seen last, and then to the first label in sorted order.
 
     Parameters
     ----------
     step : str or timedelta, default="10min"
-        The length of a step, in whole seconds. It must divide a day.
+        The length of a step. It must be a whole number of seconds, and divide a day.
     tz : str or tzinfo, optional
-        The zone of the local clock; by default that of the fitted log's times. Times with no
-        zone are taken to be on the local clock already.
+        The time zone of the local clock. By default it is that of the fitted log's times. Times
+        with no zone are taken to be on the local clock already.
     subject : str or None, default="subject"
-        The column that says who was seen. With None, or with a notice if there is no column
-        "subject", all rows are one subject, "all".
+        The column that says who was seen. With None, all rows belong to one subject, "all". The
+        same happens, with a notice, if this is left as it is and the log has no such column.
     time : str or pair of str, default="time"
-        The column of datetimes, text or numbers, or the columns of a date and a time of day.
+        The column that says when, as datetimes, text or numbers. A pair names a column of dates
+        and a column of times of day.
     place : str, default="place"
         The column that says where.
     end : str or pair of str, optional
-        The column that says when a stay ends. The steps that it covers after its first have a known
-        state and no sighting. By default only the ends that `read_events` read are used.
+        The column that says when a stay ends. The first step of a stay is a sighting, and its later
+        steps have a known state. By default only the ends that `read_events` read are used.
     max_gap : str, timedelta or None, default="90D"
-        A longer gap between sightings, or between windows, splits a record. None never splits.
+        A longer gap between sightings, or between windows, splits a record in two. With None,
+        records are never split.
     max_places : int, default=100
-        How many places keep a symbol of their own: those that win most steps. The rest are "other".
+        The most places that keep a symbol of their own. They are those that win most steps, and the
+        rest are folded into one place, "other".
     min_count : int, default=1
-        A place that wins fewer steps becomes "other".
+        A place that wins fewer steps than this is folded into "other".
     windows : list of tuples or DataFrame, optional
-        When we were listening, as (start, end) or (subject, start, end). Records then span the
-        windows, and steps between windows are missing.
+        The times at which somebody was listening, as (start, end) or (subject, start, end). Records
+        then span the windows, and the steps between windows are missing.
     outages : list of tuples or DataFrame, optional
-        When we were not listening, in the same form. These steps are missing, not silent.
+        The times at which nobody was listening, in the same form. These steps are missing, so they
+        do not count as silence.
     compact : bool, default=False
-        Give one row, with a `duration`, for each run of silent or missing steps.
+        Whether each run of silent or missing steps becomes one row with a `duration`, which saves
+        memory.
     source_tz : str or tzinfo, optional
-        The zone of times that carry none, if that is not the local clock's.
+        The zone of times that carry none, if it is not that of the local clock.
     dayfirst : bool, optional
-        Whether 03/04/2024 is in April. By default only one order may fit all the dates.
+        Whether 03/04/2024 is in April. By default the dates themselves must settle the order.
     time_format : str, optional
-        A `strptime` format for times of an unusual kind.
+        A `strptime` format, for times of an unusual kind.
     epoch_unit : {"s", "ms", "us", "ns", "excel"}, optional
-        What numeric times count. By default the unit that puts them between 1990 and 2100.
+        The unit of times that are numbers. By default it is the one that puts them between 1990
+        and 2100.
     incomplete : {"skip", "raise"}, default="skip"
         What to do with a row whose subject, time or place is empty. Skipping gives a notice.
 
     Attributes
     ----------
     places_ : ndarray of shape (M,)
-        Symbol s is ``places_[s - 1]``. The last is "other", in brackets if a place has that name.
+        The places, such that symbol s means ``places_[s - 1]``. The last is "other", in brackets if
+        a real place has that name.
     period_ : int
         The number of steps in a day.
     tz_ : tzinfo or None
-        The zone of the local clock, if it is known.
+        The time zone of the local clock, if it is known.
     has_ends_ : bool
         Whether the fitted log had stays with an end.
     report_ : BinningReport
         What was merged, folded, split or skipped in the fitted log.
+
+    Examples
+    --------
+    Two sightings three hours apart become four steps, of which two are silent.
+
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner
+    >>> times = ["2024-04-01 07:20", "2024-04-01 10:05"]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": ["home", "work"]})
+    >>> binner = EventBinner(step="1h")
+    >>> binner.fit_transform(log)
+      symbol    time sequence
+    0      1  475447      Ann
+    1      0  475448      Ann
+    2      0  475449      Ann
+    3      2  475450      Ann
+    >>> binner.places_.tolist()
+    ['home', 'work', 'other']
     """
 
     _container: str | None = None  # from `set_output`
@@ -136,57 +162,95 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         super().__setstate__({"end": None} | fitted | state)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the places and the clock of the log X, a pandas or polars frame."""
+        """Learn the places and the clock of a log.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The log, as a pandas or polars frame with its rows in any order.
+        y : ignored
+            It is accepted for the sake of pipelines.
+
+        Returns
+        -------
+        self
+            The fitted binner.
+        """
         fit_binner(self, X)
         warn(self.report_.notices)
         return self
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """Bin a log.
+        """Cut a log into steps.
 
         Parameters
         ----------
-        X : DataFrame of shape (events, columns)
+        X : DataFrame of shape (n_events, n_columns)
             The log, with its rows in any order.
 
         Returns
         -------
-        DataFrame of shape (rows, columns)
-            `symbol` (categorical, -1 to M), `time` (steps of the local clock from Monday
-            1970-01-05), `sequence` (categorical; see `subjects_of`), `duration` if compact,
-            and `state` if the log has stays with an end.
+        DataFrame of shape (n_rows, 3 to 5)
+            The `symbol` is categorical, from -1 (missing) to M. The `time` counts steps of the
+            local clock from Monday 1970-01-05. The `sequence` names the record, and `subjects_of`
+            tells whose it is. A compact binner adds `duration`, and stays with an end add `state`.
         """
         binned = bin_as_fitted(self, X)
         warn(describe(binned, self.places_).notices)
         return self._rows(binned)
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """Fit and transform in one pass over the log."""
+        """Do `fit` and `transform` in one pass over the log X."""
         binned = fit_binner(self, X)
         warn(self.report_.notices)
         return self._rows(binned)
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Choose whether X is a "pandas" frame, the "default", or a "polars" one.
+        """Choose the kind of data frame that `transform` returns.
 
-        In polars, `symbol` is an Enum of the numbers as text. None leaves the choice as it is.
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            The default is pandas. In polars, `symbol` is an Enum of the numbers as text. None
+            leaves the choice as it is.
+
+        Returns
+        -------
+        self
+            The binner.
         """
         if transform is not None:
             self._container = check_container(transform)
         return self
 
     def report(self, log: Any) -> BinningReport:
-        """Tell what `transform` merges, folds, splits or skips in a log, without warnings."""
-        return describe(bin_as_fitted(self, log), self.places_)
+        """Tell what `transform` would merge, fold, split or skip in a log, without any warning.
 
-    def locate(self, log: Any) -> pd.DataFrame:
-        """Find each row of a log in its X, without warnings.
+        Parameters
+        ----------
+        log : DataFrame of shape (n_events, n_columns)
+            The log.
 
         Returns
         -------
-        DataFrame of shape (events, 3)
-            With the log's index: the `symbol` of the row's own place, even if it was outvoted, and
-            its `time` and `sequence`. A skipped row has symbol -1, time 0 and no sequence.
+        BinningReport
+        """
+        return describe(bin_as_fitted(self, log), self.places_)
+
+    def locate(self, log: Any) -> pd.DataFrame:
+        """Find the step of X into which each row of a log falls, without any warning.
+
+        Parameters
+        ----------
+        log : DataFrame of shape (n_events, n_columns)
+            The log.
+
+        Returns
+        -------
+        DataFrame of shape (n_events, 3)
+            It has the log's index. The `symbol` is that of the row's own place, even if another
+            place won the step, and `time` and `sequence` are as in X. A row that was skipped has
+            the symbol -1, the time 0 and no sequence.
         """
         binned = bin_as_fitted(self, log)
         events, heard = binned.log, binned.heard
@@ -199,35 +263,48 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         return pd.DataFrame(columns, index=getattr(log, "index", None))
 
     def timeline(self, X: Any, states: Any) -> pd.DataFrame:
-        """Label decoded states with their subjects, times and places.
+        """Label a model's states with their subjects, times and places.
 
         Parameters
         ----------
-        X : DataFrame
+        X : DataFrame of shape (n_rows, 3 to 5)
             Any rows of the output of `transform`.
-        states : array-like of shape (rows,) or (rows, M)
-            The output of `predict` or `predict_proba`, where state i is ``places_[i]``. States that
-            contradict X's sightings give a warning or, if they mostly do at a place, an error.
+        states : array-like of shape (n_rows,) or (n_rows, M)
+            The output of the model's `predict` or `predict_proba`, in which state i means
+            ``places_[i]``. States that contradict the sightings in X give a warning. If they
+            contradict most sightings at some place, they give an error.
 
         Returns
         -------
-        DataFrame
-            With X's index: `subject`, `time` (the step's start on the local clock, with no zone),
-            `place`, `probability` (if probabilities came), `observed` and, for a compact X,
-            `duration`. Steps that the clock skips in spring are left out.
+        DataFrame of shape (n_rows, 4 to 6)
+            It has the index of X. The columns are the `subject`, the `time` at which the step
+            starts (on the local clock, with no zone), the `place`, its `probability` if you passed
+            probabilities, whether the step was `observed`, and the `duration` if X is compact.
+            Steps that the clock skips in spring are left out.
         """
         clock = clock_of(self)
         return label_rows(X, states, StateSpace(self.places_), clock)
 
     def inverse_transform(self, X: Any) -> pd.DataFrame:
-        """Give X's sightings as a log of `subject`, `time` (the step's start) and `place`."""
+        """Turn the sightings in X back into a log.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_rows, 3 to 5)
+            Any rows of the output of `transform`.
+
+        Returns
+        -------
+        DataFrame of shape (n_observed, 3)
+            The `subject`, the `time` at which the step starts, and the `place`.
+        """
         states = np.maximum(symbol_column(X) - 1, 0)
         timeline = self.timeline(X[[name for name in X.columns if name != "state"]], states)
         sightings = timeline.loc[timeline["observed"], ["subject", "time", "place"]]
         return sightings.reset_index(drop=True)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Name the columns of X, which do not depend on `input_features`."""
+        """Name the columns that `transform` returns, which do not depend on `input_features`."""
         check_is_fitted(self)
         optional = ["duration"] * bool(self.compact) + ["state"] * getattr(self, "has_ends_", False)
         return np.array(["symbol", "time", "sequence", *optional], dtype=object)

@@ -12,28 +12,43 @@ from adhmm_sklearn.messages.text import Rows, count, quote, some
 
 
 class BinningReport(NamedTuple):
-    """What became of a log's rows: ``n_rows = n_skipped + n_duplicates + n_merged + n_sightings``.
+    """What became of the rows of a log when an `EventBinner` cut it into steps.
+
+    Every row is counted once: ``n_rows = n_skipped + n_duplicates + n_merged + n_sightings``.
 
     Attributes
     ----------
     n_rows : int
-        Rows of the log.
+        The number of rows in the log.
     n_skipped : int
-        Rows with an empty cell, outside the windows or inside an outage. `notices` lists them.
+        The rows that have an empty cell, or lie outside the windows or inside an outage. `notices`
+        lists them.
     n_duplicates : int
-        Rows that repeat the subject, instant and place of another.
+        The rows that repeat the subject, the instant and the place of another row.
     n_merged : int
-        Further events in a step that already has one.
+        The events that fall into a step that already has one.
     n_outvoted : int
-        Those of the merged events that name another place than their step's.
+        Those of the merged events whose place did not win their step.
     n_sightings : int
-        Steps in which an event begins.
+        The steps in which an event begins.
     folded : dict
         For each place that became "other", the number of steps that it won.
     splits : tuple of (subject, Timestamp, Timestamp)
-        For each gap that split a record, the start of the step before it and of the step after.
+        For each gap that split a record, the starts of the steps before it and after it.
     notices : tuple of Notice
-        What `fit` and `transform` warn about.
+        What the binner's `fit` and `transform` warn about.
+
+    Examples
+    --------
+    Of these three events, two fall into the same hour.
+
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner
+    >>> times = ["2024-04-01 07:20", "2024-04-01 07:45", "2024-04-01 10:05"]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": ["home", "home", "work"]})
+    >>> report = EventBinner(step="1h").fit(log).report_
+    >>> report.n_rows, report.n_merged, report.n_sightings
+    (3, 1, 2)
     """
 
     n_rows: int

@@ -39,13 +39,22 @@ def subjects_of(X: Any) -> pd.Series:
 
     Parameters
     ----------
-    X : DataFrame
+    X : DataFrame of shape (n_rows, 3 to 5)
         Any rows of the output of `EventBinner.transform`.
 
     Returns
     -------
-    Series of shape (rows,)
-        Suitable as `groups` for `GroupKFold`, since the parts of a split record stay together.
+    Series of shape (n_rows,)
+        The subjects. Pass them as `groups` to `GroupKFold`, so that the parts of a record that a
+        long gap has split stay together.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.events import EventBinner, subjects_of
+    >>> log = pd.DataFrame({"subject": ["Ann", "Bo"], "time": "2024-04-01 08:00", "place": "home"})
+    >>> subjects_of(EventBinner().fit_transform(log)).tolist()
+    ['Ann', 'Bo']
     """
     if "sequence" not in column_names(X, "X"):
         raise ValueError("X has no 'sequence' column. Pass the output of EventBinner.transform.")

@@ -14,20 +14,31 @@ from adhmm_sklearn.messages.text import Option
 
 
 class EventTimeSplit(BaseCrossValidator):
-    """Train on the start of each subject's log, and test on the part that follows.
+    """Split a log by time: train on the start of each record, and test on what follows.
 
-    Each subject's sightings are cut into ``n_splits + 1`` consecutive blocks of about equal size.
-    Split k trains on the first k blocks and tests on the next. Both sides are unbroken in time
-    and share no step, so binning either gives no false silence, and every tested subject has been
-    trained on.
+    A random split of a log would leave holes that look like silence. Here each subject's sightings
+    are cut into ``n_splits + 1`` consecutive blocks of about equal size. Split k trains on the
+    first k blocks and tests on the next. Both sides are unbroken in time and share no step, and
+    every subject that is tested has been trained on.
 
     Parameters
     ----------
     binner : EventBinner
-        Gives the columns, the step and the clock. It need not be fitted, and is not changed. When
-        several steps are tried, give the longest, and let the others divide it.
+        It gives the columns, the step and the clock. It need not be fitted, and it is not changed.
+        If a search tries several steps, give the longest, and let the others divide it.
     n_splits : int, default=3
         The number of splits. The last holds out about ``1 / (n_splits + 1)`` of the sightings.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, EventTimeSplit
+    >>> times = pd.date_range("2024-04-01", periods=6, freq="5h")
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": "home"})
+    >>> for train, test in EventTimeSplit(EventBinner(step="1h"), n_splits=2).split(log):
+    ...     print(train, test)
+    [0 1] [2 3]
+    [0 1 2 3] [4 5]
     """
 
     def __init__(self, binner: EventBinner, n_splits: int = 3) -> None:
@@ -41,11 +52,25 @@ class EventTimeSplit(BaseCrossValidator):
     def split(
         self, X: Any, y: Any = None, groups: Any = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the positions of the training and test rows of the log X.
+        """Split the rows of a log into those for training and those for testing.
 
-        Rows that the binner skips are in neither, nor are those that begin in a step of a training
-        stay. Training rows come in order of time, so that `learning_curve`, which takes the first
-        of them, invents no silence. `y` and `groups` are ignored.
+        A row that the binner skips is on neither side, and nor is one that begins during a stay on
+        the training side.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The log.
+        y, groups : ignored
+            They are accepted because scikit-learn passes them.
+
+        Yields
+        ------
+        train : ndarray of shape (n_train,)
+            The positions of the training rows. They come in order of time, so `learning_curve`,
+            which takes the first of them, invents no silence.
+        test : ndarray of shape (n_test,)
+            The positions of the test rows.
         """
         check_count("n_splits", self.n_splits)
         if self.binner.windows is not None:

@@ -17,20 +17,21 @@ from adhmm_sklearn.messages.errors import InputError, message_of
 
 
 def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
-    """Describe a fitted binner in data that `json.dump` takes.
+    """Describe a fitted binner as a dict that `json.dump` can write.
 
-    `report_` is left out: it describes a log, and `EventBinner.report` gives it again.
+    The binner's `report_` is left out. It describes a log, and `EventBinner.report` gives it again.
 
     Parameters
     ----------
     binner : EventBinner
-        Its labels may be text, numbers, booleans, bytes, dates, datetimes, durations, decimals,
-        UUIDs or tuples of those.
+        A fitted binner. Its labels may be text, numbers, booleans, bytes, dates, datetimes,
+        durations, decimals, UUIDs or tuples of those.
 
     Returns
     -------
     dict
-        With the keys "params", "places", "period" and "tz", and "has_ends" if that is true.
+        It has the keys "params", "places", "period" and "tz", and "has_ends" if that is true.
+        `binner_from_dict` reads it.
     """
     check_is_fitted(binner)
     stays = {"has_ends": True} if getattr(binner, "has_ends_", False) else {}
@@ -59,17 +60,27 @@ def format_version(binner: EventBinner | None) -> int:
 
 
 def binner_from_dict(data: Any) -> EventBinner:
-    """Check the output of `binner_to_dict`, and rebuild the fitted binner.
+    """Rebuild a fitted binner from the output of `binner_to_dict`.
 
     Parameters
     ----------
     data : dict
-        As `json.load` gives it.
+        The description, as `json.load` gives it. It is checked before it is used.
 
     Returns
     -------
     EventBinner
-        It transforms any log as the stored one did.
+        A binner that transforms any log as the stored one did.
+
+    Examples
+    --------
+    >>> import json
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
+    >>> log = pd.DataFrame({"subject": ["Ann"], "time": ["2024-04-01 08:00"], "place": ["home"]})
+    >>> text = json.dumps(binner_to_dict(EventBinner(step="1h").fit(log)))
+    >>> binner_from_dict(json.loads(text)).places_.tolist()
+    ['home', 'other']
     """
     try:
         binner = EventBinner(**{name: decode_label(v) for name, v in data["params"].items()})

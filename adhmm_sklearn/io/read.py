@@ -40,57 +40,74 @@ def read_events(
     sheet: str | None = None,
     return_notices: bool = False,
 ) -> Any:
-    """Read who was seen when and where from local files.
+    r"""Read a log of who was seen when and where, from local files.
 
     Parameters
     ----------
     path : path-like or list of them
-        Files, or folders of them, which make one log. Each is delimited text (plain, gzip, bzip2,
-        xz or zip), Parquet (needs pyarrow) or xlsx (needs openpyxl). The content decides.
+        The files, or folders of files, that together make one log. Each is delimited text (plain,
+        gzip, bzip2, xz or zip), Parquet (which needs pyarrow) or xlsx (which needs openpyxl). The
+        kind is told from the content, not from the name.
     subject, time, place : str, int or list of them
-        Columns, by name or by number from 1. Two for `time` are a date and a time of day; several
-        for a label are joined by hyphens. A recognised export fills in those left at their
-        defaults. With ``subject=None``, all rows are one subject.
+        The columns that say who, when and where, by name or by number from 1. Two columns for
+        `time` are a date and a time of day. Several columns for a subject or a place are joined by
+        hyphens. If the file is a known kind of export, its columns replace the defaults. With
+        ``subject=None``, all rows belong to one subject.
     end, duration : str or int, optional
-        The column that says when a stay ends, or how long it lasts.
+        The column that says when a stay ends, or the one that says how long it lasts.
     duration_unit : {"ms", "s", "min", "h", "d"}, optional
-        What a duration counts if it is a bare number, or what the 1 of 1:30 counts.
+        The unit of a duration that is a bare number, or the unit of the 1 in 1:30.
     latitude, longitude : str or int, optional
-        Columns of decimal degrees.
+        The columns of coordinates, in decimal degrees.
     grid : str, optional
-        A length such as "500m". The places are then cells of about that size.
+        A length such as "500m". The coordinates are then sorted into cells of about that size,
+        which are the places.
     subject_from_file, place_from_file : bool, default=False
-        Take that label from each file's name, without its extension.
+        Whether the subject, or the place, is the name of each file without its extension.
     where : dict, optional
-        Keep only the rows in which each column has the given value, or one of a list of them.
+        A value, or a list of values, for some columns. Only rows that match them all are kept.
     na : str or list of str, optional
-        What stands for an empty cell. By default a label such as NA is a name, with a notice.
+        The text that stands for an empty cell. By default a label such as NA is taken for a name,
+        with a notice.
     tz : str or tzinfo, optional
-        The zone to which times are converted if they, or their header, state one; needed when
-        offsets differ. Other times stay as they are written.
+        The zone to convert to, for times that state their zone or whose header does. It is needed
+        if their offsets differ. Other times stay as they are written.
     source_tz : str or tzinfo, optional
-        The zone of times that carry none. It overrides the header's.
+        The zone of times that carry none. It overrides a zone in the header.
     dayfirst, time_format, epoch_unit, incomplete
         As in `EventBinner`.
     header : bool, default=True
-        False if the files have none. Columns are then given by number.
+        Whether the files have a header. If not, give the columns by number.
     encoding : str, optional
-        Of text with no byte-order mark. By default UTF-8, or else a detected one, with a notice.
+        The encoding of text that has no byte-order mark. By default it is UTF-8. If that fails, it
+        is detected, with a notice.
     delimiter : str, optional
-        One character, or "whitespace" for runs of spaces and tabs. By default the comma,
-        semicolon, tab or bar that separates the columns.
+        One character, or "whitespace" for runs of spaces and tabs. By default it is whichever of
+        comma, semicolon, tab and bar separates the columns.
     sheet : str, optional
-        The name of a workbook's sheet. By default the only one that has the columns.
+        The name of a workbook's sheet. By default it is the only sheet that has the columns.
     return_notices : bool, default=False
-        Return what was noticed, instead of issuing it as `EventLogWarning`.
+        Whether to return what was noticed, instead of issuing each as an `EventLogWarning`.
 
     Returns
     -------
-    log : DataFrame of shape (events, columns)
-        `subject`, `time` and `place`, then `end` for stays, and `latitude` and `longitude` if any
-        were read. Rows are in the files' order. Labels are categorical text, exactly as given.
+    log : DataFrame of shape (n_events, 3 to 6)
+        The columns are `subject`, `time` and `place`, then `end` for stays, and `latitude` and
+        `longitude` if they were read. The rows are in the files' order. Labels are categorical
+        text, exactly as they were written.
     notices : list of Notice
-        Only with `return_notices=True`.
+        These are returned only with ``return_notices=True``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from adhmm_sklearn import read_events
+    >>> lines = ["tag;heard;station", "007;2024-04-01 07:20;weir", "007;2024-04-01 10:05;lock"]
+    >>> _ = Path("tags.csv").write_text("\n".join(lines))
+    >>> read_events("tags.csv", subject="tag", time="heard", place="station")
+      subject                time place
+    0     007 2024-04-01 07:20:00  weir
+    1     007 2024-04-01 10:05:00  lock
     """
     log, notices = read_files(path, LogOptions.of(locals()))
     if return_notices:

@@ -40,25 +40,40 @@ def read_places(
     na: str | Sequence[str] | None = None,
     return_notices: bool = False,
 ) -> Any:
-    """Read where places lie, or when their receivers worked, from a local file.
+    r"""Read where places lie, or when their receivers worked, from a local file.
+
+    Pass the result to `SubjectwiseHMM` as `places`.
 
     Parameters
     ----------
     path : path-like
-        A file of any kind that `read_events` takes, with a header.
+        A file with a header, of any kind that `read_events` takes.
     columns : dict, optional
-        The file's names for "place", "latitude", "longitude", "start" and "end", where they
-        differ. None leaves a column out. A GLATOS table of receivers needs none.
-    tz, source_tz, dayfirst, time_format, epoch_unit, encoding, delimiter, sheet, na, return_notices
+        The file's own names for "place", "latitude", "longitude", "start" and "end", where they
+        differ. A value of None leaves a column out. A GLATOS table of receivers needs no names.
+    tz, source_tz, dayfirst, time_format, epoch_unit
+        How times are read, as in `read_events`.
+    encoding, delimiter, sheet, na, return_notices
         As in `read_events`.
 
     Returns
     -------
-    places : DataFrame of shape (rows, 3) or (rows, 5)
-        `place` as text, and `latitude` and `longitude`, or `start` and `end`, or all four. An
+    places : DataFrame of shape (n_rows, 3) or (n_rows, 5)
+        The `place` as text, with `latitude` and `longitude`, or `start` and `end`, or all four. An
         empty cell is NaN or NaT.
     notices : list of Notice
-        Only with `return_notices=True`.
+        These are returned only with ``return_notices=True``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from adhmm_sklearn.events import read_places
+    >>> lines = ["station,latitude,longitude", "weir,50.98,4.83", "lock,50.97,4.69"]
+    >>> _ = Path("stations.csv").write_text("\n".join(lines))
+    >>> read_places("stations.csv", columns={"place": "station"})
+      place  latitude  longitude
+    0  weir     50.98       4.83
+    1  lock     50.97       4.69
     """
     names = {option: option for option in PLACE_COLUMNS} | dict(columns or {})
     if len(names) > len(PLACE_COLUMNS) or names["place"] is None:

@@ -8,21 +8,50 @@ from adhmm_sklearn.messages.text import Message
 
 
 class EventLogWarning(UserWarning):
-    """Something in an event log was assumed, skipped, folded or split."""
+    """A warning that something in an event log was assumed, skipped, folded or split.
+
+    Examples
+    --------
+    To stop at such a thing, turn the warning into an error. Here a row has no place.
+
+    >>> import warnings
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.events import EventBinner, EventLogWarning
+    >>> times = ["2024-04-01 07:20", "2024-04-01 10:05"]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": ["home", None]})
+    >>> with warnings.catch_warnings(action="error", category=EventLogWarning):
+    ...     EventBinner().fit(log)
+    Traceback (most recent call last):
+    adhmm_sklearn.messages.notices.EventLogWarning: Skipped 1 of 2 rows ...
+    """
 
 
 class Notice(NamedTuple):
-    """One thing that the user should know about a log.
+    r"""One thing that you should know about a log, in a form that a program can read.
 
     Attributes
     ----------
     kind : str
-        What it is about, such as "incomplete" or "header_zone". docs/input.md lists the kinds.
+        What it is about, such as "incomplete" or "header_zone". The manual's page on input lists
+        the kinds.
     message : str
-        What happened, and the option that changes it.
+        What happened, and which option changes it.
     rows : tuple of int
-        Every row concerned, where rows are: line numbers from 1 in a text file or a sheet,
-        positions from 0 in a data frame or a Parquet file. Of several files, the message names one.
+        The rows that it concerns, if any. They are line numbers from 1 in a text file or a sheet,
+        and positions from 0 in a data frame or a Parquet file. If several files were read, the
+        message names the one that is meant.
+
+    Examples
+    --------
+    The third line of this file has no place.
+
+    >>> from pathlib import Path
+    >>> from adhmm_sklearn import read_events
+    >>> lines = ["subject,time,place", "Ann,2024-04-01 07:20,home", "Ann,2024-04-01 10:05,"]
+    >>> _ = Path("log.csv").write_text("\n".join(lines))
+    >>> log, notices = read_events("log.csv", return_notices=True)
+    >>> notices[0].kind, notices[0].rows
+    ('incomplete', (3,))
     """
 
     kind: str

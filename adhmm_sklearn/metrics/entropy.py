@@ -13,7 +13,30 @@ from adhmm_sklearn.model.parameters import Channel
 
 
 class RelativeEntropy(NamedTuple):
-    """The error of the transition and of the emission probabilities, in nats."""
+    """How far a model is from the true one, in nats. It is 0 if they are the same.
+
+    `averaged_relative_entropy` and `random_baseline` return it.
+
+    Attributes
+    ----------
+    transition : float
+        The error of the transition probabilities.
+    emission : float
+        The error of the emission probabilities.
+
+    Examples
+    --------
+    Both models have one place, so they can differ only in the chance of a sighting. The error is
+    ``0.5 * log(0.5 / 0.2) + 0.5 * log(0.5 / 0.8)``.
+
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.metrics import averaged_relative_entropy
+    >>> truth = ActivityDrivenHMM(prior_strength=0).fit([1, 0])
+    >>> estimate = ActivityDrivenHMM(prior_strength=0).fit([1, 0, 0, 0, 0])
+    >>> error = averaged_relative_entropy(truth, estimate)
+    >>> error.transition, round(error.emission, 3)
+    (0.0, 0.223)
+    """
 
     transition: float
     emission: float
@@ -22,17 +45,21 @@ class RelativeEntropy(NamedTuple):
 def averaged_relative_entropy(
     truth: ActivityDrivenHMM, estimate: ActivityDrivenHMM
 ) -> RelativeEntropy:
-    """Compute ``sum(p log(p / q))`` over states and outcomes, averaged over the curves' rows.
+    """Measure how far an estimated model is from the true one, as the paper does.
+
+    With the true probabilities p and the estimated ones q, this is the sum of ``p * log(p / q)``
+    over all states and outcomes, averaged over the rows of the curves.
 
     Parameters
     ----------
     truth, estimate : ActivityDrivenHMM
-        Fitted or set by hand, with the same states in the same order. They give p and q. Their
-        curves may differ, if they have one period or either model is constant.
+        Models that were fitted or set by hand, with the same states in the same order. Their curves
+        may differ, provided that they have the same period or that one model's are constant.
 
     Returns
     -------
     RelativeEntropy
+        The errors of the transitions and of the emissions.
     """
     ours, theirs = parameters_of(truth), parameters_of(estimate)
     shapes = [(each.period, each.n_states, each.n_symbols) for each in (ours, theirs)]
@@ -47,17 +74,23 @@ def averaged_relative_entropy(
 def random_baseline(
     truth: ActivityDrivenHMM, n_draws: int = 1000, random_state: Any = None
 ) -> RelativeEntropy:
-    """Average the error of rates drawn uniformly from all that the masks and curves allow.
+    """Measure the error of guessing the rates at random, which a fit should beat by far.
+
+    The rates are drawn uniformly from all that the true model's masks and curves allow.
 
     Parameters
     ----------
     truth : ActivityDrivenHMM
-    n_draws : int
+        The true model, fitted or set by hand.
+    n_draws : int, default=1000
+        The number of guesses.
     random_state : int or generator, optional
+        The seed for the guesses.
 
     Returns
     -------
     RelativeEntropy
+        The mean of `averaged_relative_entropy` over the guesses.
     """
     rng, draws = generator(random_state), range(check_count("n_draws", n_draws))
 

@@ -29,25 +29,39 @@ _Guesser = Callable[[pd.DataFrame, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True, kw_only=True)
 class RecoveryScorer:
-    """The share of hidden sightings that a model places right, for use as ``scoring=``.
+    """Score a model by the share of hidden sightings that it places right.
 
-    Likelihood rewards a model for explaining silence, even by a place where the subject hardly
-    ever is. This asks what locating asks. Each fold of sightings is hidden in turn, after binning:
-    the whole step becomes missing, and its known state unknown. A guess of "other" is never right.
+    Pass it as ``scoring=`` to scikit-learn's searches when the aim is to locate subjects. The
+    default score, the likelihood, also rewards a model for explaining silence, even by a place
+    where the subject hardly ever is.
 
-    It takes an `ActivityDrivenHMM`, a `Pipeline` that ends in one, or a `SubjectwiseHMM`.
+    The sightings are divided into folds, and each fold is hidden in turn. This happens after
+    binning, so the whole step becomes missing and loses any known state. A guess of "other" is
+    never right. The model can be an `ActivityDrivenHMM`, a `Pipeline` that ends in one, or a
+    `SubjectwiseHMM`.
 
     Parameters
     ----------
-    n_folds : int
-    block : int
-        Sightings within one block of this many steps are hidden together. Raise it where
-        sightings come in bursts, whose members give each other away.
-    refit : bool
-        Whether a clone is fitted to what stays visible, so that no hidden sighting can have shaped
-        the model. Set it False only if the model was fitted on other rows than those scored.
-    random_state : int
-        Every model is tested on the same folds, whatever the order of the rows.
+    n_folds : int, default=5
+        The number of folds.
+    block : int, default=1
+        Sightings within one block of this many steps are hidden together. Raise it if sightings
+        come in bursts, whose members give each other away.
+    refit : bool, default=True
+        Whether a copy of the model is fitted to what stays visible, so that no hidden sighting can
+        have shaped it. Set it to False only if the model was fitted on other rows than these.
+    random_state : int, default=0
+        The seed for the folds. Every model gets the same folds, whatever the order of the rows.
+
+    Examples
+    --------
+    A subject spends a long time at each of two places, so a hidden sighting is easy to place.
+
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.metrics import RecoveryScorer
+    >>> X = [1, 0] * 10 + [2, 0] * 10
+    >>> RecoveryScorer()(ActivityDrivenHMM(), X)
+    0.95
     """
 
     n_folds: int = 5
@@ -56,19 +70,39 @@ class RecoveryScorer:
     random_state: int = 0
 
     def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
-        """Give the share of the sightings in X that are recovered, each by its weight."""
+        """Compute the share of the sightings in X that are placed right while they are hidden.
+
+        Parameters
+        ----------
+        estimator, X
+            As in `recover`.
+        y : ignored
+            It is accepted because scikit-learn passes it.
+
+        Returns
+        -------
+        float
+            The share, from 0 to 1. Each sighting counts by the weight of its sequence.
+        """
         found = self.recover(estimator, X)
         right = found["guess"] == found["symbol"]
         return float(np.average(right, weights=found.get("weight")))
 
     def recover(self, estimator: Any, X: Any) -> pd.DataFrame:
-        """Guess every sighting of X while it is hidden.
+        """Guess the place of every sighting in X while it is hidden.
+
+        Parameters
+        ----------
+        estimator : ActivityDrivenHMM, Pipeline or SubjectwiseHMM
+            The model. It need not be fitted, unless `refit` is False.
+        X : array-like or DataFrame
+            The input that this estimator's own ``fit`` takes.
 
         Returns
         -------
-        DataFrame
-            The rows with a sighting: their `symbol`, `time` and `sequence`, the `fold` that hid
-            them, the `guess` (0 for "other") and its `probability`.
+        DataFrame of shape (n_sightings, 6) or (n_sightings, 7)
+            Each sighting's `symbol`, `time`, `sequence` and any `weight`, the `fold` that hid it,
+            the `guess` (0 for "other") and the guess's `probability`.
         """
         rows, guess = self._prepare(estimator, X)
         seen = np.asarray(rows["symbol"]) > SILENCE

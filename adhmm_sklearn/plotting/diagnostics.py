@@ -13,17 +13,32 @@ from adhmm_sklearn.plotting import canvas
 
 
 class ConvergenceDisplay:
-    """How far the penalised log-likelihood was below its best value at each E-step.
+    """A plot of how a fit converged.
+
+    It shows how far the penalised log-likelihood was below its best value at each E-step.
 
     Parameters
     ----------
     history : array-like of shape (n_steps,)
+        The penalised log-likelihood at each E-step, as in a model's ``monitor_.history``.
 
     Attributes
     ----------
     ax_ : Axes
+        The axes that were drawn on.
     line_ : Line2D
+        The curve.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.plotting import ConvergenceDisplay
+    >>> model = ActivityDrivenHMM().fit([1, 0, 0, 1, 0, 2, 0, 0, 0, 2] * 20)
+    >>> display = ConvergenceDisplay.from_estimator(model)
+    >>> plt.show()
     """
 
     def __init__(self, history: ArrayLike) -> None:
@@ -31,13 +46,41 @@ class ConvergenceDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None, **kwargs: Any) -> Self:
-        """Plot a fitted `ActivityDrivenHMM`'s `monitor_`. Other keywords style the line."""
+        """Plot how the fit of a model converged.
+
+        Parameters
+        ----------
+        estimator : ActivityDrivenHMM
+            The fitted model.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **kwargs
+            The style of the line, as Matplotlib's ``plot`` takes it.
+
+        Returns
+        -------
+        ConvergenceDisplay
+            The display, which has been drawn.
+        """
         if not hasattr(estimator, "monitor_"):
             raise ValueError("This model has no monitor_. Pass a fitted ActivityDrivenHMM.")
         return cls(list(estimator.monitor_.history)).plot(ax, **kwargs)
 
     def plot(self, ax: Axes | None = None, **kwargs: Any) -> Self:
-        """Draw on the axes. Other keywords style the line."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **kwargs
+            The style of the line, as Matplotlib's ``plot`` takes it.
+
+        Returns
+        -------
+        ConvergenceDisplay
+            The display, which has been drawn.
+        """
         self.ax_ = ax = canvas.one_axes(ax, (6, 3.5))
         self.figure_ = ax.figure
         gaps = self.history.max(initial=-np.inf) - self.history
@@ -51,22 +94,43 @@ class ConvergenceDisplay:
 
 
 class FitCheckDisplay:
-    """Sightings by time of day and silences by length, against the model's replicates.
+    """A plot of the records beside simulations from the model.
 
-    Counts outside the middle 95% of the replicates are red. One in twenty is so by chance, so the
-    titles give the test of each panel as a whole.
+    One panel counts sightings by time of day, and the other counts silences by length. Counts
+    outside the middle 95% of the simulations are red. One in twenty is so by chance, so each title
+    gives the test of its panel as a whole.
 
     Parameters
     ----------
     check : FitCheck
-        From `ActivityDrivenHMM.check_fit`.
+        The result of `ActivityDrivenHMM.check_fit`.
     steps_per_day : int, optional
-        With it, a period of a day or a week is labelled by the clock.
+        The number of steps in a day. With it, a period of a day or a week is labelled by the clock.
 
     Attributes
     ----------
     axes_ : list of two Axes
+        The panel of sightings and the panel of silences.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    The simulated records have a daily rhythm. A model with no curves misses it, and the check
+    shows that.
+
+    >>> import matplotlib.pyplot as plt
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.activity import raised_cosine
+    >>> from adhmm_sklearn.plotting import FitCheckDisplay
+    >>> truth = ActivityDrivenHMM(emission_activity=raised_cosine(24), period=24)
+    >>> truth.startprob_, truth.transition_rates_, truth.emission_rates_ = [1], [[0]], [[0.5]]
+    >>> X, _ = truth.sample(60 * 24, random_state=0, with_time=True)
+    >>> flat = ActivityDrivenHMM(period=24, random_state=0).fit(X)
+    >>> display = FitCheckDisplay.from_estimator(flat, X, steps_per_day=24)
+    >>> display.check.sightings.p_value
+    0.005
+    >>> plt.show()
     """
 
     def __init__(self, check: FitCheck, *, steps_per_day: int | None = None) -> None:
@@ -82,11 +146,41 @@ class FitCheckDisplay:
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
-        """Plot an `ActivityDrivenHMM`'s `check_fit` on X, which gets the other keywords."""
+        """Check a model against X, and plot the result.
+
+        Parameters
+        ----------
+        estimator : ActivityDrivenHMM
+            The fitted model.
+        X : array-like or DataFrame
+            The records, as in `ActivityDrivenHMM.fit`.
+        steps_per_day : int, optional
+            The number of steps in a day, with which the axis is labelled by the clock.
+        ax : Axes or pair of Axes, optional
+            Two axes to draw on, or one that is replaced by two. By default a new figure is made.
+        **kwargs
+            Further arguments of `ActivityDrivenHMM.check_fit`.
+
+        Returns
+        -------
+        FitCheckDisplay
+            The display, which has been drawn.
+        """
         return cls(estimator.check_fit(X, **kwargs), steps_per_day=steps_per_day).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on a pair of axes, or in the place of one."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            Two axes to draw on, or one that is replaced by two. By default a new figure is made.
+
+        Returns
+        -------
+        FitCheckDisplay
+            The display, which has been drawn.
+        """
         self.axes_ = by_phase, by_length = canvas.two_axes(ax, (11, 3.8), 1, 2)
         self.figure_ = by_phase.figure
         sightings, silences = self.check

@@ -26,30 +26,55 @@ _LEAST_AREA, _MOST_AREA = 5, 400
 
 
 class MapDisplay:
-    """A circle for each place, whose area is the time spent there, and arrows for the main moves.
+    """A map of the places, with arrows for the main moves between them.
 
-    An arrow is wider the more moves it stands for. It is left out if it is too short to see, or
-    stands for under half a move. What has no coordinates is not drawn, so neither is `away`.
-    North is up, and the scale is true at the middle latitude.
+    The area of a place's circle is the time spent there. An arrow is wider the more moves it stands
+    for. It is left out if it is too short to see, or stands for under half a move. Whatever has no
+    coordinates is not drawn, and that includes "away". North is up, and the scale is true at the
+    middle latitude.
 
     Parameters
     ----------
-    places : DataFrame
-        With `place`, `latitude` and `longitude`, a row for each place.
+    places : DataFrame of shape (n_places, 3)
+        The columns `place`, `latitude` and `longitude`.
     residency : DataFrame
-        With `place` and `hours`, as from `SubjectwiseHMM.residency`. Other places are left out.
+        The columns `place` and `hours`, as from `SubjectwiseHMM.residency`. Places that it lacks
+        are left out.
     flows : DataFrame
-        With `origin`, `destination` and `moves`, as from `SubjectwiseHMM.flows`.
-    n_moves : int
+        The columns `origin`, `destination` and `moves`, as from `SubjectwiseHMM.flows`.
+    n_moves : int, default=20
         The most arrows to draw.
 
     Attributes
     ----------
     ax_ : Axes
+        The axes that were drawn on.
     circles_ : PathCollection
+        The circles of the places.
     arrows_ : dict
         The patch of each (origin, destination) that is drawn.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    A simulated person goes to work and back every day.
+
+    >>> import matplotlib.pyplot as plt
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM
+    >>> from adhmm_sklearn.plotting import MapDisplay
+    >>> times = pd.date_range("2024-04-01", periods=100, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": places})
+    >>> table = pd.DataFrame(
+    ...     {"place": ["home", "work"], "latitude": [50.85, 50.88], "longitude": [4.35, 4.42]}
+    ... )
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), places=table, check=False).fit(log)
+    >>> display = MapDisplay.from_estimator(model, log)
+    >>> sorted(display.arrows_)
+    [('home', 'work'), ('work', 'home')]
+    >>> plt.show()
     """
 
     def __init__(
@@ -70,7 +95,24 @@ class MapDisplay:
     def from_estimator(
         cls, estimator: Any, X: Any, *, n_moves: int = MAX_ARROWS, ax: Axes | None = None
     ) -> Self:
-        """Plot the `residency` and `flows` in the log X of a `SubjectwiseHMM` with `places`."""
+        """Map the time spent at each place in a log, and the moves between the places.
+
+        Parameters
+        ----------
+        estimator : SubjectwiseHMM
+            The model, fitted with `places` that have coordinates.
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+        n_moves : int, default=20
+            The most arrows to draw.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        MapDisplay
+            The display, which has been drawn.
+        """
         table = next(iter(Models.of(estimator).spaces.values())).table
         if not table.positions:
             raise ValueError("A map needs coordinates. Fit with places=, a table that has them.")
@@ -79,7 +121,18 @@ class MapDisplay:
         return cls(places, estimator.residency(X), estimator.flows(X), n_moves=n_moves).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on the axes."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        MapDisplay
+            The display, which has been drawn.
+        """
         points = self._points()
         self.ax_ = ax = canvas.one_axes(ax, MAP_SIZE)
         self.figure_ = ax.figure

@@ -13,22 +13,37 @@ RELIABILITY_SIZE = (3.9, 3.6)
 
 
 class ReliabilityDisplay:
-    """The share of hidden sightings placed right, against the probability that was stated.
+    """A plot of whether the stated probabilities came true on hidden sightings.
 
-    A point below the diagonal is a band in which the model was too sure. Its area and the number
-    beside it tell how many sightings it stands for.
+    Each point is a band of stated probability, and its height is the share that was placed right. A
+    point below the diagonal means that the model was too sure. The point's area, and the number
+    beside it, tell how many sightings it stands for.
 
     Parameters
     ----------
     bands : array-like of shape (n_bands, 3)
-        The mean probability stated, the share right and the number hidden, as in
-        `SubjectwiseHMM.check_bands_`.
+        The mean probability stated, the share placed right and the number hidden, as in
+        `check_bands_` of `SubjectwiseHMM`.
 
     Attributes
     ----------
     ax_ : Axes
+        The axes that were drawn on.
     line_ : Line2D
+        The line through the points.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    In these invented bands, the model is too sure at the top. For a fitted model, use
+    `from_estimator`.
+
+    >>> import matplotlib.pyplot as plt
+    >>> from adhmm_sklearn.plotting import ReliabilityDisplay
+    >>> bands = [(0.45, 0.46, 50), (0.7, 0.69, 120), (0.95, 0.8, 400)]
+    >>> display = ReliabilityDisplay(bands).plot()
+    >>> plt.show()
     """
 
     def __init__(self, bands: Sequence[Sequence[float]]) -> None:
@@ -38,7 +53,20 @@ class ReliabilityDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> Self:
-        """Plot a fitted `SubjectwiseHMM`'s `check_bands_`."""
+        """Plot the result of the check that a model made when it was fitted.
+
+        Parameters
+        ----------
+        estimator : SubjectwiseHMM
+            A model that was fitted with a check.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        ReliabilityDisplay
+            The display, which has been drawn.
+        """
         if not getattr(estimator, "check_bands_", None):
             raise ValueError(
                 "This model was not checked. Fit a SubjectwiseHMM with check=True, on a log that "
@@ -47,7 +75,18 @@ class ReliabilityDisplay:
         return cls(estimator.check_bands_).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on the axes."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        ReliabilityDisplay
+            The display, which has been drawn.
+        """
         self.ax_ = ax = canvas.one_axes(ax, RELIABILITY_SIZE)
         self.figure_ = ax.figure
         stated, right, hidden = self.bands.T

@@ -17,21 +17,39 @@ _LETTERS, _SHORTEST = 92, 10
 
 
 class ResidencyDisplay:
-    """A bar for each subject, divided among its main places, the largest first.
+    """A plot of how each subject's time is shared among its places.
 
-    Places too small for their names are grey. Time out of range is hatched, at the far end.
+    Each subject has a bar, in which the place with most time comes first. Places whose part is too
+    narrow for their name are grey. Time out of range is hatched, and comes last.
 
     Parameters
     ----------
     residency : DataFrame
-        With `subject`, `place` and `hours`, as from `SubjectwiseHMM.residency`.
+        The columns `subject`, `place` and `hours`, as from `SubjectwiseHMM.residency`.
     away : label, optional
-        The label of being out of range.
+        The label that means being out of range.
 
     Attributes
     ----------
     ax_ : Axes
+        The axes that were drawn on.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    A simulated person spends a third of the time at work.
+
+    >>> import matplotlib.pyplot as plt
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM
+    >>> from adhmm_sklearn.plotting import ResidencyDisplay
+    >>> times = pd.date_range("2024-04-01", periods=100, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": places})
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), check=False).fit(log)
+    >>> display = ResidencyDisplay.from_estimator(model, log)
+    >>> plt.show()
     """
 
     def __init__(self, residency: pd.DataFrame, *, away: Any = None) -> None:
@@ -47,14 +65,42 @@ class ResidencyDisplay:
         subjects: Sequence[Any] | None = None,
         ax: Axes | None = None,
     ) -> Self:
-        """Plot a `SubjectwiseHMM`'s `residency` in the log X, of all subjects or of some."""
+        """Plot the time that the subjects of a log spent at each place.
+
+        Parameters
+        ----------
+        estimator : SubjectwiseHMM
+            The fitted model.
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+        subjects : sequence, optional
+            The subjects to show. By default all are shown.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        ResidencyDisplay
+            The display, which has been drawn.
+        """
         residency = estimator.residency(X)
         if subjects is not None:
             residency = residency[residency["subject"].isin(subjects)]
         return cls(residency, away=estimator.away_).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on the axes."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        ResidencyDisplay
+            The display, which has been drawn.
+        """
         groups = list(self.residency.groupby("subject", sort=False, observed=True))
         self.ax_ = ax = canvas.one_axes(ax, residency_size(len(groups)))
         self.figure_ = ax.figure

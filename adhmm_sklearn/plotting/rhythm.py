@@ -15,19 +15,42 @@ CURVES_SIZE = (10, 3)
 
 
 class ActivityDisplay:
-    """The chance in one step to be seen and to leave, over the period.
+    """A plot of the chance to be seen, and the chance to leave, at each step of the period.
 
     Parameters
     ----------
     seen, leaving : array-like of shape (P, N)
+        The two chances, for each phase and state.
     labels : sequence of length N, optional
+        The names of the states.
     steps_per_day : int, optional
-        With it, a period of a day or a week is labelled by the clock.
+        The number of steps in a day. With it, a period of a day or a week is labelled by the clock.
 
     Attributes
     ----------
     axes_ : list of two Axes
+        The panel of being seen and the panel of leaving.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    In this model, which is set by hand, the subject is most active at noon, and leaves the shop
+    sooner than home.
+
+    >>> import matplotlib.pyplot as plt
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.activity import raised_cosine
+    >>> from adhmm_sklearn.plotting import ActivityDisplay
+    >>> day = raised_cosine(24)
+    >>> model = ActivityDrivenHMM(transition_activity=day, emission_activity=day, period=24)
+    >>> model.startprob_ = [1, 0]
+    >>> model.transition_rates_ = [[0, 0.1], [0.4, 0]]
+    >>> model.emission_rates_ = [[0.3, 0], [0, 0.3]]
+    >>> display = ActivityDisplay.from_estimator(model, labels=["home", "shop"], steps_per_day=24)
+    >>> display.leaving[12]
+    array([0.1, 0.4])
+    >>> plt.show()
     """
 
     def __init__(
@@ -52,16 +75,26 @@ class ActivityDisplay:
         steps_per_day: int | None = None,
         ax: Any = None,
     ) -> Self:
-        """Plot the curves of an `ActivityDrivenHMM`, times its rates.
+        """Plot a model's activity curves, multiplied by its rates.
 
         Parameters
         ----------
         estimator : ActivityDrivenHMM
+            The model, fitted or set by hand.
         states : sequence of int, optional
-            The states to show, by default all. Those after the ninth are thin and grey.
+            The states to show. By default all are shown, and those after the ninth are thin and
+            grey.
         labels : sequence of length N, optional
+            The names of all the model's states.
         steps_per_day : int, optional
+            The number of steps in a day, with which the axis is labelled by the clock.
         ax : Axes or pair of Axes, optional
+            Two axes to draw on, or one that is replaced by two. By default a new figure is made.
+
+        Returns
+        -------
+        ActivityDisplay
+            The display, which has been drawn.
         """
         parameters = parameters_of(estimator)
         labels = canvas.state_labels(labels, parameters.n_states)
@@ -72,7 +105,18 @@ class ActivityDisplay:
         return cls(seen, leaving, labels=shown, steps_per_day=steps_per_day).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on a pair of axes, or in the place of one."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            Two axes to draw on, or one that is replaced by two. By default a new figure is made.
+
+        Returns
+        -------
+        ActivityDisplay
+            The display, which has been drawn.
+        """
         self.axes_ = canvas.two_axes(ax, CURVES_SIZE, 1, 2)
         self.figure_ = self.axes_[0].figure
         lines = self._draw(self.axes_[0], self.seen, "Chance to be seen in a step")
@@ -104,20 +148,41 @@ class ActivityDisplay:
 
 
 class MovesDisplay:
-    """When the main moves are made: a row for each, shaded relative to its own peak.
+    """A plot of the times at which the main moves are made.
+
+    Each move has a row, which is shaded relative to its own peak.
 
     Parameters
     ----------
     moves : sequence of (origin, destination)
+        The names of the two ends of each move.
     counts : array-like of shape (n_moves, P)
-        Expected moves at each phase.
+        The expected number of each move at each phase.
     steps_per_day : int, optional
-        With it, a period of a day or a week is labelled by the clock.
+        The number of steps in a day. With it, a period of a day or a week is labelled by the clock.
 
     Attributes
     ----------
     ax_ : Axes
+        The axes that were drawn on.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    A simulated person goes to work in the morning, and home in the afternoon.
+
+    >>> import matplotlib.pyplot as plt
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM
+    >>> from adhmm_sklearn.plotting import MovesDisplay
+    >>> times = pd.date_range("2024-04-01", periods=100, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": places})
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), period="day", check=False).fit(log)
+    >>> hmm, X, labels = model.estimators_["Ann"], model.bin(log)["Ann"], model.places_["Ann"]
+    >>> display = MovesDisplay.from_estimator(hmm, X, n_moves=2, labels=labels, steps_per_day=24)
+    >>> plt.show()
     """
 
     def __init__(
@@ -140,16 +205,27 @@ class MovesDisplay:
         steps_per_day: int | None = None,
         ax: Axes | None = None,
     ) -> Self:
-        """Plot the largest of an `ActivityDrivenHMM`'s `expected_flows` in X.
+        """Plot the moves that a model expects most often in X.
 
         Parameters
         ----------
         estimator : ActivityDrivenHMM
-        X : array-like or data frame
-        n_moves : int
+            The fitted model.
+        X : array-like or DataFrame
+            The records, as in `ActivityDrivenHMM.fit`.
+        n_moves : int, default=12
+            The most moves to show.
         labels : sequence of length N, optional
+            The names of the states.
         steps_per_day : int, optional
+            The number of steps in a day, with which the axis is labelled by the clock.
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        MovesDisplay
+            The display, which has been drawn.
         """
         flows = estimator.expected_flows(X, as_sparse=True)
         totals = sum(flows[1:], flows[0]).tocoo()
@@ -163,7 +239,18 @@ class MovesDisplay:
         return cls(moves, counts, steps_per_day=steps_per_day).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw on the axes."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        MovesDisplay
+            The display, which has been drawn.
+        """
         self.ax_ = ax = canvas.one_axes(ax, moves_size(len(self.moves)))
         self.figure_ = ax.figure
         (n_moves, period), rows = self.counts.shape, np.arange(len(self.moves))

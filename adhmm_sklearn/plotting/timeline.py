@@ -20,29 +20,47 @@ _MAX_DOTS = 3000
 
 
 class TimelineDisplay:
-    """One subject's most probable place: in a lane for each place, and as a calendar.
+    """A plot of where one subject most probably was, and how sure that is.
 
-    In the lanes, a bar's height is the probability, and ticks mark the sightings. In the calendar,
-    a cell has the colour of its place's lane, paler where it is less sure, and dots mark the
-    sightings unless there are thousands. Days with no row are cut out, at a dashed line.
+    The upper panel has a lane for each place. The height of a bar is the probability, and ticks
+    mark the sightings. The lower panel is a calendar, in which each cell has the colour of its
+    place and is paler where that is less sure. Dots mark the sightings there, unless there are
+    thousands. Days that the timeline lacks are cut out, at a dashed line.
 
     Parameters
     ----------
-    timeline : DataFrame
-        From `SubjectwiseHMM.timeline` or `EventBinner.timeline`, with a row for each step.
+    timeline : DataFrame of shape (n_steps, 4) or (n_steps, 5)
+        The result of `SubjectwiseHMM.timeline` or `EventBinner.timeline`, with a row for each step.
     subject : label, optional
-        Needed if the timeline has several.
-    max_places : int
-        Beyond this many, the places with the least time share a lane.
+        The subject to show. It is needed if the timeline has several.
+    max_places : int, default=15
+        The most lanes for places. If there are more places, those with least time share a lane.
     steps_per_day : int, optional
-        By default, the fewest that explain the times.
+        The number of steps in a day. By default it is the fewest that explain the times.
     away : label, optional
-        The label of being out of range, which is hatched and has a lane apart, below the places.
+        The label that means being out of range. It is hatched, in a lane below the places.
 
     Attributes
     ----------
     axes_ : list of two Axes
+        The lanes and the calendar.
     figure_ : Figure
+        The figure that holds the axes.
+
+    Examples
+    --------
+    A simulated person works from 9 to 17, and is seen in one hour of five.
+
+    >>> import matplotlib.pyplot as plt
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM
+    >>> from adhmm_sklearn.plotting import TimelineDisplay
+    >>> times = pd.date_range("2024-04-01", periods=100, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": places})
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), check=False).fit(log)
+    >>> display = TimelineDisplay.from_estimator(model, log)
+    >>> plt.show()
     """
 
     def __init__(
@@ -59,12 +77,40 @@ class TimelineDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, *, ax: Any = None, **kwargs: Any) -> Self:
-        """Plot a `SubjectwiseHMM`'s timeline of the log X. Other keywords are the class's."""
+        """Plot the timeline of one subject of a log.
+
+        Parameters
+        ----------
+        estimator : SubjectwiseHMM
+            The fitted model.
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+        ax : Axes or pair of Axes, optional
+            Two axes to draw on, or one that is replaced by two. By default a new figure is made.
+        **kwargs
+            Further arguments of `TimelineDisplay`, such as `subject`.
+
+        Returns
+        -------
+        TimelineDisplay
+            The display, which has been drawn.
+        """
         kwargs.setdefault("away", getattr(estimator, "away_", None))
         return cls(estimator.timeline(X), **kwargs).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on a pair of axes, or in the place of one."""
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : Axes or pair of Axes, optional
+            Two axes to draw on, or one that is replaced by two. By default a new figure is made.
+
+        Returns
+        -------
+        TimelineDisplay
+            The display, which has been drawn.
+        """
         absent = self.timeline["place"].isin([self.away]).to_numpy()
         lanes, names, colours = self._lanes(absent)
         size, ratios = timeline_size(len(names)), [_lanes_height(len(names)), 11]

@@ -13,7 +13,25 @@ from adhmm_sklearn.messages.text import Message, quote, some
 
 
 class SubjectWarning(UserWarning):
-    """Some subjects were left out, or had places folded into "other"."""
+    """A warning from `SubjectwiseHMM` about its subjects, their places or its check.
+
+    For example, a subject was left out or has too few sightings, places were folded into "other",
+    or a simple rule placed hidden sightings better than the model did.
+
+    Examples
+    --------
+    Two sightings are too few for the check, and say little about their subject.
+
+    >>> import warnings
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.subjectwise import SubjectWarning, SubjectwiseHMM
+    >>> times = ["2024-04-01 07:20", "2024-04-01 10:05"]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": ["home", "work"]})
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = SubjectwiseHMM().fit(log)
+    >>> [warning.category is SubjectWarning for warning in caught]
+    [True, True]
+    """
 
 
 def for_each_subject(
