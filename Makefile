@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test lint docs paper bench
 
 demo: .venv/with-plot
 	$(BIN)/python examples/commuters.py build/commuters.csv
@@ -14,6 +14,14 @@ lint: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Always from scratch, since Sphinx warns only of the pages that it reads again.
+# The tutorials are run in examples/, and leave their files in examples/build.
+docs: .venv/with-docs
+	rm -rf build/site build/doctrees build/plot_directive docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/doctrees docs build/site
+	rm -rf examples/build
+	@echo "The site is in build/site/index.html"
 
 paper: .venv/with-plot
 	$(BIN)/python examples/paper.py docs/figures
