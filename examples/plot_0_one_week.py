@@ -2,9 +2,9 @@
 A week, recovered from a few calls
 ==================================
 
-This is the picture in the README. It shows the first of the simulated commuters, in the first week
-that lies wholly between two of their calls. The model was fitted to all eight weeks of calls, and
-never saw the truth. To save the picture, name a file::
+This is the picture in the README. It shows the first of the simulated commuters, in the first full
+week of their record. The model was fitted to all eight weeks of calls, and never saw the truth. To
+save the picture, name a file::
 
     python examples/plot_0_one_week.py docs/figures/one-week.png
 """

@@ -77,7 +77,7 @@ def test_the_tutorial_on_call_records(run_tutorial, adhmm, no_pictures):
     for rush_hours in ([7, 8], [17, 18]):
         moves = t.by_hour.loc[rush_hours].sum()
         assert moves["model"] == pytest.approx(moves["truth"], rel=0.25)
-        assert moves["shortcut"] < 0.65 * moves["truth"]
+    assert t.by_hour.loc[:12, "shortcut"].idxmax() < 5
     excess = t.by_hour.sum() / t.by_hour["truth"].sum() - 1
     assert 0 < -excess["shortcut"] < excess["model"] < 0.25
 
