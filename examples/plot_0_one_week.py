@@ -4,7 +4,7 @@ A week, recovered from a few calls
 
 This is the picture in the README. It shows the first of the simulated commuters, in the first full
 week of their record. The model was fitted to all eight weeks of calls, and never saw the truth. To
-save the picture, name a file::
+save the picture, name a PNG file::
 
     python examples/plot_0_one_week.py docs/figures/one-week.png
 """
@@ -62,7 +62,7 @@ ax.set_title(
     size=10,
     color="0.3",
 )
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=110)
+if sys.argv[-1].endswith(".png"):
+    figure.savefig(sys.argv[-1], dpi=110)
 else:
     plt.show()
