@@ -26,6 +26,7 @@ extensions = [
 ]
 
 myst_heading_anchors = 6
+smartquotes = False  # "auto" is a value to be typed
 
 default_role = "py:obj"
 add_module_names = False
@@ -42,7 +43,7 @@ toc_object_entries_show_parents = "hide"
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "generated/gallery",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": "gallery_order.TutorialsFirst",
     "abort_on_example_error": True,
     "download_all_examples": False,
     "remove_config_comments": True,

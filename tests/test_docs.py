@@ -71,3 +71,17 @@ def test_the_reference_lists_every_public_name():
         assert set(importlib.import_module(module).__all__) <= listed
         assert all(hasattr(sys.modules[module], name) for name in re.findall(r"`(\w+)`", names))
     assert "write_timeline" in listed
+
+
+def test_the_reference_lists_every_public_method():
+    listed, owner = set(), None
+    table = REFERENCE[REFERENCE.index("| Class |") :]
+    for name, methods in re.findall(r"^\| (?:`(\w+)` )?\|.*\|(.*)\|$", table, re.MULTILINE):
+        owner = name or owner
+        listed |= {f"{owner}.{method}" for method in re.findall(r"`(\w+)`", methods)}
+    public = {
+        path.split(":")[1]
+        for path in signatures()
+        if callable(value := look_up(path)) or isinstance(value, property)
+    }
+    assert listed == {name for name in public if "." in name and "Display." not in name}

@@ -1,4 +1,4 @@
-"""The estimator: it checks its input once, calls the layers below, and names the results."""
+"""The estimator `ActivityDrivenHMM`, the results of its methods, and its warning."""
 
 from adhmm_sklearn.estimator.fitting import SinkWarning
 from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM

@@ -68,7 +68,7 @@ class MapDisplay:
     >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
     >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": places})
     >>> table = pd.DataFrame(
-    ...     {"place": ["home", "work"], "latitude": [50.85, 50.88], "longitude": [4.35, 4.42]}
+    ...     {"place": ["home", "work"], "latitude": [50.88, 50.85], "longitude": [4.35, 4.42]}
     ... )
     >>> model = SubjectwiseHMM(EventBinner(step="1h"), places=table, check=False).fit(log)
     >>> display = MapDisplay.from_estimator(model, log)

@@ -1,4 +1,4 @@
-"""One model a subject, with the daily rhythm drawn from them all."""
+"""`SubjectwiseHMM`, which fits a model to each subject of a log, and its warning."""
 
 from adhmm_sklearn.subjectwise.hmm import SubjectwiseHMM
 from adhmm_sklearn.subjectwise.locating import locating_model

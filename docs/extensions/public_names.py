@@ -25,6 +25,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("builder-inited", _write_pages)
     app.connect("source-read", _list_modules)
     app.connect("doctree-read", _link_names)
+    app.connect("doctree-read", _link_types)
     return {"parallel_read_safe": True}
 
 
@@ -59,22 +60,46 @@ def _members(value: type) -> dict[str, str]:
 
 
 def _list_modules(app: Sphinx, name: str, source: list[str]) -> None:
+    """Put the modules' pages into the navigation, before the first section of the reference."""
     if name == "reference":
-        pages = "".join(f"generated/reference/{module}\n" for module in NAMES)
-        source[0] = source[0].replace("\n## ", f"\n```{{toctree}}\n:hidden:\n{pages}```\n\n## ", 1)
+        pages = [f"{module.split('.')[-1]} <generated/reference/{module}>" for module in NAMES]
+        toctree = "\n".join(["```{toctree}", ":hidden:", *pages, "```"])
+        source[0] = source[0].replace("\n## ", f"\n{toctree}\n\n## ", 1)
 
 
 def _link_names(app: Sphinx, page: nodes.document) -> None:
     """Link each public name that stands alone as code, in the manual and in the docstrings."""
+    is_reference, owner = app.env.docname == "reference", None
     for code in list(page.findall(nodes.literal)):
-        text = code.astext()
-        module = _MODULE_OF.get(text.partition(".")[0])
-        if module is None and text not in NAMES:
-            continue
-        target = f"{module}.{text}" if module else text
-        if isinstance(code.parent, pending_xref):
+        target = _full_name(code.astext())
+        if is_reference and isinstance(cell := code.parent.parent, nodes.entry):
+            # The first column of these tables says whose the other names are.
+            if cell is cell.parent[0]:
+                owner = target
+            else:
+                target = f"{owner}.{code.astext()}"
+        if target and isinstance(code.parent, pending_xref):
             code.parent["reftarget"] = target
-        elif not isinstance(code.parent, nodes.title | nodes.reference | nodes.inline):
-            link = pending_xref("", code.deepcopy(), refdomain="py", reftype="obj")
-            link["reftarget"] = target
-            code.replace_self(link)
+        elif target and isinstance(code.parent, nodes.paragraph):
+            code.replace_self(_link(code.deepcopy(), target))
+
+
+def _link_types(app: Sphinx, page: nodes.document) -> None:
+    """Link the type of an argument or a result, if it begins with a public class."""
+    for node in list(page.findall(lambda node: isinstance(node, nodes.term | nodes.classifier))):
+        if node.children and isinstance(text := node[0], nodes.Text):
+            name = re.split(r"[ ,]", text)[0]
+            if target := _full_name(name):
+                node[:1] = [_link(nodes.Text(name), target), nodes.Text(text.removeprefix(name))]
+
+
+def _link(label: nodes.Node, target: str) -> pending_xref:
+    return pending_xref("", label, refdomain="py", reftype="obj", reftarget=target)
+
+
+def _full_name(text: str) -> str | None:
+    """Give the dotted name of a public module, function, class or method, if the text is one."""
+    if text in NAMES:
+        return text
+    module = _MODULE_OF.get(text.partition(".")[0])
+    return f"{module}.{text}" if module else None
