@@ -48,7 +48,8 @@ def _read_page(app: Sphinx, name: str, source: list[str]) -> None:
     if page.parent == DOCS:
         source[0] = _relink(source[0], DOCS, page)
     if name == "index":
-        source[0] = f"{_show(README, page)}\n{source[0]}"
+        navigation = source[0][source[0].index("```{toctree}") :]
+        source[0] = f"{_show(README, page)}\n{navigation}"
 
 
 def _page_of(file: Path) -> Path:
