@@ -125,8 +125,7 @@ class Fit:
     def run(self) -> dict[str, Any]:
         """Run EM from every start, warn of trouble, and give the fitted attributes."""
         model = self.model
-        accelerated = model.acceleration == "squarem"
-        schedule = Schedule(int(model.n_iter), model.tol, float(model.rtol), accelerated)
+        schedule = Schedule(int(model.n_iter), model.tol, float(model.rtol), model.acceleration)
         total, threads = schedule.n_iter * len(self.starts), n_threads(model)
         with tqdm(total=total, desc="Fitting", unit=" E-steps", disable=not model.verbose) as bar:
 

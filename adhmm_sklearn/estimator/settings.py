@@ -21,7 +21,7 @@ MAX_CURVE_CELLS = 2**26
 _LETTERS = {"s": "startprob", "t": "transition", "e": "emission"}
 _CHOICES = {
     "init": ("auto", "interpolate", "random"),
-    "acceleration": ("squarem", None),
+    "acceleration": ("squarem", "anderson", None),
     "algorithm": ("viterbi", "map"),
     "tie_emission_rates": (False, True),
     "weekly": (False, True),

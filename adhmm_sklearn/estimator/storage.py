@@ -32,6 +32,7 @@ def stored_params(model: Any) -> dict[str, Any]:
 def format_of(model: Any) -> int:
     """Give the oldest version of the format that can hold a model, fitted or not."""
     plain = all(_is_left_out(name, getattr(model, name)) for name in NEWER_ARGUMENTS)
+    plain &= model.acceleration != "anderson"
     return 1 if plain and getattr(model, "destination_activity_", None) is None else 2
 
 

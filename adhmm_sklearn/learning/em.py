@@ -9,12 +9,16 @@ import numpy as np
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.kernels.sweep import in_threads
+from adhmm_sklearn.learning.anderson import Anderson
 from adhmm_sklearn.learning.m_step import Objective
 from adhmm_sklearn.learning.priors import PartitionedData
 from adhmm_sklearn.learning.squarem import Squarem
+from adhmm_sklearn.learning.steps import PlainSteps
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError
 from adhmm_sklearn.model.statistics import Statistics
+
+ACCELERATIONS = {"squarem": Squarem, "anderson": Anderson, None: PlainSteps}
 
 
 class Schedule(NamedTuple):
@@ -23,21 +27,21 @@ class Schedule(NamedTuple):
     n_iter: int
     tol: float
     rtol: float
-    accelerated: bool
+    acceleration: str | None
 
     def tolerance(self, objective: float) -> float:
         """Give the gain below which a fit with this objective has converged."""
         tol = max(self.tol, self.rtol * abs(objective)) if self.rtol else self.tol
         # An extrapolation may land just inside it, short of where plain EM would have stopped.
-        return tol / 2 if self.accelerated else tol
+        return tol / 2 if self.acceleration else tol
 
 
 class Run(NamedTuple):
     """The outcome of one start."""
 
     parameters: Parameters
-    statistics: Statistics  # those from which the last M-step made the parameters
-    history: list[float]  # the objective at each E-step, except at rejected extrapolations
+    statistics: Statistics  # those of the last E-step that was kept
+    history: list[float]  # the objective at each E-step, except at guesses that failed
     n_iter: int
     converged: bool
 
@@ -51,40 +55,31 @@ def run_em(
     report: Callable[[float], None] = lambda _: None,
 ) -> Run:
     """Run EM from one start, calling `report` with the objective after each E-step."""
-    squarem, statistics = Squarem(objective), Statistics.zeros(parameters)
+    steps, statistics = ACCELERATIONS[schedule.acceleration](objective), None
     history: list[float] = []
-    iterates: list[Parameters] = []
-    # Plain EM's next parameters, kept until an extrapolation is known to raise the objective.
-    fallback: Parameters | None = None
     for n_iter in range(1, schedule.n_iter + 1):
         try:
             expected = data.total(PreparedSequences.expect, parameters, n_threads)
             value = expected.log_likelihood + objective.log_prior(parameters)
         except ImpossibleError:
-            if fallback is None:
+            if not steps.is_guess:
                 raise
             value = -np.inf
         report(value)
 
-        if fallback is None:
-            tol = schedule.tolerance(value)
-            converged = bool(history) and _has_converged(history[-1], value, tol)
-            iterates = [*iterates[-1:], parameters]
-        else:
-            squarem.adapt(value >= history[-1])
-            converged, iterates, rejected, fallback = False, [], fallback, None
-            if not value >= history[-1]:
-                parameters = rejected
-                continue
+        testable = bool(history) and steps.tests_convergence
+        converged = testable and _has_converged(history[-1], value, schedule.tolerance(value))
+        if steps.is_guess and not (converged or value >= history[-1]):
+            parameters = steps.retreat(schedule.n_iter - n_iter)
+            continue
         history.append(value)
-        statistics, parameters = expected, objective.maximise(parameters, expected)
         if converged:
-            return Run(parameters, statistics, history, n_iter, True)
-
-        # Extrapolate only if iterations remain to test the result and take a plain step from it.
-        due = schedule.accelerated and len(iterates) == 2 and n_iter + 2 <= schedule.n_iter
-        if due and (extrapolation := squarem.extrapolate([*iterates, parameters], statistics)):
-            fallback, parameters = parameters, extrapolation
+            # Beside an over-relaxed step, one more M-step would change next to nothing.
+            last = parameters if steps.is_guess else objective.maximise(parameters, expected)
+            return Run(last, expected, history, n_iter, True)
+        statistics = expected
+        parameters = steps.advance(parameters, expected, schedule.n_iter - n_iter)
+    statistics = statistics or Statistics.zeros(parameters)
     return Run(parameters, statistics, history, schedule.n_iter, False)
 
 
@@ -120,4 +115,4 @@ def best_run(
 
 def _has_converged(before: float, after: float, tol: float) -> bool:
     # A fall is no convergence, unless it is within rounding.
-    return -1e-11 * max(abs(after), 1) <= after - before < tol
+    return -1e-11 * max(abs(before), 1) <= after - before < tol

@@ -14,6 +14,7 @@ import numpy as np
 from adhmm_sklearn.learning.curves import CurvePrior
 from adhmm_sklearn.learning.destinations import DestinationPrior, best_shares
 from adhmm_sklearn.learning.newton import FreeTotals
+from adhmm_sklearn.learning.overrelaxation import discount
 from adhmm_sklearn.learning.rate_solver import best_totals
 from adhmm_sklearn.model.parameters import ROUNDING, Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
@@ -54,9 +55,12 @@ class ChannelMStep:
         """The pseudo-counts that bear on the shares, of shape (n_entries,)."""
         return self.prior.entry_counts if self.share_prior is None else self.share_prior
 
-    def maximise(self, channel: Channel, counts: Counts) -> Channel:
-        """Take the M-step."""
-        of_data, counts = counts, counts + self.prior
+    def maximise(self, channel: Channel, counts: Counts, kept: float = 1.0) -> Channel:
+        """Take the M-step, which is over-relaxed if only a share of the counts is `kept`."""
+        of_data = counts
+        if kept < 1:
+            counts, of_data = discount(channel, counts, kept, self.pseudo_shares)
+        counts += self.prior
         if self.fitted:
             by_entry = of_data.entry_counts + self.pseudo_shares
             if channel.destinations:
@@ -145,13 +149,17 @@ class Objective(NamedTuple):
     start_prior: np.ndarray | None
     channels: dict[str, ChannelMStep]
 
-    def maximise(self, parameters: Parameters, statistics: Statistics) -> Parameters:
-        """Take the M-step."""
+    def maximise(
+        self, parameters: Parameters, statistics: Statistics, moves_kept: float = 1.0
+    ) -> Parameters:
+        """Take the M-step. `moves_kept` below 1 lengthens it, so that the objective may fall."""
         if self.start_prior is not None and (starts := statistics.starts + self.start_prior).any():
             # pi is gamma at the first step, as in Baum-Welch. It sums to 1, eq. (5).
             parameters = parameters._replace(startprob=starts / starts.sum())
-        return parameters.map_channels(
-            lambda name, channel: self.channels[name].maximise(channel, statistics.channels[name])
+        moves, sightings = self.channels["transition"], self.channels["emission"]
+        return parameters._replace(
+            transition=moves.maximise(parameters.transition, statistics.transition, moves_kept),
+            emission=sightings.maximise(parameters.emission, statistics.emission),
         )
 
     def conform(self, parameters: Parameters) -> Parameters:

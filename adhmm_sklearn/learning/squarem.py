@@ -1,39 +1,51 @@
-"""SQUAREM (Varadhan and Roland, 2008): extrapolate along the path of two EM steps.
+"""SQUAREM (Varadhan and Roland, 2008): extrapolate along the path of two EM steps."""
 
-It works on the square roots of probabilities. Squaring and normalising then always gives
-valid parameters, a zero stays zero, and totals that are tied or held stay so.
-"""
-
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import accumulate, pairwise
-
-import numpy as np
-
-from adhmm_sklearn.learning.m_step import ChannelMStep, Objective
-from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters
-from adhmm_sklearn.model.statistics import Counts, Statistics
+from adhmm_sklearn.learning.coordinates import Coordinates
+from adhmm_sklearn.learning.m_step import Objective
+from adhmm_sklearn.learning.steps import PlainSteps
+from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.statistics import Statistics
 
 # The limit on the step length grows by this factor if it was reached, and shrinks after a failure.
 _GROWTH = 4.0
 
 
-class Squarem:
-    """The extrapolations of one run of EM."""
+class Squarem(PlainSteps):
+    """Takes two EM steps, an extrapolation from them, and an EM step to settle, over and over."""
 
     def __init__(self, objective: Objective) -> None:
-        self._objective = objective
+        super().__init__(objective)
+        self._coordinates = Coordinates(objective)
         self._longest = self._length = 2 * _GROWTH
+        self._iterates: list[Parameters] = []
 
-    def extrapolate(self, iterates: list[Parameters], statistics: Statistics) -> Parameters | None:
+    @property
+    def tests_convergence(self) -> bool:
+        """What an extrapolation gains says nothing of what EM has left to gain."""
+        return not self.is_guess
+
+    def advance(self, parameters: Parameters, statistics: Statistics, n_left: int) -> Parameters:
+        """Take an EM step, and extrapolate if it is the second in a row."""
+        if self.is_guess and self._length > 0.99 * self._longest:
+            self._longest *= _GROWTH
+        self._iterates = [] if self.is_guess else [*self._iterates[-1:], parameters]
+        self._fallback = super().advance(parameters, statistics, n_left)
+        # Iterations must remain to test the result, and to take a plain step from it.
+        due = len(self._iterates) == 2 and n_left >= 2
+        guess = self._extrapolate([*self._iterates, self._fallback], statistics) if due else None
+        self.is_guess = guess is not None
+        return guess or self._fallback
+
+    def retreat(self, n_left: int) -> Parameters:
+        """Go on from the last EM step, and extrapolate less far."""
+        self._longest = max(self._length / _GROWTH, 2.0)
+        self._iterates, self.is_guess = [], False
+        return self._fallback
+
+    def _extrapolate(self, iterates: list[Parameters], statistics: Statistics) -> Parameters | None:
         """Extrapolate from three successive iterates, unless that is no further than the last."""
-        start, first, second = (self._coordinates(each) for each in iterates)
-        # Weighting by the counts measures a step by its effect on the objective.
-        parts = [np.full(len(statistics.starts), statistics.starts.sum())]
-        for name, channel in iterates[0].channels.items():
-            parts += _weights(self._objective.channels[name], channel, statistics.channels[name])
-        weights = np.concatenate(parts)
-        origin, one, two = map(np.concatenate, (start, first, second))
+        origin, one, two = map(self._coordinates.of, iterates)
+        weights = self._coordinates.weights(iterates[0], statistics)
         step, bend = one - origin, two - 2 * one + origin
         # Of SQUAREM's three step lengths, the first is the shortest and the steadiest.
         speed, turning = -(weights * step * bend).sum(), (weights * bend**2).sum()
@@ -41,61 +53,4 @@ class Squarem:
             return None
         self._length = speed / max(turning, speed / self._longest)
         target = origin + 2 * self._length * step + self._length**2 * bend
-        edges = pairwise(accumulate(map(len, start), initial=0))
-        return self._parameters((target[begin:end] for begin, end in edges), iterates[-1])
-
-    def adapt(self, succeeded: bool) -> None:
-        """Adjust the limit on the step length, after an extrapolation was tested."""
-        if not succeeded:
-            self._longest = max(self._length / _GROWTH, 2.0)
-        elif self._length > 0.99 * self._longest:
-            self._longest *= _GROWTH
-
-    def _coordinates(self, parameters: Parameters) -> list[np.ndarray]:
-        parts = [np.sqrt(parameters.startprob)]
-        for name, channel in parameters.channels.items():
-            parts += _coordinates(self._objective.channels[name], channel)
-        return parts
-
-    def _parameters(self, parts: Iterator[np.ndarray], like: Parameters) -> Parameters:
-        """Undo `_coordinates`."""
-        squares, m_steps = next(parts) ** 2, self._objective.channels
-        if self._objective.start_prior is not None:
-            like = like._replace(startprob=squares / np.sum(squares))
-        return like.map_channels(lambda name, channel: _channel(m_steps[name], channel, parts))
-
-
-def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
-    """Give roots of the used and unused parts of each bound and of the shares, and log curves."""
-    used = np.minimum(channel.totals / m_step.bounds(channel), 1)
-    logs = np.log(channel.activity).ravel() if m_step.curves else np.zeros(0)
-    parts = [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.shares), logs]
-    if m_step.destinations:
-        parts.append(m_step.destinations.coefficients(channel).ravel())
-    return parts
-
-
-def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
-    events = channel.pattern.totals(counts.entry_counts)
-    steps = events + (counts.null_counts * channel.activity).sum(axis=0)
-    by_phase = counts.event_counts.ravel() / 4 if m_step.curves else np.zeros(0)
-    parts = [steps, steps, events[channel.pattern.rows], by_phase]
-    if prior := m_step.destinations:
-        arrivals = np.broadcast_to(counts.arrival_counts, channel.activity.shape)
-        parts.append((prior.basis.squares(arrivals) + prior.smoothness).ravel() / 4)
-    return parts
-
-
-def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
-    used, unused, shares, logs = next(parts), next(parts), next(parts), next(parts)
-    if m_step.curves:
-        logs = logs.reshape(like.activity.shape)
-        like = replace(like, activity=np.exp(logs - logs.max(axis=0)))
-    if m_step.destinations:
-        terms = next(parts).reshape(-1, like.pattern.shape[1])
-        # `conform` makes the curves from these.
-        like = replace(like, destinations=Destinations(like.appeal, terms))
-    if m_step.fitted:
-        like = like.with_totals(m_step.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
-    # A long step magnifies rounding, which must not loosen a constraint.
-    return m_step.conform(like)
+        return self._coordinates.parameters(target, iterates[-1])

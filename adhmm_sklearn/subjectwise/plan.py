@@ -93,6 +93,8 @@ def _pooling(pooling: Any, estimator_given: bool) -> float | None:
 def _default_template(steps_per_day: int, period: str) -> ActivityDrivenHMM:
     weekly = period == "week"
     model = locating_model(steps_per_day)
+    # An over-relaxed step gains most of what is left to gain, so its tolerance can be looser.
+    model.set_params(acceleration="anderson", tol=0.1)
     return model.set_params(weekly=weekly, period=steps_per_day * (7 if weekly else 1))
 
 

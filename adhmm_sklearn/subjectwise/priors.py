@@ -17,6 +17,8 @@ _FASTEST = 0.8
 _TO_AWAY, _FROM_AWAY, _AWAY_STEPS = 0.05, 0.02, 20.0
 # The share of returns that are to the place where the subject was last heard.
 _RETURNS = 0.5
+# A record with fewer sightings in a step starts at its prior, with no chance above the highest.
+_THIN, _HIGHEST_START = 0.02, 0.9
 
 
 class Prior(NamedTuple):
@@ -111,6 +113,29 @@ def arguments(prior: Prior, space: StateSpace, own: Network) -> dict[str, Any]:
         "transition_rates_init": rates,
         "emission_rates_init": 0.5 * heard,
     }
+
+
+def start(arguments: dict[str, Any], own: Network) -> dict[str, Any]:
+    """Give the arguments that start a thin record's fit at its prior, near which it will end.
+
+    Other records keep the paper's start, which has as few moves as the sightings allow.
+    """
+    rate = (own.sightings.total() + 1) / (own.steps.total() + 1)
+    if rate >= _THIN:
+        return {}
+    shares, heard = arguments["move_prior"], rate / _mean_activity(arguments, "emission")
+    leave = arguments["leave_prior"] / _mean_activity(arguments, "transition")
+    return {
+        "startprob_init": np.full(len(shares), 1 / len(shares)),
+        "transition_rates_init": shares * np.minimum(leave, _HIGHEST_START)[:, None],
+        "emission_rates_init": np.diag(np.full(len(shares), np.minimum(heard, _HIGHEST_START))),
+    }
+
+
+def _mean_activity(arguments: dict[str, Any], channel: str) -> Any:
+    """Average the curve that a channel is given, or that it starts from."""
+    curve = arguments.get(f"{channel}_activity_prior", arguments[f"{channel}_activity"])
+    return curve.mean(axis=0) if isinstance(curve, np.ndarray) else 1.0
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:

@@ -124,6 +124,8 @@ class Trainer:
             arguments |= priors.arguments(prior, space, own) | {"closures": space.closures()}
         if plan.is_given:  # cloned, since its arrays and generator are the user's
             return clone(plan.template).set_params(**arguments)
+        if space.away is None:
+            arguments |= priors.start(arguments, own)
         return ActivityDrivenHMM(**self._defaults | arguments)
 
     def _curves(self, space: StateSpace, own: Network) -> dict[str, Any]:

@@ -38,7 +38,7 @@ from tests.oracle import Truth, frame
 pytestmark = unfinished
 X, SEEN = records(GENERAL), records(REVEALING)
 PLAIN = {"acceleration": None, "prior_strength": 0, "tol": -np.inf}
-ACCELERATIONS = pytest.mark.parametrize("acceleration", ["squarem", None])
+ACCELERATIONS = pytest.mark.parametrize("acceleration", ["squarem", "anderson", None])
 PRIORS = pytest.mark.parametrize("prior_strength", [0, 1])
 KINDS = {
     "revealing": lambda **settings: REVEALING.unfitted(n_components=None, **settings),

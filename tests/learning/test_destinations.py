@@ -31,7 +31,7 @@ pytestmark = unfinished
     seed=st.integers(0, 2**32),
     destinations=st.sampled_from([None, "given", "learn"]),
     priors=st.booleans(),
-    acceleration=st.sampled_from([None, "squarem"]),
+    acceleration=st.sampled_from([None, "squarem", "anderson"]),
     period=st.sampled_from([1, 3, 7, 14, 336]),
 )
 def test_the_objective_never_falls(seed, destinations, priors, acceleration, period):
@@ -137,7 +137,7 @@ def test_learned_curves_and_shares_maximise_the_stated_objective(period, weekly)
     assert_allclose(rates / rates.sum(axis=1, keepdims=True), shares, rtol=1e-4)
 
 
-@pytest.mark.parametrize("acceleration", [None, "squarem"])
+@pytest.mark.parametrize("acceleration", [None, "squarem", "anderson"])
 def test_known_curves_are_recovered_from_sparse_sightings(acceleration):
     truth = commuting(24)
     X, _ = truth.model().sample(100_000, 0, with_time=True)

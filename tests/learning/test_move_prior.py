@@ -71,7 +71,7 @@ def test_a_state_that_is_never_revealed_starts_at_the_centre():
     assert_allclose(model.transition_rates_[3:, :3], 0.02 * (1 + np.eye(3)) / 4, rtol=1e-12)
 
 
-@pytest.mark.parametrize("acceleration", [None, "squarem"])
+@pytest.mark.parametrize("acceleration", [None, "squarem", "anderson"])
 def test_silent_states_take_a_long_silence(acceleration):
     X = frame([1, 1, 2, 2, 0, 3, 3, 1] * 10 + [0] * 80 + [1, 2, 2, 3] * 5)
     curves = {"transition_activity": "learn", "emission_activity": "learn", "period": 8}
