@@ -74,6 +74,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
         metavar="DURATION",
         help="a longer silence splits a record (default 90D; or none)",
     )
+    add("--jobs", type=_jobs, default=None, metavar="N", help="cores to use (default 1; -1 all)")
     add("--traceback", action="store_true", default=False, help="show errors as Python does")
 
 
@@ -97,7 +98,6 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="a model's rarest places beyond N become 'other' (default 100)",
     )
     add("--min-count", type=int, metavar="N", help="places seen in under N steps become 'other'")
-    add("--jobs", type=_jobs, default=None, metavar="N", help="cores to fit on (default 1; -1 all)")
 
 
 def _add_tables(parser: argparse.ArgumentParser) -> None:

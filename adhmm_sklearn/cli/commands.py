@@ -2,7 +2,8 @@
 
 import sys
 from argparse import Namespace
-from typing import BinaryIO
+from dataclasses import dataclass
+from typing import Any, BinaryIO
 
 from adhmm_sklearn.cli.arguments import BINNING, MODELLING, SUMMARISING, given
 from adhmm_sklearn.cli.folder import (
@@ -17,12 +18,13 @@ from adhmm_sklearn.cli.folder import (
 )
 from adhmm_sklearn.cli.limits import check_fit, check_predict
 from adhmm_sklearn.cli.messages import noting
-from adhmm_sklearn.cli.outputs import TableWriter, write_check
+from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check
 from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
 from adhmm_sklearn.cli.report_guard import ReportGuard, bare_page
 from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
+from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.io.times import time_zone
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report import page
@@ -54,7 +56,7 @@ def run(options: Namespace) -> str:
             write_check(files[CHECK], models.choice.check)
             tracks = models.tracks(cohort)
             facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
-            left_out = _write_tables(files, tracks, request, facts, guard)
+            left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)
         notes = [note for note in notes if note != models.choice.verdict]  # the summary has it
@@ -75,29 +77,41 @@ def _write_tables(
     request: Request,
     facts: RunSummary,
     guard: ReportGuard,
+    n_jobs: int | None,
 ) -> LeftOut:
     """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
     tables = {name: files[file] for name, file in _CSV.items() if file in files}
     writer, sums = TableWriter(tables), Sums(facts.clock, request)
-
-    def question(track: Track) -> Summary:
-        names = [*tables, "hourly"] if track.subject in facts.detailed else [*tables]
-        return summarise(track, facts.clock, names, request)
-
-    for subject, summary in answers(tracks, question, 1, sys.stderr.isatty()):
-        rows = summary.rows
-        hourly = rows.pop("hourly", None)
-        guard.attempt(facts.add, subject, rows["timeline"], rows["residency"], hourly)
-        for name, table in rows.items():
-            writer.write(name, table)
-            guard.attempt(facts.add_rows, name, table)
+    question = _Question(facts.clock, [*tables], request, facts.detailed, n_jobs not in (None, 1))
+    for subject, (summary, texts) in answers(tracks, question, n_jobs, sys.stderr.isatty()):
+        guard.attempt(facts.add, subject, summary.rows)
+        for name, text in texts.items():
+            writer.write(name, text)
         sums.add(summary)
     for name, table in sums.tables():
-        writer.write(name, table)
-        guard.attempt(facts.add_rows, name, table)
+        writer.write(name, Text.of(table))
+        if name == "flows":
+            guard.attempt(facts.moves.add_flows, table)
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
     return sums.left_out["flows"]
+
+
+@dataclass(frozen=True)
+class _Question:
+    """Asks for a subject's summary, and its rows as CSV. It may be sent to another process."""
+
+    clock: Clock
+    names: list[str]
+    request: Request
+    detailed: set[Any]
+    is_sent: bool
+
+    def __call__(self, track: Track) -> tuple[Summary, dict[str, Text]]:
+        names = [*self.names, "hourly"] if track.subject in self.detailed else self.names
+        summary = summarise(track, self.clock, names, self.request)
+        own = {name: summary.rows[name] for name in self.names if name in summary.rows}
+        return summary, {name: Text.of(table, self.is_sent) for name, table in own.items()}
 
 
 def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:

@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -15,6 +14,8 @@ from adhmm_sklearn.distributed.cohorts import records_of
 from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.output_path import Location, check_shared
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.columns import Columns, n_rows
+from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise.calibration import Calibration
 from adhmm_sklearn.subjectwise.parallel import attempt
@@ -61,17 +62,16 @@ class Job:
         names = set(self.names) - {"timeline"} if is_compact else self.names
         summary = summarise(track, self.clock, names, self.request) if names else Summary({})
         rows = summary.rows | ({"timeline": track.timeline(self.clock)} if is_compact else {})
-        return {name: self.to_arrow(frame, subject) for name, frame in rows.items()}, summary
+        return {name: self.to_arrow(table, subject) for name, table in rows.items()}, summary
 
-    def to_arrow(self, frame: pd.DataFrame, subject: Any = None) -> pa.Table:
+    def to_arrow(self, table: Columns, subject: Any = None) -> pa.Table:
         """Convert rows to the types that all files share."""
         columns = {}
-        for name, column in frame.items():
+        for name, column in table.items():
             if name == "subject":
-                columns[name] = pa.repeat(pa.scalar(subject, self.subject_type), len(frame))
-            elif name in ("place", "origin", "destination", "role"):
-                codes, labels = pd.factorize(column)
-                columns[name] = pa.array(map(str, labels), pa.string()).take(codes)
+                columns[name] = pa.repeat(pa.scalar(subject, self.subject_type), n_rows(table))
+            elif isinstance(column, Labels):
+                columns[name] = pa.array(map(str, column.names), pa.string()).take(column.codes)
             else:
                 columns[name] = pa.array(column)
         return pa.table(columns)

@@ -190,9 +190,9 @@ def _run(
         )
         if not done.n_subjects:
             raise nobody("fitted", dict(done.failures))
-        for name, frame in done.sums.tables():
+        for name, table in done.sums.tables():
             with (folder / name / "part.0.parquet").create() as file:
-                pq.write_table(job.to_arrow(frame), file)
+                pq.write_table(job.to_arrow(table), file)
         # Before the folder appears, in case warnings are errors.
         done.notices.warn()
         warn_of_failures(dict(done.failures))

@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
     sequences: Sequences  # in order of first appearance
     order: np.ndarray | None  # (n_rows,) the row of X for each sorted row; None if X was sorted
-    labels: np.ndarray  # (n_sequences,)
+    labels: Any  # (n_sequences,) an array or an index
     n_symbols: int  # the largest symbol in the rows or among their categories
     columns: tuple[str, ...]
 
@@ -70,6 +70,8 @@ class Rows(NamedTuple):
 
 def read_rows(X: Any, lengths: Any = None, y: Any = None, sample_weight: Any = None) -> Rows:
     """Check and sort X. `y` is the second argument of fit or score, which may be `lengths`."""
+    if isinstance(X, Rows):  # from `rows_of_sequences`
+        return X
     columns = columns_of(X)
     n_rows = len(columns["symbol"])
     if not n_rows:
@@ -105,6 +107,19 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None, sample_weight: Any = N
     n_symbols = declared or max(int(symbols.max()), noted_symbols(X))
     rows = Rows(sequences, order, labels, n_symbols, tuple(columns))
     if "time" in columns or durations.size:
+        _check_times(rows)
+    return rows
+
+
+def rows_of_sequences(sequences: Sequences, labels: Any, n_symbols: int) -> Rows:
+    """Wrap sequences that this package has built. Every method takes the result as X, unchecked.
+
+    For a small record, making a frame and checking it takes longer than the answer itself.
+    """
+    given = [("duration", sequences.durations), ("state", sequences.known)]
+    columns = ("symbol", "time", "sequence", *(name for name, each in given if each.size))
+    rows = Rows(sequences, None, labels, n_symbols, columns)
+    if sequences.spans.sum() > MAX_UNCOVERED:
         _check_times(rows)
     return rows
 

@@ -13,8 +13,6 @@ from adhmm_sklearn.estimator import fitting, results, storage
 from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.coverage import Coverage, check_training
 from adhmm_sklearn.estimator.explain import check_ranges, explained, prepare
-from adhmm_sklearn.estimator.fitting import n_threads
-from adhmm_sklearn.estimator.memory import check_room_for_posteriors
 from adhmm_sklearn.estimator.parameters import (
     by_time_of_day,
     is_fitted,
@@ -26,7 +24,7 @@ from adhmm_sklearn.estimator.results import FitCheck, Forecast, StandardErrors
 from adhmm_sklearn.estimator.settings import check_choice, check_count, check_settings, check_size
 from adhmm_sklearn.estimator.state_order import with_sorted_states
 from adhmm_sklearn.estimator.threads import one_blas_thread
-from adhmm_sklearn.inference import marginals, predictive_check, sampling, stationary
+from adhmm_sklearn.inference import predictive_check, sampling, stationary
 from adhmm_sklearn.inference.e_step import PreparedSequences
 
 
@@ -346,11 +344,7 @@ class ActivityDrivenHMM(BaseHMM):
         posteriors : ndarray of shape (n_rows, N)
             The probability of each state, given the whole of the row's sequence.
         """
-        parameters, rows = prepare(self, X, lengths)
-        check_room_for_posteriors(rows, parameters)
-        with explained(self, rows, parameters):
-            log_probs, posteriors = marginals.smooth(parameters, rows.sequences, n_threads(self))
-        return float(log_probs @ rows.sequences.weights), rows.restore(posteriors)
+        return results.smooth(self, *prepare(self, X, lengths))
 
     def decode(
         self, X: Any, lengths: ArrayLike | None = None, algorithm: str | None = None
@@ -492,10 +486,7 @@ class ActivityDrivenHMM(BaseHMM):
         ndarray of shape (n_rows, N)
             The probability of each state, given the row and those before it in its sequence.
         """
-        parameters, rows = prepare(self, X, lengths)
-        check_room_for_posteriors(rows, parameters)
-        with explained(self, rows, parameters):
-            return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(self)))
+        return results.filter_rows(self, *prepare(self, X, lengths))
 
     def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
         """Predict the states and the symbols after the end of each sequence.

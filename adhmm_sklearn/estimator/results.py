@@ -8,6 +8,7 @@ from scipy import sparse
 from adhmm_sklearn.estimator.check_X import MAX_SPAN, Rows
 from adhmm_sklearn.estimator.explain import explained, inactive_sighting
 from adhmm_sklearn.estimator.fitting import n_threads
+from adhmm_sklearn.estimator.memory import check_room_for_posteriors
 from adhmm_sklearn.estimator.parameters import past_the_curves, phases_at, within_masks
 from adhmm_sklearn.estimator.settings import check_count, check_size, fitted_fields
 from adhmm_sklearn.inference import marginals
@@ -130,6 +131,21 @@ def score(model: Any, parameters: Parameters, rows: Rows) -> float:
     if value == -np.inf and (reason := inactive_sighting(model, rows, parameters)):
         warn_user(Message("impossible", "The score is -inf. {reason}", reason=reason))
     return value
+
+
+def smooth(model: Any, parameters: Parameters, rows: Rows) -> tuple[float, np.ndarray]:
+    """Compute the log-likelihood, and the posterior of each state at each row."""
+    check_room_for_posteriors(rows, parameters)
+    with explained(model, rows, parameters):
+        log_probs, posteriors = marginals.smooth(parameters, rows.sequences, n_threads(model))
+    return float(log_probs @ rows.sequences.weights), rows.restore(posteriors)
+
+
+def filter_rows(model: Any, parameters: Parameters, rows: Rows) -> np.ndarray:
+    """Compute each state's probability from the rows up to and including each row."""
+    check_room_for_posteriors(rows, parameters)
+    with explained(model, rows, parameters):
+        return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(model)))
 
 
 def decode(model: Any, parameters: Parameters, rows: Rows, how: str) -> tuple[float, np.ndarray]:

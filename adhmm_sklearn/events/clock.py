@@ -50,7 +50,7 @@ class Clock(NamedTuple):
 
     def start_of(self, steps: np.ndarray) -> np.ndarray:
         """Give what the local clock shows at the start of each step."""
-        return (_ORIGIN + steps * np.timedelta64(self.step, "s")).astype("datetime64[us]")
+        return _ORIGIN + steps * np.timedelta64(self.step * 10**6, "us")
 
     def skipped_seconds(self, steps: np.ndarray) -> Intervals:
         """Find the local seconds that clock changes skip, in and near the range of these steps."""
@@ -76,6 +76,10 @@ class Clock(NamedTuple):
     def skipped_steps(self, steps: np.ndarray) -> Intervals:
         """Find the steps that clock changes skip entirely, in and around the range of these."""
         return self.skipped_seconds(steps).whole(self.step)
+
+    def skips(self, steps: np.ndarray) -> np.ndarray:
+        """Tell for each step whether clock changes skip all of it."""
+        return self.lengths(steps) == 0
 
     def skipped_keys(self, keys: Intervals) -> Intervals:
         """Find those of some keys whose steps clock changes skip."""

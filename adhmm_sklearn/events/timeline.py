@@ -7,6 +7,7 @@ import pandas as pd
 
 from adhmm_sklearn.estimator.check_columns import columns_of
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.columns import Columns, as_frame
 from adhmm_sklearn.events.sequences import subjects_of
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.io.labels import Labels
@@ -24,28 +25,30 @@ def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataF
     subjects, steps, observed = subjects_of(X), _steps(X), is_observed(X)
     labels, probabilities = _choose_labels(states, len(steps), space)
     _check_against_sightings(labels, symbol_column(X), space)
-    return timeline_frame(
+    columns = timeline_columns(
         clock,
         steps=steps,
         subjects=subjects,
-        places=Labels(labels, list(space.labels)).take(np.arange(len(labels))).values(),
+        places=Labels(labels, list(space.labels)),
         probabilities=probabilities,
         observed=observed,
         durations=column(X, "duration").to_numpy() if "duration" in X.columns else None,
     )
+    frame, skipped = as_frame(columns), clock.skips(steps)
+    return frame[~skipped] if skipped.any() else frame
 
 
-def timeline_frame(
+def timeline_columns(
     clock: Clock,
     *,
     steps: np.ndarray,
     subjects: Any,
-    places: Any,
+    places: Labels,
     probabilities: np.ndarray | None,
     observed: np.ndarray,
     durations: np.ndarray | None,
-) -> pd.DataFrame:
-    """Lay out a timeline's columns, without the steps that the clock skips."""
+) -> Columns:
+    """Lay out a timeline's columns."""
     columns = {
         "subject": subjects,
         "time": clock.start_of(steps),
@@ -54,9 +57,7 @@ def timeline_frame(
         "observed": observed,
         "duration": durations,
     }
-    frame = pd.DataFrame({name: values for name, values in columns.items() if values is not None})
-    unreal = clock.skipped_steps(steps).contains(steps)
-    return frame[~unreal] if unreal.any() else frame
+    return {name: values for name, values in columns.items() if values is not None}
 
 
 def is_observed(X: Any) -> np.ndarray:

@@ -37,7 +37,7 @@ class Labels(NamedTuple):
         ranks[used[order]] = np.arange(len(order))
         return cls(ranks.take(codes), [names[i] for i in order])
 
-    def take(self, rows: np.ndarray) -> "Labels":
+    def take(self, rows: np.ndarray | slice) -> "Labels":
         """Keep some rows, none of them empty, and only the names that they use."""
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.names)) > 0

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.events.columns import Columns, as_frame
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report.moves import Moves
 from adhmm_sklearn.subjectwise.cohort import Cohort
@@ -63,41 +64,35 @@ class RunSummary:
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
         self.detailed = {track.subject for track in busiest[:MAX_DETAILED]}
 
-    def add(
-        self,
-        subject: Any,
-        timeline: pd.DataFrame,
-        residency: pd.DataFrame,
-        flows: pd.DataFrame | None,
-    ) -> None:
-        """Take in a subject's timeline and residency, and a `detailed` subject's flows by hour."""
-        track = self._tracks[subject]
+    def add(self, subject: Any, tables: dict[str, Columns]) -> None:
+        """Take in a subject's own rows of the tables, and a `detailed` one's "hourly" flows."""
+        track, timeline, residency = self._tracks[subject], tables["timeline"], tables["residency"]
         record, places = track.record, track.space.places
         seen_at = places[record.seen_among(places)]
-        self.subjects.append(self._figures(subject, timeline, len(set(seen_at))))
+        self.subjects.append(self._figures(track, timeline, len(set(seen_at))))
         self.sightings.update(seen_at)
         self.visitors.update(set(seen_at))
-        for place, hours in zip(residency["place"], residency["hours"], strict=True):
+        visited = track.space.labels[residency["place"].codes]
+        for place, hours in zip(visited, residency["hours"].tolist(), strict=True):
             self.hours[place] = self.hours.get(place, 0) + hours
         self.moves.add_sightings(seen_at, record.seen.joined)
-        if flows is not None:
+        # Flows are taken as they are written, so that the page names none that is left out.
+        if "flows" in tables:
+            self.moves.add_flows(tables["flows"])
+        if "hourly" in tables:
             moves = Moves(self.clock.step)
-            moves.add_flows(flows)
+            moves.add_flows(tables["hourly"])
             moves.add_sightings(seen_at, record.seen.joined)
-            small = timeline.astype({"subject": "category", "place": "category"})
-            self.details[subject] = Detail(track, small, residency, moves)
+            small = as_frame(timeline, categorical=True)
+            self.details[subject] = Detail(track, small, as_frame(residency), moves)
 
-    def add_rows(self, name: str, table: pd.DataFrame) -> None:
-        """Take in rows of a table as they are written, so the page names no flow that is not."""
-        if name == "flows":
-            self.moves.add_flows(table)
-
-    def _figures(self, subject: Any, timeline: pd.DataFrame, n_places: int) -> Subject:
-        seen, times = timeline["observed"].to_numpy(), timeline["time"]
-        away = timeline["place"].isin([self.models.away]).to_numpy()
-        sizes = len(timeline), int(seen.sum()), n_places, int(away.sum())
-        certainty = timeline["probability"][~seen & ~away].mean()
-        return Subject(subject, times.min(), times.max(), *sizes, certainty)
+    def _figures(self, track: Track, timeline: Columns, n_places: int) -> Subject:
+        seen, times = timeline["observed"], timeline["time"]
+        away = timeline["place"].codes >= len(track.space.places)
+        sizes = len(seen), int(seen.sum()), n_places, int(away.sum())
+        stated = timeline["probability"][~seen & ~away]
+        first, last = pd.Timestamp(times[0]), pd.Timestamp(times[-1])
+        return Subject(track.subject, first, last, *sizes, stated.mean() if len(stated) else np.nan)
 
     def places(self) -> list[Any]:
         """List the places, from the most hours down. Being out of range is none of them."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import HOUR
+from adhmm_sklearn.events.columns import Columns, as_frame, rows_of
 
 # Fewer expected moves than this are the prior's, not the records'.
 _LEAST_MOVES = 0.5
@@ -53,13 +54,24 @@ class Moves:
         self._pieces: list[pd.DataFrame] = []
         self._seen = Counter[tuple[Any, Any]]()
 
-    def add_flows(self, flows: pd.DataFrame) -> None:
+    def add_flows(self, flows: Columns) -> None:
         """Take in rows of flows, which may be by hour, date or subject."""
-        self._pieces.append(flows[flows.columns.intersection([*_ENDS, "hour", "moves"])])
+        origins, destinations = (flows[end].codes for end in _ENDS)
+        is_new = np.ones(len(origins), bool)
+        is_new[1:] = (origins[1:] != origins[:-1]) | (destinations[1:] != destinations[:-1])
+        piece = as_frame(rows_of({end: flows[end] for end in _ENDS}, is_new), categorical=True)
+        n_parts = 24 // self._hours_in_part if "hour" in flows else 1
+        cells = np.cumsum(is_new)
+        cells -= 1
+        cells *= n_parts
+        cells += flows.get("hour", 0) // self._hours_in_part
+        by_time = np.bincount(cells, flows["moves"], len(piece) * n_parts).reshape(-1, n_parts)
+        piece["moves"] = by_time.sum(axis=1)
+        self._pieces.append(piece.join(pd.DataFrame(by_time.astype(np.float32), copy=False)))
         if len(self._pieces) >= _MAX_PIECES:
-            rows = self.flows
-            keys = list(rows.columns.drop("moves"))
-            self._pieces = [rows.groupby(keys, sort=False, observed=True, as_index=False).sum()]
+            self._pieces = [
+                self.flows.groupby(_ENDS, sort=False, observed=True).sum().reset_index()
+            ]
 
     def add_sightings(self, places: np.ndarray, joined: np.ndarray) -> None:
         """Take in a subject's places in order, and whether each next one follows with no split."""
@@ -68,28 +80,31 @@ class Moves:
 
     @property
     def flows(self) -> pd.DataFrame:
-        """All the rows."""
+        """The `origin`, `destination` and `moves`, and then those in each part of the day.
+
+        A pair of places may have several rows.
+        """
         return pd.concat(self._pieces, ignore_index=True)
 
     def main(self, n_moves: int, away: Any) -> list[Move]:
         """List the largest moves from place to place."""
-        flows = self.flows
-        return self._largest(flows[~flows[_ENDS].isin([away]).any(axis=1)], n_moves)
+        return self._largest(n_moves, away, by_way_of_away=False)
 
     def out_of_range(self, n_moves: int, away: Any) -> list[Move]:
         """List the largest moves from a place out of range, and back."""
-        flows = self.flows
-        return self._largest(flows[flows[_ENDS].isin([away]).any(axis=1)], n_moves)
+        return self._largest(n_moves, away, by_way_of_away=True)
 
-    def _largest(self, flows: pd.DataFrame, n_moves: int) -> list[Move]:
-        pairs = flows.groupby(_ENDS, sort=False, observed=True).ngroup().to_numpy()
-        totals, moves = np.bincount(pairs, flows["moves"]), []
+    def _largest(self, n_moves: int, away: Any, by_way_of_away: bool) -> list[Move]:
+        flows = self.flows
+        rows = np.flatnonzero(flows[_ENDS].isin([away]).any(axis=1) == by_way_of_away)
+        pairs = (
+            flows[_ENDS].take(rows).groupby(_ENDS, sort=False, observed=True).ngroup().to_numpy()
+        )
+        totals, moves = np.bincount(pairs, flows["moves"].take(rows)), []
         order = np.argsort(-totals, kind="stable")[:n_moves]
-        width = self._hours_in_part if "hour" in flows else 24
         for pair in order[totals[order] >= _LEAST_MOVES]:
-            own = flows[pairs == pair]
-            parts = own["hour"] // width if "hour" in own else np.zeros(len(own), int)
+            own = flows.take(rows[pairs == pair])
             ends = own["origin"].iloc[0], own["destination"].iloc[0]
-            by_time = np.bincount(parts, own["moves"], 24 // width)
+            by_time = own.iloc[:, 3:].to_numpy(float).sum(axis=0)
             moves.append(Move(*ends, totals[pair], self._seen[ends], by_time))
         return moves

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.columns import as_frame
 from adhmm_sklearn.subjectwise import pipeline, storage
 from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.models import Models
@@ -192,8 +193,9 @@ class SubjectwiseHMM(BaseEstimator):
             whether the subject was `observed` in that step. A compact binner adds `duration`.
         """
         cohort, tracks = self._tracks(X)
-        found = pipeline.timelines(tracks, cohort.clock, self.n_jobs, self.verbose)
-        return pd.concat([timeline for _, timeline in found], ignore_index=True)
+        question = partial(Track.timeline, clock=cohort.clock)
+        found = pipeline.answers(tracks, question, self.n_jobs, self.verbose)
+        return pd.concat([as_frame(timeline) for _, timeline in found], ignore_index=True)
 
     def predict(self, X: Any) -> pd.DataFrame:
         """Give the `timeline` of the log X, under the name that scikit-learn uses."""
@@ -340,7 +342,7 @@ class SubjectwiseHMM(BaseEstimator):
         cohort, tracks = self._tracks(X)
         if len(tracks) < len(cohort.records):
             return -np.inf
-        return sum(track.model.score(track.X) for track in tracks)
+        return sum(track.model.score(track.rows) for track in tracks)
 
     def bin(self, X: Any) -> dict[Any, pd.DataFrame]:
         """Turn a log into the X of each subject, for use with its model in `estimators_`.

@@ -1,4 +1,4 @@
-"""The one way from a log to a timeline: `bin_log`, `fit_models`, `Models.tracks`, `timelines`.
+"""The one way from a log to a timeline: `bin_log`, `fit_models`, `Models.tracks`, `answers`.
 
 `SubjectwiseHMM` joins the timelines, the command streams them to a file, Dask does the same for
 each partition, and `RecoveryScorer` hides sightings between the first two calls.
@@ -7,10 +7,8 @@ each partition, and `RecoveryScorer` hides sightings between the first two calls
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
@@ -115,13 +113,6 @@ def prepare(
                 trainer.population, plan
             )
     return trainer, choice
-
-
-def timelines(
-    tracks: list[Track], clock: Clock, n_jobs: int | None, verbose: bool
-) -> Iterator[tuple[Any, pd.DataFrame]]:
-    """Yield each subject with its timeline, and warn of those that could not be located."""
-    return answers(tracks, partial(Track.timeline, clock=clock), n_jobs, verbose)
 
 
 def answers(

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.estimator.check_X import Rows, rows_of_sequences
 from adhmm_sklearn.events.intervals import count_from
 from adhmm_sklearn.events.places import rank_places, symbols_of
 from adhmm_sklearn.events.steps import alphabet
-from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 
 
 class Seen(NamedTuple):
@@ -90,6 +91,21 @@ class Record:
             self.sequences, self.sequence_labels, validate=False
         )
         return pd.DataFrame(columns, copy=False)
+
+    def rows(self, places: np.ndarray) -> Rows:
+        """Give the same as `X`, in the form that an estimator takes without checking it."""
+        columns, absent = self._columns(places), np.zeros(0, np.int64)
+        firsts = np.flatnonzero(self.sequences[1:] != self.sequences[:-1]) + 1
+        offsets = np.concatenate([[0], firsts, [len(self.times)]])
+        sequences = Sequences(
+            columns["symbol"],
+            np.array(self.times, np.int64),
+            np.array(columns.get("duration", absent), np.int64),
+            np.array(columns.get("state", absent), np.int32),
+            offsets,
+            np.ones(len(offsets) - 1),
+        )
+        return rows_of_sequences(sequences, self.sequence_labels, len(places))
 
     def _columns(self, places: np.ndarray) -> dict[str, Any]:
         recoded = np.append([MISSING, SILENCE], symbols_of(list(self.places), places))

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.check_X import Rows
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.columns import Columns, repeated, rows_of
 from adhmm_sklearn.events.states import StateSpace
-from adhmm_sklearn.events.timeline import timeline_frame
-from adhmm_sklearn.io.labels import label_index
+from adhmm_sklearn.events.timeline import timeline_columns
+from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message, count, some
 from adhmm_sklearn.model.sequences import SILENCE
@@ -32,8 +34,13 @@ class Track(NamedTuple):
 
     @property
     def X(self) -> pd.DataFrame:
-        """The rows that the model takes."""
+        """The rows that the model takes, as a frame."""
         return self.record.X(self.space.places)
+
+    @property
+    def rows(self) -> Rows:
+        """The same rows, in the form that the model takes quickest."""
+        return self.record.rows(self.space.places)
 
     @property
     def evidence(self) -> float:
@@ -54,23 +61,23 @@ class Track(NamedTuple):
 
     def posteriors(self) -> np.ndarray:
         """Give the chain's probabilities, of shape (n_rows, n_labels)."""
-        return self.space.by_label(self.model.predict_proba(self.X))
+        return self.space.by_label(self.model.predict_proba(self.rows))
 
-    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> pd.DataFrame:
+    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> Columns:
         """Give the most probable place at each row, but for those that the clock skips."""
         record = self.record
         posteriors = self.posteriors() if posteriors is None else posteriors
-        best = posteriors.argmax(axis=1)
-        used, codes = np.unique(best, return_inverse=True)
-        return timeline_frame(
+        best, skipped = posteriors.argmax(axis=1), clock.skips(record.times)
+        columns = timeline_columns(
             clock,
             steps=record.times,
-            subjects=label_index([self.subject]).repeat(len(best)),
-            places=label_index(list(self.space.labels[used])).take(codes),
+            subjects=repeated(self.subject, len(best)),
+            places=Labels(best, list(self.space.labels)),
             probabilities=self._stated(posteriors, best),
             observed=record.symbols > SILENCE,
             durations=record.durations,
         )
+        return rows_of(columns, ~skipped) if skipped.any() else columns
 
     def _stated(self, posteriors: np.ndarray, best: np.ndarray) -> np.ndarray:
         """Calibrate which place it is, given that it is a place. The chance to be away stays."""

@@ -158,4 +158,4 @@ class Trainer:
 
 def fit_track(track: Track) -> ActivityDrivenHMM:
     """Fit a track's model to its record."""
-    return track.model.fit(track.X)
+    return track.model.fit(track.rows)

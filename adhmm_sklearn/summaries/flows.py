@@ -1,14 +1,16 @@
 """Flows: the expected moves between places, by hour, date or subject."""
 
-import numpy as np
-import pandas as pd
+from collections.abc import Iterable
 
-from adhmm_sklearn.events.clock import HOUR, Clock
+import numpy as np
+
+from adhmm_sklearn.events.clock import DAY, HOUR, Clock
+from adhmm_sklearn.events.columns import Columns
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.moves import Moves
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, add_up, pack
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, pack
 
 # Among thousands of places, every pair would have a trace of a move in every hour. So a subject
 # keeps this many pairs in a group, enough for 100 places, and any others above a trace.
@@ -19,24 +21,29 @@ _TRACE = 1e-3
 def own_totals(moves: Moves, request: Request) -> Totals:
     """Sum one subject's moves within each group of steps that the request names."""
     posterior, space = moves.posterior, moves.posterior.space
-    groups, n_labels = _groups(posterior, request.by), len(space.labels)
+    n_labels, n_hours = len(space.labels), 24 if "hour" in request.by else 1
+    groups = _groups(posterior, request.by)
     pairs = space.label_of_state[[moves.pattern.rows, moves.pattern.columns]]
     is_move = pairs[0] != pairs[1]  # from one away state to another is none
 
-    keys, amounts, total = [np.empty(0, np.int64)], [np.empty(0)], 0.0
+    def index(group: np.ndarray, ends: Iterable[np.ndarray]) -> np.ndarray:
+        return pack(group // 24, ends, n_labels) * n_hours + group % 24
+
+    found, entries, amounts, total = [0], [np.empty(0, np.int64)], [np.empty(0)], 0.0
     for group, by_entry in moves.by_group(groups):
         by_entry *= is_move
         total += float(by_entry.sum())
-        kept = np.flatnonzero(by_entry > _floor(by_entry))
-        keys.append(pack(group, pairs[:, kept], n_labels))
-        amounts.append(by_entry[kept])
+        found.append(group)
+        entries.append((by_entry > _floor(by_entry)).nonzero()[0])
+        amounts.append(by_entry[entries[-1]])
 
-    def keys_of(path: np.ndarray) -> np.ndarray:
+    def indices_of(path: np.ndarray) -> np.ndarray:
         at = np.flatnonzero(posterior.continues & (path[:-1] != path[1:]))
-        return pack(groups[at], [path[at], path[at + 1]], n_labels)
+        return index(groups[at], [path[at], path[at + 1]])
 
-    cells = np.concatenate(keys), np.concatenate(amounts)
-    return Totals.of_subject(space.labels, 2, *cells, total, map(keys_of, posterior.paths(request)))
+    indices = index(np.repeat(found, list(map(len, entries))), pairs[:, np.concatenate(entries)])
+    cells, paths = (indices, np.concatenate(amounts)), map(indices_of, posterior.paths(request))
+    return Totals.of_subject(space.labels, (2, n_hours), cells, total, paths, request)
 
 
 def _floor(moves: np.ndarray) -> float:
@@ -58,14 +65,12 @@ def _groups(posterior: Posterior, by: tuple[str, ...]) -> np.ndarray:
     return 24 * dates * ("date" in by) + hours * ("hour" in by)
 
 
-def flows(totals: Totals, request: Request) -> tuple[pd.DataFrame, LeftOut]:
-    """Make the table, in order of origin, destination and time."""
-    totals, left_out = add_up([totals]).published(request.min_moves, request.min_subjects)
-    times, (origins, destinations) = totals.cells()
-    columns = {"origin": totals.named(origins), "destination": totals.named(destinations)}
+def flows(totals: Totals, request: Request) -> tuple[Columns, LeftOut]:
+    """Make the table from the result of `add_up`, in order of origin, destination and time."""
+    rows, left_out = totals.published(request.min_moves, request, by_place=True)
+    columns: Columns = dict(zip(("origin", "destination"), rows.places, strict=True))
     if "date" in request.by:
-        columns["date"] = pd.Index(Clock(HOUR, None).start_of(times - times % 24))
+        columns["date"] = Clock(DAY, None).start_of(rows.times)
     if "hour" in request.by:
-        columns["hour"] = pd.Index(times % 24)
-    table = pd.DataFrame({**columns, "moves": totals.amounts, **totals.intervals(request)})
-    return table.take(np.lexsort([destinations, origins])).reset_index(drop=True), left_out
+        columns["hour"] = rows.parts.astype(np.int64)
+    return columns | {"moves": rows.amounts} | rows.bounds, left_out

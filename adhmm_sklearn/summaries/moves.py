@@ -12,7 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from adhmm_sklearn.estimator.parameters import parameters_of, phases_at
+from adhmm_sklearn.estimator import results
+from adhmm_sklearn.estimator.parameters import phases_at
 from adhmm_sklearn.model.sequences import SILENCE
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, Posterior
 
@@ -21,10 +22,10 @@ class Moves:
     """Gives moves by entry of the transition rates, whose states are in `pattern`."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self.posterior, self._parameters = posterior, parameters_of(posterior.model)
+        self.posterior, self._parameters = posterior, posterior.parameters
         self.pattern = self._parameters.transition.pattern
         self._phases = phases_at(posterior.times, self._parameters)
-        self._filtered = posterior.model.filter_proba(posterior.X)
+        self._filtered = results.filter_rows(posterior.model, self._parameters, posterior.rows)
         # A state that the past all but rules out underflows there, yet the future may require it.
         lost = (self._filtered == 0) & (posterior.state_probs > 1e-12)
         self._underflows = lost.any(axis=1)[:-1] & posterior.continues
@@ -56,7 +57,7 @@ class Moves:
     def _in_logs(self, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Filter again, a step at a time, where the probabilities underflow. Most logs never do."""
         posterior, parameters, targets = self.posterior, self._parameters, self.pattern.columns
-        is_silent = np.asarray(posterior.X["symbol"]) == SILENCE
+        is_silent = posterior.rows.sequences.symbols == SILENCE
         for t in np.flatnonzero(self._underflows).tolist():
             if t == 0 or not posterior.continues[t - 1]:
                 predicted = _log(parameters.startprob)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.columns import Columns
 from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import Posterior
@@ -26,21 +26,20 @@ def presence(posterior: Posterior, request: Request) -> Presence:
     steps, places = np.nonzero((posterior.label_probs > NEGLIGIBLE) & is_real[:, None])
     cells = pack(times[steps], [places], len(labels)), posterior.label_probs[steps, places]
     paths = (pack(times, [path], len(labels)) for path in posterior.paths(request))
-    totals = Totals.of_subject(labels, 1, *cells, float(is_real.sum()), paths)
+    totals = Totals.of_subject(labels, (1, 1), cells, float(is_real.sum()), paths, request)
     splits = ~posterior.continues
     spans = Intervals(times[np.append(True, splits)], times[np.append(splits, True)] + 1)
     return Presence(totals, spans)
 
 
-def occupancy(present: Presence, clock: Clock, request: Request) -> tuple[pd.DataFrame, LeftOut]:
+def occupancy(present: Presence, clock: Clock, request: Request) -> tuple[Columns, LeftOut]:
     """Make the table, in order of time and place."""
-    totals, left_out = present.totals.published(0, request.min_subjects)
-    times, (places,) = totals.cells()
-    begun, ended = (np.searchsorted(np.sort(each), times, side="right") for each in present.spans)
+    rows, left_out = present.totals.published(0, request, by_place=False)
+    begun, ended = (np.searchsorted(np.sort(each), rows.times, "right") for each in present.spans)
     columns = {
-        "time": clock.start_of(times),
-        "place": totals.named(places),
-        "subjects": totals.amounts,
+        "time": clock.start_of(rows.times),
+        "place": rows.places[0],
+        "subjects": rows.amounts,
         "tracked": begun - ended,
     }
-    return pd.DataFrame(columns | totals.intervals(request)), left_out
+    return columns | rows.bounds, left_out

@@ -6,12 +6,14 @@ from hashlib import blake2b
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 
-from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator import ActivityDrivenHMM, results
+from adhmm_sklearn.estimator.check_X import Rows
+from adhmm_sklearn.estimator.explain import prepare
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.columns import Columns
 from adhmm_sklearn.events.states import StateSpace
-from adhmm_sklearn.io.labels import label_index, label_text
+from adhmm_sklearn.io.labels import label_text
 from adhmm_sklearn.summaries.request import Request, rank_of_end
 
 # Work on steps goes in blocks of about this many numbers.
@@ -34,14 +36,14 @@ class Track(Protocol):
         """The subject's model."""
 
     @property
-    def X(self) -> pd.DataFrame:
+    def rows(self) -> Rows:
         """The rows that the model takes."""
 
     def stepwise(self) -> "Track":
         """Give the same track with a row for each step."""
 
-    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> pd.DataFrame:
-        """Give the most probable place at each row, indexed by the row."""
+    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> Columns:
+        """Give the most probable place at each row that the clock does not skip."""
 
 
 class Posterior:
@@ -49,13 +51,14 @@ class Posterior:
 
     def __init__(self, track: Track, clock: Clock) -> None:
         self.track, self.clock = track.stepwise(), clock
-        self.model, self.space, self.X = track.model, track.space, self.track.X
-        self.times = self.X["time"].to_numpy()
+        self.model, self.space = track.model, track.space
+        self.parameters, self.rows = prepare(self.model, self.track.rows, None)
+        self.times = self.rows.sequences.times
 
     @cached_property
     def state_probs(self) -> np.ndarray:
         """The chain's own posteriors, of shape (n_steps, n_states)."""
-        return self.model.predict_proba(self.X)
+        return results.smooth(self.model, self.parameters, self.rows)[1]
 
     @cached_property
     def label_probs(self) -> np.ndarray:
@@ -63,7 +66,7 @@ class Posterior:
         return self.space.by_label(self.state_probs)
 
     @cached_property
-    def timeline(self) -> pd.DataFrame:
+    def timeline(self) -> Columns:
         """The track's timeline."""
         return self.track.timeline(self.clock, self.label_probs)
 
@@ -75,11 +78,9 @@ class Posterior:
     @cached_property
     def continues(self) -> np.ndarray:
         """Whether the next step is in the same sequence, of shape (n_steps - 1,)."""
-        return np.diff(self.X["sequence"].cat.codes) == 0
-
-    def subject_column(self, n_rows: int) -> pd.Index:
-        """Repeat the subject's label."""
-        return label_index([self.track.subject]).repeat(n_rows)
+        continues = np.ones(len(self.times) - 1, bool)
+        continues[self.rows.sequences.offsets[1:-1] - 1] = False
+        return continues
 
     def paths(self, request: Request) -> Iterator[np.ndarray]:
         """Draw the paths that an interval needs, as positions in the labels, of shape (n_steps,).
@@ -92,7 +93,7 @@ class Posterior:
         rng = np.random.default_rng([request.seed, *blake2b(name, digest_size=8).digest()])
         size = 1 + BLOCK_CELLS // len(self.times)
         for done in range(0, request.n_paths, size):
-            states = self.model.sample_paths(self.X, min(size, request.n_paths - done), rng)
+            states = self.model.sample_paths(self.rows, min(size, request.n_paths - done), rng)
             yield from self.space.label_of_state[states]
 
 

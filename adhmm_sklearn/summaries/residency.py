@@ -1,10 +1,10 @@
 """Residency: a subject's expected hours at each place, and which are its home and its work."""
 
 import numpy as np
-import pandas as pd
 
 from adhmm_sklearn.events.clock import DAY, HOUR, Clock
-from adhmm_sklearn.io.labels import label_index
+from adhmm_sklearn.events.columns import Columns, repeated
+from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.summaries.posterior import Posterior, bounds
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.totals import NEGLIGIBLE
@@ -18,29 +18,29 @@ WORK_SHARE = 0.2
 _LONGEST_STEP = 8 * HOUR
 
 
-def residency(posterior: Posterior, request: Request) -> pd.DataFrame:
+def residency(posterior: Posterior, request: Request) -> Columns:
     """List the subject's places, from the most hours down."""
     lengths, labels = posterior.seconds / HOUR, posterior.space.labels
     hours = lengths @ posterior.label_probs
     order = np.argsort(-hours, kind="stable")
     order = order[hours[order] > NEGLIGIBLE * lengths.max()]
-    columns = {
-        "subject": posterior.subject_column(len(order)),
-        "place": label_index(list(labels[order])),
+    columns: Columns = {
+        "subject": repeated(posterior.track.subject, len(order)),
+        "place": Labels(order, list(labels)),
         "hours": hours[order],
         "share": hours[order] / lengths.sum(),
-        "role": _roles(posterior)[order],
+        "role": Labels(_roles(posterior)[order], ["", "home", "work"]),
     }
     if request.interval:
         drawn = [np.bincount(path, lengths, len(labels)) for path in posterior.paths(request)]
         columns["low"], columns["high"] = bounds(np.transpose(drawn)[order], request.interval)
-    return pd.DataFrame(columns)
+    return columns
 
 
 def _roles(posterior: Posterior) -> np.ndarray:
-    """Name the place of most nights "home", and of the others that of most working hours "work"."""
+    """Give 1 to the place of most nights, and 2 to the other place with most working hours."""
     clock, times, space = posterior.clock, posterior.times, posterior.space
-    roles = np.full(len(space.labels), "", dtype=object)
+    roles = np.zeros(len(space.labels), int)
     if space.away is not None or clock.step > _LONGEST_STEP:
         return roles
     is_weekday = times // clock.period % 7 < 5  # the clock starts on a Monday
@@ -52,10 +52,10 @@ def _roles(posterior: Posterior) -> np.ndarray:
     home, other = nights.argmax(), len(roles) - 1
     if nights[home] == 0 or home == other:  # "other" is many places
         return roles
-    roles[home] = "home"
-    work = np.where(roles == "", days, -1)[:other].argmax()
+    roles[home] = 1
+    work = np.where(roles == 0, days, -1)[:other].argmax()
     if work != home and days[work] >= WORK_SHARE * days.sum() > 0:
-        roles[work] = "work"
+        roles[work] = 2
     return roles
 
 

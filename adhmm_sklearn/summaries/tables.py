@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.columns import Columns, as_frame, n_rows, repeated
 from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.summaries.flows import flows, own_totals
 from adhmm_sklearn.summaries.left_out import LeftOut
@@ -15,7 +16,7 @@ from adhmm_sklearn.summaries.occupancy import Presence, occupancy, presence
 from adhmm_sklearn.summaries.posterior import Posterior, Track
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.residency import residency
-from adhmm_sklearn.summaries.totals import RunningTotals, Totals
+from adhmm_sklearn.summaries.totals import RunningTotals, Totals, add_up
 from adhmm_sklearn.summaries.visits import visits
 
 TABLES = ("visits", "residency", "flows", "occupancy")
@@ -24,7 +25,7 @@ TABLES = ("visits", "residency", "flows", "occupancy")
 class Summary(NamedTuple):
     """One subject's finished rows of some tables, and its parts of those that are sums."""
 
-    rows: dict[str, pd.DataFrame]
+    rows: dict[str, Columns]
     left_out: LeftOut | None = None  # of its rows of the flows by subject
     moves: Totals | None = None
     present: Presence | None = None
@@ -35,7 +36,7 @@ def summarise(track: Track, clock: Clock, names: Collection[str], request: Reque
 
     Besides `TABLES`, the names may be "timeline", and "hourly" for all its own flows by hour.
     """
-    posterior, rows = Posterior(track, clock), {}
+    posterior, rows = Posterior(track, clock), dict[str, Columns]()
     left_out = totals = None
     if "timeline" in names:
         rows["timeline"] = posterior.timeline
@@ -49,10 +50,10 @@ def summarise(track: Track, clock: Clock, names: Collection[str], request: Reque
         if "hourly" in names:
             hourly = Request(min_moves=0)
             by_hour = totals if request.by == hourly.by else own_totals(moves, hourly)
-            rows["hourly"], _ = flows(by_hour, hourly)
+            rows["hourly"], _ = flows(add_up([by_hour]), hourly)
         if "subject" in request.by:
-            rows["flows"], left_out = flows(totals, request)
-            rows["flows"].insert(0, "subject", posterior.subject_column(len(rows["flows"])))
+            own, left_out = flows(add_up([totals]), request)
+            rows["flows"] = {"subject": repeated(track.subject, n_rows(own))} | own
             totals = None
     present = presence(posterior, request) if "occupancy" in names else None
     return Summary(rows, left_out, totals, present)
@@ -85,13 +86,13 @@ class Sums:
 
     def summary(self) -> Summary:
         """Give all that was added as if it were one subject's."""
-        moves, present = self._moves.sum() if self._moves.parts else None, None
+        moves, present = self._moves.sum() if self._moves.terms else None, None
         if self._spans:
             spans = Intervals(*map(np.concatenate, zip(*self._spans, strict=True)))
             present = Presence(self._present.sum(), spans)
         return Summary({}, self.left_out.get("flows"), moves, present)
 
-    def tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+    def tables(self) -> Iterator[tuple[str, Columns]]:
         """Yield the tables that are sums, by name."""
         _, _, moves, present = self.summary()
         if moves is not None:
@@ -107,8 +108,8 @@ def join(name: str, summaries: Iterable[Summary], clock: Clock, request: Request
     sums, pieces = Sums(clock, request), list[pd.DataFrame]()
     for summary in summaries:
         sums.add(summary)
-        pieces += summary.rows.values()
-    pieces += [table for _, table in sums.tables()]
+        pieces += map(as_frame, summary.rows.values())
+    pieces += [as_frame(table) for _, table in sums.tables()]
     # Empty pieces would turn the labels' type into that of any object.
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
     if name in sums.left_out:

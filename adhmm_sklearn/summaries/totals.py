@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from adhmm_sklearn.io.labels import Labels, label_array, label_index
+from adhmm_sklearn.events.columns import Columns
+from adhmm_sklearn.io.labels import Labels, label_array
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, bounds
 from adhmm_sklearn.summaries.request import Request
@@ -17,42 +18,65 @@ from adhmm_sklearn.summaries.request import Request
 NEGLIGIBLE = 1e-6
 # Sums of probabilities that are whole numbers reach them only up to this.
 _ROUNDING = 1e-9
+_BLOCK_ROWS = 2**14
+
+
+class Listed(NamedTuple):
+    """The rows of a table of totals. `bounds` has the columns of the intervals, if any."""
+
+    times: np.ndarray
+    parts: np.ndarray
+    places: list[Labels]
+    amounts: np.ndarray
+    bounds: Columns
 
 
 class Totals(NamedTuple):
     """Expected amounts in cells, each of which is a time and one or two places.
 
-    A cell's *key* is those as the digits of a number, in the base ``len(labels)``.
+    A cell's *key* is those as the digits of a number, in the base ``len(labels)``. Every cell has
+    the same *parts*, which are the hours of the day or else a single one.
     """
 
     labels: np.ndarray
     n_places: int  # in a key
     keys: np.ndarray  # (n_cells,) sorted
-    amounts: np.ndarray  # (n_cells,)
-    support: np.ndarray  # (n_cells,) the subjects behind each: the sum of min(own amount, 1)
-    drawn: sparse.csr_array  # (n_cells, n_paths or 0) the amounts on drawn paths
+    amounts: np.ndarray  # (n_cells, n_parts)
+    # (n_cells, n_parts) the subjects behind each, if that is asked: the sum of min(own amount, 1)
+    support: np.ndarray | None
+    drawn: sparse.csr_array | None  # (n_cells * n_parts, n_paths) the amounts on any drawn paths
     total: float  # with the negligible amounts
 
     @classmethod
     def of_subject(
         cls,
         labels: np.ndarray,
-        n_places: int,
-        keys: np.ndarray,
-        amounts: np.ndarray,
+        shape: tuple[int, int],
+        amounts: tuple[np.ndarray, np.ndarray],
         total: float,
         paths: Iterable[np.ndarray],
+        request: Request,
     ) -> "Totals":
-        """Take one subject's amounts, and for each drawn path a key for all that it counts."""
-        keys, cells = np.unique(keys, return_inverse=True)
-        amounts = np.bincount(cells, amounts, len(keys)).astype(float)
-        hits = [np.searchsorted(keys, path[np.isin(path, keys)]).astype(np.int32) for path in paths]
-        rows = np.concatenate([np.empty(0, np.int32), *hits])
-        starts = np.cumsum([0, *map(len, hits)])
-        ones, shape = np.ones(len(rows), np.int32), (len(keys), len(hits))
-        drawn = sparse.csc_array((ones, rows, starts), shape=shape).tocsr()
-        drawn.sum_duplicates()
-        return cls(labels, n_places, keys, amounts, np.minimum(amounts, 1), drawn, total)
+        """Take one subject's amounts, given the `shape` (n_places, n_parts).
+
+        An *index* is ``key * n_parts + part``. `amounts` are indices and their amounts, and each
+        drawn path is an index for everything that it counts.
+        """
+        (n_places, n_parts), (indices, values) = shape, amounts
+        cells, keys = pd.factorize(indices // n_parts, sort=True)
+        sums = np.bincount(cells * n_parts + indices % n_parts, values, len(keys) * n_parts)
+        sums = sums.astype(float, copy=False).reshape(-1, n_parts)
+        support = np.minimum(sums, 1) if request.min_subjects > 1 else None
+        drawn = None
+        if request.interval:
+            every = (keys[:, None] * n_parts + np.arange(n_parts)).ravel()
+            found = (np.searchsorted(every, path[np.isin(path, indices)]) for path in paths)
+            hits = [each.astype(np.int32) for each in found]
+            rows, starts = np.concatenate(hits), np.cumsum([0, *map(len, hits)])
+            ones = np.ones(len(rows), np.int32)
+            drawn = sparse.csc_array((ones, rows, starts), shape=(sums.size, len(hits))).tocsr()
+            drawn.sum_duplicates()
+        return cls(labels, n_places, keys, sums, support, drawn, total)
 
     def cells(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Undo `pack`."""
@@ -62,30 +86,35 @@ class Totals(NamedTuple):
             places.insert(0, place)
         return times, places
 
-    def named(self, places: np.ndarray) -> pd.Index:
-        """Give the labels of some positions in `labels`."""
-        used, codes = np.unique(places, return_inverse=True)
-        return label_index(list(self.labels[used])).take(codes)
-
-    def published(self, least: float, min_subjects: int) -> tuple["Totals", LeftOut]:
-        """Keep the cells that hold at least some amount, and that rest on enough subjects."""
-        large = self.amounts >= least
-        # Whatever its support, a cell rests on somebody.
-        few = large & (self.support < min_subjects - _ROUNDING) & (min_subjects > 1)
-        small = max(self.total - float(self.amounts[large].sum()), 0.0)
+    def published(self, least: float, request: Request, by_place: bool) -> tuple[Listed, LeftOut]:
+        """List the amounts from `least` up that rest on enough subjects, by place or by time."""
+        large = (self.amounts >= least) & (self.amounts > 0)
+        few = np.zeros_like(large)
+        if self.support is not None:
+            few = large & (self.support < request.min_subjects - _ROUNDING)
+        small = max(self.total - float(self.amounts.sum(where=large)), 0.0)
         left_out = LeftOut(self.total, small, float(self.amounts[few].sum()), int(few.sum()))
-        kept = np.flatnonzero(large & ~few)
-        names = "keys", "amounts", "support", "drawn"
-        return self._replace(**{name: getattr(self, name)[kept] for name in names}), left_out
 
-    def intervals(self, request: Request) -> dict[str, np.ndarray]:
-        """Give the columns `low` and `high`, if they are asked for."""
-        if not request.interval:
+        times, places = self.cells()
+        order = np.lexsort(places[::-1]) if by_place else np.arange(len(times))
+        kept = (large & ~few)[order]
+        sizes, n_parts = kept.sum(axis=1), kept.shape[1]
+        parts = np.broadcast_to(np.arange(n_parts, dtype=np.int8), kept.shape)[kept]
+        indices = np.repeat(order * n_parts, sizes)
+        indices += parts
+        names = list(self.labels)
+        named = [Labels(np.repeat(each[order].astype(np.int32), sizes), names) for each in places]
+        times = np.repeat(times[order], sizes) if times.any() else np.broadcast_to(0, len(parts))
+        amounts = self.amounts.ravel()[indices]
+        return Listed(times, parts, named, amounts, self._bounds(indices, request)), left_out
+
+    def _bounds(self, indices: np.ndarray, request: Request) -> Columns:
+        if self.drawn is None or not request.interval:
             return {}
-        ends, size = np.empty((2, len(self.keys)), np.int64), BLOCK_CELLS // request.n_paths
-        for start in range(0, len(self.keys), size):
+        ends, size = np.empty((2, len(indices)), np.int64), BLOCK_CELLS // request.n_paths
+        for start in range(0, len(indices), size):
             block = slice(start, start + size)
-            ends[:, block] = bounds(self.drawn[block].toarray(), request.interval)
+            ends[:, block] = bounds(self.drawn[indices[block]].toarray(), request.interval)
         return {"low": ends[0], "high": ends[1]}
 
 
@@ -97,26 +126,37 @@ def pack(times: ArrayLike, places: Iterable[np.ndarray], n_labels: int) -> np.nd
     return keys
 
 
-def add_up(parts: Sequence[Totals]) -> Totals:
+def add_up(terms: Sequence[Totals]) -> Totals:
     """Sum the totals of different subjects. The result's labels are in order."""
-    every = pd.Series(np.concatenate([part.labels for part in parts]), dtype=object)
+    every = pd.Series(np.concatenate([term.labels for term in terms]), dtype=object)
     codes, names = Labels.of(every)
-    recodings = np.split(codes, np.cumsum([len(part.labels) for part in parts[:-1]], dtype=int))
+    recodings = np.split(codes, np.cumsum([len(term.labels) for term in terms[:-1]], dtype=int))
     pieces = []
-    for part, recoded in zip(parts, recodings, strict=True):
-        times, places = part.cells()
+    for term, recoded in zip(terms, recodings, strict=True):
+        times, places = term.cells()
         pieces.append(pack(times, [recoded[place] for place in places], len(names)))
     keys, cells = np.unique(np.concatenate(pieces), return_inverse=True)
-    ones, shape = np.ones(len(cells), np.int32), (len(keys), len(cells))
-    merge = sparse.csc_array((ones, cells, np.arange(len(cells) + 1)), shape=shape).tocsr()
+    first, targets = terms[0], np.split(cells, np.cumsum([len(each) for each in pieces[:-1]]))
+    n_parts = first.amounts.shape[1]
+
+    def summed(name: str) -> np.ndarray:
+        sums = np.zeros((len(keys), n_parts))
+        for term, target in zip(terms, targets, strict=True):
+            for start in range(0, len(target), _BLOCK_ROWS):
+                block = slice(start, start + _BLOCK_ROWS)
+                sums[target[block]] += getattr(term, name)[block]
+        return sums
+
+    drawn = None
+    if first.drawn is not None:
+        rows = (cells[:, None] * n_parts + np.arange(n_parts)).ravel()
+        ones, shape = np.ones(len(rows), np.int32), (len(keys) * n_parts, len(rows))
+        merge = sparse.csc_array((ones, rows, np.arange(len(rows) + 1)), shape=shape).tocsr()
+        drawn = merge @ sparse.vstack([term.drawn for term in terms], format="csr")
+    support = None if first.support is None else summed("support")
+    total = sum(term.total for term in terms)
     return Totals(
-        label_array(names),
-        parts[0].n_places,
-        keys,
-        merge @ np.concatenate([part.amounts for part in parts]),
-        merge @ np.concatenate([part.support for part in parts]),
-        merge @ sparse.vstack([part.drawn for part in parts], format="csr"),
-        sum(part.total for part in parts),
+        label_array(names), first.n_places, keys, summed("amounts"), support, drawn, total
     )
 
 
@@ -124,20 +164,22 @@ class RunningTotals:
     """Adds up subjects as they come, in memory that follows the size of the sum."""
 
     def __init__(self) -> None:
-        self.parts: list[Totals] = []
+        self.terms: list[Totals] = []
         self._n_waiting = 0
 
-    def add(self, part: Totals) -> None:
+    def add(self, term: Totals) -> None:
         """Take in more subjects."""
-        self.parts.append(part)
-        self._n_waiting += _size(part)
-        if self._n_waiting > max(BLOCK_CELLS // 4, _size(self.parts[0])):
-            self.parts, self._n_waiting = [self.sum()], 0
+        self.terms.append(term)
+        self._n_waiting += _size(term)
+        if self._n_waiting > max(BLOCK_CELLS // 4, _size(self.terms[0])):
+            self.terms, self._n_waiting = [self.sum()], 0
 
     def sum(self) -> Totals:
         """Give the sum so far."""
-        return add_up(self.parts)
+        return add_up(self.terms)
 
 
 def _size(totals: Totals) -> int:
-    return len(totals.labels) + len(totals.keys) + totals.drawn.nnz
+    return (
+        len(totals.labels) + totals.amounts.size + (0 if totals.drawn is None else totals.drawn.nnz)
+    )

@@ -1,29 +1,29 @@
 """Visits: the runs of one place in a subject's timeline."""
 
 import numpy as np
-import pandas as pd
 
+from adhmm_sklearn.events.columns import Columns, repeated
+from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.summaries.posterior import Posterior
 
 
-def visits(posterior: Posterior) -> pd.DataFrame:
+def visits(posterior: Posterior) -> Columns:
     """List the runs. One ends at a split of the record, but not at a change of the clock."""
     timeline, clock = posterior.timeline, posterior.clock
-    rows = timeline.index.to_numpy()
+    rows, (places, labels) = np.flatnonzero(posterior.seconds), timeline["place"]
     sequences = np.append(0, np.cumsum(~posterior.continues))[rows]
-    places = pd.factorize(timeline["place"])[0]
-    firsts = np.flatnonzero(np.diff(places, prepend=-1) | np.diff(sequences, prepend=-1))
-    n_steps = np.diff(firsts, append=len(rows))
+    changes = (places[1:] != places[:-1]) | (sequences[1:] != sequences[:-1])
+    bounds = np.flatnonzero(np.concatenate([[True], changes, [True]]))
+    firsts, stops = bounds[:-1], bounds[1:]
 
-    ends = posterior.times[rows[firsts + n_steps - 1]] + 1
+    ends = posterior.times[rows[stops - 1]] + 1
     for start, stop in zip(*clock.skipped_steps(ends), strict=True):
         ends[ends == start] = stop
-    columns = {
-        "subject": posterior.subject_column(len(firsts)),
-        "place": pd.Index(timeline["place"].iloc[firsts], dtype=timeline["place"].dtype),
-        "start": timeline["time"].to_numpy()[firsts],
+    return {
+        "subject": repeated(posterior.track.subject, len(firsts)),
+        "place": Labels(places[firsts], labels),
+        "start": timeline["time"][firsts],
         "end": clock.start_of(ends),
-        "sightings": np.add.reduceat(timeline["observed"].to_numpy(), firsts, dtype=np.int64),
-        "probability": np.add.reduceat(timeline["probability"].to_numpy(), firsts) / n_steps,
+        "sightings": np.add.reduceat(timeline["observed"], firsts, dtype=np.int64),
+        "probability": np.add.reduceat(timeline["probability"], firsts) / (stops - firsts),
     }
-    return pd.DataFrame(columns)

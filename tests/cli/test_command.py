@@ -14,6 +14,7 @@ from adhmm_sklearn import (
 )
 from adhmm_sklearn.cli import limits
 from adhmm_sklearn.cli.outputs import TableWriter
+from adhmm_sklearn.estimator import results
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out"
@@ -122,13 +123,13 @@ def test_what_was_done_to_the_log_is_told_without_warnings(adhmm, recwarn):
 
 
 def test_one_subjects_trouble_spares_the_others(adhmm, make_log, monkeypatch):
-    def predict_proba(self, X, original=ActivityDrivenHMM.predict_proba):
-        if X["sequence"].iloc[0] == "7":
+    def smooth(model, parameters, rows, original=results.smooth):
+        if rows.labels[0] == "7":
             raise ValueError("It is impossible.")
-        return original(self, X)
+        return original(model, parameters, rows)
 
     make_log()
-    monkeypatch.setattr(ActivityDrivenHMM, "predict_proba", predict_proba)
+    monkeypatch.setattr(results, "smooth", smooth)
     assert "For '7': It is impossible." in adhmm(FIT).out
     assert set(timeline()["subject"]) == {"007"}
 

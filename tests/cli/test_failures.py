@@ -16,6 +16,7 @@ import pytest
 from adhmm_sklearn import SubjectwiseHMM, cli
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
+from adhmm_sklearn.report.moves import Moves
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --no-check --out out"
@@ -40,7 +41,7 @@ def contents():
 
 @pytest.mark.parametrize(
     ("owner", "step"),
-    [(RunSummary, "add"), (RunSummary, "add_rows"), (page, "body"), (page, "page")],
+    [(RunSummary, "add"), (Moves, "add_flows"), (page, "body"), (page, "page")],
 )
 @pytest.mark.parametrize("error", [MemoryError(), KeyError("<b>")])
 def test_a_failing_report_costs_no_other_file(adhmm, make_log, monkeypatch, owner, step, error):

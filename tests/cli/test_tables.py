@@ -5,6 +5,7 @@ import io
 import unicodedata
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -12,7 +13,9 @@ from hypothesis import strategies as st
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
 from adhmm_sklearn.cli.folder import users_files
-from adhmm_sklearn.cli.outputs import TableWriter
+from adhmm_sklearn.cli.outputs import TableWriter, Text
+from adhmm_sklearn.estimator import results
+from adhmm_sklearn.io.labels import Labels
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out --no-check"
@@ -72,14 +75,14 @@ def test_the_pooled_flows_are_the_models_own(adhmm, make_log):
 
 
 def test_each_subjects_posteriors_are_computed_once(adhmm, make_log, monkeypatch):
-    def predict_proba(self, X, original=ActivityDrivenHMM.predict_proba):
-        asked.append(X["sequence"].iloc[0])
-        return original(self, X)
+    def smooth(model, parameters, rows, original=results.smooth):
+        asked.append(rows.labels[0])
+        return original(model, parameters, rows)
 
     make_log()
     adhmm(FIT)
     asked = []
-    monkeypatch.setattr(ActivityDrivenHMM, "predict_proba", predict_proba)
+    monkeypatch.setattr(results, "smooth", smooth)
     assert adhmm("predict out log.csv --out later --occupancy --flows-by date").status == 0
     assert asked == ["007", "7"]
 
@@ -155,8 +158,10 @@ def test_labels_stay_text_in_every_file(adhmm, make_log):
 
 @given(st.lists(st.text(";\t\n\r,'\" =@\uff1d\uff0bx", min_size=1, max_size=5), unique=True))
 def test_no_delimiter_finds_a_formula_and_no_two_labels_become_one(labels):
-    file, places = io.BytesIO(), pd.Series([f"{label}x" for label in labels], dtype=object)
-    TableWriter({"t": file}).write("t", pd.DataFrame({"hour": 1, "place": places, "moves": 1.0}))
+    file, places = io.BytesIO(), [f"{label}x" for label in labels]
+    ones = np.ones(len(labels), int)
+    table = {"hour": ones, "place": Labels(np.arange(len(labels)), places), "moves": 1.0 * ones}
+    TableWriter({"t": file}).write("t", Text.of(table))
 
     def cells(delimiter):
         return list(csv.reader(io.StringIO(file.getvalue().decode(), ""), delimiter=delimiter))[1:]

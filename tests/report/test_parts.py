@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn.events.place_table import PlaceTable
+from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.report import moves as moves_module
 from adhmm_sklearn.report.moves import Moves
@@ -18,7 +19,9 @@ from adhmm_sklearn.subjectwise.rules import RULES
 
 
 def flows(*rows):
-    return pd.DataFrame(list(rows), columns=["origin", "destination", "hour", "moves"])
+    table = pd.DataFrame(list(rows), columns=["origin", "destination", "hour", "moves"])
+    ends = {name: Labels.of(table[name]) for name in ("origin", "destination")}
+    return ends | {name: table[name].to_numpy() for name in ("hour", "moves")}
 
 
 def trust(choice, away=None):
