@@ -1,9 +1,11 @@
 """The `adhmm` command."""
 
+import gc
 import io
 import os
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -15,7 +17,16 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status: 0, 1 after an error, or 130 if interrupted."""
-    options = parse(argv)
+    options, usual = parse(argv), gc.get_threshold()
+    # At its usual pace, the collector of cycles takes a twentieth of a run, and finds few.
+    gc.set_threshold(100_000)
+    try:
+        return _run(options)
+    finally:
+        gc.set_threshold(*usual)
+
+
+def _run(options: Namespace) -> int:
     # Imported only now, so that --help and a wrong command line need not wait for scikit-learn.
     from adhmm_sklearn.cli.commands import run
     from adhmm_sklearn.cli.folder import OUTPUTS

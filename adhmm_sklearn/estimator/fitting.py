@@ -1,5 +1,7 @@
 """A whole fit, from an estimator's arguments and the data to its fitted attributes."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -113,10 +115,9 @@ class Fit:
         self.model, self.data, self.structure = model, data, structure
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
         data_counts = data.total(count_data, structure)
-        self.moves = read_move_prior(
-            model, structure.transition, data_counts.move_chances(structure)
-        )
-        self.objective = self._objective(data_counts)
+        move_chances = data_counts.move_chances(structure)
+        self.moves = read_move_prior(model, structure.transition, move_chances)
+        self.objective = self._objective(data_counts, move_chances)
         starts = [self._warm_start(warm)] if warm else self._cold_starts(data_counts)
         self.starts = [self.objective.conform(start) for start in starts]
         if not warm:
@@ -126,15 +127,10 @@ class Fit:
         """Run EM from every start, warn of trouble, and give the fitted attributes."""
         model = self.model
         schedule = Schedule(int(model.n_iter), model.tol, float(model.rtol), model.acceleration)
-        total, threads = schedule.n_iter * len(self.starts), n_threads(model)
-        with tqdm(total=total, desc="Fitting", unit=" E-steps", disable=not model.verbose) as bar:
-
-            def report(value: float) -> None:
-                bar.set_postfix_str(f"objective {value:.4f}", refresh=False)
-                bar.update()
-
-            run = best_run(self.data, self.objective, self.starts, schedule, threads, report)
-            bar.total = bar.n if model.verbose else total
+        with _progress(schedule.n_iter * len(self.starts), model.verbose) as report:
+            run = best_run(
+                self.data, self.objective, self.starts, schedule, n_threads(model), report
+            )
         if not run.converged:
             text = (
                 "The fit did not converge to tol={tol} in n_iter={n_iter} iterations. "
@@ -147,9 +143,9 @@ class Fit:
             _warn_of_sink(run)
         return self._attributes(run)
 
-    def _objective(self, data_counts: DataCounts) -> Objective:
+    def _objective(self, data_counts: DataCounts, move_chances: np.ndarray) -> Objective:
         model, like, strength = self.model, self.structure, float(self.model.prior_strength)
-        chances = {"transition": data_counts.move_chances(like)}
+        chances = {"transition": move_chances}
         m_steps = {}
         for name, channel in like.channels.items():
             spec, curves, held = self.specs[name], None, np.full(like.n_states, np.nan)
@@ -159,13 +155,12 @@ class Fit:
                 curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
             if name == "emission" and strength and not spec.tied:
                 held = data_counts.held_emissions(channel)
-            prior = pseudo_counts(channel, strength, chances.get(name))
-            m_steps[name] = ChannelMStep(prior, name in self.fitted, spec.tied, held, curves)
-        if self.moves:
-            m_steps["transition"] = replace(
-                m_steps["transition"],
-                prior=self.moves.pseudo_steps(like.transition),
-                share_prior=self.moves.pseudo_moves(like.transition),
+            if name == "transition" and self.moves:
+                prior, shares = self.moves.pseudo_steps(channel), self.moves.pseudo_moves(channel)
+            else:
+                prior, shares = pseudo_counts(channel, strength, chances.get(name)), None
+            m_steps[name] = ChannelMStep(
+                prior, name in self.fitted, spec.tied, held, curves, shares
             )
         if learns_destinations(model):
             terms = shared_basis(like.period, bool(model.weekly))
@@ -190,8 +185,11 @@ class Fit:
         return given
 
     def _cold_starts(self, data_counts: DataCounts) -> list[Parameters]:
-        model, like, rng = self.model, self.structure, generator(self.model.random_state)
+        model, like = self.model, self.structure
         given, fields = self._given(), {"startprob", *like.channels}
+        if given.keys() == fields and model.n_init == 1 and model.random_state is None:
+            return [like._replace(**given)]
+        rng = generator(model.random_state)
         # With more states than symbols, sightings say too little to interpolate between.
         vague = model.emission_mask is None and like.n_states > like.n_symbols
         if given.keys() == fields or model.init == "random" or (model.init == "auto" and vague):
@@ -278,6 +276,22 @@ class Fit:
             counts = run.statistics.channels[name]
             attributes["n_curve_parameters_"] += m_step.curve_dof(channel, counts)
         return attributes
+
+
+@contextmanager
+def _progress(most: int, verbose: bool) -> Iterator[Callable[[float], None]]:
+    """Give the function to call with the objective after each of at `most` so many E-steps."""
+    if not verbose:
+        yield lambda _: None
+        return
+    with tqdm(total=most, desc="Fitting", unit=" E-steps") as bar:
+
+        def report(value: float) -> None:
+            bar.set_postfix_str(f"objective {value:.4f}", refresh=False)
+            bar.update()
+
+        yield report
+        bar.total = bar.n
 
 
 def _differ(old: Any, new: Any) -> bool:

@@ -5,8 +5,6 @@ the rest: it takes the blend of the last few steps that, if they were linear, wo
 shortest step still to go.
 """
 
-from collections import deque
-
 import numpy as np
 
 from adhmm_sklearn.learning.coordinates import Coordinates
@@ -15,7 +13,7 @@ from adhmm_sklearn.learning.steps import PlainSteps
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.statistics import Statistics
 
-_MEMORY = 5
+_MEMORY = 4
 _RIDGE = 1e-3
 # A sighting is taken to tell as much as this many moves that are seen, and after an over-relaxed
 # step has failed, as much again times the growth.
@@ -30,32 +28,37 @@ class Anderson(PlainSteps):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._coordinates, self._worth = Coordinates(objective), _WORTH
-        # Where each of the last steps led, and the steps themselves.
-        self._targets, self._steps = (deque[np.ndarray](maxlen=_MEMORY) for _ in range(2))
+        # Where the last step led, and that step; then how both changed from one step to the next.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._changes, self._n_changes = np.zeros((2, _MEMORY, 0)), 0
 
     def advance(self, parameters: Parameters, statistics: Statistics, n_left: int) -> Parameters:
         """Take an over-relaxed M-step, and blend it with those before."""
         self._tested = parameters, statistics
         stepped = self._step(n_left)
-        self._targets.append(self._coordinates.of(stepped))
-        self._steps.append(self._targets[-1] - self._coordinates.of(parameters))
-        if len(self._steps) < 2 or not n_left:
+        target = self._coordinates.of(stepped)
+        step = target - self._coordinates.of(parameters)
+        before, self._last = self._last, (target, step)
+        if before is None or not n_left:
             return stepped
-        changes = np.diff(self._steps, axis=0)
-        weighted = changes * self._coordinates.weights(parameters, statistics)
-        products = weighted @ changes.T
+        if not self._n_changes:
+            self._changes = np.empty((2, _MEMORY, len(step)))
+        for rows, new, old in zip(self._changes, self._last, before, strict=True):
+            np.subtract(new, old, out=rows[self._n_changes % _MEMORY])
+        self._n_changes, self.is_guess = self._n_changes + 1, True
+
+        of_targets, of_steps = self._changes[:, : self._n_changes]
+        weighted = of_steps * self._coordinates.weights(parameters, statistics)
+        products = weighted @ of_steps.T
         products += np.diag(_RIDGE * products.diagonal() + 1e-200)
-        blend = np.linalg.solve(products, weighted @ self._steps[-1])
-        self.is_guess = True
-        point = self._targets[-1] - blend @ np.diff(self._targets, axis=0)
-        return self._coordinates.parameters(point, stepped)
+        blend = np.linalg.solve(products, weighted @ step)
+        return self._coordinates.parameters(target - blend @ of_targets, stepped)
 
     def retreat(self, n_left: int) -> Parameters:
         """Step again from the last good parameters: with no blend or, if it had none, less far."""
-        if len(self._steps) < 2:
+        if not self._n_changes:
             self._worth *= _GROWTH
-        self._targets.clear()
-        self._steps.clear()
+        self._last, self._n_changes = None, 0
         return self._step(n_left)
 
     def _step(self, n_left: int) -> Parameters:

@@ -26,6 +26,8 @@ _HOUR_SIZE = 0.3
 _HARMONICS = 8
 _DECAY = 1.5
 _MAX_HALVINGS = 30
+# Up to this many arrivals for each unit of smoothness, the prior keeps the equations near diagonal.
+_FEW_ARRIVALS = 20.0
 # Learned curves stay well within the range that given ones may have.
 _LARGEST_LOG = 50.0
 
@@ -48,6 +50,7 @@ class DestinationBasis:
         self._waves = Waves(period, weekly, _HARMONICS, _DECAY)
         self._means = self._waves.design[:, 1:].mean(axis=0)
         self.waves = _WAVE_SIZE * (self._waves.design[:, 1:] - self._means)
+        self._squared_waves = self.waves.T**2
         # An "hour" is the whole fraction of a day that is nearest to one.
         day = period // 7
         counts = [n for n in range(1, min(day, 96) + 1) if day % n == 0]
@@ -70,9 +73,10 @@ class DestinationBasis:
 
     def squares(self, values: np.ndarray) -> np.ndarray:
         """Do as `sums`, against the square of each term."""
-        sums = _HOUR_SIZE * self.sums(values)
-        sums[: self.n_waves] = self.waves.T**2 @ values
-        return sums
+        of_waves = self._squared_waves @ values
+        if not self.n_hours:
+            return of_waves
+        return np.concatenate([of_waves, _HOUR_SIZE**2 * self.by_hour(values).sum(axis=1)])
 
     def by_hour(self, values: np.ndarray) -> np.ndarray:
         """View values of shape (period, n) as (n_hours, steps in an hour, n)."""
@@ -127,7 +131,7 @@ class DestinationPrior:
         basis, old = self.basis, self.coefficients(channel)
         expected = channel.arrivals(counts.event_counts)
         gradient = basis.sums(counts.arrival_counts - expected) - self.smoothness * old
-        step = _Curvature(basis, expected, self.smoothness).solve(gradient)
+        step = self._step(expected, gradient)
 
         # A step of some length gains ``length * slope - length**2 * bend``, less the Poisson part.
         change, logs = basis.logs(step), basis.logs(old)
@@ -145,6 +149,20 @@ class DestinationPrior:
             lengths[left] /= 2
         lengths[left] = 0
         return replace(channel, destinations=self.curves(old + lengths * step))
+
+    def _step(self, expected: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Solve Newton's equations, but for a seldom reached place only their diagonal."""
+        basis, hours = self.basis, slice(self.basis.n_waves, None)
+        variances = 1 / (basis.squares(expected) + self.smoothness)
+        step = gradient * variances
+        if basis.n_hours:  # whose terms sum to zero
+            step[hours] -= variances[hours] * (
+                step[hours].sum(axis=0) / variances[hours].sum(axis=0)
+            )
+        if (busy := expected.sum(axis=0) > _FEW_ARRIVALS * self.smoothness).any():
+            curvature = _Curvature(basis, expected[:, busy], self.smoothness)
+            step[:, busy] = curvature.solve(gradient[:, busy])
+        return step
 
     def degrees_of_freedom(self, channel: Channel, counts: Counts) -> float:
         """Give the effective number of coefficients: the data's share of each one's precision."""

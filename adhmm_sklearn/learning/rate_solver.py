@@ -24,7 +24,10 @@ def best_totals(channel: Channel, counts: Counts, tied: bool = False) -> np.ndar
         null_counts, activity = np.array(null_counts, order="C"), np.array(activity, order="C")
         return _solve(events, null_counts, activity, channel.totals)
     live = channel.live
-    pooled = (table[live].reshape(1, -1) for table in (null_counts, activity))
+    null_counts, activity = null_counts[live], activity[live]
+    if (activity == activity[:1]).all():  # as is usual, and then there are far fewer terms
+        null_counts, activity = null_counts.sum(axis=0)[: activity.size], activity[:1]
+    pooled = (table.reshape(1, -1) for table in (null_counts, activity))
     common = _solve(events[live].sum(keepdims=True), *pooled, channel.totals.max(keepdims=True))
     return np.full(len(live), common[0])
 

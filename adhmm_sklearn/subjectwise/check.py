@@ -29,13 +29,18 @@ _CHOOSING, _MEASURING = (range(2), 1_500), (range(2, hiding.N_FOLDS), 1_000)
 # Added to a probability before its logarithm, so that one surprise cannot decide the choice.
 _SURPRISE = 0.01
 _POWERS = {f"loss {power}": power for power in (0.4, 0.55, 0.7, 0.85, 1.0, 1.15, 1.3)}
-# A recipe that is worse than the best by this many standard errors is tried on no further fold.
-_CLEARLY = 3
+# A recipe is tried no further once it is this many standard errors worse than the best, or, after a
+# whole fold, this many worse than the main one, which it would have to beat.
+_CLEARLY, _UNPROMISING = 3, 1
+# With this many subjects in a fold, a third of them are tried first.
+_MANY_SUBJECTS = 15
 # The edges between bands of stated probability.
 _BANDS = (0.3, 0.5, 0.7, 0.9)
 
+# Arrays with a value for each of one subject's hidden sightings.
+_Trials = dict[str, np.ndarray]
 # A trainer and the records, both with only the visible sightings, and facts of the hidden ones.
-_Fold = tuple[Trainer, dict[Any, Record], dict[str, np.ndarray]]
+_Fold = tuple[Trainer, dict[Any, Record], dict[Any, _Trials]]
 
 
 class Band(NamedTuple):
@@ -76,7 +81,7 @@ class Check:
         ]
         self._pooling: dict[int, Trainer] = {}
         self._prepared: dict[int, _Fold] = {}
-        self._trials: dict[tuple[int, Recipe], pd.DataFrame] = {}
+        self._trials: dict[tuple[int, Recipe], dict[Any, _Trials]] = {}
 
     def run(self, recipes: list[Recipe], poolings: tuple[float, ...]) -> Outcome | None:
         """Choose among recipes, the main one first, and then among strengths of pooling.
@@ -88,9 +93,10 @@ class Check:
             recipe = self._choose(recipes)
             recipe = self._choose([recipe, *(recipe._replace(pooling=each) for each in poolings)])
             measuring = [self._try(fold, recipe) for fold in self._folds(*_MEASURING)]
-        if not measuring:
-            return None
-        both = pd.concat([trials for (_, tried), trials in self._trials.items() if tried == recipe])
+            if not measuring:
+                return None
+            used = [fold for fold, tried in self._trials if tried == recipe]
+            both = pd.concat([self._try(fold, recipe) for fold in used])
         stated, evidence, right = (
             both[name].to_numpy() for name in ("stated", "evidence", "model")
         )
@@ -100,41 +106,54 @@ class Check:
     def _choose(self, recipes: list[Recipe]) -> Recipe:
         """Keep the first recipe unless another has a lower log loss, by a standard error."""
         main = chosen = recipes[0]
-        folds = self._folds(*_CHOOSING)
-        for n_folds in range(1, len(folds) + 1):
+        for folds, n_subjects in self._rounds():
             if len(recipes) == 1:
                 break
-            trials = {
-                r: pd.concat([self._try(fold, r) for fold in folds[:n_folds]]) for r in recipes
-            }
-            best = min(
-                trials, key=lambda recipe: _weights(trials[recipe]) @ _losses(trials[recipe])
-            )
-            behind = {
-                recipe: _standard_errors(each, trials[best]) for recipe, each in trials.items()
-            }
-            recipes = [recipe for recipe in recipes if behind[recipe] < _CLEARLY]
+            trials = {r: pd.concat([self._try(f, r, n_subjects) for f in folds]) for r in recipes}
+            best = min(trials, key=lambda r: _weights(trials[r]) @ _losses(trials[r]))
+            behind = {r: _standard_errors(each, trials[best]) for r, each in trials.items()}
             chosen = main if behind.get(main, np.inf) <= 1 else best
+            if n_subjects:  # too few to give up the main recipe
+                recipes = [r for r in recipes if r == main or behind[r] < _CLEARLY]
+                continue
+            recipes = [r for r in recipes if behind[r] < _CLEARLY]
+            if main in recipes:
+                recipes = [
+                    r for r in recipes if _standard_errors(trials[r], trials[main]) < _UNPROMISING
+                ]
         return chosen
+
+    def _rounds(self) -> list[tuple[list[int], int | None]]:
+        """List the folds of each round of the choice, and its subjects unless it has them all."""
+        folds = self._folds(*_CHOOSING)
+        whole: list[Any] = [(folds[:n], None) for n in range(1, len(folds) + 1)]
+        n_subjects = len(self.hidden[folds[0]]) if folds and not self.trainer.plan.pooled else 0
+        return [(folds[:1], n_subjects // 3), *whole] if n_subjects >= _MANY_SUBJECTS else whole
 
     def _folds(self, folds: range, n_wanted: int) -> list[int]:
         """Take folds that hide something, until they hide so many sightings."""
         sizes = np.array([sum(map(len, self.hidden[fold].values())) for fold in folds])
         return np.array(folds)[(sizes > 0) & (np.cumsum(sizes) - sizes < n_wanted)].tolist()
 
-    def _try(self, fold: int, recipe: Recipe) -> pd.DataFrame:
-        """Give a recipe's trials on a fold: a row for each hidden sighting."""
+    def _try(self, fold: int, recipe: Recipe, n_subjects: int | None = None) -> pd.DataFrame:
+        """Give a recipe's trials on a fold, or on its first subjects: a row a hidden sighting."""
         if fold not in self._prepared:
             self._prepared[fold] = self._prepare(self.hidden[fold])
-        if (fold, recipe) not in self._trials:
-            trainer, visible, facts = self._prepared[fold]
+        trainer, visible, facts = self._prepared[fold]
+        hidden, done = self.hidden[fold], self._trials.setdefault((fold, recipe), {})
+        subjects = list(hidden)[:n_subjects]
+        if new := {subject: visible[subject] for subject in subjects if subject not in done}:
             if recipe.pooling:
                 if fold not in self._pooling:
                     self._pooling[fold] = trainer.with_joint_model(visible)
                 trainer = self._pooling[fold]
-            answers = self._answers(replace(trainer, recipe=recipe), visible, self.hidden[fold])
-            self._trials[fold, recipe] = pd.DataFrame(facts | answers)
-        return self._trials[fold, recipe]
+            fitted = replace(trainer, recipe=recipe).fit(
+                visible if trainer.plan.pooled else new, {}
+            )
+            tracks = {track.subject: track for track in fitted}
+            for s in new:
+                done[s] = facts[s] | _score(tracks.get(s), self.records[s], hidden[s])
+        return pd.DataFrame(_joined([done[subject] for subject in subjects]))
 
     def _prepare(self, hidden: dict[Any, np.ndarray]) -> _Fold:
         """Hide some sightings, and learn what the subjects share from the rest."""
@@ -144,10 +163,10 @@ class Check:
         trainer = replace(self.trainer, network=network, power=power)
         if trainer.population is None and trainer.plan.needs_population(len(visible)):
             trainer = trainer.with_population(visible)
-        facts = [self._facts(subject, visible[subject], rows) for subject, rows in hidden.items()]
-        return trainer, visible, _joined(facts)
+        facts = {s: self._facts(s, visible[s], rows) for s, rows in hidden.items()}
+        return trainer, visible, facts
 
-    def _facts(self, subject: Any, visible: Record, hidden: np.ndarray) -> dict[str, np.ndarray]:
+    def _facts(self, subject: Any, visible: Record, hidden: np.ndarray) -> _Trials:
         """Describe a subject's hidden sightings, and say which of them each rule places right."""
         seen = self.records[subject].seen
         times = seen.times[hidden]
@@ -159,18 +178,8 @@ class Check:
             **dict(zip(rules.RULES, right.T, strict=True)),
         }
 
-    def _answers(
-        self, trainer: Trainer, visible: dict[Any, Record], hidden: dict[Any, np.ndarray]
-    ) -> dict[str, np.ndarray]:
-        """Fit one recipe, and score it on the hidden sightings."""
-        fitted = (
-            visible if trainer.plan.pooled else {subject: visible[subject] for subject in hidden}
-        )
-        tracks = {track.subject: track for track in trainer.fit(fitted, {})}
-        return _joined([_score(tracks.get(s), self.records[s], rows) for s, rows in hidden.items()])
 
-
-def _score(track: Track | None, record: Record, hidden: np.ndarray) -> dict[str, np.ndarray]:
+def _score(track: Track | None, record: Record, hidden: np.ndarray) -> _Trials:
     """Score a subject's hidden sightings. If its model fails, they are all wrong."""
     chances, truth, evidence = np.ones((len(hidden), 1)), np.zeros(len(hidden), int), 0.0
     if track is not None and (posteriors := attempt(track.posteriors)[0]) is not None:
@@ -190,7 +199,7 @@ def _score(track: Track | None, record: Record, hidden: np.ndarray) -> dict[str,
     }
 
 
-def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+def _joined(parts: list[_Trials]) -> _Trials:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
