@@ -81,7 +81,7 @@ def _pieces(name: str, values: np.ndarray) -> list[np.ndarray]:
         case "M":
             days, seconds = np.divmod(values.astype("datetime64[s]").view(np.int64), DAY)
             codes, used = pd.factorize(days)
-            dates = np.datetime_as_string(used.astype("datetime64[D]")).astype("S10")
+            dates = used.astype("datetime64[D]").astype("S10")
             dates = dates.view(np.uint8).reshape(-1, 10).take(codes, axis=0)
             if name == "date":
                 return [dates, np.full((len(days), 1), ord(","), np.uint8)]

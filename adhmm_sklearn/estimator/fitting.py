@@ -209,17 +209,12 @@ class Fit:
 
     def _warn_of_lost_values(self, start: Parameters) -> None:
         """Warn of attributes that `params` seems to protect, but that a new start replaces."""
-        values = {
-            name: each.pattern.matrix(each.rates, as_sparse=True)
-            for name, each in start.channels.items()
-            if name not in self.fitted
-        }
-        if "startprob" not in self.fitted:
-            values["startprob"] = start.startprob
-        for field, new in values.items():
+        for field in [
+            field for field in (*start.channels, "startprob") if field not in self.fitted
+        ]:
             name = field if field == "startprob" else f"{field}_rates"
             old, init = getattr(self.model, f"{name}_", None), getattr(self.model, f"{name}_init")
-            if old is not None and init is None and _differ(old, new):
+            if old is not None and init is None and _differ(old, getattr(start, field)):
                 text = (
                     "{name}_ is left out of params, but fit replaces it all the same. To keep its "
                     "values, pass them as {name}_init, or set warm_start=True."
@@ -295,6 +290,7 @@ def _progress(most: int, verbose: bool) -> Iterator[Callable[[float], None]]:
 
 
 def _differ(old: Any, new: Any) -> bool:
+    new = new.pattern.matrix(new.rates, as_sparse=True) if isinstance(new, Channel) else new
     try:
         old, new = (
             sparse.csr_array(v if sparse.issparse(v) else np.atleast_2d(v)) for v in (old, new)

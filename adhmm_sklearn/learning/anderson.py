@@ -5,6 +5,9 @@ the rest: it takes the blend of the last few steps that, if they were linear, wo
 shortest step still to go.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from adhmm_sklearn.learning.coordinates import Coordinates
@@ -22,28 +25,40 @@ _WORTH, _GROWTH = 0.7, 4.0
 _ALL_SEEN = 0.9
 
 
+@dataclass(eq=False)
+class _Step:
+    coordinates: Coordinates
+    start: Parameters
+    end: Parameters
+
+    @cached_property
+    def vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its end, and the step itself. The smallest fits are over before they need these."""
+        end = self.coordinates.of(self.end)
+        return end, end - self.coordinates.of(self.start)
+
+
 class Anderson(PlainSteps):
     """Guesses at every step, and falls back on ever plainer steps where a guess fails."""
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._coordinates, self._worth = Coordinates(objective), _WORTH
-        # Where the last step led, and that step; then how both changed from one step to the next.
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._last: _Step | None = None
+        # How the end of a step, and the step itself, changed from one step to the next.
         self._changes, self._n_changes = np.zeros((2, _MEMORY, 0)), 0
 
     def advance(self, parameters: Parameters, statistics: Statistics, n_left: int) -> Parameters:
         """Take an over-relaxed M-step, and blend it with those before."""
         self._tested = parameters, statistics
         stepped = self._step(n_left)
-        target = self._coordinates.of(stepped)
-        step = target - self._coordinates.of(parameters)
-        before, self._last = self._last, (target, step)
+        before, self._last = self._last, _Step(self._coordinates, parameters, stepped)
         if before is None or not n_left:
             return stepped
+        target, step = self._last.vectors
         if not self._n_changes:
             self._changes = np.empty((2, _MEMORY, len(step)))
-        for rows, new, old in zip(self._changes, self._last, before, strict=True):
+        for rows, new, old in zip(self._changes, (target, step), before.vectors, strict=True):
             np.subtract(new, old, out=rows[self._n_changes % _MEMORY])
         self._n_changes, self.is_guess = self._n_changes + 1, True
 

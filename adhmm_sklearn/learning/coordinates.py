@@ -47,6 +47,8 @@ class Coordinates:
 
 def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
     """Give roots of the used and unused parts of each bound and of the shares, and log curves."""
+    if not m_step.changes:
+        return []
     used = np.minimum(channel.totals / m_step.bounds(channel), 1)
     logs = np.log(channel.activity).ravel() if m_step.curves else np.zeros(0)
     parts = [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.shares), logs]
@@ -56,6 +58,8 @@ def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
 
 
 def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
+    if not m_step.changes:
+        return []
     events = channel.pattern.totals(counts.entry_counts)
     steps = events + (counts.null_counts * channel.activity).sum(axis=0)
     by_phase = counts.event_counts.ravel() / 4 if m_step.curves else np.zeros(0)
@@ -67,6 +71,8 @@ def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.
 
 
 def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
+    if not m_step.changes:
+        return like
     used, unused, shares, logs = next(parts), next(parts), next(parts), next(parts)
     if m_step.curves:
         logs = logs.reshape(like.activity.shape)

@@ -51,12 +51,19 @@ class ChannelMStep:
     destinations: DestinationPrior | None = None  # None unless destination curves are learned
 
     @property
+    def changes(self) -> bool:
+        """Whether anything in the channel is fitted."""
+        return bool(self.fitted or self.curves or self.destinations)
+
+    @property
     def pseudo_shares(self) -> np.ndarray:
         """The pseudo-counts that bear on the shares, of shape (n_entries,)."""
         return self.prior.entry_counts if self.share_prior is None else self.share_prior
 
     def maximise(self, channel: Channel, counts: Counts, kept: float = 1.0) -> Channel:
         """Take the M-step, which is over-relaxed if only a share of the counts is `kept`."""
+        if not self.changes:
+            return channel
         of_data = counts
         if kept < 1:
             counts, of_data = discount(channel, counts, kept, self.pseudo_shares)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from adhmm_sklearn.estimator.settings import check_count
 
@@ -101,5 +102,8 @@ def as_png(draw: Callable[..., Any], size: tuple[float, float]) -> bytes:
     with mpl.style.context(["default", {"font.size": 9, "axes.titlesize": 10}]):
         figure = Figure(size, layout="constrained")
         draw(ax=figure.add_subplot())
+        # With the layout settled, saving draws the figure once and not twice.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(picture := io.BytesIO(), format="png", dpi=100, metadata={"Software": None})
     return picture.getvalue()

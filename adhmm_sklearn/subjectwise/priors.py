@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adhmm_sklearn.events.states import StateSpace
+from adhmm_sklearn.model.sequences import MISSING
 from adhmm_sklearn.subjectwise.distance import nearness
 from adhmm_sklearn.subjectwise.network import Network
 from adhmm_sklearn.subjectwise.recipes import Recipe
@@ -17,8 +18,9 @@ _FASTEST = 0.8
 _TO_AWAY, _FROM_AWAY, _AWAY_STEPS = 0.05, 0.02, 20.0
 # The share of returns that are to the place where the subject was last heard.
 _RETURNS = 0.5
-# A record with fewer sightings in a step starts at its prior, with no chance above the highest.
-_THIN, _HIGHEST_START = 0.02, 0.9
+# A record is thin if it has fewer sightings than these, and so many more in each step.
+_FEW_SIGHTINGS, _THIN = 2, 0.02
+_HIGHEST_CHANCE = 0.99
 
 
 class Prior(NamedTuple):
@@ -115,27 +117,29 @@ def arguments(prior: Prior, space: StateSpace, own: Network) -> dict[str, Any]:
     }
 
 
-def start(arguments: dict[str, Any], own: Network) -> dict[str, Any]:
-    """Give the arguments that start a thin record's fit at its prior, near which it will end.
-
-    Other records keep the paper's start, which has as few moves as the sightings allow.
-    """
-    rate = (own.sightings.total() + 1) / (own.steps.total() + 1)
-    if rate >= _THIN:
+def start(arguments: dict[str, Any], record: Record, places: np.ndarray) -> dict[str, Any]:
+    """Give the arguments that spare a subject's fit work, given its others. For no away states."""
+    n, sightings = len(places), arguments["emission_activity"]
+    if isinstance(sightings, str):  # the curve is to be learned
         return {}
-    shares, heard = arguments["move_prior"], rate / _mean_activity(arguments, "emission")
-    leave = arguments["leave_prior"] / _mean_activity(arguments, "transition")
-    return {
-        "startprob_init": np.full(len(shares), 1 / len(shares)),
-        "transition_rates_init": shares * np.minimum(leave, _HIGHEST_START)[:, None],
-        "emission_rates_init": np.diag(np.full(len(shares), np.minimum(heard, _HIGHEST_START))),
-    }
-
-
-def _mean_activity(arguments: dict[str, Any], channel: str) -> Any:
-    """Average the curve that a channel is given, or that it starts from."""
-    curve = arguments.get(f"{channel}_activity_prior", arguments[f"{channel}_activity"])
-    return curve.mean(axis=0) if isinstance(curve, np.ndarray) else 1.0
+    # Every place has the same chance of a sighting, so the path has no bearing on that chance.
+    steps = record.stepwise()
+    is_listening = (steps.symbols != MISSING) & (steps.in_stay is None or ~steps.in_stay)
+    times = steps.times[is_listening]
+    exposure = len(times) if sightings is None else sightings[times % len(sightings)].sum()
+    n_seen = np.count_nonzero(steps.symbols[is_listening])
+    heard = min((n_seen + 0.5) / (exposure + 1), _HIGHEST_CHANCE)
+    found = {"emission_rates_init": heard * np.eye(n), "params": "st"}
+    # A thin record's fit ends near its prior. Others keep the paper's start, with its few moves.
+    if len(record.seen.rows) < _FEW_SIGHTINGS + _THIN * record.n_steps:
+        curve = arguments["transition_activity"]
+        curve = arguments["transition_activity_prior"] if isinstance(curve, str) else curve
+        leave = arguments["leave_prior"] / (curve.mean(axis=0) if np.ndim(curve) else 1)
+        rates = arguments["move_prior"] * np.minimum(leave, _HIGHEST_CHANCE)[:, None]
+        firsts = record.seen_among(places)[np.append(True, ~record.seen.joined)]
+        starts = np.bincount(firsts, minlength=n) + arguments["prior_strength"] / n
+        found |= {"transition_rates_init": rates, "startprob_init": starts / starts.sum()}
+    return found
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:

@@ -36,6 +36,8 @@ MAX_PASSED = 10
 # With more shared places, a joint model is too slow, and pooling uses the plain counts.
 _JOINT_PLACES = 100
 _JOINT_ITERATIONS = 5
+# A long record has more parameters, so a gain of the same size matters less.
+_RTOL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +126,10 @@ class Trainer:
             arguments |= priors.arguments(prior, space, own) | {"closures": space.closures()}
         if plan.is_given:  # cloned, since its arrays and generator are the user's
             return clone(plan.template).set_params(**arguments)
-        if space.away is None:
-            arguments |= priors.start(arguments, own)
-        return ActivityDrivenHMM(**self._defaults | arguments)
+        arguments = self._defaults | arguments
+        if record and space.away is None:
+            arguments |= priors.start(arguments, record, space.places)
+        return ActivityDrivenHMM(**arguments)
 
     def _curves(self, space: StateSpace, own: Network) -> dict[str, Any]:
         """Choose which curves a model learns, and which it takes from the population."""
@@ -153,7 +156,7 @@ class Trainer:
 
     @cached_property
     def _defaults(self) -> dict[str, Any]:
-        return self.plan.template.get_params()
+        return self.plan.template.get_params() | {"rtol": 0.0 if self.plan.pooled else _RTOL}
 
 
 def fit_track(track: Track) -> ActivityDrivenHMM:
