@@ -35,18 +35,22 @@ def save(path: str | os.PathLike[str], kind: str, model: dict[str, Any], version
 
 def write(file: BinaryIO, manifest: dict[str, Any], version: int = 1) -> None:
     """Write a manifest, whose "kind" names the class that reads it, to an open file."""
-    members: dict[str, Any] = dict(zip(MAX_BYTES, pack(manifest), strict=True))
-    for name, content in members.items():
-        if len(content) > MAX_BYTES[name]:
+    text, block = pack(manifest)
+    members: dict[str, Any] = {"manifest.json": [text], "arrays.bin": block}
+    sizes = {"manifest.json": len(text), "arrays.bin": block.size}
+    for name, size in sizes.items():
+        if size > MAX_BYTES[name]:
             raise ValueError(
                 f"The model's {name} would pass the limit of {MAX_BYTES[name]:,} bytes. "
                 + _LESS_AT_A_TIME
             )
-    with zipfile.ZipFile(file, "w") as archive:
-        # A ZipInfo carries no date of its own, so equal models give equal files.
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
         archive.writestr(zipfile.ZipInfo("format"), b"%b%d\n" % (_MAGIC, version))
-        for name, content in members.items():
-            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 3)
+        for name, pieces in members.items():
+            # A member that is opened by name carries no date, so equal models give equal files.
+            with archive.open(name, "w", force_zip64=sizes[name] > 2**30) as member:
+                for piece in pieces:
+                    member.write(piece)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -15,13 +16,29 @@ _DTYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
-def pack(value: Any) -> tuple[bytes, bytearray]:
+class Block:
+    """The bytes of some arrays, end to end. They are not copied, since a cohort has gigabytes."""
+
+    def __init__(self) -> None:
+        self._arrays, self.size = list[np.ndarray](), 0
+
+    def add(self, array: np.ndarray) -> int:
+        """Append an array, and give its offset."""
+        self._arrays.append(array)
+        self.size += array.nbytes
+        return self.size - array.nbytes
+
+    def __iter__(self) -> Iterator[bytes]:
+        return (array.tobytes() for array in self._arrays)
+
+
+def pack(value: Any) -> tuple[bytes, Block]:
     """Give the JSON of a value, and the bytes of the arrays in it."""
-    block = bytearray()
+    block = Block()
     return json.dumps(_encode(value, block), separators=(",", ":")).encode(), block
 
 
-def _encode(value: Any, block: bytearray) -> Any:
+def _encode(value: Any, block: Block) -> Any:
     match value:
         case np.floating():
             return _encode(float(value), block)
@@ -46,8 +63,8 @@ def _encode(value: Any, block: bytearray) -> Any:
         case np.random.RandomState():
             return {"$random_state": _encode(value.get_state(legacy=False), block)}
     array = _numbers(value)
-    offset, code = len(block), array.dtype.str[1:]
-    block += array.astype("<" + code, copy=False).tobytes()
+    code = array.dtype.str[1:]
+    offset = block.add(array.astype("<" + code, copy=False))
     return {"$array": {"dtype": code, "shape": list(array.shape), "offset": offset}}
 
 

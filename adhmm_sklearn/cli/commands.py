@@ -88,10 +88,11 @@ def _write_tables(
         for name, text in texts.items():
             writer.write(name, text)
         sums.add(summary)
-    for name, table in sums.tables():
-        writer.write(name, Text.of(table))
-        if name == "flows":
-            guard.attempt(facts.moves.add_flows, table)
+    for name, blocks in sums.tables():
+        for block in blocks:
+            writer.write(name, Text.of(block))
+            if name == "flows":
+                guard.attempt(facts.moves.add_flows, block)
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
     return sums.left_out["flows"]
@@ -142,5 +143,5 @@ def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     # Coordinates that the new log brings along must not displace the fit's deployments.
     models = models.with_places(later if "places" in options else places, clock)
     cohort = models.bin(log, compact=True, clock=clock)
-    check_predict(cohort, models, options.occupancy)
+    check_predict(cohort, models, options.occupancy, options.jobs)
     return models, cohort

@@ -58,7 +58,7 @@ def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
     period, n_models = plan.template.period or 1, 1 if plan.pooled else len(steps)
     # The bytes for each unit were measured. docs/command.md has the table.
     one_fit = 4_000 * period + sizes.states * (550 * period + 400 * sizes.places)
-    fitting = np.sort(one_fit)[-min(effective_n_jobs(plan.n_jobs or 1), n_models) :].sum()
+    fitting = _at_once(one_fit, 1 if plan.pooled else plan.n_jobs)
     curves = period * sizes.states[:n_models].sum()
     smaller = "a longer {step=}, --period day" + ", {pooling=0}" * bool(
         (sizes.places > places).any()
@@ -66,20 +66,20 @@ def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
     stages = {
         f"{smaller} or {_FEWER}": fitting,
         f"{smaller}, or fewer subjects at a time": 65 * curves,  # to save them
-        f"{_FEWER}, {_SHORTER}": _locating_bytes(sizes, cohort, occupancy),
+        f"{_FEWER}, {_SHORTER}": _locating_bytes(sizes, cohort, occupancy, plan.n_jobs),
     }
     remedy = max(stages, key=stages.__getitem__)
     _check_memory(50 * curves + stages[remedy], remedy)
 
 
-def check_predict(cohort: Cohort, models: Models, occupancy: bool) -> None:
+def check_predict(cohort: Cohort, models: Models, occupancy: bool, n_jobs: int | None) -> None:
     """Check the limits, and that the machine has the memory to locate."""
     _, subjects, steps = _steps(cohort)
     spaces = [models.spaces.get(EVERYONE if models.pooled else subject) for subject in subjects]
     places = np.array([len(space.places) - 1 if space else 0 for space in spaces])
     sizes = Sizes(subjects, steps, places, models.away is not None)
     _check_limits(sizes)
-    _check_memory(_locating_bytes(sizes, cohort, occupancy), f"{_FEWER}, {_SHORTER}")
+    _check_memory(_locating_bytes(sizes, cohort, occupancy, n_jobs), f"{_FEWER}, {_SHORTER}")
 
 
 def _steps(cohort: Cohort) -> tuple[np.ndarray, pd.Index, np.ndarray]:
@@ -106,16 +106,21 @@ def _check_limits(sizes: Sizes) -> None:
             raise InputError("too_large", text, who=who, n=counts.max(), what=what, limit=limit)
 
 
-def _locating_bytes(sizes: Sizes, cohort: Cohort, occupancy: bool) -> float:
-    """Estimate the memory for the largest subject's tables, and for what is kept of the others."""
+def _locating_bytes(sizes: Sizes, cohort: Cohort, occupancy: bool, n_jobs: int | None) -> float:
+    """Estimate the memory for the largest subjects' tables, and for what is kept of the others."""
     steps, places = sizes.steps, sizes.places
-    largest = (steps * (160 + 20 * sizes.states) + 1_000.0 * places**2).max()
+    largest = _at_once(steps * (160 + 20 * sizes.states) + 1_000.0 * places**2, n_jobs)
     kept = 20 * np.sort(steps)[-MAX_DETAILED:].sum()
     if occupancy:
         times = cohort.X["time"]
         every_cell = float(times.max() - times.min() + 1) * (len(cohort.places) + 1)
         kept += 150 * min(steps @ (places + 2), every_cell)
     return float(largest + kept)
+
+
+def _at_once(n_bytes: np.ndarray, n_jobs: int | None) -> float:
+    """Add up the largest subjects' needs, one for each job."""
+    return float(np.sort(n_bytes)[-effective_n_jobs(n_jobs or 1) :].sum())
 
 
 def _check_memory(n_bytes: float, remedy: str) -> None:

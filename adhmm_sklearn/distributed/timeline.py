@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import dask.dataframe as dd
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from adhmm_sklearn.distributed.cohorts import (
@@ -190,9 +191,9 @@ def _run(
         )
         if not done.n_subjects:
             raise nobody("fitted", dict(done.failures))
-        for name, table in done.sums.tables():
+        for name, blocks in done.sums.tables():
             with (folder / name / "part.0.parquet").create() as file:
-                pq.write_table(job.to_arrow(table), file)
+                pq.write_table(pa.concat_tables(map(job.to_arrow, blocks)), file)
         # Before the folder appears, in case warnings are errors.
         done.notices.warn()
         warn_of_failures(dict(done.failures))

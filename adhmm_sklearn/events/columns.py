@@ -1,5 +1,6 @@
 """A table as plain columns. A cohort has thousands of small ones, and frames are slow to make."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,19 @@ def rows_of(columns: Columns, rows: np.ndarray | slice) -> Columns:
         name: Labels(each.codes[rows], each.names) if isinstance(each, Labels) else each[rows]
         for name, each in columns.items()
     }
+
+
+def stacked(tables: Iterable[Columns]) -> Columns:
+    """Join the blocks of a table, whose labels have the same names."""
+    first, *others = tables
+
+    def joined(name: str, top: Any) -> Any:
+        pieces = [top, *(table[name] for table in others)]
+        if isinstance(top, Labels):
+            return Labels(np.concatenate([piece.codes for piece in pieces]), top.names)
+        return np.concatenate(pieces)
+
+    return {name: joined(name, top) for name, top in first.items()} if others else first
 
 
 def as_frame(columns: Columns, categorical: bool = False) -> pd.DataFrame:

@@ -18,9 +18,9 @@ from adhmm_sklearn.model.statistics import Statistics
 
 _MEMORY = 4
 _RIDGE = 1e-3
-# A sighting is taken to tell as much as this many moves that are seen, and after an over-relaxed
-# step has failed, as much again times the growth.
-_WORTH, _GROWTH = 0.7, 4.0
+# A sighting is taken to tell as much as one move that is seen. Each time that an over-relaxed step
+# fails, its worth grows by this factor.
+_GROWTH = 4.0
 # From this share of seen moves on, over-relaxation is not worth its risk.
 _ALL_SEEN = 0.9
 
@@ -43,7 +43,7 @@ class Anderson(PlainSteps):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self._coordinates, self._worth = Coordinates(objective), _WORTH
+        self._coordinates, self._worth = Coordinates(objective), 1.0
         self._last: _Step | None = None
         # How the end of a step, and the step itself, changed from one step to the next.
         self._changes, self._n_changes = np.zeros((2, _MEMORY, 0)), 0

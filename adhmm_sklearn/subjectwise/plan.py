@@ -94,7 +94,7 @@ def _default_template(steps_per_day: int, period: str) -> ActivityDrivenHMM:
     weekly = period == "week"
     model = locating_model(steps_per_day)
     # An over-relaxed step gains most of what is left to gain, so its tolerance can be looser.
-    model.set_params(acceleration="anderson", tol=0.1)
+    model.set_params(acceleration="anderson", tol=0.2)
     return model.set_params(weekly=weekly, period=steps_per_day * (7 if weekly else 1))
 
 

@@ -19,7 +19,7 @@ _TO_AWAY, _FROM_AWAY, _AWAY_STEPS = 0.05, 0.02, 20.0
 # The share of returns that are to the place where the subject was last heard.
 _RETURNS = 0.5
 # A record is thin if it has fewer sightings than these, and so many more in each step.
-_FEW_SIGHTINGS, _THIN = 2, 0.02
+_FEW_SIGHTINGS, _THIN = 2, 0.015
 _HIGHEST_CHANCE = 0.99
 
 

@@ -36,8 +36,6 @@ MAX_PASSED = 10
 # With more shared places, a joint model is too slow, and pooling uses the plain counts.
 _JOINT_PLACES = 100
 _JOINT_ITERATIONS = 5
-# A long record has more parameters, so a gain of the same size matters less.
-_RTOL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +137,8 @@ class Trainer:
             "transition_activity": "learn" if learns else None,
             "emission_activity": "learn" if enough else None,
             "smoothness": kind.smoothness or 1.0,
+            # Under a weak penalty the objective is flat, so that small gains still move the curves.
+            "tol": self.plan.template.tol * ((learns and kind.smoothness) or 1.0),
         }
         # With away states, destination curves place no better and make the chain too sure.
         if enough and kind.destination_smoothness is not None and space.away is None:
@@ -156,9 +156,13 @@ class Trainer:
 
     @cached_property
     def _defaults(self) -> dict[str, Any]:
-        return self.plan.template.get_params() | {"rtol": 0.0 if self.plan.pooled else _RTOL}
+        return self.plan.template.get_params()
 
 
 def fit_track(track: Track) -> ActivityDrivenHMM:
     """Fit a track's model to its record."""
-    return track.model.fit(track.rows)
+    model = track.model.fit(track.rows)
+    # Curves are most of a cohort's memory, so a given one is not kept twice.
+    if np.array_equal(np.asarray(model.transition_activity), model.transition_activity_):
+        model.transition_activity = model.transition_activity_
+    return model

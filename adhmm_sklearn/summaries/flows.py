@@ -1,6 +1,6 @@
 """Flows: the expected moves between places, by hour, date or subject."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.moves import Moves
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, pack
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Listed, Totals, pack
 
 # Among thousands of places, every pair would have a trace of a move in every hour. So a subject
 # keeps this many pairs in a group, enough for 100 places, and any others above a trace.
@@ -65,12 +65,16 @@ def _groups(posterior: Posterior, by: tuple[str, ...]) -> np.ndarray:
     return 24 * dates * ("date" in by) + hours * ("hour" in by)
 
 
-def flows(totals: Totals, request: Request) -> tuple[Columns, LeftOut]:
-    """Make the table from the result of `add_up`, in order of origin, destination and time."""
-    rows, left_out = totals.published(request.min_moves, request, by_place=True)
-    columns: Columns = dict(zip(("origin", "destination"), rows.places, strict=True))
-    if "date" in request.by:
-        columns["date"] = Clock(DAY, None).start_of(rows.times)
-    if "hour" in request.by:
-        columns["hour"] = rows.parts.astype(np.int64)
-    return columns | {"moves": rows.amounts} | rows.bounds, left_out
+def flows(totals: Totals, request: Request) -> tuple[Iterator[Columns], LeftOut]:
+    """Make blocks of the table from a result of `add_up`, by origin, destination and time."""
+
+    def table(rows: Listed) -> Columns:
+        columns: Columns = dict(zip(("origin", "destination"), rows.places, strict=True))
+        if "date" in request.by:
+            columns["date"] = Clock(DAY, None).start_of(rows.times)
+        if "hour" in request.by:
+            columns["hour"] = rows.parts
+        return columns | {"moves": rows.amounts} | rows.bounds
+
+    blocks, left_out = totals.published(request.min_moves, request, by_place=True)
+    return map(table, blocks), left_out

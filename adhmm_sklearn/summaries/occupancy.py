@@ -1,5 +1,6 @@
 """Occupancy: the expected number of subjects at each place at each step."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Totals, pack
+from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Listed, Totals, pack
 
 
 class Presence(NamedTuple):
@@ -32,14 +33,16 @@ def presence(posterior: Posterior, request: Request) -> Presence:
     return Presence(totals, spans)
 
 
-def occupancy(present: Presence, clock: Clock, request: Request) -> tuple[Columns, LeftOut]:
-    """Make the table, in order of time and place."""
-    rows, left_out = present.totals.published(0, request, by_place=False)
-    begun, ended = (np.searchsorted(np.sort(each), rows.times, "right") for each in present.spans)
-    columns = {
-        "time": clock.start_of(rows.times),
-        "place": rows.places[0],
-        "subjects": rows.amounts,
-        "tracked": begun - ended,
-    }
-    return columns | rows.bounds, left_out
+def occupancy(
+    present: Presence, clock: Clock, request: Request
+) -> tuple[Iterator[Columns], LeftOut]:
+    """Make blocks of the table, in order of time and place."""
+    spans = [np.sort(each) for each in present.spans]
+
+    def table(rows: Listed) -> Columns:
+        begun, ended = (np.searchsorted(each, rows.times, "right") for each in spans)
+        columns = {"time": clock.start_of(rows.times), "place": rows.places[0]}
+        return columns | {"subjects": rows.amounts, "tracked": begun - ended} | rows.bounds
+
+    blocks, left_out = present.totals.published(0, request, by_place=False)
+    return map(table, blocks), left_out

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns, as_frame, n_rows, repeated
+from adhmm_sklearn.events.columns import Columns, as_frame, n_rows, repeated, stacked
 from adhmm_sklearn.events.intervals import Intervals
 from adhmm_sklearn.summaries.flows import flows, own_totals
 from adhmm_sklearn.summaries.left_out import LeftOut
@@ -50,9 +50,10 @@ def summarise(track: Track, clock: Clock, names: Collection[str], request: Reque
         if "hourly" in names:
             hourly = Request(min_moves=0)
             by_hour = totals if request.by == hourly.by else own_totals(moves, hourly)
-            rows["hourly"], _ = flows(add_up([by_hour]), hourly)
+            rows["hourly"] = stacked(flows(add_up([by_hour]), hourly)[0])
         if "subject" in request.by:
-            own, left_out = flows(add_up([totals]), request)
+            blocks, left_out = flows(add_up([totals]), request)
+            own = stacked(blocks)
             rows["flows"] = {"subject": repeated(track.subject, n_rows(own))} | own
             totals = None
     present = presence(posterior, request) if "occupancy" in names else None
@@ -92,15 +93,15 @@ class Sums:
             present = Presence(self._present.sum(), spans)
         return Summary({}, self.left_out.get("flows"), moves, present)
 
-    def tables(self) -> Iterator[tuple[str, Columns]]:
-        """Yield the tables that are sums, by name."""
+    def tables(self) -> Iterator[tuple[str, Iterator[Columns]]]:
+        """Yield the tables that are sums, each with its name and in blocks of rows."""
         _, _, moves, present = self.summary()
         if moves is not None:
-            table, self.left_out["flows"] = flows(moves, self.request)
-            yield "flows", table
+            blocks, self.left_out["flows"] = flows(moves, self.request)
+            yield "flows", blocks
         if present is not None:
-            table, self.left_out["occupancy"] = occupancy(present, self.clock, self.request)
-            yield "occupancy", table
+            blocks, self.left_out["occupancy"] = occupancy(present, self.clock, self.request)
+            yield "occupancy", blocks
 
 
 def join(name: str, summaries: Iterable[Summary], clock: Clock, request: Request) -> pd.DataFrame:
@@ -109,7 +110,7 @@ def join(name: str, summaries: Iterable[Summary], clock: Clock, request: Request
     for summary in summaries:
         sums.add(summary)
         pieces += map(as_frame, summary.rows.values())
-    pieces += [as_frame(table) for _, table in sums.tables()]
+    pieces += [as_frame(stacked(blocks)) for _, blocks in sums.tables()]
     # Empty pieces would turn the labels' type into that of any object.
     table = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
     if name in sums.left_out:

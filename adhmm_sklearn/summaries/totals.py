@@ -1,6 +1,6 @@
 """Sums over subjects, kept sparse: what flows and occupancy have in common."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -86,27 +86,30 @@ class Totals(NamedTuple):
             places.insert(0, place)
         return times, places
 
-    def published(self, least: float, request: Request, by_place: bool) -> tuple[Listed, LeftOut]:
-        """List the amounts from `least` up that rest on enough subjects, by place or by time."""
-        large = (self.amounts >= least) & (self.amounts > 0)
-        few = np.zeros_like(large)
-        if self.support is not None:
-            few = large & (self.support < request.min_subjects - _ROUNDING)
-        small = max(self.total - float(self.amounts.sum(where=large)), 0.0)
-        left_out = LeftOut(self.total, small, float(self.amounts[few].sum()), int(few.sum()))
+    def published(
+        self, least: float, request: Request, by_place: bool
+    ) -> tuple[Iterator[Listed], LeftOut]:
+        """List the amounts from `least` up that rest on enough subjects, by place or by time.
 
-        times, places = self.cells()
+        They come in one block or more, since a cohort's flows have millions of rows.
+        """
+        kept = (self.amounts >= least) & (self.amounts > 0)
+        left_out = LeftOut(self.total, max(self.total - float(self.amounts.sum(where=kept)), 0.0))
+        if self.support is not None:
+            few = kept & (self.support < request.min_subjects - _ROUNDING)
+            left_out = left_out._replace(few=float(self.amounts[few].sum()), n_few=int(few.sum()))
+            kept &= ~few
+        (times, places), names = self.cells(), list(self.labels)
         order = np.lexsort(places[::-1]) if by_place else np.arange(len(times))
-        kept = (large & ~few)[order]
-        sizes, n_parts = kept.sum(axis=1), kept.shape[1]
-        parts = np.broadcast_to(np.arange(n_parts, dtype=np.int8), kept.shape)[kept]
-        indices = np.repeat(order * n_parts, sizes)
-        indices += parts
-        names = list(self.labels)
-        named = [Labels(np.repeat(each[order].astype(np.int32), sizes), names) for each in places]
-        times = np.repeat(times[order], sizes) if times.any() else np.broadcast_to(0, len(parts))
-        amounts = self.amounts.ravel()[indices]
-        return Listed(times, parts, named, amounts, self._bounds(indices, request)), left_out
+
+        def listed(cells: np.ndarray) -> Listed:
+            rows, parts = kept[cells].nonzero()
+            cells = cells[rows]
+            named = [Labels(each[cells], names) for each in places]
+            ends = self._bounds(cells * kept.shape[1] + parts, request)
+            return Listed(times[cells], parts, named, self.amounts[cells, parts], ends)
+
+        return map(listed, np.array_split(order, 1 + kept.size * 4 // BLOCK_CELLS)), left_out
 
     def _bounds(self, indices: np.ndarray, request: Request) -> Columns:
         if self.drawn is None or not request.interval:
@@ -171,12 +174,14 @@ class RunningTotals:
         """Take in more subjects."""
         self.terms.append(term)
         self._n_waiting += _size(term)
-        if self._n_waiting > max(BLOCK_CELLS // 4, _size(self.terms[0])):
-            self.terms, self._n_waiting = [self.sum()], 0
+        if self._n_waiting > max(BLOCK_CELLS // 4, _size(self.terms[0]) // 4):
+            self.sum()
 
     def sum(self) -> Totals:
         """Give the sum so far."""
-        return add_up(self.terms)
+        if self._n_waiting:
+            self.terms, self._n_waiting = [add_up(self.terms)], 0
+        return self.terms[0]
 
 
 def _size(totals: Totals) -> int:
