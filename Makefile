@@ -28,6 +28,7 @@ paper: .venv/with-plot
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.bounds
 	$(BIN)/python -m benchmarks.cohort
 
 $(BIN)/python:

@@ -3,7 +3,7 @@
     python -m benchmarks.cohort [COMMIT [PART ...]]
 
 The commit, by default the first release, is taken from this clone. The campus row needs ADHMM_DATA.
-The part growth takes most of an hour, and runs only if it is named.
+The parts are start, thin, campus and growth, which together take about twenty minutes.
 Each command runs on one core, with its kernels compiled already unless the row says otherwise.
 """
 
@@ -13,6 +13,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 
@@ -52,6 +53,12 @@ def run(source, *arguments, code=COMMAND, **environment):
     return time.perf_counter() - start, usage.ru_maxrss / 2**20
 
 
+def best(*jobs):
+    """Run each job twice, in turns, and give the faster run of each: the machine's speed drifts."""
+    runs = [[job() for job in jobs] for _ in range(2)]
+    return [min(each) for each in zip(*runs, strict=True)]
+
+
 def fit(source, folder, log, step, *more):
     log.to_csv(folder / "log.csv", index=False)
     return run(source, "fit", folder / "log.csv", "--step", step, "--out", folder / "out", *more)
@@ -66,7 +73,7 @@ def row(work, ours, beside, theirs, ratio, target, met):
 
 
 def faster(work, old, folder, log, step, target):
-    ours, theirs = (fit(source, folder, log, step)[0] for source in (ROOT, old))
+    (ours, _), (theirs, _) = best(*(partial(fit, each, folder, log, step) for each in (ROOT, old)))
     row(work, f"{ours:.3g} s", "earlier", theirs, theirs / ours, target, theirs / ours >= target)
 
 
@@ -82,8 +89,12 @@ def campus(old, folder):
 
 
 def growth(_old, folder):
-    many = thin_cohort(12_000)
-    (few, _), (one, memory) = (fit(ROOT, folder, log, "1h") for log in (thin_cohort(1200), many))
+    job, many = partial(fit, ROOT, folder), thin_cohort(12_000)
+    (few, _), (one, memory), (two, _) = best(
+        partial(job, thin_cohort(1200), "1h"),
+        partial(job, many, "1h"),
+        partial(job, many, "1h", "--jobs", 2),
+    )
     ours, met = f"{one:.3g} s, {memory:.2f} GiB", one / few <= 11 and memory < 1.5
     row(
         "Ten times the thin subjects",
@@ -94,7 +105,6 @@ def growth(_old, folder):
         "at most 11, under 1.5 GiB",
         met,
     )
-    two, _ = fit(ROOT, folder, many, "1h", "--jobs", 2)
     row(
         "The same with `--jobs 2`", f"{two:.3g} s", "one job", one, one / two, 1.7, one / two >= 1.7
     )
@@ -114,10 +124,11 @@ def start(old, folder):
             theirs / ours >= 3,
         )
     code = "import adhmm_sklearn as a; a.ActivityDrivenHMM().fit([1, 0, 1, 1, 2, 0, 2] * 100)"
-    ours, theirs = (
-        run(source, code=code, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
-        for source in (ROOT, old)
-    )
+
+    def cold(source):
+        return run(source, code=code, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
+
+    ours, theirs = best(partial(cold, ROOT), partial(cold, old))
     row(
         "Import and first small fit, cold cache",
         f"{ours:.3g} s",
@@ -137,7 +148,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=BytesIO(archive)) as tar:
         tar.extractall(old := Path(scratch, "earlier"), filter="data")
         for source in (ROOT, old):
-            fit(source, Path(scratch), thin_cohort(12), "1h")  # compiles
+            fit(source, Path(scratch), thin_cohort(40), "1h")  # compiles
         print("| Work | This package | Beside | Ratio | Target |\n|---|---|---|---|---|")
-        for name in sys.argv[2:] or ["start", "thin", "campus"]:
+        for name in sys.argv[2:] or parts:
             parts[name](old, Path(scratch))

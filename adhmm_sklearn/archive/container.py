@@ -44,7 +44,7 @@ def write(file: BinaryIO, manifest: dict[str, Any], version: int = 1) -> None:
                 f"The model's {name} would pass the limit of {MAX_BYTES[name]:,} bytes. "
                 + _LESS_AT_A_TIME
             )
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(zipfile.ZipInfo("format"), b"%b%d\n" % (_MAGIC, version))
         for name, pieces in members.items():
             # A member that is opened by name carries no date, so equal models give equal files.

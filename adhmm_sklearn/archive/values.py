@@ -39,14 +39,18 @@ def pack(value: Any) -> tuple[bytes, Block]:
 
 
 def _encode(value: Any, block: Block) -> Any:
+    if value is None or type(value) in (str, int, bool):  # most values, so they come first
+        return value
     match value:
+        case np.ndarray() if type(value) is np.ndarray and value.dtype == float:
+            return _array(value, block)
         case np.floating():
             return _encode(float(value), block)
         case np.integer() | np.bool_():
             return value.item()
         case float() if not math.isfinite(value):
             return {"$float": repr(value)}
-        case None | str() | int() | float():
+        case str() | int() | float():
             return value
         case list():
             return [_encode(item, block) for item in value]
@@ -62,7 +66,10 @@ def _encode(value: Any, block: Block) -> Any:
             return {"$generator": _encode(value.bit_generator.state, block)}
         case np.random.RandomState():
             return {"$random_state": _encode(value.get_state(legacy=False), block)}
-    array = _numbers(value)
+    return _array(_numbers(value), block)
+
+
+def _array(array: np.ndarray, block: Block) -> dict[str, Any]:
     code = array.dtype.str[1:]
     offset = block.add(array.astype("<" + code, copy=False))
     return {"$array": {"dtype": code, "shape": list(array.shape), "offset": offset}}

@@ -6,6 +6,7 @@ row for each cell, padded with a byte that UTF-8 never uses.
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,7 @@ def guarded(table: Columns) -> set[str]:
     }
 
 
+@lru_cache(maxsize=2**16)
 def _as_text(label: str) -> str:
     """Add the apostrophes that keep a spreadsheet from running a label as a formula."""
     is_formula = _FORMULA.match(label) and not _NUMBER.fullmatch(label)

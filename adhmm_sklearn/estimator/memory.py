@@ -12,8 +12,10 @@ def check_room_to_fit(model: Any, like: Parameters) -> None:
     """Estimate what the parameters take, in all the copies that EM keeps of them."""
     n_rates = sum(len(channel.rates) for channel in like.channels.values())
     extrapolates = model.acceleration is not None and model.n_iter > 2
-    for_rates = n_rates * ((230 if extrapolates else 80) + 16 * int(model.n_init))
-    for_curves = like.period * like.n_states * (340 if learns(model) else 200)
+    # Anderson mixing keeps a dozen more copies of all that is fitted.
+    history = 100 * (extrapolates and model.acceleration == "anderson")
+    for_rates = n_rates * ((230 if extrapolates else 80) + history + 16 * int(model.n_init))
+    for_curves = like.period * like.n_states * (340 + 2 * history if learns(model) else 200)
     remedy = "Use fewer states, a sparse mask or a shorter period."
     check_memory(for_rates + for_curves, remedy, "The fit")
 

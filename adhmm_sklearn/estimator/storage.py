@@ -50,7 +50,7 @@ def _is_left_out(name: str, value: Any) -> bool:
 def describe(model: Any) -> dict[str, Any]:
     """List a model's arguments and attributes, and refuse one that could not be loaded."""
     _check(model)
-    attributes = {name: value for name, value in vars(model).items() if _is_attribute(name)}
+    attributes = {name: value for name, value in sorted(vars(model).items()) if _is_attribute(name)}
     if "n_iter_" in attributes and attributes.get("destination_activity_") is None:
         attributes.pop("destination_activity_", None)  # `completed` brings it back
     if (monitor := attributes.get("monitor_")) is not None:

@@ -109,7 +109,8 @@ def _shows_restlessness(sample: hiding.Sample) -> bool:
 def _verdict(table: pd.DataFrame, away: bool) -> str:
     model, rule = table.iloc[0], table.iloc[1 + table["right"][1:].argmax()]
     lead = model["right"] - rule["right"]
-    relation = "better:" if lead < -0.005 else "as well:" if lead < 0.005 else "worse:"
+    tied = f"{model['right']:.0%}" == f"{rule['right']:.0%}"  # as the reader will see them
+    relation = "as well:" if tied else "better:" if lead < 0 else "worse:"
     verdict = (
         f"Of {model['hidden']:,} hidden sightings, the model placed {model['right']:.0%} right. "
         f"The best simple rule, {rule['method']!r}, did {relation} {rule['right']:.0%}."

@@ -63,7 +63,7 @@ def _own(record: Record) -> Record:
     return replace(
         record,
         places=record.places[used - 1],
-        sequence_labels=record.sequence_labels[first : last + 1],
+        sequence_labels=record.sequence_labels.take(np.arange(first, last + 1)),
         symbols=symbols,
         sequences=record.sequences.astype(np.int64) - first,
     )

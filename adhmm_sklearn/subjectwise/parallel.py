@@ -1,15 +1,21 @@
 """Work through subjects, so that one subject's trouble spares the others."""
 
+import operator
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, cast
 
+from joblib import effective_n_jobs, wrap_non_picklable_objects
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.errors import InputError, message_of
 from adhmm_sklearn.messages.text import Message, quote, some
+
+# Subjects go to other processes in batches, which end at either of these.
+_BATCH_SUBJECTS, _BATCH_STEPS = 64, 2**18
 
 
 class SubjectWarning(UserWarning):
@@ -35,18 +41,18 @@ class SubjectWarning(UserWarning):
 
 
 def for_each_subject(
-    calls: dict[Any, tuple[Any, ...]],
+    function: Callable[[Any], Any],
+    tracks: list[Any],
     failures: dict[Any, str],
     doing: str,
     n_jobs: int | None,
     verbose: bool,
 ) -> Iterator[tuple[Any, Any]]:
-    """Yield each subject with its call's result, or add it to `failures`. Warn once a category."""
-    jobs = (delayed(attempt)(*call) for call in calls.values())
-    outcomes = Parallel(n_jobs, return_as="generator")(jobs)
-    bar = tqdm(outcomes, doing, len(calls), unit=" subjects", disable=not verbose)
+    """Yield each subject with its track's result, or add it to `failures`. Warn once a category."""
+    outcomes = _outcomes(function, tracks, effective_n_jobs(n_jobs))
+    bar = tqdm(outcomes, doing, len(tracks), unit=" subjects", disable=not verbose)
     noticed: dict[type[Warning], dict[Any, str]] = {}
-    for subject, (result, failure, caught) in zip(calls, bar, strict=True):
+    for subject, (result, failure, caught) in bar:
         for category, message in caught.items():
             noticed.setdefault(category, {})[subject] = message
         if failure is None:
@@ -56,6 +62,38 @@ def for_each_subject(
     for category, messages in noticed.items():
         fields = {"subjects": some(list(messages)), "first": next(iter(messages.values()))}
         warn_user(Message("subjects", "For the subjects {subjects}: {first}", **fields), category)
+
+
+def _outcomes(
+    function: Callable[[Any], Any], tracks: list[Any], n_jobs: int
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each subject with its `attempt`, in order."""
+    if n_jobs == 1:
+        yield from ((track.subject, attempt(function, track)) for track in tracks)
+        return
+    most = min(_BATCH_SUBJECTS, 1 + len(tracks) // (8 * n_jobs))
+    jobs = (_in_one_piece(partial(_attempt_all, function, each)) for each in _batches(tracks, most))
+    for outcomes in Parallel(n_jobs, return_as="generator")(map(delayed(operator.call), jobs)):
+        yield from outcomes.items()
+
+
+def _batches(tracks: list[Any], most: int) -> Iterator[list[Any]]:
+    batch, n_steps = [], 0
+    for track in tracks:
+        batch.append(track)
+        n_steps += track.record.n_steps
+        if len(batch) == most or n_steps >= _BATCH_STEPS or track is tracks[-1]:
+            yield batch
+            batch, n_steps = [], 0
+
+
+def _attempt_all(function: Callable[[Any], Any], tracks: list[Any]) -> Any:
+    return _in_one_piece({track.subject: attempt(function, track) for track in tracks})
+
+
+def _in_one_piece(value: Any) -> Any:
+    """Have a value pickled as a whole. joblib takes far longer, going through it array by array."""
+    return wrap_non_picklable_objects(value, keep_wrapper=False)
 
 
 def attempt(function: Callable[..., Any], *args: Any) -> tuple[Any, str | None, dict[Any, str]]:

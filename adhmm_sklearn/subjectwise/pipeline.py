@@ -119,9 +119,8 @@ def answers(
     tracks: list[Track], question: Callable[[Track], Any], n_jobs: int | None, verbose: bool
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each subject with the answer for its track, and warn of those that have none."""
-    calls = {track.subject: (question, track) for track in tracks}
     failures: dict[Any, str] = {}
-    yield from for_each_subject(calls, failures, "Locating", n_jobs, verbose)
+    yield from for_each_subject(question, tracks, failures, "Locating", n_jobs, verbose)
     if len(failures) == len(tracks):
         raise nobody("located", failures)
     warn_of_failures(failures)

@@ -131,7 +131,7 @@ def start(arguments: dict[str, Any], record: Record, places: np.ndarray) -> dict
     heard = min((n_seen + 0.5) / (exposure + 1), _HIGHEST_CHANCE)
     found = {"emission_rates_init": heard * np.eye(n), "params": "st"}
     # A thin record's fit ends near its prior. Others keep the paper's start, with its few moves.
-    if len(record.seen.rows) < _FEW_SIGHTINGS + _THIN * record.n_steps:
+    if 0 < len(record.seen.rows) < _FEW_SIGHTINGS + _THIN * record.n_steps:
         curve = arguments["transition_activity"]
         curve = arguments["transition_activity_prior"] if isinstance(curve, str) else curve
         leave = arguments["leave_prior"] / (curve.mean(axis=0) if np.ndim(curve) else 1)

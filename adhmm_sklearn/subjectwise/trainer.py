@@ -55,7 +55,9 @@ class Trainer:
         """Learn the curves that some subjects share, or warn that it fails."""
         with population_may_fail():
             model = new_population(self.plan, self.network)
-            return replace(self, population=model.fit(population_rows(records.values(), self.plan)))
+            n_jobs, rows = model.n_jobs, population_rows(records.values(), self.plan)
+            model.set_params(n_jobs=n_jobs or self.plan.n_jobs).fit(rows)
+            return replace(self, population=model.set_params(n_jobs=n_jobs))
         return self
 
     def with_joint_model(self, records: dict[Any, Record]) -> "Trainer":
@@ -85,8 +87,9 @@ class Trainer:
         if plan.pooled:
             return self._fit_pooled(records)
         tracks = {subject: self.new_track(subject, record) for subject, record in records.items()}
-        calls = {subject: (fit_track, track) for subject, track in tracks.items()}
-        fitted = for_each_subject(calls, failures, "Fitting", plan.n_jobs, plan.verbose)
+        fitted = for_each_subject(
+            fit_track, [*tracks.values()], failures, "Fitting", plan.n_jobs, plan.verbose
+        )
         return [tracks[subject]._replace(model=model) for subject, model in fitted]
 
     def new_track(self, subject: Any, record: Record) -> Track:

@@ -169,3 +169,19 @@ def test_no_delimiter_finds_a_formula_and_no_two_labels_become_one(labels):
     assert len({row[1] for row in cells(",")}) == len(labels)
     for cell in (cell for delimiter in ",;\t" for row in cells(delimiter) for cell in row):
         assert not unicodedata.normalize("NFKC", cell).lstrip().startswith(("=", "+", "@"))
+
+
+def test_jobs_change_no_file_and_no_note(adhmm, make_log):
+    make_log(["@me", *"bcdefghijklmnopqr"])
+
+    def outcome(line, jobs):
+        told = adhmm(line, "--occupancy", "--jobs", jobs).out
+        return told, {path.name: path.read_bytes() for path in Path(line.split()[-1]).iterdir()}
+
+    for line in (
+        "fit log.csv --step 1h --no-check --out out",
+        "predict out log.csv --flows-by subject --out later",
+    ):
+        one = outcome(line, "1")
+        assert "apostrophe" in one[0]
+        assert outcome(line, "2") == one

@@ -1,4 +1,5 @@
 import pickle
+from collections import Counter
 from dataclasses import replace
 from unittest import mock
 
@@ -10,10 +11,11 @@ from pandas.testing import assert_frame_equal
 from scipy.special import expit, logit
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
-from adhmm_sklearn.subjectwise import SubjectWarning, check, hiding, rules
+from adhmm_sklearn.subjectwise import SubjectWarning, check, choice, hiding, rules
 from adhmm_sklearn.subjectwise.calibration import Calibration
 from adhmm_sklearn.subjectwise.pipeline import bin_log
 from adhmm_sklearn.subjectwise.plan import Plan
+from adhmm_sklearn.subjectwise.recipes import KINDS, Kind
 from adhmm_sklearn.subjectwise.trainer import Trainer
 from benchmarks import records as reference
 from tests.subjectwise.town import accuracy, simulated_log, simulated_river
@@ -99,7 +101,11 @@ def test_hidden_sightings_reach_no_fit():
         SubjectwiseHMM(EventBinner("6h")).fit(log)
     *trials, (final, whole) = seen
     assert len(trials) > 5
+    folds = {}  # a fold's subjects may be fitted some at a time
     for trainer, visible in trials:
+        folds.setdefault(id(trainer.network.sightings), {}).update(visible)
+    for trainer, _ in trials:
+        visible = folds[id(trainer.network.sightings)]
         n_hidden = sum(len(whole[s].seen.rows) - len(r.seen.rows) for s, r in visible.items())
         assert 0 < n_hidden == len(log) - trainer.network.sightings.total()
         assert trainer.population is not final.population
@@ -219,3 +225,33 @@ def test_the_command_stores_the_check_and_predict_repeats_it(adhmm, no_pictures)
 def test_bad_settings(settings, cause):
     with pytest.raises(ValueError, match=cause):
         SubjectwiseHMM(HOURLY, **settings).fit(LOG)
+
+
+def test_a_clear_loser_is_tried_on_a_third_of_the_subjects_alone():
+    log, n_fitted, fit = simulated_log(18, 21)[0], Counter(), Trainer.fit
+
+    def spy(trainer, records, failures):
+        n_fitted[trainer.recipe.name] += len(records)
+        return fit(trainer, records, failures)
+
+    # This kind knows neither the hour nor the last place.
+    kinds = {"routine": KINDS["routine"], "blind": Kind(1.0, 1e4, 30.0, 0.0, 0.0, None, None)}
+    with mock.patch.object(Trainer, "fit", spy), mock.patch.dict(KINDS, kinds, clear=True):
+        model = SubjectwiseHMM(HOURLY, pooling=0).fit(log)
+    assert (model.recipe_, n_fitted["blind"]) == ("routine", 6)
+
+
+def test_a_subjects_chance_of_a_sighting_gives_its_number_of_sightings(model):
+    for subject, X in model.bin(LOG).items():
+        own = model.estimators_[subject]
+        chances = own.emission_activity_[X["time"] % own.period_] * own.emission_rates_.diagonal()
+        n_seen = np.count_nonzero(np.asarray(X["symbol"]))
+        assert_allclose(chances.sum(axis=0), n_seen, atol=1)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "told"),
+    [(0.974, 0.976, "better: 98%"), (0.966, 0.974, "as well: 97%"), (0.976, 0.974, "worse: 97%")],
+)
+def test_the_verdict_agrees_with_the_figures_in_it(ours, theirs, told):
+    assert told in choice._verdict(check.check_table([ours, theirs, 0, 0], 0.9, 100), away=False)
