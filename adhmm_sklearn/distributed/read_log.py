@@ -15,11 +15,12 @@ from adhmm_sklearn.distributed.backend import Parcel
 from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
 from adhmm_sklearn.distributed.tasks import keep, shared, task, total
-from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.binning import Options, unused_ends
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.events.windows import absent_subjects, named_subjects
 from adhmm_sklearn.io.event_log import Log, parse_log
 from adhmm_sklearn.io.table import frame_table
+from adhmm_sklearn.messages.notices import Notice
 from adhmm_sklearn.model.statistics import Additive
 
 # The most rows that one partition gives to the sample, and that the sample keeps.
@@ -44,7 +45,7 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     The unit of numeric times, the order of day and month and the zone are inferred from the data,
     and one partition could mislead. So each is read along with a sample drawn from them all.
     """
-    frames, options = _open(log, options)
+    frames, options, ignored = _open(log, options)
     survey = total(task(_survey, frame) for frame in frames)
     frames = numbered(frames, [length for length, _ in survey])
     sample = shared(Parcel(_pool(survey, options)))
@@ -63,7 +64,7 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     absent = absent_subjects(
         found.listed_subjects, found.listed_places, windows=options.windows, outages=options.outages
     )
-    notices = found.notices + Notices.of_log(absent)
+    notices = found.notices + Notices.of_log(absent + ignored)
     return Events(frames, {name: name for name in names}, subject_type, other, away, notices)
 
 
@@ -78,7 +79,7 @@ class _Findings(Additive):
     notices: Notices
 
 
-def _open(log: Any, options: Options) -> tuple[list[Delayed], Options]:
+def _open(log: Any, options: Options) -> tuple[list[Delayed], Options, list[Notice]]:
     if isinstance(log, str | os.PathLike):
         # Plain floats, for a column of integers with an empty cell, would merge large labels.
         with labels_as_given():
@@ -88,13 +89,14 @@ def _open(log: Any, options: Options) -> tuple[list[Delayed], Options]:
             "The log must be the path of Parquet data or a Dask DataFrame. For a frame in memory, "
             "use SubjectwiseHMM's own fit and timeline."
         )
-    header = list(log.columns)
+    header, ignored = list(log.columns), []
     if "end" in header:  # only a partition tells whether `read_events` made that column
-        options = options.for_frame(log.head(0))
+        options = options.for_frame(empty := log.head(0))
+        ignored = unused_ends(empty, options.columns)
     at = options.columns.positions(header)
     wanted = [header[position] for position in at.under()]
     # With no subject column, a notice lists the others.
-    return (log[wanted] if "subject" in at.of else log).to_delayed(), options
+    return (log[wanted] if "subject" in at.of else log).to_delayed(), options, ignored
 
 
 def _survey(frame: pd.DataFrame) -> list[tuple[int, pd.DataFrame]]:

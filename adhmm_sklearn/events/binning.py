@@ -17,10 +17,10 @@ from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows,
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.table import frame_table
+from adhmm_sklearn.io.table import column, column_names, frame_table
 from adhmm_sklearn.io.times import TimeParser, instants, time_zone
 from adhmm_sklearn.messages.errors import InputError, invalid_option
-from adhmm_sklearn.messages.notices import notice
+from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Message, Rows, quote
 
 # Each step that a stay covers is a row of X, even if that is compact.
@@ -115,6 +115,7 @@ class Options(NamedTuple):
         """Put events in steps, and steps in records. A clock with no zone takes the log's."""
         columns = self.for_frame(frame).columns
         log = parse_log(frame_table(frame, columns), columns, self.parser, self.incomplete)
+        log.notices.extend(unused_ends(frame, columns))
         clock = self.clock._replace(tz=self.clock.tz or log.times.tz)
         parser = replace(self.parser, tz=clock.tz)
         listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
@@ -173,6 +174,18 @@ class Options(NamedTuple):
         if self.windows is None:
             spans = Intervals(*np.hstack([spans, stays.keys])).union(max(self.max_gap - 1, 0))
         return binned._replace(log=log, spans=spans, stays=stays)
+
+
+def unused_ends(frame: Any, columns: Columns) -> list[Notice]:
+    """Point out times in a column "end" that no option names. A merge drops the mark of stays."""
+    named = "end" in columns.wanted or any("end" in names for names in columns.wanted.values())
+    if named or column_names(frame, "The event log").count("end") != 1:
+        return []
+    text = (
+        "The column 'end' was ignored. If it holds the ends of stays, pass {end='end'} to the "
+        "binner. Otherwise, drop it."
+    )
+    return [notice("unused_ends", text)] if column(frame, "end").dtype.kind == "M" else []
 
 
 def _spans(keys: np.ndarray, bridge: int) -> Intervals:

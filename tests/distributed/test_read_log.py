@@ -30,6 +30,13 @@ def test_stays_are_read_across_partitions(client, cut, write, tmp_path):
     assert observed(cut(log, 2), tmp_path / "b") == OBSERVED
 
 
+def test_ends_that_nothing_reads_are_pointed_out_once(client, cut, write, tmp_path):
+    log = pd.read_csv(write(STAYS), parse_dates=["until"]).rename(columns={"until": "end"})
+    with pytest.warns(EventLogWarning, match="'end' was ignored") as caught:
+        assert observed(cut(log, 2), tmp_path / "a") == [(8, "x"), (13, "y"), (8, "y"), (12, "x")]
+    assert sum("'end' was ignored" in str(each.message) for each in caught) == 1
+
+
 def test_only_a_subject_that_no_partition_has_is_absent(client, cut, write, tmp_path):
     log = cut(pd.read_csv(write(STAYS)).sort_values("subject"), 2)
     outages = [(name, "2024-01-01", "2024-01-02") for name in "abx"]

@@ -1,5 +1,6 @@
 import datetime as dt
 import pickle
+import warnings
 from collections import Counter
 from zoneinfo import ZoneInfo
 
@@ -42,12 +43,24 @@ def test_a_stay_is_one_sighting_and_then_known_states(night):
 
 def test_any_other_column_named_end_is_read_only_on_request(night):
     plain = pd.DataFrame(dict(night.items()))
-    without = EventBinner("1h").fit_transform(plain)
+    with pytest.warns(EventLogWarning, match=r"'end' was ignored.*pass end='end'"):
+        without = EventBinner("1h").fit_transform(plain)
     assert_frame_equal(without, EventBinner("1h").fit_transform(night.drop(columns="end")))
     assert list(without) == ["symbol", "time", "sequence"]
     expected = EventBinner("1h").fit_transform(night)
     assert_frame_equal(EventBinner("1h", end="end").fit_transform(plain.astype(str)), expected)
     assert_frame_equal(EventBinner("1h").fit_transform(night.iloc[::-1].copy()), expected)
+
+
+def test_only_ends_that_nothing_reads_get_a_notice(night):
+    def kinds(log, **options):
+        with warnings.catch_warnings(action="ignore"):
+            return [notice.kind for notice in EventBinner("1h", **options).fit(log).report_.notices]
+
+    merged = night.merge(pd.DataFrame({"subject": ["p"], "age": [70]}))
+    assert kinds(merged) == ["unused_ends"]
+    assert kinds(night) == kinds(merged, end="end") == kinds(merged, time="end") == []
+    assert kinds(merged.assign(end="north")) == []
 
 
 def test_the_steps_of_stays_count_towards_a_places_own_symbol(night):
