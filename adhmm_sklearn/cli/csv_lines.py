@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import DAY
-from adhmm_sklearn.events.columns import Columns, n_rows, rows_of
+from adhmm_sklearn.events.plain_table import PlainTable, n_rows, rows_of
 from adhmm_sklearn.io.labels import Labels
 
 _PADDING = b"\xff"
@@ -29,7 +29,7 @@ _NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?")
 _INNER_FORMULA = re.compile(rf"""(?<=[;\t\r\n])(?=['"\s]*{_SIGN})""")
 
 
-def lines(table: Columns) -> Iterator[bytes]:
+def lines(table: PlainTable) -> Iterator[bytes]:
     """Yield the rows of a table, without its header, a block at a time."""
     quoted = {
         name: [_quoted(label) for label in column.names]
@@ -50,7 +50,7 @@ def lines(table: Columns) -> Iterator[bytes]:
         yield block.tobytes().replace(_PADDING, b"")
 
 
-def guarded(table: Columns) -> set[str]:
+def guarded(table: PlainTable) -> set[str]:
     """List the labels in a table's rows that get an apostrophe."""
     columns = [column for column in table.values() if isinstance(column, Labels)]
     return {

@@ -6,7 +6,7 @@ from typing import BinaryIO, NamedTuple
 import pandas as pd
 
 from adhmm_sklearn.cli import csv_lines
-from adhmm_sklearn.events.columns import Columns
+from adhmm_sklearn.events.plain_table import PlainTable
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message, some
 
@@ -27,7 +27,7 @@ class Text(NamedTuple):
     guarded: set[str]
 
     @classmethod
-    def of(cls, table: Columns, at_once: bool = False) -> "Text":
+    def of(cls, table: PlainTable, at_once: bool = False) -> "Text":
         """Format rows while they are written or, to be sent to another process, `at_once`."""
         lines = csv_lines.lines(table)
         return cls(",".join(table), list(lines) if at_once else lines, csv_lines.guarded(table))

@@ -14,7 +14,7 @@ from adhmm_sklearn.distributed.cohorts import records_of
 from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.output_path import Location, check_shared
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns, n_rows
+from adhmm_sklearn.events.plain_table import PlainTable, n_rows
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise.calibration import Calibration
@@ -64,7 +64,7 @@ class Job:
         rows = summary.rows | ({"timeline": track.timeline(self.clock)} if is_compact else {})
         return {name: self.to_arrow(table, subject) for name, table in rows.items()}, summary
 
-    def to_arrow(self, table: Columns, subject: Any = None) -> pa.Table:
+    def to_arrow(self, table: PlainTable, subject: Any = None) -> pa.Table:
         """Convert rows to the types that all files share."""
         columns = {}
         for name, column in table.items():

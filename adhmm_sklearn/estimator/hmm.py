@@ -112,8 +112,9 @@ class ActivityDrivenHMM(BaseHMM):
         except that the weekend may differ.
     transition_activity_prior, emission_activity_prior : array-like of shape (P,) or (P, N)
         Positive curves that the learned ones are drawn towards. By default they are flat.
-    acceleration : "squarem" or None, default="squarem"
-        How the EM algorithm is sped up. None gives plain EM.
+    acceleration : {"squarem", "anderson"} or None, default="squarem"
+        How the EM algorithm is sped up. "anderson" needs far fewer iterations where the records
+        hold many more moves than sightings. None gives plain EM.
     n_iter : int, default=500
         The most passes over the data (E-steps) that one fit may take.
     tol : float, default=1e-4

@@ -7,7 +7,7 @@ import pandas as pd
 
 from adhmm_sklearn.estimator.check_columns import columns_of
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns, as_frame
+from adhmm_sklearn.events.plain_table import PlainTable, as_frame
 from adhmm_sklearn.events.sequences import subjects_of
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.io.labels import Labels
@@ -47,7 +47,7 @@ def timeline_columns(
     probabilities: np.ndarray | None,
     observed: np.ndarray,
     durations: np.ndarray | None,
-) -> Columns:
+) -> PlainTable:
     """Lay out a timeline's columns."""
     columns = {
         "subject": subjects,

@@ -1,5 +1,6 @@
 """Labels of subjects and places, of any type."""
 
+import hashlib
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -68,3 +69,9 @@ def label_index(labels: Sequence[Any]) -> pd.Index:
 def label_text(label: Any) -> str:
     """Write a label as text."""
     return label.decode(errors="backslashreplace") if type(label) is bytes else str(label)
+
+
+def seed_of(label: Any) -> int:
+    """Give a number that depends on a label alone, in any process."""
+    text = str(label).encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())

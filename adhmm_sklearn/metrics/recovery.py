@@ -169,7 +169,7 @@ class RecoveryScorer:
                     symbols_of(list(track.space.places), cohort.places),
                 )
                 own, probabilities[rows_of[asked]] = _guess(
-                    track.model, track.X, asked, len(symbols)
+                    track.model, track.rows, asked, len(symbols)
                 )
                 guesses[rows_of[asked]] = np.append(0, symbols)[own]
             return guesses[hidden], probabilities[hidden]
@@ -194,7 +194,7 @@ def _as_frame(X: Any) -> pd.DataFrame:
 
 
 def _guess(
-    model: ActivityDrivenHMM, rows: pd.DataFrame, hidden: np.ndarray, other: int
+    model: ActivityDrivenHMM, rows: Any, hidden: np.ndarray, other: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Guess the hidden rows' symbols, with 0 in the place of the symbol `other`."""
     # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.

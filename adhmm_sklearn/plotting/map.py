@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import ArrowStyle, FancyArrowPatch
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
@@ -136,7 +137,7 @@ class MapDisplay:
         points = self._points()
         self.ax_ = ax = canvas.one_axes(ax, MAP_SIZE)
         self.figure_ = ax.figure
-        _frame(ax, points)
+        scale = _frame(ax, points)
         self.circles_ = ax.scatter(
             points["x"], points["y"], points["area"], "#9ecae1", edgecolors="#1f5c99", lw=0.6
         )
@@ -144,7 +145,7 @@ class MapDisplay:
         points[["u", "v"]] = ax.transData.transform(points[["x", "y"]]) * 72 / ax.figure.dpi
         self.arrows_ = self._draw_arrows(ax, points)
         ends = points.index.isin([end for pair in self.arrows_ for end in pair])
-        _name(ax, points[ends | (points["area"] > _LEAST_AREA)])
+        _name(ax, points[ends | (points["area"] > _LEAST_AREA)], scale.get_window_extent())
         return self
 
     def _points(self) -> pd.DataFrame:
@@ -202,8 +203,8 @@ def _arrow(start: Any, end: Any, width: float) -> FancyArrowPatch:
     )
 
 
-def _frame(ax: Axes, points: pd.DataFrame) -> None:
-    """Set limits with a margin, in true proportion, and draw a scale."""
+def _frame(ax: Axes, points: pd.DataFrame) -> Text:
+    """Set limits with a margin, in true proportion, and draw a scale. Give the scale's label."""
     low, high = points[["x", "y"]].min().to_numpy(), points[["x", "y"]].max().to_numpy()
     middle = (low + high) / 2
     km = _KM_PER_DEGREE * np.array([max(np.cos(np.radians(middle[1])), 0.01), 1])
@@ -222,7 +223,7 @@ def _frame(ax: Axes, points: pd.DataFrame) -> None:
     length = max(n * unit for n in (1, 2, 5) if n * unit <= sides[0] / 4 or n == 1)
     ax.plot([0.03, 0.03 + length / sides[0]], [0.03] * 2, "k", transform=ax.transAxes)
     text = f"{length:,.0f} km" if length >= 1 else f"{length * 1000:g} m"
-    ax.text(0.03, 0.045, text, transform=ax.transAxes)
+    return ax.text(0.03, 0.045, text, transform=ax.transAxes)
 
 
 def _degrees(value: float, letters: str) -> str:
@@ -230,10 +231,10 @@ def _degrees(value: float, letters: str) -> str:
     return f"{abs(value):.9g}°{letters[int(value < 0)] if value else ''}"
 
 
-def _name(ax: Axes, points: pd.DataFrame) -> None:
-    """Name each place above or below its circle, unless a larger one is in the way."""
+def _name(ax: Axes, points: pd.DataFrame, scale: Bbox) -> None:
+    """Name each place above or below its circle, unless a larger one or the scale is in the way."""
     named: list[Any] = []
-    taken: list[Any] = []
+    taken = [scale]
     for spot in points.itertuples():
         if len(named) == _MAX_NAMES:
             break

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.columns import Columns, as_frame
+from adhmm_sklearn.events.plain_table import PlainTable, as_frame
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report.moves import Moves
 from adhmm_sklearn.subjectwise.cohort import Cohort
@@ -64,7 +64,7 @@ class RunSummary:
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
         self.detailed = {track.subject for track in busiest[:MAX_DETAILED]}
 
-    def add(self, subject: Any, tables: dict[str, Columns]) -> None:
+    def add(self, subject: Any, tables: dict[str, PlainTable]) -> None:
         """Take in a subject's own rows of the tables, and a `detailed` one's "hourly" flows."""
         track, timeline, residency = self._tracks[subject], tables["timeline"], tables["residency"]
         record, places = track.record, track.space.places
@@ -86,7 +86,7 @@ class RunSummary:
             small = as_frame(timeline, categorical=True)
             self.details[subject] = Detail(track, small, as_frame(residency), moves)
 
-    def _figures(self, track: Track, timeline: Columns, n_places: int) -> Subject:
+    def _figures(self, track: Track, timeline: PlainTable, n_places: int) -> Subject:
         seen, times = timeline["observed"], timeline["time"]
         away = timeline["place"].codes >= len(track.space.places)
         sizes = len(seen), int(seen.sum()), n_places, int(away.sum())

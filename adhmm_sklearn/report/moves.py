@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import HOUR
-from adhmm_sklearn.events.columns import Columns, as_frame, rows_of
+from adhmm_sklearn.events.plain_table import PlainTable, as_frame, rows_of
 
 # Fewer expected moves than this are the prior's, not the records'.
 _LEAST_MOVES = 0.5
@@ -54,7 +54,7 @@ class Moves:
         self._pieces: list[pd.DataFrame] = []
         self._seen = Counter[tuple[Any, Any]]()
 
-    def add_flows(self, flows: Columns) -> None:
+    def add_flows(self, flows: PlainTable) -> None:
         """Take in rows of flows, which may be by hour, date or subject."""
         origins, destinations = (flows[end].codes for end in _ENDS)
         is_new = np.ones(len(origins), bool)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.io.labels import seed_of
 from adhmm_sklearn.subjectwise import hiding, rules
 from adhmm_sklearn.subjectwise.calibration import Calibration
 from adhmm_sklearn.subjectwise.distance import fit_power
@@ -172,7 +173,7 @@ class Check:
         times = seen.times[hidden]
         right = rules.guesses(visible, times, self.day) == seen.places[hidden, None]
         return {
-            "subject": np.full(len(times), hiding.seed_of(subject)),
+            "subject": np.full(len(times), seed_of(subject)),
             "block": times // self.block,
             "weight": self.hour_weights[hiding.hour_of(times, self.day)],
             **dict(zip(rules.RULES, right.T, strict=True)),

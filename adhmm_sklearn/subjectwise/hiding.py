@@ -1,12 +1,12 @@
 """A bounded sample of the subjects, and which of their sightings the check hides together."""
 
-import hashlib
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from adhmm_sklearn.events.intervals import count_from
+from adhmm_sklearn.io.labels import seed_of
 from adhmm_sklearn.subjectwise.record import Record
 
 N_FOLDS = 5
@@ -18,12 +18,6 @@ MAX_ASKED = 400
 _SIGHTINGS_EACH, _STEPS_EACH = 1_500, 25_000
 # Blocks are not made so long that fewer than this many hold sightings.
 _FEWEST_BLOCKS = 150
-
-
-def seed_of(subject: Any) -> int:
-    """Give a number that depends on a subject's label alone, in any process."""
-    text = str(subject).encode(errors="backslashreplace")
-    return int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
-from adhmm_sklearn.events.columns import as_frame
+from adhmm_sklearn.events.plain_table import as_frame
 from adhmm_sklearn.subjectwise import pipeline, storage
 from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.models import Models

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from adhmm_sklearn.events.place_table import PlaceTable
+from adhmm_sklearn.io.labels import seed_of
 from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message, count, some
 from adhmm_sklearn.model.sequences import SILENCE
 from adhmm_sklearn.model.statistics import Additive
-from adhmm_sklearn.subjectwise.hiding import Sample, seed_of
+from adhmm_sklearn.subjectwise.hiding import Sample
 from adhmm_sklearn.subjectwise.network import Network
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.record import Record

@@ -10,7 +10,7 @@ import pandas as pd
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.check_X import Rows
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns, repeated, rows_of
+from adhmm_sklearn.events.plain_table import PlainTable, repeated, rows_of
 from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.events.timeline import timeline_columns
 from adhmm_sklearn.io.labels import Labels
@@ -63,7 +63,7 @@ class Track(NamedTuple):
         """Give the chain's probabilities, of shape (n_rows, n_labels)."""
         return self.space.by_label(self.model.predict_proba(self.rows))
 
-    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> Columns:
+    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> PlainTable:
         """Give the most probable place at each row, but for those that the clock skips."""
         record = self.record
         posteriors = self.posteriors() if posteriors is None else posteriors

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from adhmm_sklearn.events.clock import DAY, HOUR, Clock
-from adhmm_sklearn.events.columns import Columns
+from adhmm_sklearn.events.plain_table import PlainTable
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.moves import Moves
 from adhmm_sklearn.summaries.posterior import Posterior
@@ -65,11 +65,11 @@ def _groups(posterior: Posterior, by: tuple[str, ...]) -> np.ndarray:
     return 24 * dates * ("date" in by) + hours * ("hour" in by)
 
 
-def flows(totals: Totals, request: Request) -> tuple[Iterator[Columns], LeftOut]:
+def flows(totals: Totals, request: Request) -> tuple[Iterator[PlainTable], LeftOut]:
     """Make blocks of the table from a result of `add_up`, by origin, destination and time."""
 
-    def table(rows: Listed) -> Columns:
-        columns: Columns = dict(zip(("origin", "destination"), rows.places, strict=True))
+    def table(rows: Listed) -> PlainTable:
+        columns: PlainTable = dict(zip(("origin", "destination"), rows.places, strict=True))
         if "date" in request.by:
             columns["date"] = Clock(DAY, None).start_of(rows.times)
         if "hour" in request.by:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns
 from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.events.plain_table import PlainTable
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
@@ -35,11 +35,11 @@ def presence(posterior: Posterior, request: Request) -> Presence:
 
 def occupancy(
     present: Presence, clock: Clock, request: Request
-) -> tuple[Iterator[Columns], LeftOut]:
+) -> tuple[Iterator[PlainTable], LeftOut]:
     """Make blocks of the table, in order of time and place."""
     spans = [np.sort(each) for each in present.spans]
 
-    def table(rows: Listed) -> Columns:
+    def table(rows: Listed) -> PlainTable:
         begun, ended = (np.searchsorted(each, rows.times, "right") for each in spans)
         columns = {"time": clock.start_of(rows.times), "place": rows.places[0]}
         return columns | {"subjects": rows.amounts, "tracked": begun - ended} | rows.bounds

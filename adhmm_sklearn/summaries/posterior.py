@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from hashlib import blake2b
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,9 +10,9 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM, results
 from adhmm_sklearn.estimator.check_X import Rows
 from adhmm_sklearn.estimator.explain import prepare
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns
+from adhmm_sklearn.events.plain_table import PlainTable
 from adhmm_sklearn.events.states import StateSpace
-from adhmm_sklearn.io.labels import label_text
+from adhmm_sklearn.io.labels import seed_of
 from adhmm_sklearn.summaries.request import Request, rank_of_end
 
 # Work on steps goes in blocks of about this many numbers.
@@ -42,7 +41,7 @@ class Track(Protocol):
     def stepwise(self) -> "Track":
         """Give the same track with a row for each step."""
 
-    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> Columns:
+    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> PlainTable:
         """Give the most probable place at each row that the clock does not skip."""
 
 
@@ -66,7 +65,7 @@ class Posterior:
         return self.space.by_label(self.state_probs)
 
     @cached_property
-    def timeline(self) -> Columns:
+    def timeline(self) -> PlainTable:
         """The track's timeline."""
         return self.track.timeline(self.clock, self.label_probs)
 
@@ -89,8 +88,7 @@ class Posterior:
         """
         if not request.interval:
             return
-        name = label_text(self.track.subject).encode(errors="backslashreplace")
-        rng = np.random.default_rng([request.seed, *blake2b(name, digest_size=8).digest()])
+        rng = np.random.default_rng([request.seed, seed_of(self.track.subject)])
         size = 1 + BLOCK_CELLS // len(self.times)
         for done in range(0, request.n_paths, size):
             states = self.model.sample_paths(self.rows, min(size, request.n_paths - done), rng)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from adhmm_sklearn.events.clock import DAY, HOUR, Clock
-from adhmm_sklearn.events.columns import Columns, repeated
+from adhmm_sklearn.events.plain_table import PlainTable, repeated
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.summaries.posterior import Posterior, bounds
 from adhmm_sklearn.summaries.request import Request
@@ -18,13 +18,13 @@ WORK_SHARE = 0.2
 _LONGEST_STEP = 8 * HOUR
 
 
-def residency(posterior: Posterior, request: Request) -> Columns:
+def residency(posterior: Posterior, request: Request) -> PlainTable:
     """List the subject's places, from the most hours down."""
     lengths, labels = posterior.seconds / HOUR, posterior.space.labels
     hours = lengths @ posterior.label_probs
     order = np.argsort(-hours, kind="stable")
     order = order[hours[order] > NEGLIGIBLE * lengths.max()]
-    columns: Columns = {
+    columns: PlainTable = {
         "subject": repeated(posterior.track.subject, len(order)),
         "place": Labels(order, list(labels)),
         "hours": hours[order],

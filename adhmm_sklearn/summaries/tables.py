@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.columns import Columns, as_frame, n_rows, repeated, stacked
 from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.events.plain_table import PlainTable, as_frame, n_rows, repeated, stacked
 from adhmm_sklearn.summaries.flows import flows, own_totals
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.moves import Moves
@@ -25,7 +25,7 @@ TABLES = ("visits", "residency", "flows", "occupancy")
 class Summary(NamedTuple):
     """One subject's finished rows of some tables, and its parts of those that are sums."""
 
-    rows: dict[str, Columns]
+    rows: dict[str, PlainTable]
     left_out: LeftOut | None = None  # of its rows of the flows by subject
     moves: Totals | None = None
     present: Presence | None = None
@@ -36,7 +36,7 @@ def summarise(track: Track, clock: Clock, names: Collection[str], request: Reque
 
     Besides `TABLES`, the names may be "timeline", and "hourly" for all its own flows by hour.
     """
-    posterior, rows = Posterior(track, clock), dict[str, Columns]()
+    posterior, rows = Posterior(track, clock), dict[str, PlainTable]()
     left_out = totals = None
     if "timeline" in names:
         rows["timeline"] = posterior.timeline
@@ -93,7 +93,7 @@ class Sums:
             present = Presence(self._present.sum(), spans)
         return Summary({}, self.left_out.get("flows"), moves, present)
 
-    def tables(self) -> Iterator[tuple[str, Iterator[Columns]]]:
+    def tables(self) -> Iterator[tuple[str, Iterator[PlainTable]]]:
         """Yield the tables that are sums, each with its name and in blocks of rows."""
         _, _, moves, present = self.summary()
         if moves is not None:

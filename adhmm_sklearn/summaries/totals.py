@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from adhmm_sklearn.events.columns import Columns
+from adhmm_sklearn.events.plain_table import PlainTable
 from adhmm_sklearn.io.labels import Labels, label_array
 from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, bounds
@@ -28,7 +28,7 @@ class Listed(NamedTuple):
     parts: np.ndarray
     places: list[Labels]
     amounts: np.ndarray
-    bounds: Columns
+    bounds: PlainTable
 
 
 class Totals(NamedTuple):
@@ -111,7 +111,7 @@ class Totals(NamedTuple):
 
         return map(listed, np.array_split(order, 1 + kept.size * 4 // BLOCK_CELLS)), left_out
 
-    def _bounds(self, indices: np.ndarray, request: Request) -> Columns:
+    def _bounds(self, indices: np.ndarray, request: Request) -> PlainTable:
         if self.drawn is None or not request.interval:
             return {}
         ends, size = np.empty((2, len(indices)), np.int64), BLOCK_CELLS // request.n_paths

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from adhmm_sklearn.events.columns import Columns, repeated
+from adhmm_sklearn.events.plain_table import PlainTable, repeated
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.summaries.posterior import Posterior
 
 
-def visits(posterior: Posterior) -> Columns:
+def visits(posterior: Posterior) -> PlainTable:
     """List the runs. One ends at a split of the record, but not at a change of the clock."""
     timeline, clock = posterior.timeline, posterior.clock
     rows, (places, labels) = np.flatnonzero(posterior.seconds), timeline["place"]

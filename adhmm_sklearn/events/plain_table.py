@@ -8,8 +8,8 @@ import pandas as pd
 
 from adhmm_sklearn.io.labels import Labels, label_index
 
-# Each column is an array, or `Labels` whose names need not be sorted or used.
-Columns = dict[str, Any]
+# Columns by name. Each is an array, or `Labels` whose names need not be sorted or used.
+PlainTable = dict[str, Any]
 
 
 def repeated(label: Any, n_rows: int) -> Labels:
@@ -17,13 +17,13 @@ def repeated(label: Any, n_rows: int) -> Labels:
     return Labels(np.zeros(n_rows, np.int8), [label])
 
 
-def n_rows(columns: Columns) -> int:
+def n_rows(columns: PlainTable) -> int:
     """Count the rows of a table."""
     first = next(iter(columns.values()))
     return len(first.codes if isinstance(first, Labels) else first)
 
 
-def rows_of(columns: Columns, rows: np.ndarray | slice) -> Columns:
+def rows_of(columns: PlainTable, rows: np.ndarray | slice) -> PlainTable:
     """Keep some rows of a table."""
     return {
         name: Labels(each.codes[rows], each.names) if isinstance(each, Labels) else each[rows]
@@ -31,7 +31,7 @@ def rows_of(columns: Columns, rows: np.ndarray | slice) -> Columns:
     }
 
 
-def stacked(tables: Iterable[Columns]) -> Columns:
+def stacked(tables: Iterable[PlainTable]) -> PlainTable:
     """Join the blocks of a table, whose labels have the same names."""
     first, *others = tables
 
@@ -44,7 +44,7 @@ def stacked(tables: Iterable[Columns]) -> Columns:
     return {name: joined(name, top) for name, top in first.items()} if others else first
 
 
-def as_frame(columns: Columns, categorical: bool = False) -> pd.DataFrame:
+def as_frame(columns: PlainTable, categorical: bool = False) -> pd.DataFrame:
     """Make the frame. Labels take the type that they share, unless they are to be `categorical`."""
 
     def labels(column: Labels) -> Any:
