@@ -58,7 +58,7 @@ def evaluate(case, **settings):
             ("", expected_moves(model, log)),
             ("rule's ", records.consecutive_moves(log)),
         ]:
-            figures[f"{name}overlap"], figures[f"{name}number"] = records.compare_moves(moves, true)
+            figures[f"{name}overlap"], figures[f"{name}ratio"] = records.compare_moves(moves, true)
     return figures, rows, model
 
 
@@ -116,7 +116,8 @@ def ingredients(folder, names):
         for name in filter(names.__contains__, sets):
             with patch or nullcontext():
                 table[ingredient, name] = evaluate(records.load(folder, name), **settings)[0]
-    columns = ["model", "stated", "log loss", "overlap", "number", "recipe"]
+    columns = ["model", "stated", "log loss", "overlap", "ratio", "recipe"]
+    columns += ["off the river", "moves over seen"]
     show("Without each ingredient", pd.DataFrame(table).T.reindex(columns=columns).infer_objects())
 
 

@@ -14,12 +14,14 @@ import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.events.plain_table import as_frame, stacked
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.summaries.flows import flows, own_totals
 from adhmm_sklearn.summaries.moves import Moves
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.residency import residency
+from adhmm_sklearn.summaries.totals import add_up
 from benchmarks import records
 from benchmarks.locating import show
 
@@ -44,9 +46,9 @@ def over_known_steps(model, log, known):
         counts = pd.Index(cohort.clock.start_of(posterior.times)).isin(times)
         posterior.seconds = posterior.seconds * counts
         posterior.continues = posterior.continues & counts[:-1] & counts[1:]
-        hours.append(residency(posterior, request))
-        own, _ = flows(own_totals(Moves(posterior), request), request)
-        moves.append(own.assign(subject=track.subject))
+        hours.append(as_frame(residency(posterior, request)))
+        blocks, _ = flows(add_up([own_totals(Moves(posterior), request)]), request)
+        moves.append(as_frame(stacked(blocks)).assign(subject=track.subject))
     return pd.concat(hours), pd.concat(moves)
 
 
@@ -117,7 +119,7 @@ def errors(model, log, truth, case):
     }
     true = records.true_moves(truth, log, case.step)
     for name, found in moves.items():
-        figures["overlap", name], figures["number", name] = records.compare_moves(found, true)
+        figures["overlap", name], figures["ratio", name] = records.compare_moves(found, true)
     return figures
 
 
