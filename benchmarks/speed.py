@@ -35,7 +35,7 @@ from adhmm_sklearn.activity import shifted_cosine
 from adhmm_sklearn.estimator.check_X import read_rows
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.inference.kernels.forward_backward import backward, forward
+from adhmm_sklearn.inference.kernels.forward_backward import _backward, forward
 from adhmm_sklearn.model.parameters import Pattern
 from examples.paper import N_STEPS, paper_model, true_model
 
@@ -160,8 +160,7 @@ def avx2():
 def general_with_avx2():
     with threadpool_limits(1):
         general("general, AVX2 alone")
-    for kernel in (forward, backward):
-        (assembly,) = kernel.inspect_asm().values()
+    for assembly in [*forward.inspect_asm().values(), *_backward.inspect_asm().values()]:
         assert "%ymm" in assembly
         # AVX-512 has wider registers, masks, 16 more registers, and broadcasts within an operand.
         assert not re.search(r"%zmm|%k[0-7]|%[xy]mm(1[6-9]|[23]\d)|\{1to", assembly)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
 
@@ -162,6 +161,8 @@ def _cluster(
     bigrams: sparse.csr_array, sightings: np.ndarray, n_states: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Group the symbols by k-means on their bigram counts."""
+    from sklearn.cluster import KMeans  # few fits need it, and it is slow to import
+
     profiles = normalize((bigrams + bigrams.T).sqrt())
     k_means = KMeans(n_states, n_init=3, random_state=int(rng.integers(2**31)))
     with warnings.catch_warnings():

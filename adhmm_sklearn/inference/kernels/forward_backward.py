@@ -180,7 +180,6 @@ def forward(
     return ends, log_scale, simd.lane_min(min_predicted)
 
 
-@kernel
 def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: np.ndarray) -> None:
     """Run the backward recursion over a block, and add its sums of gamma and xi to the tally.
 
@@ -198,16 +197,16 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
         Receives the sums of gamma by code.
     """
     # Most models fit in one vector, and knowing so spares a step much of its index arithmetic.
-    if len(next_beta) == LANES:
-        _backward(trellis, next_beta, tally, sightings, LANES)
-    else:
-        _backward(trellis, next_beta, tally, sightings, len(next_beta))
+    # numba compiles one version for None and another for a number, each when it is first needed.
+    wider = len(next_beta) if len(next_beta) > LANES else None
+    _backward(trellis, next_beta, tally, sightings, wider)
 
 
-@inlined
+@kernel
 def _backward(
-    trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: np.ndarray, width: int
+    trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: np.ndarray, wider: int | None
 ) -> None:
+    width = LANES if wider is None else wider
     tables, columns, block, predicted_probs, scales = trellis
     _, _, phases, arrival, incoming, outgoing, tiny = tables
     starts, by_phase, moves, reached = tally
