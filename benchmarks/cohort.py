@@ -3,7 +3,7 @@
     python -m benchmarks.cohort [COMMIT [PART ...]]
 
 The commit, by default the first release, is taken from this clone. The campus row needs ADHMM_DATA.
-The parts are start, thin, campus and growth, which together take about twenty minutes.
+The parts are start, thin, campus, growth and stages, which together take about half an hour.
 Each command runs on one core, with its kernels compiled already unless the row says otherwise.
 """
 
@@ -41,9 +41,15 @@ def thin_cohort(n_subjects):
     return pd.concat(logs)
 
 
+def campus_cohort():
+    one = pd.read_csv(Path(os.environ["ADHMM_DATA"], "campus/sightings_12.csv"))
+    return pd.concat(one.assign(subject=one["subject"] + f"-{n}") for n in range(8))
+
+
 def run(source, *arguments, code=COMMAND, **environment):
     """Give the seconds and the GiB that some Python takes, with the package from a folder."""
     environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(source)} | environment
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     line, start = [sys.executable, "-P", "-c", code, *map(str, arguments)], time.perf_counter()
     child = subprocess.Popen(
         line, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -83,9 +89,20 @@ def thin(old, folder):
 
 def campus(old, folder):
     if "ADHMM_DATA" in os.environ:
-        one = pd.read_csv(Path(os.environ["ADHMM_DATA"], "campus/sightings_12.csv"))
-        log = pd.concat(one.assign(subject=one["subject"] + f"-{n}") for n in range(8))
-        faster("The campus 12% file, eight times over, at 30 min", old, folder, log, "30min", 2)
+        work = "The campus 12% file, eight times over, at 30 min"
+        faster(work, old, folder, campus_cohort(), "30min", 2)
+
+
+def stages(_old, folder):
+    jobs = [("The thin subjects", thin_cohort(1200), "1h")]
+    if "ADHMM_DATA" in os.environ:
+        jobs.append(("The campus file, eight times over", campus_cohort(), "30min"))
+    for name, log, step in jobs:
+        print(f"\n{name}\n", flush=True)
+        log.to_csv(folder / "log.csv", index=False)
+        line = ["-m", "benchmarks.stages", folder / "log.csv", "--step", step]
+        line += ["--out", folder / "out"]
+        subprocess.run([sys.executable, *line], cwd=ROOT, env=os.environ | ONE_THREAD, check=True)
 
 
 def growth(_old, folder):
@@ -141,7 +158,7 @@ def start(old, folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start, thin, campus, growth)}
+    parts = {part.__name__: part for part in (start, thin, campus, growth, stages)}
     archive = subprocess.check_output(
         ["git", "archive", *(sys.argv[1:2] or ["cb4ed2b"]), "adhmm_sklearn"], cwd=ROOT
     )
