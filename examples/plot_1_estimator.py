@@ -231,3 +231,5 @@ print(f"Silent hours placed right by the true model: {best_possible:.0%}")
 #
 # These data were drawn from the model itself, which is the easiest case. The next two tutorials
 # start from a CSV file, and from people and fish that do not follow the model.
+
+# sphinx_gallery_thumbnail_number = 3

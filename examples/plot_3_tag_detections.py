@@ -202,3 +202,5 @@ print(totals.to_string())
 # them. The number of visits is too low. A visit with no detection is missed, and two visits to one
 # receiver merge when the fish was only briefly away. So trust the hours more than the count of
 # visits.
+
+# sphinx_gallery_thumbnail_number = 3

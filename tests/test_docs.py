@@ -17,21 +17,33 @@ from tests.released.interface import look_up, signatures
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 REFERENCE = (ROOT / "docs/reference.md").read_text()
-CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block of code and, if the next block shows it, what it prints.
+CODE = re.compile(r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+DECIMAL = re.compile(r"\d+\.\d+")
+
+
+def assert_reads_alike(printed, shown):
+    """Decimals may differ a little, since another processor stops a fit at another point."""
+    assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", shown).split(), printed
+    ours, theirs = (list(map(float, DECIMAL.findall(each))) for each in (printed, shown))
+    assert ours == pytest.approx(theirs, rel=0.005, abs=0.011), printed
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     if page.name == "README.md":  # which starts from the log of `make demo`
         command = [sys.executable, ROOT / "examples/commuters.py", "build/commuters.csv"]
         subprocess.run(command, check=True)
     namespace = {"__name__": "__main__"}
-    for code in CODE.findall(page.read_text()):
+    for code, shown in CODE.findall(page.read_text()):
         exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_reads_alike(printed, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
