@@ -1,13 +1,11 @@
 """Refuse a job that is too large, from its compact rows and before anything is fitted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from joblib import effective_n_jobs
 
 from adhmm_sklearn.estimator.check_X import MAX_SPAN
-from adhmm_sklearn.events import subjects_of
 from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import quote
@@ -30,7 +28,7 @@ _SHORTER, _FEWER = "a longer {step=} or a shorter {max_gap=}", "a lower {max_pla
 class Sizes(NamedTuple):
     """The size of a job. Each array has a number for each subject."""
 
-    subjects: pd.Index
+    subjects: list[Any]
     steps: np.ndarray
     places: np.ndarray  # of its model, without "other"
     away: bool
@@ -43,13 +41,11 @@ class Sizes(NamedTuple):
 
 def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
     """Check the limits, and that the machine has the memory to fit and to locate."""
-    X, n_places = cohort.X, len(cohort.places) - 1
-    owners, subjects, steps = _steps(cohort)
-    symbols = X["symbol"].astype(np.int32)
-    seen = symbols.where(symbols > 0).groupby(owners).nunique().to_numpy()
+    n_places, steps = len(cohort.places) - 1, _steps(cohort)
+    seen = [len(record.places) for record in cohort.records.values()]
     most = n_places if plan.pooled else min(n_places, plan.binner.max_places)
     places = np.full(len(steps), most) if plan.pooled else np.minimum(seen, most)
-    sizes = Sizes(subjects, steps, places, plan.away)
+    sizes = Sizes([*cohort.records], steps, places, plan.away)
     _check_limits(sizes)
 
     # Pooling gives a subject states for some places that only the others were seen at.
@@ -60,9 +56,9 @@ def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
     one_fit = 4_000 * period + sizes.states * (550 * period + 400 * sizes.places)
     fitting = _at_once(one_fit, 1 if plan.pooled else plan.n_jobs)
     curves = period * sizes.states[:n_models].sum()
-    smaller = "a longer {step=}, --period day" + ", {pooling=0}" * bool(
-        (sizes.places > places).any()
-    )
+    smaller = "a longer {step=}, --period day"
+    if (sizes.places > places).any():
+        smaller += ", {pooling=0}"
     stages = {
         f"{smaller} or {_FEWER}": fitting,
         f"{smaller}, or fewer subjects at a time": 65 * curves,  # to save them
@@ -74,7 +70,7 @@ def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
 
 def check_predict(cohort: Cohort, models: Models, occupancy: bool, n_jobs: int | None) -> None:
     """Check the limits, and that the machine has the memory to locate."""
-    _, subjects, steps = _steps(cohort)
+    subjects, steps = [*cohort.records], _steps(cohort)
     spaces = [models.spaces.get(EVERYONE if models.pooled else subject) for subject in subjects]
     places = np.array([len(space.places) - 1 if space else 0 for space in spaces])
     sizes = Sizes(subjects, steps, places, models.away is not None)
@@ -82,10 +78,8 @@ def check_predict(cohort: Cohort, models: Models, occupancy: bool, n_jobs: int |
     _check_memory(_locating_bytes(sizes, cohort, occupancy, n_jobs), f"{_FEWER}, {_SHORTER}")
 
 
-def _steps(cohort: Cohort) -> tuple[np.ndarray, pd.Index, np.ndarray]:
-    """Give each row's subject as a number, the subjects, and the steps of each."""
-    owners, subjects = pd.factorize(subjects_of(cohort.X))
-    return owners, subjects, np.bincount(owners, cohort.X["duration"])
+def _steps(cohort: Cohort) -> np.ndarray:
+    return np.array([record.n_steps for record in cohort.records.values()], float)
 
 
 def _check_limits(sizes: Sizes) -> None:

@@ -10,11 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from adhmm_sklearn.distributed.cohorts import (
-    bin_partitions,
-    learn_population,
-    take_survey,
-)
+from adhmm_sklearn.distributed.cohorts import bin_partitions, learn_population, take_survey
 from adhmm_sklearn.distributed.output_path import new_folder, scratch_beside
 from adhmm_sklearn.distributed.partition_job import Job, write_partition
 from adhmm_sklearn.distributed.read_log import read_log

@@ -262,10 +262,8 @@ class Fit:
             ),
         }
         for name, channel in parameters.channels.items():
-            as_sparse, m_step = (
-                sparse.issparse(self.specs[name].mask),
-                self.objective.channels[name],
-            )
+            as_sparse = sparse.issparse(self.specs[name].mask)
+            m_step = self.objective.channels[name]
             rates = channel.pattern.matrix(channel.rates, as_sparse=as_sparse)
             attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
             counts = run.statistics.channels[name]

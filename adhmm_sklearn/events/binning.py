@@ -153,10 +153,8 @@ class Options(NamedTuple):
         stays = stays.within(clock.skipped_keys(stays.keys).complement())
 
         longest = int(np.argmax(lasts - binned.keys))
-        who, length = (
-            log.subjects.names[log.subjects.codes[longest]],
-            ends[longest] - log.times[longest],
-        )
+        who = log.subjects.names[log.subjects.codes[longest]]
+        length = ends[longest] - log.times[longest]
         text = "The longest stay, of subject {who} from {start}, lasts {days:,} days."
         stay = Message("stay", text, who=quote(who), start=log.times[longest], days=length.days)
         if (n_steps := stays.lengths.sum()) > MAX_STAY_STEPS:

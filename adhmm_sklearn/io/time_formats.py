@@ -127,10 +127,8 @@ def _with_format(text: np.ndarray, time_format: str) -> np.ndarray:
     try:
         times = pd.to_datetime(text, format=time_format, errors="coerce", utc=True, cache=False)
     except (ValueError, re.error) as error:
-        problem, option = (
-            "{option} is not a valid format: {why}",
-            Option("time_format", time_format),
-        )
+        problem = "{option} is not a valid format: {why}"
+        option = Option("time_format", time_format)
         raise InputError("invalid_option", problem, option=option, why=str(error)) from None
     return times.tz_localize(None).as_unit("us").to_numpy()
 

@@ -164,10 +164,8 @@ class RecoveryScorer:
             guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
             for track in (fitted or fit_models(binner, visible, plan)).tracks(visible):
                 rows_of = np.arange(len(rows))[cohort.rows[track.subject]]
-                asked, symbols = (
-                    hidden[rows_of],
-                    symbols_of(list(track.space.places), cohort.places),
-                )
+                asked = hidden[rows_of]
+                symbols = symbols_of(list(track.space.places), cohort.places)
                 own, probabilities[rows_of[asked]] = _guess(
                     track.model, track.rows, asked, len(symbols)
                 )

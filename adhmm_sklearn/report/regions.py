@@ -29,10 +29,8 @@ def regions(hours: dict[Any, float], table: PlaceTable) -> list[Region]:
         return []
     points = np.array([table.positions[place] for place in places])
     weights = np.array([hours[place] for place in places])
-    found, radius = (
-        [Region(places, weights.sum())],
-        _RADIUS * np.linalg.norm(np.ptp(points, axis=0)),
-    )
+    found = [Region(places, weights.sum())]
+    radius = _RADIUS * np.linalg.norm(np.ptp(points, axis=0))
     left = np.ones(len(places), bool)
     for _ in range(_MAX_CLOSE_UPS):
         distances = np.linalg.norm(points - points[left.argmax()], axis=1)

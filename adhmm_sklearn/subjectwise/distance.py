@@ -43,10 +43,8 @@ def fit_power(records: Iterable[Record], table: PlaceTable) -> float:
         # A long gap may hold several moves, which would make moves look longer than they are.
         moved &= gaps <= np.quantile(gaps[moved], 0.25)
         i, j = kept.searchsorted(origins[moved]), kept.searchsorted(destinations[moved])
-        distances, appeal = (
-            table.distances(record.places[kept]),
-            (1 + seen[kept]) * (1 - np.eye(len(kept))),
-        )
+        distances = table.distances(record.places[kept])
+        appeal = (1 + seen[kept]) * (1 - np.eye(len(kept)))
         for k, power in enumerate(_POWERS):
             weights = appeal * nearness(distances, power)
             log_likelihoods[k] += np.log(weights[i, j] / weights.sum(axis=1)[i]).sum()

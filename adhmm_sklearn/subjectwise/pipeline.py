@@ -23,11 +23,7 @@ from adhmm_sklearn.subjectwise.cohort import Cohort
 from adhmm_sklearn.subjectwise.distance import fit_power
 from adhmm_sklearn.subjectwise.inheritance import Inheritance
 from adhmm_sklearn.subjectwise.models import EVERYONE, Models
-from adhmm_sklearn.subjectwise.parallel import (
-    for_each_subject,
-    nobody,
-    warn_of_failures,
-)
+from adhmm_sklearn.subjectwise.parallel import for_each_subject, nobody, warn_of_failures
 from adhmm_sklearn.subjectwise.plan import Plan, place_table
 from adhmm_sklearn.subjectwise.population import check_population
 from adhmm_sklearn.subjectwise.recipes import Recipe

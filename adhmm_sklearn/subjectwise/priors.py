@@ -98,10 +98,8 @@ def arguments(prior: Prior, space: StateSpace, own: Network) -> dict[str, Any]:
     # Most changes of place pass through an away state, so direct ones start at the rate seen.
     direct = min(own.mean_rate, 0.3) * shares
     returns = _FROM_AWAY * (_RETURNS * same + (1 - _RETURNS) * shares)
-    rates, heard = (
-        np.block([[direct, _TO_AWAY * same], [returns, 0 * same]]),
-        np.vstack([same, 0 * same]),
-    )
+    rates = np.block([[direct, _TO_AWAY * same], [returns, 0 * same]])
+    heard = np.vstack([same, 0 * same])
     return {
         "move_prior": rates,
         "move_prior_strength": np.tile(strength, 2),

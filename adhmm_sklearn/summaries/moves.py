@@ -37,10 +37,8 @@ class Moves:
 
     def _by_products(self, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         channel, smoothed = self._parameters.transition, self.posterior.state_probs
-        rates, size = (
-            self.pattern.operator(channel.rates),
-            1 + BLOCK_CELLS // smoothed.shape[1] // 8,
-        )
+        rates = self.pattern.operator(channel.rates)
+        size = 1 + BLOCK_CELLS // smoothed.shape[1] // 8
         steps = np.flatnonzero(self.posterior.continues & ~self._underflows)
         steps = steps[np.argsort(groups[steps], kind="stable")]
         for start in range(0, len(steps), size):
@@ -75,10 +73,8 @@ class Moves:
         channel, phase = self._parameters.transition, self._phases[t]
         sources, targets = self.pattern.rows, self.pattern.columns
         chances = channel.departure[phase, sources] * channel.rates * channel.appeal[phase, targets]
-        moves, predicted = (
-            filtered[sources] + _log(chances),
-            filtered + _log(channel.null_probs[phase]),
-        )
+        moves = filtered[sources] + _log(chances)
+        predicted = filtered + _log(channel.null_probs[phase])
         np.logaddexp.at(predicted, targets, moves)
         return moves, predicted
 
