@@ -49,7 +49,7 @@ def fit(n_rows=200, **arguments):
 # A job as a function of its size, a size that is to run, and one that is to be refused.
 JOBS = {
     "seconds": (lambda n: command(f"--step {n}s", 14, 2, 336), 2, 1),
-    "subjects": (lambda n: command("--step 1min", 2, 40, 80, n), 40, 46),
+    "subjects": (lambda n: command("--step 1min", 2, 40, 80, n), 78, 88),
     "days": (lambda n: command("--step 1min --period day", n, 2, 2000), 5500, 6200),
     "days at 60 places": (lambda n: command("--step 1min --period day", n, 60, 2000), 900, 1050),
     "places": (lambda n: command("--step 1h", 110, n, 2 * n), 1300, 1450),

@@ -55,17 +55,17 @@ def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
     # The bytes for each unit were measured. docs/command.md has the table.
     one_fit = 4_000 * period + sizes.states * (550 * period + 400 * sizes.places)
     fitting = _at_once(one_fit, 1 if plan.pooled else plan.n_jobs)
-    curves = period * sizes.states[:n_models].sum()
+    locating = _locating_bytes(sizes, cohort, occupancy, plan.n_jobs)
+    models = 50 * period * sizes.states[:n_models].sum()
     smaller = "a longer {step=}, --period day"
     if (sizes.places > places).any():
         smaller += ", {pooling=0}"
-    stages = {
+    by_remedy = {
         f"{smaller} or {_FEWER}": fitting,
-        f"{smaller}, or fewer subjects at a time": 65 * curves,  # to save them
-        f"{_FEWER}, {_SHORTER}": _locating_bytes(sizes, cohort, occupancy, plan.n_jobs),
+        f"{smaller}, or fewer subjects at a time": models,
+        f"{_FEWER}, {_SHORTER}": locating,
     }
-    remedy = max(stages, key=stages.__getitem__)
-    _check_memory(50 * curves + stages[remedy], remedy)
+    _check_memory(models + max(fitting, locating), max(by_remedy, key=by_remedy.__getitem__))
 
 
 def check_predict(cohort: Cohort, models: Models, occupancy: bool, n_jobs: int | None) -> None:
