@@ -3,7 +3,9 @@
     python -m benchmarks.bounds
 
 The bare loops do the same arithmetic, but cannot start or end a sequence, take a known state or a
-destination curve, or hold more than four states. "Side by side" interleaves two independent halves.
+destination curve, or hold more than four states. Two rows interleave recursions, and both are best
+cases: one treats the halves of the record as independent, and in the other the backward recursion
+is handed the forward probabilities that it would really have to wait for.
 """
 
 import time
@@ -106,6 +108,19 @@ def bare_backward(steps, phases, columns, tiles, probs, scales, counts, side_by_
     return lane_sum(moves[0] + moves[1] + moves[2] + moves[3])
 
 
+@numba.njit(error_model="numpy")
+def bare_both_ways(steps, phases, columns, incoming, outgoing, probs, scales, startprob, counts):
+    a, b, zero = load(startprob, 0, 0), broadcast(1.0), broadcast(0.0)
+    moves = zero, zero, zero, zero
+    for t in range(len(steps)):
+        a, total = step_forward(steps, phases, columns, incoming, probs, scales, t, a)
+        if total < 1e-20:
+            scales[t], a = 1 / total, a / total
+        u = len(steps) - 1 - t
+        b, moves = step_back(steps, phases, columns, outgoing, probs, scales, u, b, counts, moves)
+    return lane_sum(moves[0] + moves[1] + moves[2] + moves[3])
+
+
 def nanoseconds(function, *arguments):
     times = []
     for _ in range(50):
@@ -135,7 +150,7 @@ if __name__ == "__main__":
             nanoseconds(lambda: backward(trellis, np.zeros(LANES), tally, counts[1])),
         )
     }
-    for name, both in [("Bare loops", False), ("Bare loops, two side by side", True)]:
+    for name, both in [("Bare loops", False), ("Bare loops, two halves side by side", True)]:
         times[name] = (
             nanoseconds(bare_forward, *ahead, both),
             nanoseconds(bare_backward, *back, both),
@@ -143,3 +158,7 @@ if __name__ == "__main__":
     print("| Nanoseconds a step | Forward | Backward | Both |\n|---|---|---|---|")
     for name, (first, second) in times.items():
         print(f"| {name} | {first:.1f} | {second:.1f} | {first + second:.1f} |")
+    tiles = tables.incoming.values, tables.outgoing.values
+    bare_forward(*ahead, False)  # the two halves left other scales behind
+    both = nanoseconds(bare_both_ways, *given, *tiles, probs, scales, tables.startprob, counts)
+    print(f"| Bare loops, the two directions side by side | | | {both:.1f} |")
