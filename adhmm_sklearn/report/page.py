@@ -15,7 +15,7 @@ from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message, count
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.report.notes import sort_notes
-from adhmm_sklearn.report.trust import METHODS, Trust
+from adhmm_sklearn.report.trust import FEWEST_IN_BAND, METHODS, Trust
 
 MAX_ROWS = 500
 N_PLACES, N_MOVES = 12, 10
@@ -68,6 +68,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         choice=facts.models.choice,
         trust=Trust.of(facts.models),
         methods=METHODS,
+        fewest_in_band=FEWEST_IN_BAND,
         action=action,
         others=others,
         listed=listed,

@@ -21,7 +21,7 @@ MOVEMENTS = {
 # With less of hidden sightings right, single steps of the timeline are little to build on.
 _FAIR_SHARE = 0.7
 # A band of fewer sightings is too noisy to quote.
-_FEWEST_IN_BAND = 30
+FEWEST_IN_BAND = 30
 # From this pooling up, a subject's own moves hardly count.
 _FULL_POOLING = 100
 
@@ -38,7 +38,7 @@ class Trust(NamedTuple):
     def of(cls, models: Models) -> "Trust":
         """Read a fit's choice."""
         choice = models.choice
-        bands = [band for band in choice.bands if band.hidden >= _FEWEST_IN_BAND]
+        bands = [band for band in choice.bands if band.hidden >= FEWEST_IN_BAND]
         worst = max(bands, key=lambda band: abs(band.stated - band.right), default=None)
         return cls(*_answer(models), _chosen(models), worst)
 

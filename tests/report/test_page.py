@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from adhmm_sklearn import SubjectwiseHMM
 from adhmm_sklearn.report import facts
 from adhmm_sklearn.report import page as report
 from tests.report.reading import number, read_page
@@ -170,6 +171,18 @@ def test_the_check_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, m
         assert "Skipped" in page.get("action").text
         assert "apostrophe" in page.get("information").text
         assert "apostrophe" not in page.get("action").text
+
+
+def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make_log, no_pictures):
+    make_log(["a", "b", "c"])
+    adhmm("fit log.csv --step 1h --out out")
+    bands = SubjectwiseHMM.load("out/model.adhmm").check_bands_
+    _, stated, right = max((abs(s - r), s, r) for s, r, hidden in bands if hidden >= 30)
+    sentence = (
+        f"at least 30 sightings, it was furthest off where it stated about {stated:.0%}: "
+        f"{right:.0%} of those were right."
+    )
+    assert any(sentence in each.text for each in read_page().all("p"))
 
 
 def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
