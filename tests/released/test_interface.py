@@ -7,7 +7,11 @@ import pytest
 
 from tests.released.interface import flags, look_up, parameters
 
-RELEASED = json.loads((Path(__file__).parent / "cb4ed2b/interface.json").read_text())
+RELEASED = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(Path(__file__).parent.glob("*/interface.json"))
+}
+SIGNATURES = [(release, name) for release in RELEASED for name in RELEASED[release]["signatures"]]
 
 
 def can_replace(now, then):
@@ -21,9 +25,9 @@ def can_replace(now, then):
     )
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_a_released_signature_still_holds(name):
-    assert can_replace(parameters(look_up(name)), RELEASED["signatures"][name])
+@pytest.mark.parametrize(("release", "name"), SIGNATURES)
+def test_a_released_signature_still_holds(release, name):
+    assert can_replace(parameters(look_up(name)), RELEASED[release]["signatures"][name])
 
 
 def test_the_comparison_notices_a_break():
@@ -34,10 +38,11 @@ def test_the_comparison_notices_a_break():
     assert not can_replace(["POSITIONAL_OR_KEYWORD c=2", *then], then)
 
 
-def test_every_released_flag_still_parses():
-    now = flags()
-    for flag, then in RELEASED["flags"].items():
+@pytest.mark.parametrize("release", RELEASED)
+def test_every_released_flag_still_parses(release):
+    now, released = flags(), RELEASED[release]["flags"]
+    for flag, then in released.items():
         assert now[flag]["takes a value"] == then["takes a value"], flag
         assert now[flag]["required"] <= then["required"], flag
         assert set(now[flag]["choices"]) >= set(then["choices"]), flag
-    assert not [flag for flag in now.keys() - RELEASED["flags"].keys() if now[flag]["required"]]
+    assert not [flag for flag in now.keys() - released.keys() if now[flag]["required"]]
