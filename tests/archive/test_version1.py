@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, cli, read_events
+from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from tests.stored import assert_predicts_its_tables, assert_same
 
 
 def test_the_hand_set_model_gives_what_enumerating_its_paths_does(version1):
@@ -30,17 +31,8 @@ def test_the_fitted_model_predicts_as_it_did(version1):
 def test_the_subjects_models_give_the_timeline_that_they_did(version1):
     model = SubjectwiseHMM.load(version1 / "subjectwise.adhmm")
     timeline = model.timeline(read_events(version1 / "log.csv"))
-    expected = pd.read_csv(version1 / "subjectwise.csv", dtype=str, keep_default_na=False)
-    for name in ("subject", "time", "place", "observed"):
-        assert timeline[name].astype(str).tolist() == expected[name].tolist()
-    assert_allclose(timeline["probability"], expected["probability"].astype(float), rtol=1e-10)
+    assert_same(timeline, version1 / "subjectwise.csv", rtol=1e-10)
 
 
 def test_the_commands_pooled_model_gives_the_timeline_that_it_did(version1, tmp_path):
-    folder = version1 / "command"
-    assert cli.main(["predict", str(folder), str(version1 / "log.csv"), f"--out={tmp_path}"]) == 0
-    written, expected = (
-        pd.read_csv(each / "timeline.csv", dtype={"subject": str}, keep_default_na=False)
-        for each in (tmp_path, folder)
-    )
-    pd.testing.assert_frame_equal(written, expected, rtol=0, atol=2e-6)
+    assert_predicts_its_tables(version1 / "command", version1 / "log.csv", tmp_path, ["timeline"])

@@ -4,19 +4,17 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 from adhmm_sklearn import (
     ActivityDrivenHMM,
     EventBinner,
     SubjectwiseHMM,
-    cli,
     locating_model,
     read_events,
 )
 from tests.archive.make_version2 import CLOSURES, DESTINATIONS
+from tests.stored import assert_predicts_its_tables, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -48,10 +46,7 @@ def test_the_hand_set_model_gives_the_product_of_its_matrices():
 def test_the_subjects_models_give_the_timeline_that_they_did(name):
     model = SubjectwiseHMM.load(FOLDER / f"{name}.adhmm")
     timeline = model.timeline(read_events(FOLDER / "log.csv"))
-    expected = pd.read_csv(FOLDER / f"{name}.csv", dtype=str)
-    for column in ("subject", "time", "place", "observed"):
-        assert timeline[column].astype(str).tolist() == expected[column].tolist()
-    assert_allclose(timeline["probability"], expected["probability"].astype(float), rtol=1e-10)
+    assert_same(timeline, FOLDER / f"{name}.csv", rtol=1e-10)
     assert (model.check_.shape, len(model.places)) == ((4, 4), 3)
 
 
@@ -64,12 +59,7 @@ def test_a_stored_population_still_serves_a_later_batch():
 
 @pytest.mark.parametrize("name", ["command", "pooled"])
 def test_the_commands_folders_give_the_files_that_they_did(name, tmp_path, no_pictures):
-    assert (
-        cli.main(["predict", str(FOLDER / name), str(FOLDER / "log.csv"), f"--out={tmp_path}"]) == 0
-    )
-    for table in ("timeline.csv", "check.csv"):
-        written, expected = (pd.read_csv(each / table) for each in (tmp_path, FOLDER / name))
-        pd.testing.assert_frame_equal(written, expected, rtol=0, atol=2e-6)
+    assert_predicts_its_tables(FOLDER / name, FOLDER / "log.csv", tmp_path, ["timeline", "check"])
 
 
 @pytest.mark.parametrize(

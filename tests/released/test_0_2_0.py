@@ -2,12 +2,11 @@
 
 import pickle
 
-import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
-from adhmm_sklearn import cli, read_events
+from adhmm_sklearn import read_events
 from tests.released.make_0_2_0 import FOLDER, INPUTS, PICKLED
+from tests.stored import assert_predicts_its_tables, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -16,16 +15,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_pickle_gives_the_timeline_that_it_did(name):
     model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
     timeline = model.timeline(read_events(INPUTS / "log.csv"))
-    expected = pd.read_csv(FOLDER / f"{name}.csv", dtype=str)
-    for column in ("subject", "time", "place", "observed"):
-        assert timeline[column].astype(str).tolist() == expected[column].tolist()
-    assert_allclose(timeline["probability"], expected["probability"].astype(float), rtol=1e-10)
+    assert_same(timeline, FOLDER / f"{name}.csv", rtol=1e-10)
     assert (model.check_.shape, len(model.places)) == ((4, 4), 3)
 
 
 def test_the_commands_folder_gives_the_tables_that_it_did(tmp_path, no_pictures):
-    stored = FOLDER / "command"
-    assert cli.main(["predict", str(stored), str(INPUTS / "log.csv"), f"--out={tmp_path}"]) == 0
-    for table in ("timeline", "visits", "residency", "flows", "check"):
-        written, expected = (pd.read_csv(each / f"{table}.csv") for each in (tmp_path, stored))
-        pd.testing.assert_frame_equal(written, expected, rtol=0, atol=2e-6)
+    tables = ["timeline", "visits", "residency", "flows", "check"]
+    assert_predicts_its_tables(FOLDER / "command", INPUTS / "log.csv", tmp_path, tables)

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from adhmm_sklearn import SubjectwiseHMM, cli, distributed, locating_model
 from adhmm_sklearn.metrics import RecoveryScorer
 from tests.released.make_cb4ed2b import binner, converged
+from tests.stored import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -21,27 +22,18 @@ FITTED, STORED = 1e-4, 1e-10
 WRITTEN = 1.5e-6
 
 
-def assert_same(frame, path, atol):
-    expected = pd.read_csv(path, dtype=str)
-    assert list(frame.columns) == list(expected.columns)
-    for name in expected.columns.drop("probability"):
-        assert frame[name].astype(str).tolist() == expected[name].tolist()
-    probabilities = (each["probability"].astype(float) for each in (frame, expected))
-    assert_allclose(*probabilities, rtol=0, atol=atol)
-
-
 def unpickled(name):
     return pickle.loads((PICKLES / f"{name}.pickle").read_bytes())
 
 
 def test_subjectwise(released, log):
     timeline = SubjectwiseHMM(binner(), locating_model(8)).fit(log).timeline(log)
-    assert_same(timeline, released / "subjectwise.csv", FITTED)
+    assert_same(timeline, released / "subjectwise.csv", atol=FITTED)
 
 
 def test_recovery(released, log):
     found = RecoveryScorer(n_folds=2).recover(converged(), log)
-    assert_same(found, released / "recovered.csv", FITTED)
+    assert_same(found, released / "recovered.csv", atol=FITTED)
 
 
 def test_dask(released, log, tmp_path):
@@ -49,7 +41,7 @@ def test_dask(released, log, tmp_path):
     distributed.write_timeline(
         SubjectwiseHMM(binner(), locating_model(8)), tmp_path / "log.parquet", tmp_path / "out"
     )
-    assert_same(pd.read_parquet(tmp_path / "out"), released / "dask.csv", FITTED)
+    assert_same(pd.read_parquet(tmp_path / "out"), released / "dask.csv", atol=FITTED)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +63,7 @@ def test_the_command_predicts_from_a_released_folder(released, tmp_path, name):
     line = ["predict", str(released / name), str(released / "log.csv"), f"--out={tmp_path}"]
     assert cli.main(line) == 0
     written = pd.read_csv(tmp_path / "timeline.csv", dtype=str)
-    assert_same(written, released / name / "timeline.csv", WRITTEN)
+    assert_same(written, released / name / "timeline.csv", atol=WRITTEN)
 
 
 def test_a_pickled_binner_and_model(released, log):
@@ -83,13 +75,13 @@ def test_a_pickled_binner_and_model(released, log):
 
 
 def test_a_pickled_subjectwise_model(released, log):
-    assert_same(unpickled("subjectwise").timeline(log), released / "subjectwise.csv", STORED)
+    assert_same(unpickled("subjectwise").timeline(log), released / "subjectwise.csv", atol=STORED)
 
 
 def test_a_pickled_subjectwise_model_can_be_saved(released, log, tmp_path):
     unpickled("subjectwise").save(tmp_path / "model.adhmm")
     timeline = SubjectwiseHMM.load(tmp_path / "model.adhmm").timeline(log)
-    assert_same(timeline, released / "subjectwise.csv", STORED)
+    assert_same(timeline, released / "subjectwise.csv", atol=STORED)
 
 
 @pytest.mark.parametrize("name", ["hmm", "binner", "subjectwise"])

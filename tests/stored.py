@@ -1,0 +1,27 @@
+"""Compare today's results with those that were stored beside a model."""
+
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from adhmm_sklearn import cli
+
+
+def assert_same(frame, path, *, rtol=0, atol=0):
+    """The probabilities may differ by the tolerances, and the other columns not at all."""
+    expected = pd.read_csv(path, dtype=str, keep_default_na=False)
+    assert list(frame.columns) == list(expected.columns)
+    for name in expected.columns.drop("probability"):
+        assert frame[name].astype(str).tolist() == expected[name].tolist()
+    probabilities = (each["probability"].astype(float) for each in (frame, expected))
+    assert_allclose(*probabilities, rtol=rtol, atol=atol)
+
+
+def assert_predicts_its_tables(folder, log, out, tables):
+    """`adhmm predict` from a folder writes the tables that lie in it."""
+    assert cli.main(["predict", str(folder), str(log), f"--out={out}"]) == 0
+    for table in tables:
+        written, expected = (
+            pd.read_csv(each / f"{table}.csv", dtype={"subject": str}, keep_default_na=False)
+            for each in (out, folder)
+        )
+        pd.testing.assert_frame_equal(written, expected, rtol=0, atol=2e-6)
