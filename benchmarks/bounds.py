@@ -53,6 +53,7 @@ def look_up(steps, phases, columns, t):
     return code, phase, level, emission, stay, move
 
 
+# Each loop rescales for itself. With that branch in here, a step takes twice as long.
 @inlined
 def step_forward(steps, phases, columns, tiles, predicted_probs, scales, t, predicted):
     _, _, _, emission, stay, move = look_up(steps, phases, columns, t)
