@@ -5,6 +5,9 @@ from numpy.testing import assert_allclose
 
 from adhmm_sklearn import cli
 
+# A fit stops within `tol` of its optimum, and where it stops depends on the processor's rounding.
+FITTED = 1e-4
+
 
 def assert_same(frame, path, *, rtol=0, atol=0):
     """The probabilities may differ by the tolerances, and the other columns not at all."""

@@ -1,12 +1,23 @@
 """What version 0.2.0 stored still opens, and gives the results that it gave."""
 
+import io
 import pickle
 
+import pandas as pd
 import pytest
 
 from adhmm_sklearn import read_events
-from tests.released.make_0_2_0 import FOLDER, INPUTS, PICKLED
-from tests.stored import assert_predicts_its_tables, assert_same
+from tests.released.make_0_2_0 import (
+    FOLDER,
+    GIVEN,
+    INPUTS,
+    PICKLED,
+    TABLES,
+    fitted,
+    read_log,
+    with_given_estimator,
+)
+from tests.stored import FITTED, assert_predicts_its_tables, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -17,6 +28,29 @@ def test_a_pickle_gives_the_timeline_that_it_did(name):
     timeline = model.timeline(read_events(INPUTS / "log.csv"))
     assert_same(timeline, FOLDER / f"{name}.csv", rtol=1e-10)
     assert (model.check_.shape, len(model.places)) == ((4, 4), 3)
+
+
+@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_pickle_gives_the_tables_that_it_did(name, table):
+    model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    written = io.StringIO(getattr(model, table)(read_log()).to_csv(index=False))
+    now, then = (
+        pd.read_csv(each, dtype={"subject": str}, keep_default_na=False)
+        for each in (written, FOLDER / f"{name}_{table}.csv")
+    )
+    pd.testing.assert_frame_equal(now, then, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_default_fit_gives_the_timeline_that_it_did(name):
+    assert_same(fitted(**PICKLED[name]).timeline(read_log()), FOLDER / f"{name}.csv", atol=FITTED)
+
+
+@pytest.mark.parametrize("name", GIVEN)
+def test_a_fit_with_a_given_estimator_gives_the_timeline_that_it_did(name):
+    timeline = with_given_estimator(name).timeline(read_log())
+    assert_same(timeline, FOLDER / f"given_{name}.csv", atol=FITTED)
 
 
 def test_the_commands_folder_gives_the_tables_that_it_did(tmp_path, no_pictures):

@@ -11,13 +11,12 @@ from sklearn.base import clone
 from adhmm_sklearn import SubjectwiseHMM, cli, distributed, locating_model
 from adhmm_sklearn.metrics import RecoveryScorer
 from tests.released.make_cb4ed2b import binner, converged
-from tests.stored import assert_same
+from tests.stored import FITTED, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 PICKLES = Path(__file__).parents[1] / "archive/version1"
-# A fit stops within `tol` of its optimum, and where it stops depends on the processor's rounding.
-FITTED, STORED = 1e-4, 1e-10
+STORED = 1e-10
 # timeline.csv has six decimals.
 WRITTEN = 1.5e-6
 
