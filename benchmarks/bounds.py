@@ -14,7 +14,8 @@ import numba
 import numpy as np
 from numpy.testing import assert_allclose
 
-from adhmm_sklearn.estimator.explain import prepare
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.kernels.forward_backward import FLOOR, Tally, backward, forward
 from adhmm_sklearn.inference.kernels.simd import (
     LANES,
@@ -133,7 +134,7 @@ def nanoseconds(function, *arguments):
 
 if __name__ == "__main__":
     model = general_model(3)
-    parameters, rows = prepare(model, model.sample(N_STEPS, 0, with_time=True)[0], None)
+    parameters, rows = parameters_of(model), read_rows(model.sample(N_STEPS, 0, with_time=True)[0])
     stream = Stream.plain(rows.sequences, parameters)
     sweep = Sweep.exact(Model(parameters), stream, range(N_STEPS), with_backward=True)
     tables, columns, block, probs, scales = trellis = next(sweep.in_reverse())

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
-from adhmm_sklearn.subjectwise import trainer
-from adhmm_sklearn.subjectwise.recipes import KINDS
+from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.constants import PRESETS
 from benchmarks import records
 from examples import paper
 
@@ -90,23 +90,39 @@ def places(folder, names):
     show("Share right, by stated probability (100 rows or more)", pd.DataFrame(calibration).T)
 
 
-def _kinds(**changes):
-    return mock.patch.dict(KINDS, {name: kind._replace(**changes) for name, kind in KINDS.items()})
+def _presets(**changes):
+    return mock.patch.dict(
+        PRESETS, {name: each._replace(**changes) for name, each in PRESETS.items()}
+    )
 
 
+def _without(**values):
+    return mock.patch.multiple(constants, **values)
+
+
+POOLING = ["roaming", "salmon", "walleye", "mice"]
 # For each ingredient: the settings and the patch that remove it, and the sets that it acts on.
 INGREDIENTS = {
     "destination curves": (
         {},
-        _kinds(destination_smoothness=None),
+        _presets(destination_smoothness=None),
         ["campus 12%", "campus 4%", "birds", "commuters"],
     ),
     "the check": ({"check": False}, None, ["roaming", "salmon", "walleye", "demer"]),
     "pooling": ({"pooling": 0}, None, ["salmon"]),
-    "passed places": ({}, mock.patch.object(trainer, "MAX_PASSED", 0), ["salmon"]),
+    "passed places": ({}, _without(MAX_PASSED=0), ["salmon"]),
     "distance": ({"places": None}, None, ["birds", "roaming"]),
     "away": ({"away": False}, None, ["array 50%", "array 20%"]),
     "shared curves": ({"share_curves": False}, None, ["campus 4%", "townspeople"]),
+    "joint model": ({}, _without(JOINT_PLACES=0), [*POOLING, "demer", "townspeople"]),
+    "moves per change": ({}, _without(MOST_DOUBLINGS=0), records.NAMES),
+    "temperatures": ({}, _without(INVERSE_TEMPERATURES=(1.0,)), records.NAMES),
+    "racing": (
+        {},
+        _without(CLEARLY_BEHIND=np.inf, UNPROMISING=np.inf, MANY_SUBJECTS=np.inf),
+        records.NAMES,
+    ),
+    "start for thin records": ({}, _without(THIN_SIGHTINGS=0, THIN_SHARE=0), records.NAMES),
 }
 
 

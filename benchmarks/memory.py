@@ -19,7 +19,6 @@ import pandas as pd
 
 from adhmm_sklearn import ActivityDrivenHMM, cli
 from adhmm_sklearn.estimator import fitting
-from adhmm_sklearn.learning.em import Schedule
 
 CAP = 4 * 2**30
 
@@ -61,7 +60,7 @@ JOBS = {
 
 def run_one(name, size):
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
-    with mock.patch.object(fitting, "Schedule", lambda n, *rest: Schedule(min(n, 6), *rest)):
+    with mock.patch.object(fitting.Monitor, "converged", property(lambda self: self.iter >= 6)):
         outcome = "refused" if JOBS[name][0](size) else "ran"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{name:18} {size:7,} {outcome:8} {peak:4.1f} GiB", flush=True)

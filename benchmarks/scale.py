@@ -21,8 +21,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM
-from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.estimator.fitting import Fit
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.fitting import InMemory, Training
 from adhmm_sklearn.estimator.settings import build_structure
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from benchmarks.scale_data import CURVES, PERIOD, compact, copy_of_block, event_log, ring_mask
@@ -182,9 +182,8 @@ def towers():
     # A whole partition is prepared, to count its steps, and a short record is timed.
     records = PreparedSequences(read_rows(make(n_subjects, YEAR)).sequences, structure)
     n_steps, held = records.stream.n_steps / n_subjects, len(pickle.dumps(records)) / n_subjects
-    records = PreparedSequences(read_rows(make(1, 20_000)).sequences, structure)
-    job = Fit(model, records, structure, None)
-    (start,) = job.starts
+    job = Training(model, InMemory(make(1, 20_000), None), None)
+    records, (start,) = job.data, job.starts
     statistics = records.expect(start)
     step = timed(records.expect, start)[0] / records.stream.n_steps
     m_step, _ = timed(job.objective.maximise, start, statistics)

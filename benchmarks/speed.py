@@ -32,7 +32,7 @@ from threadpoolctl import threadpool_limits
 
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.activity import shifted_cosine
-from adhmm_sklearn.estimator.check_X import read_rows
+from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.kernels.forward_backward import _backward, forward

@@ -17,9 +17,9 @@ from pkgutil import resolve_name
 STAGES = [
     ("Reading and binning", "cli.commands", "read_input"),
     ("Reading and binning", "cli.commands", "bin_log"),
-    ("The check", "subjectwise.pipeline", "choose"),
-    ("The final fits", "subjectwise.trainer.Trainer", "with_population"),
-    ("The final fits", "subjectwise.trainer.Trainer", "fit"),
+    ("The check", "subjectwise.fitting", "select"),
+    ("The final fits", "subjectwise.prior", "_fit_population"),
+    ("The final fits", "subjectwise.prior.PopulationPrior", "fit_subjects"),
     ("Saving the models", "cli.commands", "write_models"),
     ("The timeline and the tables", "cli.commands", "_write_tables"),
     ("The report's pictures", "report.page", "body"),

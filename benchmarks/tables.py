@@ -14,13 +14,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
-from adhmm_sklearn.events.plain_table import as_frame, stacked
+from adhmm_sklearn.events.timeline import as_frame, stacked
 from adhmm_sklearn.subjectwise.models import Models
-from adhmm_sklearn.summaries.flows import flows, own_totals
-from adhmm_sklearn.summaries.moves import Moves
-from adhmm_sklearn.summaries.posterior import Posterior
+from adhmm_sklearn.summaries.posterior import Moves, Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.residency import residency
+from adhmm_sklearn.summaries.tables import flows, own_totals, residency
 from adhmm_sklearn.summaries.totals import add_up
 from benchmarks import records
 from benchmarks.locating import show

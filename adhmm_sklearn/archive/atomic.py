@@ -3,14 +3,19 @@
 import os
 import secrets
 import shutil
+import signal
 import sys
-from collections.abc import Iterable, Iterator
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from adhmm_sklearn.archive.locks import locked
-from adhmm_sklearn.archive.signals import uninterrupted
+_PATIENCE_SECONDS = 30.0
+
+# Windows has no SIGHUP, and only Windows has SIGBREAK.
+_STOPS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 @contextmanager
@@ -102,3 +107,70 @@ def _delete(paths: Iterable[Path]) -> None:
     for path in paths:
         with suppress(OSError):
             path.unlink()
+
+
+@contextmanager
+def locked(folders: Iterable[Path]) -> Iterator[None]:
+    """Hold some folders, taken in one order so that two writers cannot wait for each other."""
+    with ExitStack() as stack:
+        for folder in sorted(set(folders)):
+            _lock(folder, stack)
+        yield
+
+
+def _lock(folder: Path, stack: ExitStack) -> None:
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not _try_lock(folder, stack):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"Another program keeps {folder} locked. Write to another folder.")
+        time.sleep(0.02)
+
+
+def _try_lock(folder: Path, stack: ExitStack) -> bool:
+    if sys.platform == "win32":
+        # A folder cannot be opened there, but a temporary file goes when its process does.
+        flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY | os.O_TEMPORARY
+        try:
+            stack.callback(os.close, os.open(folder / ".adhmm.lock", flags))
+        except (FileExistsError, PermissionError):  # the second, while it is being deleted
+            return False
+        return True
+
+    import fcntl
+
+    with suppress(OSError):  # some network drives have no locks
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            os.close(handle)
+            return not isinstance(error, BlockingIOError)
+        stack.callback(os.close, handle)
+    return True
+
+
+@contextmanager
+def on_stop(handler: Callable[[int, Any], Any]) -> Iterator[None]:
+    """Give those signals a handler for a block. Ignored ones, as under nohup, stay ignored."""
+    # Handlers run in the main thread alone, so no other thread is ever interrupted.
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in _STOPS if in_main and hasattr(signal, name)]
+    heeded = [n for n in numbers if signal.getsignal(n) not in (None, signal.SIG_IGN)]
+    before = {number: signal.signal(number, handler) for number in heeded}
+    try:
+        yield
+    finally:
+        for number, earlier in before.items():
+            signal.signal(number, earlier)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put those signals off until the block is over."""
+    arrived: list[int] = []
+    try:
+        with on_stop(lambda number, _: arrived.append(number)):
+            yield
+    finally:
+        if arrived:
+            signal.raise_signal(arrived[0])

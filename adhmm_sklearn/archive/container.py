@@ -11,10 +11,10 @@ from typing import Any, BinaryIO
 from adhmm_sklearn.archive.atomic import replacing
 from adhmm_sklearn.archive.values import pack, unpack
 from adhmm_sklearn.io.limits import check_memory
-from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.messages.text import InputError, invalid_option
 
 # The newest version of the format. A file carries the oldest that can hold its model.
-VERSION = 2
+VERSION = 3
 MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
 
 _MAGIC = b"adhmm_sklearn "

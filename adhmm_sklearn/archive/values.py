@@ -1,13 +1,21 @@
-"""Python values as JSON and a block of bytes, and back. What JSON lacks is {"$tag": ...}."""
+"""Python values and labels as JSON and a block of bytes, with their types, and back."""
 
+import datetime as dt
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+
+from adhmm_sklearn.io.labels import plain
+from adhmm_sklearn.io.times import time_zone
+from adhmm_sklearn.messages.text import InputError
 
 # A tiny file can declare a huge sparse matrix, whose later use would exhaust memory.
 MAX_SPARSE_WIDTH = 2**26
@@ -16,7 +24,7 @@ _DTYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
-class Block:
+class ArrayBytes:
     """The bytes of some arrays, end to end. They are not copied, since a cohort has gigabytes."""
 
     def __init__(self) -> None:
@@ -32,13 +40,13 @@ class Block:
         return (array.tobytes() for array in self._arrays)
 
 
-def pack(value: Any) -> tuple[bytes, Block]:
+def pack(value: Any) -> tuple[bytes, ArrayBytes]:
     """Give the JSON of a value, and the bytes of the arrays in it."""
-    block = Block()
+    block = ArrayBytes()
     return json.dumps(_encode(value, block), separators=(",", ":")).encode(), block
 
 
-def _encode(value: Any, block: Block) -> Any:
+def _encode(value: Any, block: ArrayBytes) -> Any:
     if value is None or type(value) in (str, int, bool):  # most values, so they come first
         return value
     match value:
@@ -69,7 +77,7 @@ def _encode(value: Any, block: Block) -> Any:
     return _array(_numbers(value), block)
 
 
-def _array(array: np.ndarray, block: Block) -> dict[str, Any]:
+def _array(array: np.ndarray, block: ArrayBytes) -> dict[str, Any]:
     code = array.dtype.str[1:]
     offset = block.add(array.astype("<" + code, copy=False))
     return {"$array": {"dtype": code, "shape": list(array.shape), "offset": offset}}
@@ -162,3 +170,63 @@ def _bit_generator(state: dict[str, Any]) -> Any:
         raise ValueError("its random generator gives only zeros")
     bits.state = state
     return bits
+
+
+def _zone_name(zone: dt.tzinfo) -> str:
+    offset = zone.utcoffset(None)
+    if offset is not None:
+        return str(dt.timezone(offset))
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name is None:
+        text = "The zone {zone} has no name to store. Fit with {tz=} set to a name."
+        raise InputError("unnamed_zone", text, zone=repr(zone))
+    return name
+
+
+# What JSON lacks is stored as {tag: text}. A subclass comes before its base.
+_TAGGED: dict[str, tuple[Any, Callable[[Any], str], Callable[[str], Any]]] = {
+    "datetime": (dt.datetime | np.datetime64, lambda t: pd.Timestamp(t).isoformat(), pd.Timestamp),
+    "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
+    "duration": (dt.timedelta | np.timedelta64, lambda d: str(pd.Timedelta(d)), pd.Timedelta),
+    "zone": (dt.tzinfo, _zone_name, lambda name: time_zone(name, "tz")),
+    "float": (float, repr, float),
+    "decimal": (Decimal, str, Decimal),
+    "uuid": (UUID, str, UUID),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+
+
+def encode_label(value: Any) -> Any:
+    """Turn a label, or a list of them, into JSON-ready data that keeps its type."""
+    value = plain(value)
+    if value is None or type(value) in (str, int, bool):
+        return value
+    if type(value) is float and math.isfinite(value):
+        return value
+    if isinstance(value, list | tuple):
+        items = [encode_label(item) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    for tag, (kind, write, _) in _TAGGED.items():
+        if isinstance(value, kind):
+            return {tag: write(value)}
+    raise ValueError(
+        f"{value!r}, of type {type(value).__name__}, cannot be stored. Convert such labels to text."
+    )
+
+
+def decode_label(data: Any) -> Any:
+    """Undo `encode_label`."""
+    try:
+        match data:
+            case None | str() | int() | float():
+                return data
+            case list():
+                return [decode_label(item) for item in data]
+            case {"tuple": list(items)} if len(data) == 1:
+                return tuple(decode_label(items))
+        ((tag, text),) = data.items()
+        if not isinstance(text, str):
+            raise TypeError
+        return _TAGGED[tag][2](text)
+    except (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError):
+        raise ValueError("A stored label or option is damaged.") from None

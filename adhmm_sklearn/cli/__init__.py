@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 
-from adhmm_sklearn.archive.signals import on_stop
+from adhmm_sklearn.archive.atomic import on_stop
 from adhmm_sklearn.cli.arguments import parse
 
 __all__ = ["main"]

@@ -13,15 +13,15 @@ from adhmm_sklearn.cli.folder import (
     OUTPUTS,
     REPORT,
     drafts,
+    read_models,
     users_files,
     warn_of_users_files,
+    write_models,
 )
 from adhmm_sklearn.cli.limits import check_fit, check_predict
-from adhmm_sklearn.cli.messages import noting
+from adhmm_sklearn.cli.messages import ReportGuard, bare_page, noting
 from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check
 from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
-from adhmm_sklearn.cli.report_guard import ReportGuard, bare_page
-from adhmm_sklearn.cli.storage import read_models, write_models
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.clock import Clock
@@ -30,13 +30,11 @@ from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.cohort import Cohort
-from adhmm_sklearn.subjectwise.models import Models
-from adhmm_sklearn.subjectwise.pipeline import answers, bin_log, fit_models
-from adhmm_sklearn.subjectwise.plan import Plan
-from adhmm_sklearn.subjectwise.track import Track
-from adhmm_sklearn.summaries.left_out import LeftOut, describe, warn_of_few
-from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.subjectwise.fitting import fit_models
+from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.records import Cohort, bin_log
+from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.summaries.request import LeftOut, Request, describe, warn_of_few
 from adhmm_sklearn.summaries.tables import TABLES, Summary, Sums, summarise
 
 _CSV = {name: f"{name}.csv" for name in ("timeline", *TABLES)}
@@ -53,13 +51,13 @@ def run(options: Namespace) -> str:
         with noting(notes):
             warn_of_users_files([name for name in spared if name in names])
             models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
-            write_check(files[CHECK], models.choice.check)
+            write_check(files[CHECK], models.selection.check)
             tracks = models.tracks(cohort)
             facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
             left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)
-        notes = [note for note in notes if note != models.choice.verdict]  # the summary has it
+        notes = [note for note in notes if note != models.selection.verdict]  # the summary has it
         report = guard.attempt(page.page, facts, notes, body)
         if guard.failure:
             notes.insert(0, guard.failure)
@@ -82,8 +80,8 @@ def _write_tables(
     """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
     tables = {name: files[file] for name, file in _CSV.items() if file in files}
     writer, sums = TableWriter(tables), Sums(facts.clock, request)
-    question = _Question(facts.clock, [*tables], request, facts.detailed, n_jobs not in (None, 1))
-    for subject, (summary, texts) in answers(tracks, question, n_jobs, sys.stderr.isatty()):
+    tabulate = _Tabulate(facts.clock, [*tables], request, facts.detailed, n_jobs not in (None, 1))
+    for subject, (summary, texts) in locate(tracks, tabulate, n_jobs, sys.stderr.isatty()):
         guard.attempt(facts.add, subject, summary.rows)
         for name, text in texts.items():
             writer.write(name, text)
@@ -99,8 +97,8 @@ def _write_tables(
 
 
 @dataclass(frozen=True)
-class _Question:
-    """Asks for a subject's summary, and its rows as CSV. It may be sent to another process."""
+class _Tabulate:
+    """Gives a subject's summary, and its rows as CSV. It may be sent to another process."""
 
     clock: Clock
     names: list[str]
@@ -116,18 +114,18 @@ class _Question:
 
 
 def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
-    settings = SubjectwiseHMM(EventBinner(**given(options, ("tz", *BINNING))))
-    settings.set_params(**given(options, MODELLING))
-    Plan.of(settings, options.pooled)  # a wrong option shows before the log is read
+    model = SubjectwiseHMM(EventBinner(**given(options, ("tz", *BINNING))))
+    model.set_params(**given(options, MODELLING))
+    Settings.of(model)  # a wrong option shows before the log is read
     log, places, reading = read_input(options)
-    plan = Plan.of(settings.set_params(places=places), options.pooled)
-    plan = plan._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
-    if plan.verbose:
+    settings = Settings.of(model.set_params(places=places))
+    settings = settings._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
+    if settings.verbose:
         print(f"Fitting {count(len(log), 'event')}; a first run also compiles.", file=sys.stderr)
-    binner, cohort = bin_log(log, plan, compact=True)
-    check_fit(cohort, plan, options.occupancy)
-    models = fit_models(binner, cohort, plan)
-    write_models(model_file, settings, models, reading)
+    binner, cohort = bin_log(log, settings, compact=True)
+    check_fit(cohort, settings, options.occupancy)
+    models = fit_models(binner, cohort, settings)
+    write_models(model_file, model, models, reading)
     return models, cohort
 
 

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import effective_n_jobs
 
-from adhmm_sklearn.estimator.check_X import MAX_SPAN
+from adhmm_sklearn.estimator.data import MAX_SPAN
 from adhmm_sklearn.io.limits import check_memory
-from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.text import quote
+from adhmm_sklearn.messages.text import InputError, quote
 from adhmm_sklearn.report.facts import MAX_DETAILED
-from adhmm_sklearn.subjectwise.cohort import Cohort
+from adhmm_sklearn.subjectwise.constants import MAX_PASSED
 from adhmm_sklearn.subjectwise.models import EVERYONE, Models
-from adhmm_sklearn.subjectwise.plan import Plan
-from adhmm_sklearn.subjectwise.trainer import MAX_PASSED
+from adhmm_sklearn.subjectwise.records import Cohort
+from adhmm_sklearn.subjectwise.settings import Settings
 
 MAX_STEPS = 10**9
 MAX_PLACES = 2_000
@@ -39,23 +38,23 @@ class Sizes(NamedTuple):
         return (self.places + 1.0) * (1 + self.away)
 
 
-def check_fit(cohort: Cohort, plan: Plan, occupancy: bool) -> None:
+def check_fit(cohort: Cohort, settings: Settings, occupancy: bool) -> None:
     """Check the limits, and that the machine has the memory to fit and to locate."""
     n_places, steps = len(cohort.places) - 1, _steps(cohort)
     seen = [len(record.places) for record in cohort.records.values()]
-    most = n_places if plan.pooled else min(n_places, plan.binner.max_places)
-    places = np.full(len(steps), most) if plan.pooled else np.minimum(seen, most)
-    sizes = Sizes([*cohort.records], steps, places, plan.away)
+    most = n_places if settings.pooled else min(n_places, settings.binner.max_places)
+    places = np.full(len(steps), most) if settings.pooled else np.minimum(seen, most)
+    sizes = Sizes([*cohort.records], steps, places, settings.away)
     _check_limits(sizes)
 
     # Pooling gives a subject states for some places that only the others were seen at.
-    may_pool = plan.check if plan.pooling is None else plan.pooling > 0
+    may_pool = settings.check if settings.pooling is None else settings.pooling > 0
     sizes = sizes._replace(places=np.minimum(places + MAX_PASSED * may_pool, most))
-    period, n_models = plan.template.period or 1, 1 if plan.pooled else len(steps)
+    period, n_models = settings.template.period or 1, 1 if settings.pooled else len(steps)
     # The bytes for each unit were measured. docs/command.md has the table.
     one_fit = 4_000 * period + sizes.states * (550 * period + 400 * sizes.places)
-    fitting = _at_once(one_fit, 1 if plan.pooled else plan.n_jobs)
-    locating = _locating_bytes(sizes, cohort, occupancy, plan.n_jobs)
+    fitting = _at_once(one_fit, 1 if settings.pooled else settings.n_jobs)
+    locating = _locating_bytes(sizes, cohort, occupancy, settings.n_jobs)
     models = 50 * period * sizes.states[:n_models].sum()
     smaller = "a longer {step=}, --period day"
     if (sizes.places > places).any():

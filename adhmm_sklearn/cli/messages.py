@@ -1,15 +1,16 @@
 """The library's errors and warnings, in the command's words."""
 
+import html
 import shlex
+import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import cast
+from typing import Any, cast
 
 from adhmm_sklearn.cli.arguments import BINNING, SUMMARISING
 from adhmm_sklearn.cli.reading import READING
-from adhmm_sklearn.messages.errors import message_of
-from adhmm_sklearn.messages.text import Message, Option
+from adhmm_sklearn.messages.text import Message, Option, message_of
 
 
 def with_flags(message: str) -> str:
@@ -85,3 +86,29 @@ def noting(notes: list[str]) -> Iterator[None]:
         kind = message.kind if isinstance(message, Message) else "unknown"
         if (note := Message(kind, "{text}", text=with_flags(message))) not in notes:
             notes.append(note)
+
+
+class ReportGuard:
+    """Runs the steps of the report until one fails. `failure` then says why."""
+
+    def __init__(self, show_traceback: bool) -> None:
+        self.show_traceback = show_traceback
+        self.failure: str | None = None
+
+    def attempt(self, step: Callable[..., Any], *args: Any) -> Any:
+        """Give a step's result, or None if it or an earlier one failed."""
+        if self.failure:
+            return None
+        try:
+            return step(*args)
+        except Exception as error:
+            if self.show_traceback:
+                traceback.print_exc()
+            self.failure = f"The report failed, but the other files are whole. {explain(error)}"
+            return None
+
+
+def bare_page(notes: list[str]) -> str:
+    """Write the notes alone, so that no earlier run's report stays beside the new tables."""
+    paragraphs = "".join(f"<p>{html.escape(note)}</p>\n" for note in notes)
+    return f'<!doctype html>\n<meta charset="utf-8">\n<title>No report</title>\n{paragraphs}'

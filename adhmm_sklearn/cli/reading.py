@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from adhmm_sklearn.cli.reading_flags import repeated_flags
+from adhmm_sklearn.cli.arguments import repeated_flags
 from adhmm_sklearn.events import read_events, read_places
 from adhmm_sklearn.io.coordinates import mean_coordinates
 from adhmm_sklearn.io.log_file import LogOptions
-from adhmm_sklearn.io.many_files import read_files
+from adhmm_sklearn.io.read import read_files
 from adhmm_sklearn.messages.notices import warn
 from adhmm_sklearn.messages.text import count
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import dask
@@ -9,21 +10,20 @@ import dask.dataframe as dd
 import pandas as pd
 from dask.delayed import Delayed
 
-from adhmm_sklearn.distributed.backend import DaskData, Parcel
 from adhmm_sklearn.distributed.shuffle import Owners, naming_rows_of, numbered
-from adhmm_sklearn.distributed.tasks import keep, shared, task, total
+from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.check_columns import columns_of, declared_symbols
-from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.estimator.coverage import Coverage, check_training
-from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER, check_ranges, explain_impossible
-from adhmm_sklearn.estimator.fitting import Fit, structure_and_warm_start
+from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
+from adhmm_sklearn.estimator.explain import (
+    Coverage,
+    check_ranges,
+    explain_impossible,
+)
+from adhmm_sklearn.estimator.fitting import Source
 from adhmm_sklearn.estimator.settings import check_settings
-from adhmm_sklearn.estimator.threads import one_blas_thread
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.text import Message
-from adhmm_sklearn.model.sequences import ImpossibleError
+from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.statistics import Additive
 
 
@@ -63,29 +63,39 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
             "distributed.fit takes an ActivityDrivenHMM and a Dask DataFrame. Use model.fit for "
             "data in memory, and distributed.write_timeline for a SubjectwiseHMM."
         )
-    check_settings(model)
-    names = list(columns_of(pd.DataFrame(columns=X.columns)))
-    frames, survey = _read(X.rename(columns=dict(zip(X.columns, names, strict=True))))
-    structure, previous = structure_and_warm_start(model, max(survey.n_symbols))
-
+    check_settings(model)  # before the first reading of X
     # A large model's parameters have to be sent, so Dask's advice to send less is of no use.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
-        frames = survey.owners.gather(frames, names, "sequence")
+        # A subclass's own `fit` would expect an X in memory. Its hooks run all the same.
+        return ActivityDrivenHMM.fit(model, OnDask(X))
+
+
+class OnDask(Source):
+    """A Dask data frame, whose partitions are prepared once and stay on the workers."""
+
+    def __init__(self, X: dd.DataFrame) -> None:
+        self.X, self.columns = X, list(columns_of(pd.DataFrame(columns=X.columns)))
+        named = X.rename(columns=dict(zip(X.columns, self.columns, strict=True)))
+        self._frames, survey = _read(named)
+        self.n_symbols, self._owners = max(survey.n_symbols), survey.owners
+
+    def check(self, structure: Parameters) -> Coverage:
+        """Check and prepare each partition, and count what they cover."""
+        frames = self._owners.gather(self._frames, self.columns, "sequence")
         like = shared(Parcel(structure))
         parts = keep(task(_prepare, frame, like) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
-        check_training(model, traits.coverage, names, structure)
+        self._parts = list(compress(parts, traits.weighs))
+        return traits.coverage
 
-        parts = [part for part, weighs in zip(parts, traits.weighs, strict=True) if weighs]
-        job = Fit(model, DaskData(parts, structure), structure, previous)
-        try:
-            with one_blas_thread():
-                model.__dict__.update(job.run(), n_features_in_=len(names))
-        except ImpossibleError:
-            start = shared(Parcel(job.starts[0]))
-            reasons = total(task(_explain, part, start) for part in parts)
-            raise InputError.of(next(filter(None, reasons), IMPOSSIBLE_LATER)) from None
-    return model
+    def prepare(self, structure: Parameters) -> DaskData:
+        """Give the partitions that have any weight."""
+        return DaskData(self._parts, structure)
+
+    def why_impossible(self, model: ActivityDrivenHMM, start: Parameters) -> Message | None:
+        """Ask each partition where it is impossible under a start."""
+        sent = shared(Parcel(start))
+        return next(filter(None, total(task(_explain, part, sent) for part in self._parts)), None)
 
 
 @dataclass

@@ -2,30 +2,82 @@
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from adhmm_sklearn.distributed.backend import Parcel
-from adhmm_sklearn.distributed.notices import Notices
 from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
-from adhmm_sklearn.distributed.tasks import keep, shared, task, total
+from adhmm_sklearn.distributed.tasks import Parcel, keep, shared, task, total
 from adhmm_sklearn.events.binning import Options, unused_ends
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.events.windows import absent_subjects, named_subjects
-from adhmm_sklearn.io.event_log import Log, parse_log
+from adhmm_sklearn.io.event_log import Log, parse_log, refuse_if_incomplete
 from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.messages.notices import Notice
+from adhmm_sklearn.messages.text import Message, Rows
 from adhmm_sklearn.model.statistics import Additive
 
 # The most rows that one partition gives to the sample, and that the sample keeps.
 _SAMPLE_SIZE = 200, 2000
 _RESERVED = re.compile("other|away")
+_ROWS_LISTED = 5
+
+
+@dataclass(frozen=True)
+class Notices:
+    """The partitions' notices, added up so that the user hears each kind once.
+
+    Those that count `n` of a `total` of `rows` are summed. Others say the same in every partition.
+    """
+
+    by_kind: dict[str, Message] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, notices: Iterable[Notice], own_rows: range | None = None) -> "Notices":
+        """Take notices, and of the rows that they count only `own_rows`, if those are given."""
+        by_kind = {}
+        for message in (cast(Message, each.message) for each in notices):
+            if _counts_rows(message):
+                rows = sorted({r for r in message.rows if own_rows is None or r in own_rows})
+                if not rows:
+                    continue
+                message = _about(message, rows, len(rows))
+            by_kind[message.kind] = message
+        return cls(by_kind)
+
+    def __add__(self, other: "Notices") -> "Notices":
+        both = self.by_kind | other.by_kind | self.by_kind
+        for kind in self.by_kind.keys() & other.by_kind.keys():
+            if _counts_rows(first := self.by_kind[kind]):
+                later = other.by_kind[kind]
+                n_rows = first.fields["n"] + later.fields["n"]
+                both[kind] = _about(first, sorted(first.rows + later.rows), n_rows)
+        return Notices(both)
+
+    def messages(self, n_rows: int) -> list[Message]:
+        """Give what is to be said of a log with so many rows."""
+        return [
+            Message(kind, each.template, **each.fields | {"total": n_rows})
+            if _counts_rows(each)
+            else each
+            for kind, each in self.by_kind.items()
+        ]
+
+
+def _counts_rows(message: Message) -> bool:
+    return message.fields.keys() >= {"n", "total", "rows"}
+
+
+def _about(message: Message, first_rows: list[int], n_rows: int) -> Message:
+    listed = tuple(first_rows[:_ROWS_LISTED])
+    rows = Rows(listed, n_unlisted=n_rows - len(listed))
+    return Message(message.kind, message.template, **message.fields | {"n": n_rows, "rows": rows})
 
 
 class Events(NamedTuple):
@@ -37,6 +89,7 @@ class Events(NamedTuple):
     other: str  # a name for folded places that no real place has
     away: str  # likewise, for being out of range
     notices: Notices
+    n_rows: int
 
 
 def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Events:
@@ -47,12 +100,14 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     """
     frames, options, ignored = _open(log, options)
     survey = total(task(_survey, frame) for frame in frames)
-    frames = numbered(frames, [length for length, _ in survey])
+    lengths = [length for length, _ in survey]
+    frames, n_rows = numbered(frames, lengths), sum(lengths)
     sample = shared(Parcel(_pool(survey, options)))
     parsed = keep(task(_parse, frame, sample, options=options) for frame in frames)
     found = total(task(Parcel.item, part, index=1) for part in parsed)
     if options.incomplete == "raise":
-        found.notices.refuse_incomplete()
+        for message in found.notices.messages(n_rows):
+            refuse_if_incomplete(message)
     try:
         subject_type = pa.array(found.subjects).type
     except (pa.ArrowException, OverflowError):
@@ -64,8 +119,9 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     absent = absent_subjects(
         found.listed_subjects, found.listed_places, windows=options.windows, outages=options.outages
     )
-    notices = found.notices + Notices.of_log(absent + ignored)
-    return Events(frames, {name: name for name in names}, subject_type, other, away, notices)
+    notices = found.notices + Notices.of(absent + ignored)
+    columns = {name: name for name in names}
+    return Events(frames, columns, subject_type, other, away, notices, n_rows)
 
 
 @dataclass
@@ -133,10 +189,7 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
 
     # The sample's rows are reported by their own partitions.
     first, last = frame.index[[0, -1]]
-    notices = Notices.of_log(
-        n._replace(rows=tuple(sorted({r for r in n.rows if first <= r <= last})))
-        for n in log.notices
-    )
+    notices = Notices.of(log.notices, range(first, last + 1))
     like_other = [
         name for name in log.places.names if isinstance(name, str) and _RESERVED.search(name)
     ]

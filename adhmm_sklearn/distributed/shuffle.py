@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 
 from adhmm_sklearn.distributed.tasks import task
 from adhmm_sklearn.io.labels import plain
-from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,32 +1,57 @@
 """The per-subject job, from a Parquet event log to a Parquet timeline and its tables."""
 
 import os
+import threading
+import uuid
 from collections.abc import Sequence
-from functools import partial
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask
 import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from dask.delayed import Delayed
+from sklearn.base import clone
 
-from adhmm_sklearn.distributed.cohorts import bin_partitions, learn_population, take_survey
-from adhmm_sklearn.distributed.output_path import new_folder, scratch_beside
-from adhmm_sklearn.distributed.partition_job import Job, write_partition
-from adhmm_sklearn.distributed.read_log import read_log
-from adhmm_sklearn.distributed.tasks import shared, task, total
+from adhmm_sklearn.distributed.fitting import fit
+from adhmm_sklearn.distributed.output_path import Location, check_shared, new_folder, scratch_beside
+from adhmm_sklearn.distributed.read_log import Events, Notices, read_log
+from adhmm_sklearn.distributed.shuffle import naming_rows_of
+from adhmm_sklearn.distributed.tasks import Parcel, keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.threads import one_blas_thread
-from adhmm_sklearn.events.binning import Options
-from adhmm_sklearn.io.labels import label_array
-from adhmm_sklearn.messages.errors import invalid_option
+from adhmm_sklearn.estimator.fitting import one_blas_thread
+from adhmm_sklearn.events import subjects_of
+from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.places import StateSpace
+from adhmm_sklearn.events.report import outside_notice, split_notice
+from adhmm_sklearn.events.timeline import PlainTable, n_rows
+from adhmm_sklearn.io.labels import Labels, label_array
+from adhmm_sklearn.messages.notices import EventLogWarning, warn, warn_user
+from adhmm_sklearn.messages.text import InputError, invalid_option
+from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.parallel import nobody, warn_of_failures
-from adhmm_sklearn.subjectwise.pipeline import prepare
-from adhmm_sklearn.subjectwise.plan import Plan, place_table
-from adhmm_sklearn.subjectwise.trainer import Trainer
+from adhmm_sklearn.subjectwise.counts import LogSummary
+from adhmm_sklearn.subjectwise.fitting import fit_prior
+from adhmm_sklearn.subjectwise.models import Calibration, warn_of_places
+from adhmm_sklearn.subjectwise.parallel import (
+    all_failed,
+    attempt,
+    warn_of_failures,
+    warn_of_subjects,
+)
+from adhmm_sklearn.subjectwise.prior import PopulationPrior, population_rows
+from adhmm_sklearn.subjectwise.records import Cohort, Record
+from adhmm_sklearn.subjectwise.settings import Settings, place_table
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.tables import TABLES
+from adhmm_sklearn.summaries.tables import TABLES, Summary, Sums, summarise
+
+_ROW_GROUP = 2**19
+# Warnings are caught for a whole process at once, so its threads take turns at subjects.
+_one_subject_at_a_time = threading.Lock()
 
 
 class _Report(NamedTuple):
@@ -156,24 +181,30 @@ def _run(
     """Write a folder for each table. `path` becomes their parent, or the folder of `only` one."""
     if not isinstance(model, SubjectwiseHMM):
         raise ValueError(f"model must be a SubjectwiseHMM, but is a {type(model).__name__}.")
-    plan = Plan.of(model)
+    settings = Settings.of(model)
+    if settings.pooled:
+        raise ValueError(
+            "On Dask each subject gets a model of its own, so pooled=True does not apply. Use "
+            "pooling=, or fit one ActivityDrivenHMM with distributed.fit."
+        )
     target = new_folder(path)
 
     with scratch_beside(target) as scratch:
-        events = read_log(log, Options.of(plan.binner))
-        parts, counts = bin_partitions(events, plan)
-        (events.notices + counts.notices).warn()
-        clock, away = counts.clocks[0], events.away if plan.away else None
-        table = place_table(plan.places, plan.binner, clock)
-        trainer = Trainer(plan, label_array([events.other]), away, table, population)
-        survey, learn = partial(take_survey, parts), partial(learn_population, parts)
+        events = read_log(log, Options.of(settings.binner))
+        parts, counts = bin_partitions(events, settings)
+        clock, away = counts.clocks[0], events.away if settings.away else None
+        table = place_table(settings.places, settings.binner, clock)
+        subjects, space = (
+            SubjectsOnDask(parts),
+            StateSpace(label_array([events.other]), away, table),
+        )
         with one_blas_thread():
-            trainer, choice = prepare(trainer, survey, learn, clock)
+            prior, selection = fit_prior(subjects, settings, space, clock.period, population)
 
         folder = scratch / "tables"
         for name in names:
             (folder / name).make_folder()
-        job = Job(trainer, choice.calibration, clock, events.subject_type, names, request)
+        job = Job(prior, selection.calibration, clock, events.subject_type, names, request)
         sent, digits = shared(job), len(str(len(parts)))
         done = total(
             task(
@@ -186,16 +217,196 @@ def _run(
             for number, part in enumerate(parts)
         )
         if not done.n_subjects:
-            raise nobody("fitted", dict(done.failures))
+            raise all_failed("fitted", dict(done.failures))
         for name, blocks in done.sums.tables():
             with (folder / name / "part.0.parquet").create() as file:
                 pq.write_table(pa.concat_tables(map(job.to_arrow, blocks)), file)
         # Before the folder appears, in case warnings are errors.
-        done.notices.warn()
+        warn_of_subjects(done.noticed())
         warn_of_failures(dict(done.failures))
         (folder / only).publish_as(target)
-    report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), trainer.population)
-    report.check, report.verdict = choice.check, choice.verdict
+    report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), prior.population)
+    report.check, report.verdict = selection.check, selection.verdict
     if not only:
         report.left_out = {name: each._asdict() for name, each in done.sums.left_out.items()}
     return report
+
+
+@dataclass
+class PartitionCounts(Additive):
+    """Each partition's number of subjects, and what binning it skipped or split."""
+
+    n_subjects: list[int]
+    clocks: list[Clock]  # of those that have subjects; all are the same
+    notices: Notices
+    n_splits: int = 0
+    first_splits: tuple[Any, ...] = ()
+
+
+def bin_partitions(events: Events, settings: Settings) -> tuple[list[Delayed], PartitionCounts]:
+    """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
+    options = Options.of(clone(settings.binner).set_params(**events.columns))
+    parts = keep(task(_bin, frame, options=options, other=events.other) for frame in events.frames)
+    counts = total(task(Parcel.item, part, index=1) for part in parts)
+    if not any(counts.n_subjects):
+        raise InputError.of(ALL_OUTSIDE)
+    for message in (events.notices + counts.notices).messages(events.n_rows):
+        warn_user(message, EventLogWarning)
+    if counts.n_splits:
+        warn([split_notice(counts.n_splits, *counts.first_splits[0])])
+    return [part for part, n in zip(parts, counts.n_subjects, strict=True) if n], counts
+
+
+class SubjectsOnDask(NamedTuple):
+    """Kept cohorts, as the `Subjects` of a population prior."""
+
+    parts: list[Delayed]
+
+    def summary(self, steps_per_day: int, counted: frozenset[int]) -> LogSummary:
+        """Sum up all the cohorts."""
+        return total(
+            task(_summary, part, day=steps_per_day, counted=counted) for part in self.parts
+        )
+
+    def fit_population(self, model: ActivityDrivenHMM, settings: Settings) -> None:
+        """Fit a model to the `population_rows` of all the cohorts."""
+        rows, sent = dask.delayed(_population_rows, pure=False), Parcel(settings)
+        frames = [rows(part, sent, number) for number, part in enumerate(self.parts)]
+        fit(model, dd.from_delayed(frames, verify_meta=False))
+
+
+def _summary(part: Parcel, day: int, counted: frozenset[int]) -> LogSummary:
+    return LogSummary.of(records_of(part), day, counted)
+
+
+def records_of(part: Parcel) -> dict[Any, Record]:
+    """Give a kept cohort's records, from a copy, so that what Dask has measured does not grow."""
+    return replace(part.contents[0]).records
+
+
+def _bin(events: pd.DataFrame, options: Options, other: str) -> Parcel:
+    def outside(rows: pd.Index) -> Notices:
+        return Notices.of([outside_notice(tuple(rows.tolist()), len(events))])
+
+    if not events.empty:
+        try:
+            with naming_rows_of(events):
+                binned = options.bin(events)
+        except InputError as error:
+            if error.message.kind != ALL_OUTSIDE.kind:  # no fault if another partition has events
+                raise
+        else:
+            cohort = Cohort.of(binned, label_array([*binned.log.places.names, other]), compact=True)
+            n_subjects, splits = subjects_of(cohort.X).nunique(), cohort.report.splits
+            notices = outside(events.index[~binned.heard])
+            counts = [n_subjects], [cohort.clock], notices, len(splits), splits[:1]
+            return Parcel(cohort, PartitionCounts(*counts))
+    return Parcel(None, PartitionCounts([0], [], outside(events.index)))
+
+
+def _population_rows(part: Parcel, settings: Parcel, number: int) -> pd.DataFrame:
+    X = population_rows(records_of(part).values(), *settings.contents)
+    return X.assign(sequence=X["sequence"] + (number << 32))
+
+
+@dataclass
+class Done(Additive):
+    """What some partitions came to. `n_rows` are the timeline's."""
+
+    n_subjects: int
+    n_rows: int
+    failures: list[tuple[Any, str]]
+    caught: list[tuple[type[Warning], Any, str]]  # the subjects' warnings
+    sums: Sums
+
+    def noticed(self) -> dict[type[Warning], dict[Any, str]]:
+        """Sort the warnings by category and subject."""
+        noticed: dict[type[Warning], dict[Any, str]] = {}
+        for category, subject, text in self.caught:
+            noticed.setdefault(category, {})[subject] = text
+        return noticed
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that the partitions share. `names` are those of the tables to write."""
+
+    prior: PopulationPrior
+    calibration: Calibration | None
+    clock: Clock
+    subject_type: pa.DataType
+    names: tuple[str, ...]
+    request: Request
+
+    def locate(self, subject: Any, record: Record) -> tuple[dict[str, pa.Table], Summary]:
+        """Fit one subject, and give its rows of each table, and its part of the sums."""
+        track = self.prior.track(subject, record)._replace(calibration=self.calibration)
+        track.fit()
+        warn_of_places([track])
+        # A compact binner's timeline keeps its rows, while the other tables need every step.
+        is_compact = "timeline" in self.names and self.prior.settings.binner.compact
+        names = set(self.names) - {"timeline"} if is_compact else self.names
+        summary = summarise(track, self.clock, names, self.request) if names else Summary({})
+        rows = summary.rows | ({"timeline": track.timeline(self.clock)} if is_compact else {})
+        return {name: self.to_arrow(table, subject) for name, table in rows.items()}, summary
+
+    def to_arrow(self, table: PlainTable, subject: Any = None) -> pa.Table:
+        """Convert rows to the types that all files share."""
+        columns = {}
+        for name, column in table.items():
+            if name == "subject":
+                columns[name] = pa.repeat(pa.scalar(subject, self.subject_type), n_rows(table))
+            elif isinstance(column, Labels):
+                columns[name] = pa.array(map(str, column.names), pa.string()).take(column.codes)
+            else:
+                columns[name] = pa.array(column)
+        return pa.table(columns)
+
+
+def write_partition(part: Parcel, job: Job, folder: Location, file_name: str) -> Done:
+    """Write a partition's file in the folder of each table that has rows by subject."""
+    check_shared(folder.parent)
+    done = Done(0, 0, [], [], Sums(job.clock, job.request))
+    files: dict[str, _File] = {}
+    with ExitStack() as stack:
+        for subject, record in records_of(part).items():
+            with _one_subject_at_a_time:
+                located, failure, caught = attempt(job.locate, subject, record)
+            if failure is not None:
+                done.failures.append((subject, failure))
+                continue
+            tables, summary = located
+            for name, table in tables.items():
+                if name not in files:
+                    files[name] = _File(folder.parent / uuid.uuid4().hex, table.schema, stack)
+                files[name].add(table)
+            done.n_subjects += 1
+            done.n_rows += len(tables.get("timeline", ()))
+            done.caught += [(category, subject, text) for category, text in caught.items()]
+            done.sums.add(summary)
+        for file in files.values():
+            file.flush()
+    for name, file in files.items():
+        file.draft.move_to(folder / name / file_name)
+    return done
+
+
+class _File:
+    """A Parquet file in large row groups. If its worker dies, it stays outside the tables."""
+
+    def __init__(self, draft: Location, schema: pa.Schema, stack: ExitStack) -> None:
+        self.draft, file = draft, stack.enter_context(draft.create())
+        self._writer = stack.enter_context(pq.ParquetWriter(file, schema))
+        self._waiting: list[pa.Table] = []
+        self._n_waiting = 0
+
+    def add(self, table: pa.Table) -> None:
+        self._waiting.append(table)
+        self._n_waiting += len(table)
+        if self._n_waiting >= _ROW_GROUP:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._waiting:
+            self._writer.write_table(pa.concat_tables(self._waiting))
+        self._waiting, self._n_waiting = [], 0

@@ -1,21 +1,24 @@
-"""Check rows against a model, and say where the two disagree."""
+"""Check rows against a model, and say where the two disagree or a fit would be misled."""
 
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from adhmm_sklearn.estimator.check_X import Rows, read_rows
-from adhmm_sklearn.estimator.parameters import parameters_of, past_the_curves, within_masks
+from adhmm_sklearn.estimator.data import SortedRows
+from adhmm_sklearn.estimator.parameters import past_the_curves, within_masks
+from adhmm_sklearn.estimator.settings import learns
 from adhmm_sklearn.inference.marginals import first_impossible
-from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import InputError, Message
 from adhmm_sklearn.model.parameters import Parameters
-from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError, Sequences
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
+from adhmm_sklearn.model.statistics import Additive
+
+if TYPE_CHECKING:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 IMPOSSIBLE_LATER = Message(
     "impossible",
@@ -26,19 +29,19 @@ IMPOSSIBLE_LATER = Message(
 # Kept outside the estimators, since predicting must not change one.
 _warned_of_time: weakref.WeakSet[Any] = weakref.WeakSet()
 
+# A fit makes hundreds of passes, so its limit on uncovered steps is lower than that of `read_rows`.
+_MAX_UNCOVERED = 200_000
+_MAX_UNCOVERED_PER_STEP = 20
 
-def prepare(
-    model: Any, X: Any, lengths: Any, y: Any = None, sample_weight: Any = None
-) -> tuple[Parameters, Rows]:
-    """Give a fitted model's parameters, and the rows of X checked against them."""
-    parameters, rows = parameters_of(model), read_rows(X, lengths, y, sample_weight)
+
+def check_rows(model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters) -> None:
+    """Check rows against a fitted model's parameters."""
     check_ranges(rows, parameters)
     if model not in _warned_of_time and parameters.varies:
         warn_if_no_time(model, rows.columns)
-    return parameters, rows
 
 
-def warn_if_no_time(model: Any, columns: Sequence[str]) -> None:
+def warn_if_no_time(model: "ActivityDrivenHMM", columns: Sequence[str]) -> None:
     """Warn if X has no time column, for a model whose curves vary."""
     if "time" not in columns:
         text = (
@@ -50,7 +53,7 @@ def warn_if_no_time(model: Any, columns: Sequence[str]) -> None:
         _warned_of_time.add(model)
 
 
-def check_ranges(rows: Rows, parameters: Parameters) -> None:
+def check_ranges(rows: SortedRows, parameters: Parameters) -> None:
     """Refuse symbols, states and times that the model does not have."""
     symbols, times, durations, known, _, _ = rows.sequences
     n_symbols, n_states = parameters.n_symbols, parameters.n_states
@@ -72,26 +75,17 @@ def check_ranges(rows: Rows, parameters: Parameters) -> None:
             rows.refuse("time", times, bad, past_the_curves(parameters))
 
 
-@contextmanager
-def explained(
-    model: Any,
-    rows: Rows,
-    like: Parameters,
-    weighted: bool = False,
-    otherwise: Message = IMPOSSIBLE_LATER,
-) -> Iterator[None]:
-    """Turn an `ImpossibleError` into an error that names the sequence and the time.
-
-    `otherwise` is the reason if the rows themselves are possible under `like`.
-    """
-    try:
-        yield
-    except ImpossibleError:
-        reason = inactive_sighting(model, rows, like) or explain_impossible(rows, like, weighted)
-        raise InputError.of(reason or otherwise) from None
+def why_impossible(
+    model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters, weighted: bool
+) -> Message | None:
+    """Name the sequence and the time at which rows are impossible, if they are."""
+    reason = inactive_sighting(model, rows, parameters)
+    return reason or explain_impossible(rows, parameters, weighted)
 
 
-def inactive_sighting(model: Any, rows: Rows, parameters: Parameters) -> Message | None:
+def inactive_sighting(
+    model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters
+) -> Message | None:
     """Describe the first sighting at a time when no state that could emit it is active."""
     reason = _inactive_sighting(rows, parameters)
     if reason or parameters.emission.peaks.all():
@@ -100,7 +94,7 @@ def inactive_sighting(model: Any, rows: Rows, parameters: Parameters) -> Message
     return _inactive_sighting(rows, within_masks(model, parameters))
 
 
-def _inactive_sighting(rows: Rows, parameters: Parameters) -> Message | None:
+def _inactive_sighting(rows: SortedRows, parameters: Parameters) -> Message | None:
     sequences, emission = rows.sequences, parameters.emission
     emitters = emission.pattern.matrix(np.ones(len(emission.rates)), as_sparse=True)
     heard = np.flatnonzero((sequences.symbols > SILENCE) & sequences.per_row(sequences.weights > 0))
@@ -120,7 +114,7 @@ def _inactive_sighting(rows: Rows, parameters: Parameters) -> Message | None:
     return Message("impossible", text, sequence=rows.label_of_row(row), symbol=symbol, time=time)
 
 
-def explain_impossible(rows: Rows, parameters: Parameters, weighted: bool) -> Message | None:
+def explain_impossible(rows: SortedRows, parameters: Parameters, weighted: bool) -> Message | None:
     """Say where the rows become impossible; if `weighted`, sequences of weight 0 do not count."""
     if message := _inactive_sighting(rows, parameters):
         return message
@@ -166,3 +160,58 @@ def _last_still_step(
         return None
     previous = int(failure[1]) - 1
     return previous - int(((previous - np.flatnonzero(still)) % len(still)).min())
+
+
+@dataclass(frozen=True)
+class Coverage(Additive):
+    """How much of their sequences some rows cover."""
+
+    weight: float = 0.0
+    n_silent_rows: int = 0
+    n_covered: int = 0
+    n_steps: int = 0
+    n_informative_rows: int = 0  # with a weight, and a symbol or a known state
+
+    @classmethod
+    def of(cls, sequences: Sequences) -> "Coverage":
+        """Count some sequences."""
+        informative = sequences.symbols != MISSING
+        if sequences.known.size:
+            informative |= sequences.known >= 0
+        return cls(
+            float(sequences.weights.sum()),
+            int((sequences.symbols == SILENCE).sum()),
+            int(sequences.durations.sum() or len(sequences.symbols)),
+            int(sequences.spans.sum()),
+            int((informative & sequences.per_row(sequences.weights > 0)).sum()),
+        )
+
+
+def check_training(
+    model: "ActivityDrivenHMM", rows: Coverage, columns: Sequence[str], like: Parameters
+) -> None:
+    """Refuse rows without weight or in seconds, and warn of those that may mislead a fit."""
+    if like.varies or learns(model):
+        warn_if_no_time(model, columns)
+    if not rows.weight:
+        raise ValueError("Every weight in X is 0, so there is nothing to fit. Raise one.")
+    uncovered = rows.n_steps - rows.n_covered
+    if uncovered > (limit := _MAX_UNCOVERED + _MAX_UNCOVERED_PER_STEP * rows.n_covered):
+        text = (
+            "The rows of X leave {n_steps:,} steps between them uncovered, and the limit for a "
+            "fit is {limit:,}. time counts steps, not seconds: pass a log of events through "
+            "EventBinner, or cover the gaps with rows of symbol -1 and a duration."
+        )
+        raise InputError("uncovered", text, n_steps=uncovered, limit=limit)
+    if not rows.n_informative_rows:
+        text = (
+            "Every row of X that has a weight is missing, so the fit learns nothing: its result "
+            "comes from the start and the prior. If those steps were silent, give them symbol 0."
+        )
+        warn_user(Message("all_missing", text))
+    elif uncovered and not rows.n_silent_rows:
+        text = (
+            "X has gaps in time but no silence (symbol 0), so the gaps count as not listening. "
+            "If it is a log of events, pass it through EventBinner, which fills in the silence."
+        )
+        warn_user(Message("no_silence", text))

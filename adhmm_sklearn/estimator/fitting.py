@@ -1,41 +1,58 @@
-"""A whole fit, from an estimator's arguments and the data to its fitted attributes."""
+"""What the hooks of a fit work with: its rows, objective and starts, its counts and its monitor."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from hmmlearn.base import ConvergenceMonitor
-from joblib import effective_n_jobs
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from adhmm_sklearn.estimator.check_arrays import as_channel, as_matrix, as_startprob, check_shape
-from adhmm_sklearn.estimator.memory import check_room_to_fit
-from adhmm_sklearn.estimator.move_prior import read_move_prior
-from adhmm_sklearn.estimator.parameters import is_fitted, parameters_of
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.explain import Coverage, check_ranges, check_training, why_impossible
 from adhmm_sklearn.estimator.settings import (
+    as_channel,
+    as_matrix,
+    as_startprob,
     build_structure,
     channel_specs,
+    check_shape,
     fitted_fields,
+    generator,
+    has_move_prior,
+    learns,
     learns_destinations,
+    read_move_prior,
 )
+from adhmm_sklearn.inference.e_step import PartitionedData, PreparedSequences
+from adhmm_sklearn.io.limits import check_memory
+from adhmm_sklearn.learning.acceleration import rounding_of
 from adhmm_sklearn.learning.curves import CurvePrior, curve_waves
 from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
-from adhmm_sklearn.learning.em import Run, Schedule, best_run
 from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
-from adhmm_sklearn.learning.m_step import ChannelMStep, Objective, pseudo_counts
-from adhmm_sklearn.learning.priors import DataCounts, PartitionedData, count_data
-from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.learning.m_step import ChannelMStep, Objective
+from adhmm_sklearn.learning.priors import RatePrior, count_data
+from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.parameters import Channel, Parameters, revealed_states
+from adhmm_sklearn.model.statistics import Counts, Statistics
+
+if TYPE_CHECKING:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 # A sink has over this share of the silence, and under this share of the others' sighting rate.
 _SINK_SHARE = 0.25
 _SINK_RATE = 0.05
+
+_guard = threading.Lock()
 
 
 class SinkWarning(UserWarning):
@@ -61,77 +78,160 @@ class SinkWarning(UserWarning):
 class Monitor(ConvergenceMonitor):
     """hmmlearn's record of a fit, except that running out of iterations is not converging.
 
-    `history` holds the penalised log-likelihood at each E-step that was kept.
+    `history` holds the penalised log-likelihood at each E-step that was kept, and `iter` counts all
+    E-steps. A fall is no convergence either, unless a subclass's M-step `may_fall`.
     """
 
     def __init__(
-        self, tol: float, n_iter: int, verbose: bool, history: list[float], spent: int, met: bool
+        self,
+        tol: float,
+        n_iter: int,
+        verbose: bool,
+        rtol: float = 0.0,
+        *,
+        accelerated: bool = False,
+        may_fall: bool = False,
     ) -> None:
         super().__init__(tol, n_iter, verbose)
-        self.history.extend(history)
-        self.iter, self._met = spent, met
+        self._rtol, self._accelerated, self._may_fall = rtol, accelerated, may_fall
+        self._met = False
 
     @property
     def converged(self) -> bool:
         """Whether the last step gained less than `tol` or `rtol` allows."""
         return self._met
 
+    def report(self, log_prob: float) -> None:
+        """Record the objective at an E-step."""
+        if self.history:
+            tol = max(self.tol, self._rtol * abs(log_prob)) if self._rtol else self.tol
+            # An extrapolation may land just inside it, short of where plain EM would have stopped.
+            tol, gain = tol / 2 if self._accelerated else tol, log_prob - self.history[-1]
+            gain = abs(gain) if self._may_fall else gain
+            self._met = bool(-rounding_of(self.history[-1]) <= gain < tol)
+        self.history.append(log_prob)
+        self.iter += 1
 
-def generator(random_state: Any) -> np.random.Generator:
-    """Seed a generator from anything that scikit-learn takes as `random_state`, or a generator."""
-    if isinstance(random_state, np.random.Generator):
-        return random_state
-    try:
-        if isinstance(random_state, int | np.integer) and random_state >= 0:
-            return np.random.default_rng(random_state)
-        return np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"random_state must be None, a seed from 0 up or a generator, but is {random_state!r}."
-        ) from None
-
-
-def n_threads(model: Any) -> int:
-    """Count the threads that `n_jobs` asks for."""
-    if not (model.n_jobs is None or (isinstance(model.n_jobs, int | np.integer) and model.n_jobs)):
-        raise ValueError(f"n_jobs must be None or a whole number but 0, and is {model.n_jobs!r}.")
-    return 1 if model.n_jobs is None else effective_n_jobs(model.n_jobs)
+    def restore(self, history: list[float], spent: int, converged: bool) -> None:
+        """Take the record of a saved fit."""
+        self.history.extend(history)
+        self.iter, self._met = spent, converged
 
 
-def structure_and_warm_start(model: Any, n_symbols: int) -> tuple[Parameters, Parameters | None]:
-    """Give a fit's structure, for the symbols seen, and the parameters it resumes, if any."""
-    previous = parameters_of(model) if model.warm_start and is_fitted(model) else None
-    structure = build_structure(model, max(n_symbols, previous.n_symbols if previous else 0))
-    check_room_to_fit(model, structure)
-    return structure, previous
+@dataclass(eq=False)
+class Stats(Mapping[str, np.ndarray]):
+    """An E-step's expected counts, which can be read under hmmlearn's keys, summed over time.
+
+    "start" has the shape (N,), "trans" (N, N) with the stays on its diagonal, and "obs" (N, M + 1)
+    with silence first. They are read-only, since the M-step takes the `counts` by phase.
+    """
+
+    counts: Statistics
+    like: Parameters
+    moves_kept: float = 1.0  # below 1, the M-step is over-relaxed
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        if key == "start":
+            sums = self.counts.starts.copy()
+        else:
+            name = {"trans": "transition", "obs": "emission"}[key]
+            counts = self.counts.channels[name]
+            events = self.like.channels[name].pattern.matrix(counts.entry_counts)
+            nulls = counts.null_counts.sum(axis=0)
+            sums = events + np.diag(nulls) if key == "trans" else np.column_stack([nulls, events])
+        sums.flags.writeable = False
+        return sums
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(("start", "trans", "obs"))
+
+    def __len__(self) -> int:
+        return 3
 
 
-class Fit:
-    """The objective and the starts of a fit, ready to run. It leaves the estimator as it is."""
+class Source(ABC):
+    """The rows of a fit, in memory or on Dask. `X` and `lengths` are what the hooks are given."""
+
+    X: Any
+    lengths: Any = None
+    columns: Sequence[str]
+    n_symbols: int
+
+    @abstractmethod
+    def check(self, structure: Parameters) -> Coverage:
+        """Refuse what the model does not have, and count what the rows cover."""
+
+    @abstractmethod
+    def prepare(self, structure: Parameters) -> PartitionedData:
+        """Prepare the checked rows for many passes."""
+
+    @abstractmethod
+    def why_impossible(self, model: "ActivityDrivenHMM", start: Parameters) -> Message | None:
+        """Say where the rows are impossible under a start, if they are."""
+
+
+class InMemory(Source):
+    """The arguments of `fit`."""
+
+    def __init__(self, X: Any, lengths: Any, y: Any = None) -> None:
+        self.X, self._rows = X, read_rows(X, lengths, y)
+        self.columns, self.n_symbols = self._rows.columns, self._rows.n_symbols
+        if "sequence" not in self.columns:
+            self.lengths = np.diff(self._rows.sequences.offsets)
+
+    def check(self, structure: Parameters) -> Coverage:
+        """Refuse what the model does not have, and count what the rows cover."""
+        check_ranges(self._rows, structure)
+        return Coverage.of(self._rows.sequences)
+
+    def prepare(self, structure: Parameters) -> PartitionedData:
+        """Prepare the checked rows for many passes."""
+        return PreparedSequences(self._rows.sequences, structure)
+
+    def why_impossible(self, model: "ActivityDrivenHMM", start: Parameters) -> Message | None:
+        """Say where the rows are impossible under a start, if they are."""
+        return why_impossible(model, self._rows, start, weighted=True)
+
+
+class Training:
+    """The prepared data, the objective and the starts of a fit. It leaves the model as it is.
+
+    The fit goes on from the `previous` parameters, if there are any.
+    """
 
     def __init__(
-        self, model: Any, data: PartitionedData, structure: Parameters, warm: Parameters | None
+        self, model: "ActivityDrivenHMM", source: Source, previous: Parameters | None
     ) -> None:
-        self.model, self.data, self.structure = model, data, structure
+        self.model, self.source, self._previous = model, source, previous
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
-        data_counts = data.total(count_data, structure)
-        move_chances = data_counts.move_chances(structure)
-        self.moves = read_move_prior(model, structure.transition, move_chances)
-        self.objective = self._objective(data_counts, move_chances)
-        starts = [self._warm_start(warm)] if warm else self._cold_starts(data_counts)
-        self.starts = [self.objective.conform(start) for start in starts]
-        if not warm:
-            self._warn_of_lost_values(starts[0])
+        n_symbols = max(source.n_symbols, previous.n_symbols if previous else 0)
+        self.structure = like = build_structure(model, n_symbols)
+        _check_room(model, like)
+        check_training(model, source.check(like), source.columns, like)
+        self.data = source.prepare(like)
+        self._data_counts = self.data.total(count_data, like)
+        self._moves = read_move_prior(model, like.transition, self._data_counts.move_chances(like))
+        self.objective = self._objective()
 
-    def run(self) -> dict[str, Any]:
-        """Run EM from every start, warn of trouble, and give the fitted attributes."""
+    @cached_property
+    def starts(self) -> list[Parameters]:
+        """The first parameters of each run, all drawn here so that the seed alone decides them."""
+        starts = [self._warm_start(self._previous)] if self._previous else self._cold_starts()
+        if not self._previous:
+            self._warn_of_lost_values(starts[0])
+        return [self.objective.conform(start) for start in starts]
+
+    def n_curve_parameters(self, parameters: Parameters, counts: Statistics) -> float:
+        """Give the effective number of parameters in the learned curves."""
+        return sum(
+            self.objective.channels[name].curve_dof(channel, counts.channels[name])
+            for name, channel in parameters.channels.items()
+        )
+
+    def warn_of_trouble(self, parameters: Parameters, counts: Statistics, converged: bool) -> None:
+        """Warn if a fit has not converged, or has found a sink."""
         model = self.model
-        schedule = Schedule(int(model.n_iter), model.tol, float(model.rtol), model.acceleration)
-        with _progress(schedule.n_iter * len(self.starts), model.verbose) as report:
-            run = best_run(
-                self.data, self.objective, self.starts, schedule, n_threads(model), report
-            )
-        if not run.converged:
+        if not converged:
             text = (
                 "The fit did not converge to tol={tol} in n_iter={n_iter} iterations. "
                 "Raise n_iter or tol, or fit again with warm_start=True. On large data, set or "
@@ -140,27 +240,23 @@ class Fit:
             message = Message("not_converged", text, tol=model.tol, n_iter=model.n_iter)
             warn_user(message, ConvergenceWarning)
         if "emission" in self.fitted and not model.tie_emission_rates:
-            _warn_of_sink(run)
-        return self._attributes(run)
+            _warn_of_sink(parameters.emission, counts.emission)
 
-    def _objective(self, data_counts: DataCounts, move_chances: np.ndarray) -> Objective:
+    def _objective(self) -> Objective:
         model, like, strength = self.model, self.structure, float(self.model.prior_strength)
-        chances = {"transition": move_chances}
-        m_steps = {}
-        for name, channel in like.channels.items():
-            spec, curves, held = self.specs[name], None, np.full(like.n_states, np.nan)
+        sightings, m_steps = RatePrior.even(like.emission.pattern, strength), {}
+        for name, prior in [("transition", self._moves), ("emission", sightings)]:
+            spec, channel = self.specs[name], like.channels[name]
+            curves, held = None, np.full(like.n_states, np.nan)
             if spec.learned:
                 waves = curve_waves(like.period, bool(model.weekly))
                 shrinkage = model.shrinkage if spec.per_state else None
                 curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
             if name == "emission" and strength and not spec.tied:
-                held = data_counts.held_emissions(channel)
-            if name == "transition" and self.moves:
-                prior, shares = self.moves.pseudo_steps(channel), self.moves.pseudo_moves(channel)
-            else:
-                prior, shares = pseudo_counts(channel, strength, chances.get(name)), None
+                held = self._data_counts.held_emissions(channel)
+            pseudo_counts = prior.pseudo_steps(channel), prior.pseudo_events(channel)
             m_steps[name] = ChannelMStep(
-                prior, name in self.fitted, spec.tied, held, curves, shares
+                *pseudo_counts, name in self.fitted, spec.tied, held, curves
             )
         if learns_destinations(model):
             terms = shared_basis(like.period, bool(model.weekly))
@@ -184,7 +280,7 @@ class Fit:
                 given[spec.name] = replace(channel, destinations=like.destinations)
         return given
 
-    def _cold_starts(self, data_counts: DataCounts) -> list[Parameters]:
+    def _cold_starts(self) -> list[Parameters]:
         model, like = self.model, self.structure
         given, fields = self._given(), {"startprob", *like.channels}
         if given.keys() == fields and model.n_init == 1 and model.random_state is None:
@@ -198,8 +294,11 @@ class Fit:
             # What is given may rule out the guessed path, so the rest must leave room for others.
             needs_room = bool(given or like.closures)
             strength = max(model.prior_strength, 1.0 if needs_room else 0.0)
-            moves = self.moves.with_room() if self.moves and needs_room else self.moves
-            first = interpolated_start(self.data, like, data_counts, strength, rng, moves)
+            moves = self._moves.with_room() if needs_room else self._moves
+            moves_given = moves if has_move_prior(model) else None
+            first = interpolated_start(
+                self.data, like, self._data_counts, strength, rng, moves_given
+            )
         first = first._replace(**given)
         frozen = {name: getattr(first, name) for name in fields - self.fitted}
         return [
@@ -240,51 +339,52 @@ class Fit:
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
             new = replace(new, rates=rates / excess[new.pattern.rows])
-            has_prior = self.model.prior_strength or (name == "transition" and self.moves)
+            has_prior = self.model.prior_strength or (
+                name == "transition" and has_move_prior(self.model)
+            )
             return off_the_bounds(new) if has_prior and name in self.fitted else new
 
         return like._replace(startprob=previous.startprob).map_channels(resume)
 
-    def _attributes(self, run: Run) -> dict[str, Any]:
-        model, parameters = self.model, run.parameters
-        destinations = parameters.transition.destinations
-        attributes: dict[str, Any] = {
-            "n_components_": parameters.n_states,
-            "n_symbols_": parameters.n_symbols,
-            "period_": parameters.period if parameters.periodic else None,
-            "startprob_": parameters.startprob,
-            "destination_activity_": destinations.activity if destinations else None,
-            "n_curve_parameters_": 0.0,
-            "n_iter_": run.n_iter,
-            "converged_": run.converged,
-            "monitor_": Monitor(
-                model.tol, model.n_iter, model.verbose, run.history, run.n_iter, run.converged
-            ),
-        }
-        for name, channel in parameters.channels.items():
-            as_sparse = sparse.issparse(self.specs[name].mask)
-            m_step = self.objective.channels[name]
-            rates = channel.pattern.matrix(channel.rates, as_sparse=as_sparse)
-            attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
-            counts = run.statistics.channels[name]
-            attributes["n_curve_parameters_"] += m_step.curve_dof(channel, counts)
-        return attributes
+
+def _check_room(model: "ActivityDrivenHMM", like: Parameters) -> None:
+    """Estimate what the parameters take, in all the copies that EM keeps of them.
+
+    docs/limits.md has the figures.
+    """
+    n_rates = sum(len(channel.rates) for channel in like.channels.values())
+    extrapolates = model.acceleration is not None and model.n_iter > 2
+    # Anderson mixing keeps a dozen more copies of all that is fitted.
+    history = 100 * (extrapolates and model.acceleration == "anderson")
+    for_rates = n_rates * ((230 if extrapolates else 80) + history + 16 * int(model.n_init))
+    for_curves = like.period * like.n_states * (340 + 2 * history if learns(model) else 200)
+    remedy = "Use fewer states, a sparse mask or a shorter period."
+    check_memory(for_rates + for_curves, remedy, "The fit")
 
 
 @contextmanager
-def _progress(most: int, verbose: bool) -> Iterator[Callable[[float], None]]:
-    """Give the function to call with the objective after each of at `most` so many E-steps."""
-    if not verbose:
-        yield lambda _: None
-        return
-    with tqdm(total=most, desc="Fitting", unit=" E-steps") as bar:
+def progress(most: int, verbose: bool) -> Iterator[Callable[[float], None]]:
+    """Give the function to call with the objective after each of at `most` so many E-steps.
 
-        def report(value: float) -> None:
+    Once the block is left, that function stops any run that is still going in another thread.
+    """
+    bar = tqdm(total=most, desc="Fitting", unit=" E-steps") if verbose else None
+    is_over = False
+
+    def report(value: float) -> None:
+        if is_over:
+            raise CancelledError
+        if bar is not None:
             bar.set_postfix_str(f"objective {value:.4f}", refresh=False)
             bar.update()
 
+    try:
         yield report
-        bar.total = bar.n
+    finally:
+        is_over = True
+        if bar is not None:
+            bar.total = bar.n
+            bar.close()
 
 
 def _differ(old: Any, new: Any) -> bool:
@@ -298,8 +398,7 @@ def _differ(old: Any, new: Any) -> bool:
         return True
 
 
-def _warn_of_sink(run: Run) -> None:
-    emission, counts = run.parameters.emission, run.statistics.emission
+def _warn_of_sink(emission: Channel, counts: Counts) -> None:
     if (revealed_states(emission.pattern) < 0).any():
         return
     heard, silent = counts.event_counts.sum(axis=0), counts.null_counts.sum(axis=0)
@@ -317,3 +416,23 @@ def _warn_of_sink(run: Run) -> None:
         )
         seen, time = heard[state] / heard.sum(), steps[state] / steps.sum()
         warn_user(Message("sink", text, state=state, sightings=seen, time=time), SinkWarning)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS for a block: on a fit's small matrices, more threads can be many times slower.
+
+    Blocks may nest, and overlap in different threads.
+    """
+    with ExitStack() as stack:
+        # A block that finds the limit in place must not restore it after another has lifted it.
+        with _guard:
+            if any(pool["num_threads"] != 1 for pool in _blas().info()):
+                stack.enter_context(_blas().limit(limits=1))
+        yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """Find the loaded libraries once, since that takes longer than a small fit."""
+    return ThreadpoolController().select(user_api="blas")

@@ -1,5 +1,7 @@
 """The activity driven hidden Markov model as a scikit-learn estimator."""
 
+from collections.abc import Callable
+from copy import copy, deepcopy
 from os import PathLike
 from typing import Any, Self
 
@@ -9,23 +11,55 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from adhmm_sklearn.archive import container
-from adhmm_sklearn.estimator import fitting, results, storage
-from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.estimator.coverage import Coverage, check_training
-from adhmm_sklearn.estimator.explain import check_ranges, explained, prepare
+from adhmm_sklearn.estimator import results, storage
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER
+from adhmm_sklearn.estimator.fitting import (
+    InMemory,
+    Monitor,
+    Source,
+    Stats,
+    Training,
+    one_blas_thread,
+    progress,
+)
 from adhmm_sklearn.estimator.parameters import (
+    attributes_of,
     by_time_of_day,
     is_fitted,
-    n_free_parameters,
+    n_free_rates,
     parameters_of,
     probabilities,
+    with_sorted_states,
 )
-from adhmm_sklearn.estimator.results import FitCheck, Forecast, StandardErrors
-from adhmm_sklearn.estimator.settings import check_choice, check_count, check_settings, check_size
-from adhmm_sklearn.estimator.state_order import with_sorted_states
-from adhmm_sklearn.estimator.threads import one_blas_thread
-from adhmm_sklearn.inference import predictive_check, sampling, stationary
+from adhmm_sklearn.estimator.results import FitCheck, Forecast, Inference, StandardErrors
+from adhmm_sklearn.estimator.settings import (
+    check_choice,
+    check_count,
+    check_settings,
+    generator,
+    n_threads,
+)
+from adhmm_sklearn.inference import marginals
 from adhmm_sklearn.inference.e_step import PreparedSequences
+from adhmm_sklearn.inference.kernels.sweep import in_threads
+from adhmm_sklearn.learning.acceleration import ACCELERATIONS
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import InputError, Message
+from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.sequences import ImpossibleError
+from adhmm_sklearn.model.statistics import Statistics
+
+_HOOKS = ("_init", "_check", "_do_estep", "_compute_lower_bound", "_do_mstep")
+# These hooks work on a table with a row for each step, which the compiled recursions never build.
+_UNUSED_HOOKS = (
+    "_compute_log_likelihood",
+    "_compute_likelihood",
+    "_initialize_sufficient_statistics",
+    "_accumulate_sufficient_statistics",
+    "_generate_sample_from_state",
+)
+_WORKING_STATE = ("_training", "_start", "_parameters", "_n_threads")
 
 
 class ActivityDrivenHMM(BaseHMM):
@@ -191,6 +225,13 @@ class ActivityDrivenHMM(BaseHMM):
     array([0, 0, 0, 1, 1, 1])
     """
 
+    # Each start of a fit runs on a copy of the model, which alone has these. Its parameters stay in
+    # their working form, unless a subclass's hooks need them in the public attributes.
+    _training: Training
+    _start: int | None = None
+    _parameters: Parameters | None = None
+    _n_threads = 1
+
     def __init__(
         self,
         n_components: int | None = None,
@@ -294,16 +335,89 @@ class ActivityDrivenHMM(BaseHMM):
             The fitted model.
         """
         check_settings(self)
-        rows = read_rows(X, lengths, y)
-        structure, previous = fitting.structure_and_warm_start(self, rows.n_symbols)
-        check_ranges(rows, structure)
-        check_training(self, Coverage.of(rows.sequences), rows.columns, structure)
-        data = PreparedSequences(rows.sequences, structure)
+        self._warn_of_unused_hooks()
+        source = X if isinstance(X, Source) else InMemory(X, lengths, y)
         with one_blas_thread():
-            fit = fitting.Fit(self, data, structure, previous)
-            with explained(self, rows, fit.starts[0], weighted=True):
-                self.__dict__.update(fit.run(), n_features_in_=len(rows.columns))
+            training = Training(self, source, self._resumed())
+            runs = [self._copy_for(training, number) for number in range(len(training.starts))]
+            try:
+                best, counts = self._best_of(runs)
+            except ImpossibleError:
+                reason = source.why_impossible(self, training.starts[0])
+                raise InputError.of(reason or IMPOSSIBLE_LATER) from None
+            parameters = best._get_parameters()
+            best.n_curve_parameters_ = training.n_curve_parameters(parameters, counts)
+        training.warn_of_trouble(parameters, counts, best.converged_)
+        fitted = {name: value for name, value in vars(best).items() if name not in _WORKING_STATE}
+        self.__dict__.update(fitted | attributes_of(self, parameters))
+        self.n_features_in_ = len(source.columns)
         return self
+
+    def _baum_welch(self, X: Any, lengths: Any, report: Callable[[float], None]) -> Statistics:
+        """Run EM from this copy's start, and give the counts of the last E-step that was kept."""
+        steps = ACCELERATIONS[self._acceleration](self._training.objective)
+        monitor, counts, converged = self.monitor_, None, False
+        for n_left in reversed(range(int(self.n_iter))):
+            try:
+                stats, log_prob = self._do_estep(X, lengths)
+                lower_bound = self._compute_lower_bound(log_prob)
+            except ImpossibleError:
+                if not steps.is_guess:
+                    raise
+                lower_bound = -np.inf
+            report(lower_bound)
+            if steps.has_failed(monitor.history, lower_bound):
+                monitor.iter += 1
+                self._set_parameters(steps.retreat(n_left))
+                continue
+
+            monitor.report(lower_bound)
+            counts, before = stats.counts, self._get_parameters()
+            if converged := steps.tests_convergence and monitor.converged:
+                # Beside an over-relaxed step, one more M-step would change next to nothing.
+                if not steps.is_guess:
+                    self._do_mstep(stats)
+                break
+            stats.moves_kept = steps.moves_kept(counts, n_left)
+            self._do_mstep(stats)
+            self._set_parameters(steps.extrapolate(before, self._get_parameters(), counts, n_left))
+        self.n_iter_, self.converged_ = monitor.iter, bool(converged)
+        return counts or Statistics.zeros(self._training.structure)
+
+    def _init(self, X: Any, lengths: ArrayLike | None = None) -> None:
+        """Set the first parameters, and a new `monitor_`."""
+        training = self._training_on(X, lengths, self._resumed)
+        self._set_parameters(training.starts[(self._start or 0) % len(training.starts)])
+        self.monitor_ = self._new_monitor()
+
+    def _check(self) -> None:
+        """Refuse parameters that describe no model."""
+        if self._parameters is None:
+            parameters_of(self)
+
+    def _do_estep(self, X: Any, lengths: ArrayLike | None = None) -> tuple[Stats, float]:
+        """Compute the expected counts and the log-likelihood."""
+        data = self._training_on(X, lengths, lambda: parameters_of(self)).data
+        parameters = self._get_parameters()
+        counts = data.total(PreparedSequences.expect, parameters, self._n_threads)
+        return Stats(counts, parameters), counts.log_likelihood
+
+    def _compute_lower_bound(self, curr_logprob: float) -> float:
+        """Add the log prior to the log-likelihood of the last E-step."""
+        return curr_logprob + self._training.objective.log_prior(self._get_parameters())
+
+    def _do_mstep(self, stats: Stats) -> None:
+        """Take the paper's constrained M-step, and improve the learned curves."""
+        objective, parameters = self._training.objective, self._get_parameters()
+        self._set_parameters(objective.maximise(parameters, stats.counts, stats.moves_kept))
+
+    def _compute_log_likelihood(self, X: Any) -> np.ndarray:
+        """Give the log probability of each row's symbol at its time, of shape (n_rows, N)."""
+        return Inference(self, read_rows(X)).log_emissions()
+
+    def _get_n_fit_scalars_per_param(self) -> dict[str, int]:
+        """Count the free parameters by their letter in `params`, for `aic` and `bic`."""
+        return n_free_rates(self, parameters_of(self))
 
     def score(
         self,
@@ -328,7 +442,7 @@ class ActivityDrivenHMM(BaseHMM):
             The sum of the sequences' log-likelihoods, each times its weight. It is ``-inf`` if X is
             impossible under the model.
         """
-        return results.score(self, *prepare(self, X, lengths, y, sample_weight))
+        return self._infer(X, lengths, y, sample_weight).score()
 
     def score_samples(self, X: Any, lengths: ArrayLike | None = None) -> tuple[float, np.ndarray]:
         """Compute the log-likelihood, and the probability of each state at each row.
@@ -345,7 +459,7 @@ class ActivityDrivenHMM(BaseHMM):
         posteriors : ndarray of shape (n_rows, N)
             The probability of each state, given the whole of the row's sequence.
         """
-        return results.smooth(self, *prepare(self, X, lengths))
+        return self._infer(X, lengths).smooth()
 
     def decode(
         self, X: Any, lengths: ArrayLike | None = None, algorithm: str | None = None
@@ -370,7 +484,7 @@ class ActivityDrivenHMM(BaseHMM):
         """
         algorithm = self.algorithm if algorithm is None else algorithm
         check_choice("algorithm", algorithm)
-        return results.decode(self, *prepare(self, X, lengths), algorithm)
+        return self._infer(X, lengths).decode(algorithm)
 
     def predict(self, X: Any, lengths: ArrayLike | None = None) -> np.ndarray:
         """Find the most probable states, by the model's `algorithm`.
@@ -435,6 +549,7 @@ class ActivityDrivenHMM(BaseHMM):
         states : ndarray of shape (n_samples,)
             The true state at each step.
         """
+        self._check()
         parameters, rng = parameters_of(self), self._generator(random_state)
         symbols, times, states = results.sample(parameters, n_samples, start_time, currstate, rng)
         return np.column_stack([symbols, times] if with_time else [symbols]), states
@@ -453,8 +568,8 @@ class ActivityDrivenHMM(BaseHMM):
         -------
         float
         """
-        parameters, rows = prepare(self, X, lengths)
-        return 2 * n_free_parameters(self, parameters) - 2 * results.score(self, parameters, rows)
+        log_prob = self._infer(X, lengths).score()
+        return 2 * self._n_free_parameters() - 2 * log_prob
 
     def bic(self, X: Any, lengths: ArrayLike | None = None) -> float:
         """Compute the Bayesian information criterion on X. Lower is better.
@@ -470,9 +585,9 @@ class ActivityDrivenHMM(BaseHMM):
         -------
         float
         """
-        parameters, rows = prepare(self, X, lengths)
-        penalty = n_free_parameters(self, parameters) * np.log(max(rows.sequences.n_observed(), 1))
-        return float(penalty - 2 * results.score(self, parameters, rows))
+        inference = self._infer(X, lengths)
+        penalty = self._n_free_parameters() * np.log(max(inference.sequences.n_observed(), 1))
+        return float(penalty - 2 * inference.score())
 
     def filter_proba(self, X: Any, *, lengths: ArrayLike | None = None) -> np.ndarray:
         """Compute the probability of each state at each row, without using later rows.
@@ -487,7 +602,7 @@ class ActivityDrivenHMM(BaseHMM):
         ndarray of shape (n_rows, N)
             The probability of each state, given the row and those before it in its sequence.
         """
-        return results.filter_rows(self, *prepare(self, X, lengths))
+        return self._infer(X, lengths).filter()
 
     def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
         """Predict the states and the symbols after the end of each sequence.
@@ -506,7 +621,7 @@ class ActivityDrivenHMM(BaseHMM):
             `symbols`, of shape (n_sequences, n_steps, M + 1).
         """
         n_steps = check_count("n_steps", n_steps)
-        return results.forecast(self, *prepare(self, X, lengths), n_steps)
+        return self._infer(X, lengths).forecast(n_steps)
 
     def sample_paths(
         self, X: Any, n_paths: int, random_state: Any = None, *, lengths: ArrayLike | None = None
@@ -528,12 +643,7 @@ class ActivityDrivenHMM(BaseHMM):
             The state of each path at each row.
         """
         n_paths = check_count("n_paths", n_paths)
-        parameters, rows = prepare(self, X, lengths)
-        check_size(n_paths * len(rows.sequences.symbols), "Lower n_paths, and call again for more.")
-        rng = self._generator(random_state)
-        with explained(self, rows, parameters):
-            paths = sampling.sample_paths(parameters, rows.sequences, n_paths, rng)
-        return rows.restore(paths.T).T
+        return self._infer(X, lengths).sample_paths(n_paths, self._generator(random_state))
 
     def expected_flows(
         self, X: Any, *, lengths: ArrayLike | None = None, as_sparse: bool = False
@@ -553,8 +663,7 @@ class ActivityDrivenHMM(BaseHMM):
             The moves by phase, origin and destination. A move from time t to t + 1 counts for the
             phase ``t % P``.
         """
-        parameters, rows = prepare(self, X, lengths)
-        return results.flows(self, by_time_of_day(parameters), rows, as_sparse)
+        return self._infer(X, lengths).flows(as_sparse)
 
     def periodic_distribution(self) -> np.ndarray:
         """Compute the long-run probability of each state at each phase of the period.
@@ -566,7 +675,7 @@ class ActivityDrivenHMM(BaseHMM):
         -------
         ndarray of shape (P, N)
         """
-        return stationary.periodic_distribution(by_time_of_day(parameters_of(self)).transition)
+        return marginals.periodic_distribution(by_time_of_day(parameters_of(self)).transition)
 
     def get_stationary_distribution(self) -> np.ndarray:
         """Compute the long-run share of time in each state.
@@ -594,7 +703,7 @@ class ActivityDrivenHMM(BaseHMM):
         StandardErrors
             The errors, in the shapes of the rates, with a status for each.
         """
-        return results.errors_of_rates(self, *prepare(self, X, lengths))
+        return self._infer(X, lengths).standard_errors()
 
     def check_fit(
         self,
@@ -624,10 +733,7 @@ class ActivityDrivenHMM(BaseHMM):
             Both comparisons, each with a p-value.
         """
         n_replicates = check_count("n_replicates", n_replicates)
-        parameters, rows = prepare(self, X, lengths)
-        parameters, rng = by_time_of_day(parameters), self._generator(random_state)
-        check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
-        return FitCheck(*predictive_check.compare(parameters, rows.sequences, n_replicates, rng))
+        return self._infer(X, lengths).check_fit(n_replicates, self._generator(random_state))
 
     def sort_states(self) -> Self:
         """Make a copy whose states are in a standard order, so that fits can be compared.
@@ -735,4 +841,94 @@ class ActivityDrivenHMM(BaseHMM):
         return is_fitted(self)
 
     def _generator(self, random_state: Any) -> np.random.Generator:
-        return fitting.generator(self.random_state if random_state is None else random_state)
+        return generator(self.random_state if random_state is None else random_state)
+
+    def _infer(self, X: Any, lengths: Any, y: Any = None, sample_weight: Any = None) -> Inference:
+        # `Inference` checks the parameters too, but only after X has been read.
+        if self._overrides("_check") or not is_fitted(self):
+            self._check()
+        return Inference(self, read_rows(X, lengths, y, sample_weight))
+
+    def _n_free_parameters(self) -> float:
+        counts = self._get_n_fit_scalars_per_param()
+        n_rates = sum(n for letter, n in counts.items() if letter in self.params)
+        return n_rates + getattr(self, "n_curve_parameters_", 0.0)
+
+    def _overrides(self, *hooks: str) -> list[str]:
+        """List those of some hooks that a subclass has replaced."""
+        return [h for h in hooks if getattr(type(self), h) is not getattr(ActivityDrivenHMM, h)]
+
+    def _warn_of_unused_hooks(self) -> None:
+        if unused := self._overrides(*_UNUSED_HOOKS):
+            text = "{hook} is overridden, but is never called. A fit calls {hooks}."
+            warn_user(Message("unused_hook", text, hook=unused[0], hooks=", ".join(_HOOKS)))
+
+    @property
+    def _acceleration(self) -> str | None:
+        """An extrapolation would break what a subclass's M-step enforces, so that gets plain EM."""
+        return None if self._overrides("_do_mstep") else self.acceleration
+
+    def _resumed(self) -> Parameters | None:
+        return parameters_of(self) if self.warm_start and is_fitted(self) else None
+
+    def _new_monitor(self) -> Monitor:
+        return Monitor(
+            self.tol,
+            self.n_iter,
+            self.verbose,
+            float(self.rtol),
+            accelerated=self._acceleration is not None,
+            may_fall=bool(self._overrides("_do_mstep")),
+        )
+
+    def _training_on(
+        self, X: Any, lengths: Any, previous: Callable[[], Parameters | None]
+    ) -> Training:
+        """Give the fit's training, or a new one if a hook is called by hand or on other rows."""
+        in_fit = self._start is not None
+        if in_fit and X is self._training.source.X and lengths is self._training.source.lengths:
+            return self._training
+        check_settings(self)
+        training = Training(self, InMemory(X, lengths), previous())
+        if not in_fit:
+            self._training = training
+        return training
+
+    def _copy_for(self, training: Training, start: int) -> Self:
+        """Make the copy on which one start runs, and initialise it."""
+        run = copy(self)
+        run._training, run._start = training, start
+        run._n_threads = max(n_threads(self) // len(training.starts), 1)
+        if self._overrides(*_HOOKS):  # which may change an earlier fit's arrays in place
+            run.__dict__.update(deepcopy({k: v for k, v in vars(self).items() if k.endswith("_")}))
+            run.monitor_ = self._new_monitor()
+        else:
+            run._parameters = training.starts[start]
+        run._init(training.source.X, training.source.lengths)
+        run._check()
+        return run
+
+    def _best_of(self, runs: list[Self]) -> tuple[Self, Statistics]:
+        """Run every start, and keep the first of those whose final parameters are best."""
+        source, data = runs[0]._training.source, runs[0]._training.data
+
+        def finish(run: Self) -> tuple[float, Self, Statistics]:
+            counts, value = run._baum_welch(source.X, source.lengths, report), 0.0
+            if len(runs) > 1:
+                arguments = run._get_parameters(), run._n_threads
+                value = run._compute_lower_bound(
+                    data.total(PreparedSequences.log_likelihood, *arguments)
+                )
+            return value, run, counts
+
+        with progress(int(self.n_iter) * len(runs), self.verbose) as report:
+            return max(in_threads(finish, runs, n_threads(self)), key=lambda each: each[0])[1:]
+
+    def _get_parameters(self) -> Parameters:
+        return self._parameters or parameters_of(self, self._training.structure)
+
+    def _set_parameters(self, parameters: Parameters) -> None:
+        if self._parameters is None:
+            self.__dict__.update(deepcopy(attributes_of(self, parameters)))
+        else:
+            self._parameters = parameters

@@ -1,26 +1,47 @@
-"""Read a model's parameters from its attributes, whether they were fitted or set by hand."""
+"""From a model's attributes, whether fitted or set by hand, to its parameters, and back."""
 
 import math
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
-from adhmm_sklearn.estimator import check_arrays, settings
+from adhmm_sklearn.estimator import settings
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
+if TYPE_CHECKING:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
+
 _REQUIRED = ("startprob_", "transition_rates_", "emission_rates_")
 
+_BY_MOVE = ("transition_rates_", "transition_rates_init", "transition_mask", "move_prior")
+_BY_STATE = (
+    *("startprob_", "startprob_init", "emission_rates_", "emission_rates_init", "emission_mask"),
+    *("move_prior_strength", "leave_prior", "leave_prior_strength"),
+)
+_CURVES = (
+    *("transition_activity", "transition_activity_", "transition_activity_prior"),
+    *("emission_activity", "emission_activity_", "emission_activity_prior"),
+    *("destination_activity", "destination_activity_"),
+)
+# Fits that reach one optimum agree only roughly, and what is left must not break a tie.
+_DECIMALS = 3
 
-def is_fitted(model: Any) -> bool:
+
+def is_fitted(model: "ActivityDrivenHMM") -> bool:
     """Whether a model has parameters, from a fit or set by hand."""
     return all(hasattr(model, name) for name in _REQUIRED)
 
 
-def parameters_of(model: Any) -> Parameters:
-    """Check and gather the fitted or hand-set parameters of an `ActivityDrivenHMM`."""
+def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) -> Parameters:
+    """Check and gather a model's fitted or hand-set parameters.
+
+    Their patterns hold the nonzero rates, or else are those of `like`.
+    """
     if not is_fitted(model):
         raise NotFittedError(
             f"This {type(model).__name__} is not fitted yet. Call fit, or set "
@@ -31,37 +52,54 @@ def parameters_of(model: Any) -> Parameters:
     for argument in ("n_components", "n_symbols", "period"):
         name, value = _fitted_or_given(model, argument)
         sizes[argument] = None if value is None else check_count(name, value)
-    startprob = check_arrays.as_startprob("startprob_", model.startprob_, sizes["n_components"])
+    startprob = settings.as_startprob("startprob_", model.startprob_, sizes["n_components"])
     sizes["n_components"] = n_states = len(startprob)
     for spec in specs.values():
         name, value = _fitted_or_given(model, f"{spec.name}_activity")
         if not name.endswith("_") and spec.learned:
             raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
-        curves[name] = None if value is None else check_arrays.as_curve(name, value)
+        curves[name] = None if value is None else settings.as_curve(name, value)
     name, value = _fitted_or_given(model, "destination_activity")
     if not name.endswith("_") and settings.learns_destinations(model):
         raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
     if value is not None:
-        curves[name] = check_arrays.as_destinations(name, value)
+        curves[name] = settings.as_destinations(name, value)
     (f, g, *h), periodic = settings.read_curves(curves, sizes["period"], n_states)
     for spec, activity in zip(specs.values(), (f, g), strict=True):
         name = f"{spec.name}_rates_"
-        rates = check_arrays.as_matrix(name, getattr(model, name))
+        rates = settings.as_matrix(name, getattr(model, name))
         shape = (n_states, sizes[spec.n_outcomes] or rates.shape[1])
-        check_arrays.check_shape(name, rates, shape, f"(n_components, {spec.n_outcomes})")
-        channels[spec.name] = check_arrays.as_channel(name, rates, activity, None)
+        settings.check_shape(name, rates, shape, f"(n_components, {spec.n_outcomes})")
+        pattern = like.channels[spec.name].pattern if like else None
+        channels[spec.name] = settings.as_channel(name, rates, activity, pattern)
     moves = replace(channels["transition"], destinations=Destinations(*h) if h else None)
-    closures = check_arrays.as_closures(model.closures, n_states)
+    closures = settings.as_closures(model.closures, n_states)
     return Parameters(startprob, moves, channels["emission"], periodic, closures)
 
 
-def _fitted_or_given(model: Any, argument: str) -> tuple[str, Any]:
+def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, Any]:
+    """Undo `parameters_of`. Rates are sparse where the model's mask is."""
+    destinations, specs = parameters.transition.destinations, settings.channel_specs(model)
+    attributes = {
+        "n_components_": parameters.n_states,
+        "n_symbols_": parameters.n_symbols,
+        "period_": parameters.period if parameters.periodic else None,
+        "startprob_": parameters.startprob,
+        "destination_activity_": destinations.activity if destinations else None,
+    }
+    for name, channel in parameters.channels.items():
+        rates = channel.pattern.matrix(channel.rates, as_sparse=sparse.issparse(specs[name].mask))
+        attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
+    return attributes
+
+
+def _fitted_or_given(model: "ActivityDrivenHMM", argument: str) -> tuple[str, Any]:
     """Give the name and value of an argument's fitted attribute, or else of the argument."""
     name = argument + "_" * hasattr(model, argument + "_")
     return name, getattr(model, name)
 
 
-def within_masks(model: Any, parameters: Parameters) -> Parameters:
+def within_masks(model: "ActivityDrivenHMM", parameters: Parameters) -> Parameters:
     """Widen the patterns, which hold the nonzero rates, to all that the model's masks allow."""
     heard = parameters.emission.pattern
     # Emission rates that were set by hand need not be one symbol for each state.
@@ -78,17 +116,16 @@ def within_masks(model: Any, parameters: Parameters) -> Parameters:
     return parameters.map_channels(widen)
 
 
-def n_free_parameters(model: Any, parameters: Parameters) -> float:
-    """Count the parameters that are fitted and allowed, for `aic` and `bic`."""
-    counts, specs = {"startprob": parameters.n_states - 1}, settings.channel_specs(model)
+def n_free_rates(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, int]:
+    """Count the parameters that the masks and the tie leave free, by their letter in `params`."""
+    counts, specs = {"s": parameters.n_states - 1}, settings.channel_specs(model)
     for name, channel in within_masks(model, parameters).channels.items():
         ties = max(int(channel.live.sum()) - 1, 0) if specs[name].tied else 0
-        counts[name] = int(channel.pattern.degrees[channel.live].sum()) - ties
-    n_rates = sum(counts[name] for name in settings.fitted_fields(model))
-    return n_rates + getattr(model, "n_curve_parameters_", 0.0)
+        counts[name[0]] = int(channel.pattern.degrees[channel.live].sum()) - ties
+    return counts
 
 
-def probabilities(model: Any, name: str, t: int | None) -> np.ndarray:
+def probabilities(model: "ActivityDrivenHMM", name: str, t: int | None) -> np.ndarray:
     """Give a channel's matrix of probabilities at a time, or for None its read-only mean."""
     parameters = parameters_of(model)
     channel = parameters.channels[name]
@@ -123,3 +160,31 @@ def by_time_of_day(parameters: Parameters) -> Parameters:
     if parameters.varies:
         raise ValueError("Results by time of day need a period, or constant curves. Set period.")
     return parameters.map_channels(lambda _, each: each.at_phases(np.arange(1)))
+
+
+def with_sorted_states(model: "ActivityDrivenHMM") -> Any:
+    """Copy a model, with every argument and attribute that is by state put in the new order."""
+    order, copy = _order(parameters_of(model).emission), deepcopy(model)
+    for name in (*_BY_MOVE, *_BY_STATE, *_CURVES):
+        value: Any = getattr(model, name, None)
+        if np.ndim(value) < (2 if name in _CURVES else 1):  # one value serves all states
+            continue
+        value = sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value)
+        if name not in _CURVES:
+            value = value[order]
+        if name not in _BY_STATE and value.shape[1] == len(order):
+            value = value[:, order]
+        setattr(copy, name, value)
+    if model.closures is not None and np.size(model.closures):
+        copy.closures = np.array(model.closures, dtype=np.int64)
+        copy.closures[:, 0] = np.argsort(order)[copy.closures[:, 0]]
+    return copy
+
+
+def _order(emission: Channel) -> np.ndarray:
+    """List the states by their likeliest symbol and then by its chance, with the mute ones last."""
+    pattern = emission.pattern
+    shares = pattern.matrix(emission.shares.round(_DECIMALS), as_sparse=True)
+    favourites = np.where(emission.totals > 0, np.ravel(shares.argmax(axis=1)), pattern.shape[1])
+    rates = pattern.totals(emission.rates * (pattern.columns == favourites[pattern.rows]))
+    return np.lexsort((-rates * emission.activity.mean(axis=0), favourites))

@@ -1,25 +1,40 @@
 """The results that a fitted model gives, and the steps from `inference` to them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from adhmm_sklearn.estimator.check_X import MAX_SPAN, Rows
-from adhmm_sklearn.estimator.explain import explained, inactive_sighting
-from adhmm_sklearn.estimator.fitting import n_threads
-from adhmm_sklearn.estimator.memory import check_room_for_posteriors
-from adhmm_sklearn.estimator.parameters import past_the_curves, phases_at, within_masks
-from adhmm_sklearn.estimator.settings import check_count, check_size, fitted_fields
-from adhmm_sklearn.inference import marginals
+from adhmm_sklearn.estimator.data import MAX_SPAN, SortedRows
+from adhmm_sklearn.estimator.explain import (
+    IMPOSSIBLE_LATER,
+    check_rows,
+    inactive_sighting,
+    why_impossible,
+)
+from adhmm_sklearn.estimator.parameters import (
+    by_time_of_day,
+    parameters_of,
+    past_the_curves,
+    phases_at,
+    within_masks,
+)
+from adhmm_sklearn.estimator.settings import check_count, check_size, fitted_fields, n_threads
+from adhmm_sklearn.inference import marginals, sampling
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.inference.predictive_check import Comparison
-from adhmm_sklearn.inference.sampling import Simulator
+from adhmm_sklearn.inference.sampling import Comparison, Simulator
 from adhmm_sklearn.inference.viterbi import viterbi
+from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.learning.standard_errors import standard_errors
-from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.text import Message
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import InputError, Message
 from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
+
+if TYPE_CHECKING:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 _ALL_CLOSED = Message(
     "impossible",
@@ -124,40 +139,131 @@ class FitCheck(NamedTuple):
     silences: Comparison
 
 
-def score(model: Any, parameters: Parameters, rows: Rows) -> float:
-    """Compute the log-likelihood, with a warning if a zero in a curve makes it -inf."""
-    records = PreparedSequences.for_one_pass(rows.sequences, parameters)
-    value = records.log_likelihood(parameters, n_threads(model))
-    if value == -np.inf and (reason := inactive_sighting(model, rows, parameters)):
-        warn_user(Message("impossible", "The score is -inf. {reason}", reason=reason))
-    return value
+class Inference:
+    """The questions about some rows that a fitted model answers, in the order of X."""
 
+    def __init__(self, model: "ActivityDrivenHMM", rows: SortedRows) -> None:
+        self.model, self.rows, self.sequences = model, rows, rows.sequences
+        self.parameters, self._n_threads = parameters_of(model), n_threads(model)
+        check_rows(model, rows, self.parameters)
 
-def smooth(model: Any, parameters: Parameters, rows: Rows) -> tuple[float, np.ndarray]:
-    """Compute the log-likelihood, and the posterior of each state at each row."""
-    check_room_for_posteriors(rows, parameters)
-    with explained(model, rows, parameters):
-        log_probs, posteriors = marginals.smooth(parameters, rows.sequences, n_threads(model))
-    return float(log_probs @ rows.sequences.weights), rows.restore(posteriors)
+    def score(self) -> float:
+        """Compute the log-likelihood, with a warning if a zero in a curve makes it -inf."""
+        records = PreparedSequences.for_one_pass(self.sequences, self.parameters)
+        value = records.log_likelihood(self.parameters, self._n_threads)
+        if value == -np.inf and (why := inactive_sighting(self.model, self.rows, self.parameters)):
+            warn_user(Message("impossible", "The score is -inf. {reason}", reason=why))
+        return value
 
+    def smooth(self) -> tuple[float, np.ndarray]:
+        """Compute the log-likelihood, and the posteriors, of shape (n_rows, n_states)."""
+        self._check_room_by_row_and_state()
+        with self._explained():
+            log_probs, probs = marginals.smooth(self.parameters, self.sequences, self._n_threads)
+        return float(log_probs @ self.sequences.weights), self.rows.restore(probs)
 
-def filter_rows(model: Any, parameters: Parameters, rows: Rows) -> np.ndarray:
-    """Compute each state's probability from the rows up to and including each row."""
-    check_room_for_posteriors(rows, parameters)
-    with explained(model, rows, parameters):
-        return rows.restore(marginals.filter_rows(parameters, rows.sequences, n_threads(model)))
+    def filter(self) -> np.ndarray:
+        """Compute probabilities from the rows up to each row, of shape (n_rows, n_states)."""
+        self._check_room_by_row_and_state()
+        with self._explained():
+            probs = marginals.filter_rows(self.parameters, self.sequences, self._n_threads)
+        return self.rows.restore(probs)
 
+    def decode(self, how: str) -> tuple[float, np.ndarray]:
+        """Find the best path ("viterbi") or the best state at each row ("map")."""
+        with self._explained():
+            if how == "viterbi":
+                log_probs, states = viterbi(self.parameters, self.sequences, self._n_threads)
+            else:
+                _, probs = marginals.smooth(self.parameters, self.sequences, self._n_threads)
+                states, best = probs.argmax(axis=1), probs.max(axis=1)
+                log_probs = np.add.reduceat(np.log(best), self.sequences.offsets[:-1])
+        return float(log_probs @ self.sequences.weights), self.rows.restore(states)
 
-def decode(model: Any, parameters: Parameters, rows: Rows, how: str) -> tuple[float, np.ndarray]:
-    """Find the best path ("viterbi") or the best state at each row ("map")."""
-    with explained(model, rows, parameters):
-        if how == "viterbi":
-            log_probs, states = viterbi(parameters, rows.sequences, n_threads(model))
-        else:
-            _, posteriors = marginals.smooth(parameters, rows.sequences, n_threads(model))
-            states, best = posteriors.argmax(axis=1), posteriors.max(axis=1)
-            log_probs = np.add.reduceat(np.log(best), rows.sequences.offsets[:-1])
-    return float(log_probs @ rows.sequences.weights), rows.restore(states)
+    def log_emissions(self) -> np.ndarray:
+        """Give log b of each row's symbol at its time, of shape (n_rows, n_states)."""
+        self._check_room_by_row_and_state()
+        emission, symbols = self.parameters.emission, self.sequences.symbols
+        phases, seen = phases_at(self.sequences.times, self.parameters), symbols > SILENCE
+        probs = np.where((symbols == SILENCE)[:, None], emission.null_probs[phases], 1.0)
+        by_symbol = emission.pattern.matrix(emission.rates, as_sparse=True).T.tocsr()
+        probs[seen] = emission.activity[phases[seen]] * by_symbol[symbols[seen] - 1].toarray()
+        with np.errstate(divide="ignore"):
+            return self.rows.restore(np.log(probs))
+
+    def sample_paths(self, n_paths: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw paths from the posterior, of shape (n_paths, n_rows)."""
+        check_size(n_paths * len(self.sequences.symbols), "Lower n_paths, and call again for more.")
+        with self._explained():
+            paths = sampling.sample_paths(self.parameters, self.sequences, n_paths, rng)
+        return self.rows.restore(paths.T).T
+
+    def forecast(self, n_steps: int) -> Forecast:
+        """Predict the steps after each sequence, if the curves reach that far."""
+        parameters, latest = self.parameters, int(self.sequences.last_times.max()) + n_steps
+        if latest >= parameters.period and not parameters.periodic:
+            raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
+        n_cells = len(self.rows.labels) * n_steps * (parameters.n_states + parameters.n_symbols)
+        check_size(n_cells, "Lower n_steps, or pass fewer sequences.")
+        with self._explained(otherwise=_ALL_CLOSED):
+            found = marginals.forecast(parameters, self.sequences, n_steps, self._n_threads)
+        return Forecast(*found)
+
+    def flows(self, as_sparse: bool) -> Any:
+        """Give the expected moves as a matrix for each phase."""
+        parameters = by_time_of_day(self.parameters)
+        pattern = parameters.transition.pattern
+        if not as_sparse:
+            check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
+        records = PreparedSequences.for_one_pass(self.sequences, parameters)
+        with self._explained(weighted=True):
+            by_entry = records.flows(parameters, self._n_threads)
+        if as_sparse:
+            return [pattern.matrix(row, as_sparse=True) for row in by_entry]
+        dense = np.zeros((len(by_entry), *pattern.shape))
+        dense[:, pattern.rows, pattern.columns] = by_entry
+        return dense
+
+    def standard_errors(self) -> StandardErrors:
+        """Give the standard errors in the form of the model's rates, dense or sparse."""
+        model, fields = self.model, dict[str, Any]()
+        parameters, tied = within_masks(model, self.parameters), bool(model.tie_emission_rates)
+        records, fitted = PreparedSequences(self.sequences, parameters), fitted_fields(model)
+        with self._explained(weighted=True):
+            found = standard_errors(records, parameters, fitted, tied, self._n_threads)
+        for name, (values, status) in found.items():
+            pattern = parameters.channels[name].pattern
+            if sparse.issparse(getattr(model, f"{name}_rates_")):
+                errors, statuses = pattern.matrix(values, as_sparse=True), status
+            else:
+                errors = np.full(pattern.shape, np.nan)
+                statuses = np.full(pattern.shape, "forbidden", dtype=object)
+                errors[pattern.rows, pattern.columns] = values
+                statuses[pattern.rows, pattern.columns] = status
+            fields |= {f"{name}_rates": errors, f"{name}_status": statuses}
+        return StandardErrors(**fields)
+
+    def check_fit(self, n_replicates: int, rng: np.random.Generator) -> FitCheck:
+        """Compare the rows with replicates that the model simulates."""
+        parameters = by_time_of_day(self.parameters)
+        check_size(n_replicates * max(parameters.period, 64), "Lower n_replicates.")
+        return FitCheck(*sampling.compare(parameters, self.sequences, n_replicates, rng))
+
+    @contextmanager
+    def _explained(
+        self, weighted: bool = False, otherwise: Message = IMPOSSIBLE_LATER
+    ) -> Iterator[None]:
+        """Turn an `ImpossibleError` into an error that names the sequence and the time."""
+        try:
+            yield
+        except ImpossibleError:
+            reason = why_impossible(self.model, self.rows, self.parameters, weighted)
+            raise InputError.of(reason or otherwise) from None
+
+    def _check_room_by_row_and_state(self) -> None:
+        n_copies = 1 if self.rows.order is None else 2  # to put the rows back in order
+        n_bytes = 8 * n_copies * len(self.sequences.symbols) * self.parameters.n_states
+        check_memory(n_bytes, "Pass fewer sequences at a time, or compact rows.", "The result")
 
 
 def sample(
@@ -173,49 +279,3 @@ def sample(
     phases, fresh = phases_at(times, parameters), (times == start) & (state is None)
     (symbols, states), _ = Simulator(parameters, rng).draw(phases, fresh, int(state or 0))
     return symbols, times, states
-
-
-def forecast(model: Any, parameters: Parameters, rows: Rows, n_steps: int) -> Forecast:
-    """Predict the steps after each sequence, if the curves reach that far."""
-    latest = int(rows.sequences.last_times.max()) + n_steps
-    if latest >= parameters.period and not parameters.periodic:
-        raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
-    width = parameters.n_states + parameters.n_symbols
-    check_size(len(rows.labels) * n_steps * width, "Lower n_steps, or pass fewer sequences.")
-    with explained(model, rows, parameters, otherwise=_ALL_CLOSED):
-        return Forecast(*marginals.forecast(parameters, rows.sequences, n_steps, n_threads(model)))
-
-
-def flows(model: Any, parameters: Parameters, rows: Rows, as_sparse: bool) -> Any:
-    """Give the expected moves as a matrix for each phase."""
-    pattern = parameters.transition.pattern
-    if not as_sparse:
-        check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
-    records = PreparedSequences.for_one_pass(rows.sequences, parameters)
-    with explained(model, rows, parameters, weighted=True):
-        by_entry = records.flows(parameters, n_threads(model))
-    if as_sparse:
-        return [pattern.matrix(row, as_sparse=True) for row in by_entry]
-    dense = np.zeros((len(by_entry), *pattern.shape))
-    dense[:, pattern.rows, pattern.columns] = by_entry
-    return dense
-
-
-def errors_of_rates(model: Any, parameters: Parameters, rows: Rows) -> StandardErrors:
-    """Give the standard errors in the form of the model's rates, dense or sparse."""
-    parameters = within_masks(model, parameters)
-    fields: dict[str, Any] = {}
-    records, tied = PreparedSequences(rows.sequences, parameters), bool(model.tie_emission_rates)
-    with explained(model, rows, parameters, weighted=True):
-        found = standard_errors(records, parameters, fitted_fields(model), tied, n_threads(model))
-    for name, (values, status) in found.items():
-        pattern = parameters.channels[name].pattern
-        if sparse.issparse(getattr(model, f"{name}_rates_")):
-            errors, statuses = pattern.matrix(values, as_sparse=True), status
-        else:
-            errors = np.full(pattern.shape, np.nan)
-            statuses = np.full(pattern.shape, "forbidden", dtype=object)
-            errors[pattern.rows, pattern.columns] = values
-            statuses[pattern.rows, pattern.columns] = status
-        fields |= {f"{name}_rates": errors, f"{name}_status": statuses}
-    return StandardErrors(**fields)

@@ -1,15 +1,20 @@
-"""Check the constructor's arguments, and build the structure of the model that they describe."""
+"""Check the arguments and arrays that describe a model, and build the structure that they give."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
+from joblib import effective_n_jobs
+from scipy import sparse
+from sklearn.utils import check_random_state
 
-from adhmm_sklearn.estimator import check_arrays
-from adhmm_sklearn.estimator.check_arrays import as_curve, as_matrix, as_startprob, check_shape
 from adhmm_sklearn.io.limits import check_memory
-from adhmm_sklearn.messages.errors import InputError, invalid_option
-from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
+from adhmm_sklearn.learning.priors import RatePrior
+from adhmm_sklearn.messages.text import InputError, invalid_option
+from adhmm_sklearn.model.parameters import Channel, Closures, Destinations, Parameters, Pattern
+
+if TYPE_CHECKING:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 CHANNELS = ("transition", "emission")
 MAX_STARTS = 10_000
@@ -27,6 +32,19 @@ _CHOICES = {
     "weekly": (False, True),
     "warm_start": (False, True),
 }
+
+_MOVE_PRIOR = ("move_prior", "move_prior_strength", "leave_prior", "leave_prior_strength")
+_MAX_STRENGTH = 1e12
+
+# What a sum of probabilities may be off by, as when it was typed with a few digits.
+_SLACK = 1e-6
+# Larger values count as infinite, since their sums could be.
+_LARGEST = 1e200
+# Smaller values would overflow as divisors, and stand for zero anyway.
+_SMALLEST_ACTIVITY = 1e-100
+_SMALLEST_RATE = 1e-250
+# A destination curve lies between this and its inverse, so that its ratios cannot overflow.
+_SMALLEST_APPEAL = 1e-50
 
 
 class ChannelSpec(NamedTuple):
@@ -53,7 +71,7 @@ def _asks_to_learn(name: str, value: Any) -> bool:
     return isinstance(value, str)
 
 
-def channel_specs(model: Any) -> dict[str, ChannelSpec]:
+def channel_specs(model: "ActivityDrivenHMM") -> dict[str, ChannelSpec]:
     """Sort the arguments of a model by channel."""
     per_state = _read_letters("curves_per_state", model.curves_per_state, "te")
     transition = ChannelSpec(
@@ -79,7 +97,7 @@ def channel_specs(model: Any) -> dict[str, ChannelSpec]:
     return {spec.name: spec for spec in (transition, emission)}
 
 
-def fitted_fields(model: Any) -> set[str]:
+def fitted_fields(model: "ActivityDrivenHMM") -> set[str]:
     """Name the fields of `Parameters` that `params` asks to fit."""
     return _read_letters("params", model.params, "ste")
 
@@ -100,6 +118,27 @@ def check_count(name: str, value: Any, lowest: int | None = 1, highest: float = 
     return int(value)
 
 
+def generator(random_state: Any) -> np.random.Generator:
+    """Seed a generator from anything that scikit-learn takes as `random_state`, or a generator."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    try:
+        if isinstance(random_state, int | np.integer) and random_state >= 0:
+            return np.random.default_rng(random_state)
+        return np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_state must be None, a seed from 0 up or a generator, but is {random_state!r}."
+        ) from None
+
+
+def n_threads(model: "ActivityDrivenHMM") -> int:
+    """Count the threads that `n_jobs` asks for."""
+    if not (model.n_jobs is None or (isinstance(model.n_jobs, int | np.integer) and model.n_jobs)):
+        raise ValueError(f"n_jobs must be None or a whole number but 0, and is {model.n_jobs!r}.")
+    return 1 if model.n_jobs is None else effective_n_jobs(model.n_jobs)
+
+
 def check_size(n_cells: int, remedy: str) -> None:
     """Refuse a result that would not fit in memory."""
     if n_cells > MAX_DENSE_CELLS:
@@ -116,7 +155,7 @@ def check_choice(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be one of {_CHOICES[name]}, but is {value!r}.")
 
 
-def check_settings(model: Any) -> None:
+def check_settings(model: "ActivityDrivenHMM") -> None:
     """Check the arguments that are no arrays."""
     for name in _CHOICES:
         check_choice(name, getattr(model, name))
@@ -157,18 +196,18 @@ def _as_float(value: Any) -> float:
         return np.nan
 
 
-def is_learned(model: Any, channel: str) -> bool:
+def is_learned(model: "ActivityDrivenHMM", channel: str) -> bool:
     """Whether a channel's curve is to be learned."""
     return channel_specs(model)[channel].learned
 
 
-def learns(model: Any) -> bool:
+def learns(model: "ActivityDrivenHMM") -> bool:
     """Whether any curve is to be learned."""
     specs = channel_specs(model).values()
     return learns_destinations(model) or any(spec.learned for spec in specs)
 
 
-def learns_destinations(model: Any) -> bool:
+def learns_destinations(model: "ActivityDrivenHMM") -> bool:
     """Whether destination curves are to be learned."""
     return _asks_to_learn("destination_activity", model.destination_activity)
 
@@ -193,7 +232,7 @@ def read_curves(
         raise InputError(
             "too_large", text, n_steps=n_rows, n_states=n_states, limit=MAX_CURVE_CELLS
         )
-    wide = [check_arrays.widen_curve(name, c, n_rows, n_states) for name, c in curves.items()]
+    wide = [widen_curve(name, c, n_rows, n_states) for name, c in curves.items()]
     return wide, period is not None or not given
 
 
@@ -209,21 +248,21 @@ def _given_curves(specs: dict[str, ChannelSpec]) -> dict[str, np.ndarray | None]
     return curves
 
 
-def read_masks(model: Any) -> dict[str, Any]:
+def read_masks(model: "ActivityDrivenHMM") -> dict[str, Any]:
     """Check each channel's mask, where it is given."""
     return {
-        name: None if spec.mask is None else check_arrays.as_mask(f"{name}_mask", spec.mask)
+        name: None if spec.mask is None else as_mask(f"{name}_mask", spec.mask)
         for name, spec in channel_specs(model).items()
     }
 
 
-def build_structure(model: Any, n_symbols_seen: int) -> Parameters:
+def build_structure(model: "ActivityDrivenHMM", n_symbols_seen: int) -> Parameters:
     """Give parameters with the right patterns and curves, and with rates of zero."""
     masks, curves = read_masks(model), _given_curves(channel_specs(model))
     if learns_destinations(model):
         curves["destination_activity"] = None
     elif (given := model.destination_activity) is not None:
-        curves["destination_activity"] = check_arrays.as_destinations("destination_activity", given)
+        curves["destination_activity"] = as_destinations("destination_activity", given)
     n_states, n_symbols = _sizes(model, masks, curves, n_symbols_seen)
     allowed = patterns(masks, n_states, n_symbols, model.n_components is None)
     (f, g, *h), periodic = read_curves(curves, model.period, n_states)
@@ -233,12 +272,15 @@ def build_structure(model: Any, n_symbols_seen: int) -> Parameters:
         Channel(moves, np.zeros(len(moves.rows)), f, Destinations(*h) if h else None),
         Channel(sightings, np.zeros(len(sightings.rows)), g),
         periodic,
-        check_arrays.as_closures(model.closures, n_states),
+        as_closures(model.closures, n_states),
     )
 
 
 def _sizes(
-    model: Any, masks: dict[str, Any], curves: dict[str, np.ndarray | None], n_symbols_seen: int
+    model: "ActivityDrivenHMM",
+    masks: dict[str, Any],
+    curves: dict[str, np.ndarray | None],
+    n_symbols_seen: int,
 ) -> tuple[int, int]:
     """Settle N and M: by the arguments, else by the arrays among them, else by the data."""
     emissions = mask = masks["emission"]
@@ -290,4 +332,212 @@ def patterns(
         sightings = np.ones((n_states, n_symbols), dtype=bool) if sightings is None else sightings
         check_shape("emission_mask", sightings, (n_states, n_symbols), "(n_components, n_symbols)")
         emission = Pattern.of(sightings)
-    return {"transition": check_arrays.off_diagonal(Pattern.of(moves)), "emission": emission}
+    return {"transition": off_diagonal(Pattern.of(moves)), "emission": emission}
+
+
+def has_move_prior(model: "ActivityDrivenHMM") -> bool:
+    """Whether any argument of the prior on moves is given."""
+    return any(getattr(model, name) is not None for name in _MOVE_PRIOR)
+
+
+def read_move_prior(model: "ActivityDrivenHMM", like: Channel, usual: np.ndarray) -> RatePrior:
+    """Give the prior on moves, with what is not given filled in from `prior_strength`.
+
+    `usual`, of shape (n_entries,), is the default chance of each move in a pseudo-step.
+    """
+    pattern, strength = like.pattern, float(model.prior_strength)
+    weights, leave = usual, pattern.totals(usual)
+    if model.move_prior is not None:
+        matrix = as_matrix("move_prior", model.move_prior)
+        check_shape("move_prior", matrix, pattern.shape, "(n_components, n_components)")
+        given = pattern.gather(matrix)
+        weights = np.where((pattern.totals(given) > 0)[pattern.rows], given, usual)
+    return RatePrior(
+        pattern.shares(weights),
+        _by_state(model, "move_prior_strength", strength * leave, _MAX_STRENGTH),
+        _by_state(model, "leave_prior", leave, 1),
+        _by_state(model, "leave_prior_strength", np.full(len(leave), strength), _MAX_STRENGTH),
+        follows_curve=model.leave_prior is not None,
+    )
+
+
+def _by_state(
+    model: "ActivityDrivenHMM", name: str, default: np.ndarray, highest: float
+) -> np.ndarray:
+    """Read an argument that is one number for all states, or one for each."""
+    if getattr(model, name) is None:
+        return default
+    values = as_floats(name, getattr(model, name))
+    if values.ndim:
+        check_shape(name, values, default.shape, "one number, or (n_components,)")
+    if values.max() > highest:
+        raise ValueError(f"{name} has {values.max():g}. Its values must be from 0 to {highest:g}.")
+    return np.broadcast_to(values, default.shape)
+
+
+def as_matrix(name: str, value: Any) -> Any:
+    """Give a 2-D array of floats, or a canonical CSR array, with no negative or infinite entry."""
+    matrix = value if sparse.issparse(value) else as_floats(name, value)
+    if matrix.ndim != 2 or not all(matrix.shape):
+        raise ValueError(f"{name} has shape {matrix.shape}, but must be a matrix, a row a state.")
+    if not sparse.issparse(matrix):
+        return matrix
+    if matrix.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be an array of real numbers, but holds {matrix.dtype}.")
+    # Entries stored twice add up in the type that they came in, so two Trues are True.
+    entries = sparse.coo_array(matrix, copy=True)
+    entries.sum_duplicates()
+    if (bad := _out_of_range(entries.data)).any():
+        i = bad.argmax()
+        _refuse_value(name, entries.data[i], [int(entries.row[i]), int(entries.col[i])])
+    return sparse.csr_array(entries, dtype=float)
+
+
+def as_floats(name: str, value: Any) -> np.ndarray:
+    """Give an array of floats with no negative or infinite entry."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO" or np.ma.is_masked(value):
+            raise TypeError
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be an array of numbers, but is {value!r:.60}.") from None
+    if array.size and not (array.min() >= 0 and array.max() <= _LARGEST):
+        where = np.argwhere(np.atleast_1d(_out_of_range(array)))[0]
+        _refuse_value(name, np.atleast_1d(array)[tuple(where)], where.tolist())
+    return array
+
+
+def _out_of_range(values: np.ndarray) -> np.ndarray:
+    return ~((values >= 0) & (values.astype(float) <= _LARGEST))
+
+
+def _refuse_value(name: str, value: float, where: list[int]) -> NoReturn:
+    raise ValueError(f"{name} has {value} at {where}. Its values must be finite and not negative.")
+
+
+def check_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
+    """Refuse an array of another shape."""
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but needs {meaning} = {shape}.")
+
+
+def as_curve(name: str, value: Any) -> np.ndarray:
+    """Give a curve of shape (P,) or (P, N), with values in [0, 1]."""
+    curve = as_floats(name, value)
+    if curve.ndim not in (1, 2) or not curve.size:
+        raise ValueError(
+            f"{name} has shape {curve.shape}, but needs (period,) or (period, n_components)."
+        )
+    if curve.max() > 1:
+        raise ValueError(
+            f"{name} has {curve.max()} in row {np.argwhere(curve > 1)[0, 0]}, but activity lies "
+            "between 0 and 1. Divide the curve by its maximum."
+        )
+    return np.where(curve < _SMALLEST_ACTIVITY, 0, curve)
+
+
+def as_destinations(name: str, value: Any) -> np.ndarray:
+    """Give positive curves of shape (P, N)."""
+    curves = as_floats(name, value)
+    if curves.ndim != 2 or not curves.size:
+        raise ValueError(
+            f"{name} has shape {curves.shape}, but needs (period, n_components): a curve that all "
+            "destinations share has no effect."
+        )
+    if (bad := (curves < _SMALLEST_APPEAL) | (curves > 1 / _SMALLEST_APPEAL)).any():
+        raise ValueError(
+            f"{name} has {curves[bad][0]} at {np.argwhere(bad)[0].tolist()}. Its values must be "
+            f"positive, from {_SMALLEST_APPEAL:g} to {1 / _SMALLEST_APPEAL:g}. To rule out a move, "
+            "use transition_mask."
+        )
+    return curves
+
+
+def widen_curve(name: str, curve: np.ndarray | None, period: int, n_states: int) -> np.ndarray:
+    """Give a curve a column for each state; None is constant."""
+    if curve is None:
+        return np.ones((period, n_states))
+    if curve.ndim == 1:
+        check_shape(name, curve, (period,), "(period,)")
+        return np.repeat(curve[:, None], n_states, axis=1)
+    check_shape(name, curve, (period, n_states), "(period, n_components)")
+    return np.array(curve, order="C")
+
+
+def as_mask(name: str, value: Any) -> Any:
+    """Give a matrix of zeros and ones."""
+    mask = as_matrix(name, value)
+    if not np.isin(mask.data if sparse.issparse(mask) else mask, (0, 1)).all():
+        raise ValueError(f"{name} must hold True and False. For weights, pass `weights > 0`.")
+    return mask
+
+
+def as_closures(value: Any, n_states: int) -> Closures | None:
+    """Read rows of state, start and stop; None if they close nothing."""
+    try:
+        rows = np.asarray([] if value is None else value)
+        if rows.shape in ((0,), (0, 3)):
+            return None
+        if rows.dtype.kind not in "iu" or rows.shape[1:] != (3,) or rows.max() >= 2**63:
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            "closures must be integers of shape (n, 3): a state, and the time steps at which its "
+            f"closure starts and stops, with -2**62 or 2**62 for an open end. It is {value!r:.60}."
+        ) from None
+    states, starts, stops = (rows := rows.astype(np.int64)).T
+    for bad, reason in [
+        ((states < 0) | (states >= n_states), f"The model has the states 0 to {n_states - 1}."),
+        (stops < starts, "It stops before it starts: the order is state, start, stop."),
+    ]:
+        if bad.any():
+            raise ValueError(
+                f"closures has {rows[bad][0].tolist()} in row {bad.argmax()}. {reason}"
+            )
+    return Closures.of(rows[starts < stops]) if (starts < stops).any() else None
+
+
+def off_diagonal(pattern: Pattern) -> Pattern:
+    """Drop the diagonal of a mask: staying is always allowed."""
+    moves = pattern.rows != pattern.columns
+    return Pattern(pattern.rows[moves], pattern.columns[moves], pattern.shape)
+
+
+def as_startprob(name: str, value: Any, n_states: int | None = None) -> np.ndarray:
+    """Give a probability for each state."""
+    startprob = as_floats(name, value)
+    check_shape(name, startprob, (n_states or startprob.size,), "(n_components,)")
+    if abs(startprob.sum() - 1) > _SLACK:
+        raise ValueError(f"{name} sums to {startprob.sum():.8g}. Divide it by its sum.")
+    startprob = np.where(startprob < _SMALLEST_RATE, 0, startprob)
+    return startprob / startprob.sum() if abs(startprob.sum() - 1) > 1e-12 else startprob
+
+
+def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | None) -> Channel:
+    """Join a checked matrix of rates to its curves, within a pattern or else its own."""
+    if name.startswith("transition") and rates.diagonal().any():
+        raise ValueError(
+            f"{name} has a nonzero diagonal in row {np.argmax(rates.diagonal() > 0)}. It holds the "
+            "rates of moves, and staying is what they leave over: set the diagonal to 0."
+        )
+    own = Pattern.of(rates)
+    pattern = pattern or own
+    channel = Channel(pattern, pattern.gather(rates), activity)
+    if np.count_nonzero(channel.rates) < len(own.rows):
+        row = np.argmax(own.degrees > pattern.totals(channel.rates > 0))
+        raise ValueError(
+            f"{name} has a rate in row {row} that the mask forbids. Set it to 0, or change the "
+            "mask. (With n_components=None and no emission_mask, a state emits only its own "
+            "symbol.)"
+        )
+    at_peak = channel.totals * channel.peaks  # at most 1: eqs. (2) and (4)
+    if at_peak.max() > 1 + _SLACK:
+        raise ValueError(
+            f"Row {at_peak.argmax()} of {name} gives a total probability of {at_peak.max():.8g} at "
+            "the peak of its curve. Scale the row down so that this is at most 1."
+        )
+    # Rates just above their bound are scaled onto it. A state that is never active gets zeros.
+    scale = (channel.peaks > 0) / np.where(at_peak > 1 + 1e-12, at_peak, 1)
+    rates = channel.rates * scale[pattern.rows]
+    return Channel(pattern, np.where(rates < _SMALLEST_RATE, 0, rates), activity)

@@ -1,12 +1,16 @@
 """An `ActivityDrivenHMM` as the plain data that a saved file holds, and back."""
 
 import numbers
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator.fitting import Monitor
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import check_count
+
+if TYPE_CHECKING:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 KIND = "ActivityDrivenHMM"
 
@@ -23,13 +27,17 @@ NEWER_ARGUMENTS: dict[str, Any] = {
 }
 
 
-def stored_params(model: Any) -> dict[str, Any]:
-    """List the arguments of a model, fitted or not, without the newer ones at their defaults."""
-    params = model.get_params(deep=False)
+def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any]:
+    """List the arguments of a model, fitted or not, without the newer ones at their defaults.
+
+    A model that will be loaded `as_base` lists the arguments of `ActivityDrivenHMM`, not its own.
+    """
+    names = _base_arguments() if as_base else model.get_params(deep=False)
+    params = {name: getattr(model, name) for name in names}
     return {name: value for name, value in params.items() if not _is_left_out(name, value)}
 
 
-def format_of(model: Any) -> int:
+def format_of(model: "ActivityDrivenHMM") -> int:
     """Give the oldest version of the format that can hold a model, fitted or not."""
     plain = all(_is_left_out(name, getattr(model, name)) for name in NEWER_ARGUMENTS)
     plain &= model.acceleration != "anderson"
@@ -42,12 +50,19 @@ def completed(state: dict[str, Any]) -> dict[str, Any]:
     return NEWER_ARGUMENTS | fitted | state
 
 
+@cache
+def _base_arguments() -> list[str]:
+    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM  # which imports this module
+
+    return list(ActivityDrivenHMM().get_params())
+
+
 def _is_left_out(name: str, value: Any) -> bool:
     is_plain = value is None or isinstance(value, numbers.Real)
     return name in NEWER_ARGUMENTS and is_plain and value == NEWER_ARGUMENTS[name]
 
 
-def describe(model: Any) -> dict[str, Any]:
+def describe(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any]:
     """List a model's arguments and attributes, and refuse one that could not be loaded."""
     _check(model)
     attributes = {name: value for name, value in sorted(vars(model).items()) if _is_attribute(name)}
@@ -62,10 +77,10 @@ def describe(model: Any) -> dict[str, Any]:
             "iter": monitor.iter,
             "converged": monitor.converged,
         }
-    return {"params": stored_params(model), "attributes": attributes}
+    return {"params": stored_params(model, as_base), "attributes": attributes}
 
 
-def rebuild(cls: Any, data: dict[str, Any]) -> Any:
+def rebuild(cls: type["ActivityDrivenHMM"], data: dict[str, Any]) -> Any:
     """Undo `describe`, trusting nothing."""
     model, attributes = container.construct(cls, data["params"]), data["attributes"]
     if not all(map(_is_attribute, attributes)):
@@ -74,9 +89,8 @@ def rebuild(cls: Any, data: dict[str, Any]) -> Any:
     if (stored := attributes.get("monitor_")) is not None:
         history = [float(value) for value in stored["history"]]
         spent, met = check_count("iter", stored["iter"], 0), bool(stored["converged"])
-        model.monitor_ = Monitor(
-            stored["tol"], stored["n_iter"], stored["verbose"], history, spent, met
-        )
+        model.monitor_ = Monitor(stored["tol"], stored["n_iter"], stored["verbose"])
+        model.monitor_.restore(history, spent, met)
     _check(model)
     return model
 
@@ -85,7 +99,7 @@ def _is_attribute(name: str) -> bool:
     return name.endswith("_") and not name.startswith("_")
 
 
-def _check(model: Any) -> None:
+def _check(model: "ActivityDrivenHMM") -> None:
     parameters_of(model)
     freedom = getattr(model, "n_curve_parameters_", 0.0)
     if not (isinstance(freedom, numbers.Real) and abs(float(freedom)) < float("inf")):

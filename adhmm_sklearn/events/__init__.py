@@ -1,10 +1,9 @@
 """From a file to an event log, from a log to X, and from states to a timeline."""
 
-from adhmm_sklearn.events.binner import EventBinner
+from adhmm_sklearn.events.binner import EventBinner, binner_from_dict, binner_to_dict
+from adhmm_sklearn.events.binning import subjects_of
 from adhmm_sklearn.events.report import BinningReport
-from adhmm_sklearn.events.sequences import subjects_of
 from adhmm_sklearn.events.splitting import EventTimeSplit
-from adhmm_sklearn.events.storage import binner_from_dict, binner_to_dict
 from adhmm_sklearn.io.read import read_events
 from adhmm_sklearn.io.read_places import read_places
 from adhmm_sklearn.messages.notices import EventLogWarning, Notice

@@ -1,4 +1,8 @@
-"""The transformer from an event log to X."""
+"""The transformer from an event log to X, and its stored form.
+
+scikit-learn's own conversion to polars drops the categories of `symbol`, and with them every place
+that the rows do not show, such as "other".
+"""
 
 import datetime as dt
 from collections.abc import Hashable, Sequence
@@ -6,25 +10,28 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from adhmm_sklearn.estimator.check_columns import N_SYMBOLS
+from adhmm_sklearn.archive.values import decode_label, encode_label
+from adhmm_sklearn.estimator.data import N_SYMBOLS
 from adhmm_sklearn.events.binning import BinnedLog, Options
 from adhmm_sklearn.events.clock import DAY, Clock
-from adhmm_sklearn.events.containers import check_container, in_container
-from adhmm_sklearn.events.places import choose_places, symbols_of
+from adhmm_sklearn.events.places import MAX_PLACES, StateSpace, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
-from adhmm_sklearn.events.states import StateSpace
 from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
-from adhmm_sklearn.events.windows import absent_subjects
+from adhmm_sklearn.events.windows import absent_subjects, interval_rows
 from adhmm_sklearn.io.event_log import HEADER_ZONE
+from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.times import time_zone
-from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.notices import notice, warn
+from adhmm_sklearn.messages.text import InputError, invalid_option, message_of
 from adhmm_sklearn.model.sequences import MISSING
+
+_CONTAINERS = ("default", "pandas", "polars")
 
 
 class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -372,3 +379,118 @@ def _bin_as_written(options: Options, log: pd.DataFrame, zone: str) -> BinnedLog
     )
     binned.log.notices.append(notice("zone_as_fitted", text, zone=zone))
     return binned
+
+
+def check_container(name: str) -> str:
+    """Refuse a kind of frame that X cannot be."""
+    if name not in _CONTAINERS:
+        raise invalid_option("transform", " or ".join(map(repr, _CONTAINERS)), name)
+    return name
+
+
+def in_container(X: pd.DataFrame, name: str | None) -> Any:
+    """Convert X to the frame that is named or, for None, that scikit-learn's settings name."""
+    if check_container(name or get_config()["transform_output"]) != "polars":
+        return X
+    import polars as pl
+
+    def convert(values: pd.Series) -> Any:
+        if not isinstance(values.dtype, pd.CategoricalDtype):
+            return pl.Series(values.to_numpy())
+        labels = values.cat.categories.tolist()
+        if values.name == "symbol":
+            labels = list(map(str, labels))
+        kinds = set(map(type, labels))
+        plain = len(kinds) == 1 and kinds <= {int, float, bool}
+        dtype = pl.Enum(labels) if kinds == {str} else None if plain else pl.Object
+        return pl.Series(labels, dtype=dtype).gather(values.cat.codes.to_numpy().astype("int64"))
+
+    return pl.DataFrame({name: convert(values) for name, values in X.items()})
+
+
+def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
+    """Describe a fitted binner as a dict that `json.dump` can write.
+
+    The binner's `report_` is left out. It describes a log, and `EventBinner.report` gives it again.
+
+    Parameters
+    ----------
+    binner : EventBinner
+        A fitted binner. Its labels may be text, numbers, booleans, bytes, dates, datetimes,
+        durations, decimals, UUIDs or tuples of those.
+
+    Returns
+    -------
+    dict
+        It has the keys "params", "places", "period" and "tz", and "has_ends" if that is true.
+        `binner_from_dict` reads it.
+    """
+    check_is_fitted(binner)
+    stays = {"has_ends": True} if getattr(binner, "has_ends_", False) else {}
+    return {
+        "params": stored_params(binner),
+        "places": encode_label(list(binner.places_)),
+        "period": binner.period_,
+        "tz": encode_label(binner.tz_),
+    } | stays
+
+
+def stored_params(binner: EventBinner) -> dict[str, Any]:
+    """Describe a binner's arguments, without a default that the first release would refuse."""
+    params = binner.get_params()
+    params |= {option: interval_rows(params[option], option) for option in ("windows", "outages")}
+    if params["end"] is None:
+        del params["end"]
+    return {name: encode_label(value) for name, value in params.items()}
+
+
+def format_version(binner: EventBinner | None) -> int:
+    """Give the oldest format of saved models whose readers would bin as this binner does."""
+    if binner is None:
+        return 1
+    return 2 if binner.end is not None or getattr(binner, "has_ends_", False) else 1
+
+
+def binner_from_dict(data: Any) -> EventBinner:
+    """Rebuild a fitted binner from the output of `binner_to_dict`.
+
+    Parameters
+    ----------
+    data : dict
+        The description, as `json.load` gives it. It is checked before it is used.
+
+    Returns
+    -------
+    EventBinner
+        A binner that transforms any log as the stored one did.
+
+    Examples
+    --------
+    >>> import json
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
+    >>> log = pd.DataFrame({"subject": ["Ann"], "time": ["2024-04-01 08:00"], "place": ["home"]})
+    >>> text = json.dumps(binner_to_dict(EventBinner(step="1h").fit(log)))
+    >>> binner_from_dict(json.loads(text)).places_.tolist()
+    ['home', 'other']
+    """
+    try:
+        binner = EventBinner(**{name: decode_label(v) for name, v in data["params"].items()})
+        Options.of(binner)
+        places, period, tz = decode_label(data["places"]), data["period"], decode_label(data["tz"])
+        if not (type(places) is list and 1 <= len(set(places)) == len(places) <= MAX_PLACES + 1):
+            raise ValueError("its places are not a list of distinct labels")
+        if pd.isna(label_array(places)).any():
+            raise ValueError("one of its places is empty")
+        if type(period) is not int or period < 1 or DAY % period:
+            raise ValueError("its period does not divide a day")
+        if not isinstance(tz, dt.tzinfo | None):
+            raise ValueError("its tz is not a time zone")
+    except KeyError as error:
+        raise ValueError(f"This is not a stored EventBinner: it lacks {error}.") from None
+    except (ValueError, TypeError, AttributeError) as error:
+        text = "This is not a stored EventBinner: {reason}"
+        raise InputError("damaged", text, reason=message_of(error)) from None
+    binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
+    binner.has_ends_ = data.get("has_ends") is True
+    return binner

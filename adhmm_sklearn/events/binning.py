@@ -1,5 +1,6 @@
 """Put a log's events in steps and records, under the options of `EventBinner`."""
 
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,27 +8,230 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.estimator.settings import check_count
-from adhmm_sklearn.events.clock import LONGEST_SPAN, Clock, local_seconds, seconds, step_seconds
-from adhmm_sklearn.events.intervals import Intervals
+from adhmm_sklearn.events.clock import (
+    LONGEST_SPAN,
+    Clock,
+    Intervals,
+    count_from,
+    local_seconds,
+    seconds,
+    step_seconds,
+)
 from adhmm_sklearn.events.places import MAX_PLACES
-from adhmm_sklearn.events.sequences import sequence_labels
-from adhmm_sklearn.events.sightings import Sightings, merge_events
-from adhmm_sklearn.events.stays import Stays, later_steps
 from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows, listening_steps
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
-from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.io.labels import Labels, label_index
 from adhmm_sklearn.io.table import column, column_names, frame_table
 from adhmm_sklearn.io.times import TimeParser, instants, time_zone
-from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Message, Rows, quote
+from adhmm_sklearn.messages.text import InputError, Message, Rows, invalid_option, quote
+
+_PART = re.compile(r"#[0-9]+\Z")
 
 # Each step that a stay covers is a row of X, even if that is compact.
 MAX_STAY_STEPS = 20_000_000
 ALL_OUTSIDE = Message(
     "all_outside", "Every event is outside {windows=} or inside {outages=}. Check their times."
 )
+
+
+class Sightings(NamedTuple):
+    """The steps that hold events, in order, and the place that stands for each."""
+
+    keys: np.ndarray
+    places: np.ndarray
+    n_duplicates: int
+    n_outvoted: int
+
+    def steps_won(self, n_places: int) -> np.ndarray:
+        """Count the steps that each place stands for."""
+        return np.bincount(self.places, minlength=n_places)
+
+
+def merge_events(
+    keys: np.ndarray, instants: np.ndarray, places: np.ndarray, n_places: int
+) -> Sightings:
+    """Choose each step's place: the most distinct events, then the latest, then the first label."""
+    keys, order = _sorted(keys)
+    places = places.take(order)
+    opens = _opens_run(keys)
+    winners = places[opens]
+    crowded = np.flatnonzero(~_alone(opens))
+    if not len(crowded):
+        return Sightings(keys, winners, 0, 0)
+
+    # A candidate is a place in a step that has several events.
+    steps = crowded - np.cumsum(~opens[crowded])
+    candidates, by_candidate = _sorted(steps * n_places + places[crowded])
+    instants = instants.take(order[crowded[by_candidate]])
+    repeated = np.flatnonzero(~_alone(_opens_run(candidates)))
+    instants[repeated] = instants[repeated][np.lexsort((instants[repeated], candidates[repeated]))]
+    distinct = _opens_run(candidates) | _opens_run(instants)
+    candidates, instants = candidates[distinct], instants[distinct]
+
+    firsts = np.flatnonzero(_opens_run(candidates))
+    votes = np.diff(firsts, append=len(candidates))
+    steps, named = np.divmod(candidates[firsts], n_places)
+    best = _best_in_runs(steps, votes, instants[firsts + votes - 1], -named)
+    winners[steps[best]] = named[best]
+    n_duplicates, n_outvoted = len(crowded) - len(candidates), int(votes[~best].sum())
+    return Sightings(keys[opens], winners, n_duplicates, n_outvoted)
+
+
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort integers, and give their order too."""
+    low, bits = values.min(), len(values).bit_length()
+    if int(values.max() - low).bit_length() + bits > 63:
+        order = np.argsort(values)
+        return values.take(order), order
+    # With its position in the low bits of each value, a plain sort does it several times faster.
+    packed = values - low
+    packed <<= bits
+    order = np.arange(len(values))
+    packed |= order
+    packed.sort()
+    np.bitwise_and(packed, 2**bits - 1, out=order)
+    packed >>= bits
+    packed += low
+    return packed, order
+
+
+def _alone(opens: np.ndarray) -> np.ndarray:
+    return opens & np.append(opens[1:], True)
+
+
+def _opens_run(values: np.ndarray) -> np.ndarray:
+    return np.append(True, values[1:] != values[:-1])
+
+
+def _best_in_runs(runs: np.ndarray, *criteria: np.ndarray) -> np.ndarray:
+    """Mark the greatest item of each run; later criteria break the ties of earlier ones."""
+    firsts = np.flatnonzero(_opens_run(runs))
+    lengths = np.diff(firsts, append=len(runs))
+    best = np.ones(len(runs), bool)
+    for values in criteria:
+        values = np.where(best, values, np.iinfo(np.int64).min)
+        best = values == np.repeat(np.maximum.reduceat(values, firsts), lengths)
+    return best
+
+
+class Stays(NamedTuple):
+    """Sorted and disjoint runs of keys at which the place is known without a sighting."""
+
+    keys: Intervals
+    places: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of steps in each run."""
+        return self.keys.stops - self.keys.starts
+
+    def within(self, allowed: Intervals) -> "Stays":
+        """Keep the steps that lie in some intervals."""
+        runs, _ = self.keys.overlaps(allowed)
+        return Stays(self.keys.intersection(allowed), self.places[runs])
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the key and the place of every step."""
+        return count_from(self.keys.starts, self.lengths), np.repeat(self.places, self.lengths)
+
+
+def later_steps(
+    firsts: np.ndarray, lasts: np.ndarray, starts: np.ndarray, ends: np.ndarray, places: np.ndarray
+) -> Stays:
+    """Give each step to the stay that began last, then to the shorter, then to the first label.
+
+    `firsts` and `lasts` are the keys of the stays' steps, and `starts` and `ends` their instants.
+    """
+    long = np.flatnonzero(lasts > firsts)
+    order = long[np.argsort(firsts[long])]
+    runs = np.column_stack([firsts[order] + 1, lasts[order] + 1, places[order]])
+    overlaps_earlier = np.zeros(len(runs) + 1, bool)
+    overlaps_earlier[1:-1] = runs[1:, 0] < np.maximum.accumulate(runs[:-1, 1])
+    if overlaps_earlier.any():
+        crowded = overlaps_earlier[:-1] | overlaps_earlier[1:]
+        rivals = order[crowded]
+        layers = np.lexsort((-places[rivals], -ends[rivals], starts[rivals], firsts[rivals]))
+        runs = np.concatenate([runs[~crowded], _uppermost(*runs[crowded][layers].T.tolist())])
+        runs = runs[np.argsort(runs[:, 0], kind="stable")]
+    return Stays(Intervals(runs[:, 0], runs[:, 1]), runs[:, 2])
+
+
+def _uppermost(starts: list[int], stops: list[int], places: list[int]) -> np.ndarray:
+    """Lay each run over the earlier ones. Give the start, stop and place of what still shows."""
+    open_runs: list[int] = []
+    shown, now = [], starts[0]
+    for run, start in enumerate([*starts, max(stops)]):
+        while open_runs and now < start:
+            top = open_runs[-1]
+            if stops[top] > now:
+                shown += [now, min(stops[top], start), places[top]]
+                now = shown[-2]
+            if stops[top] <= start:
+                open_runs.pop()
+        open_runs.append(run)
+        now = start
+    return np.array(shown, np.int64).reshape(-1, 3)
+
+
+def sequence_labels(subjects: Labels) -> pd.Index:
+    """Label records, given their sorted subjects, so that `subjects_of` can tell the subject.
+
+    Text gets a suffix such as "#2" if the subject has several records or already ends that way.
+    Other types cannot take a suffix, and become (subject, part) pairs when any record needs one.
+    """
+    codes = subjects.codes
+    names = [subjects.names[code] for code in codes]
+    parts = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1).tolist()
+    is_split = np.bincount(codes)[codes] > 1
+    if all(isinstance(name, str) for name in names):
+        names = [
+            f"{name}#{part}" if split or _PART.search(name) else name
+            for name, part, split in zip(names, parts, is_split, strict=True)
+        ]
+    elif is_split.any() or any(isinstance(name, str | tuple) for name in names):
+        names = list(zip(names, parts, strict=True))
+    return label_index(names)
+
+
+def subjects_of(X: Any) -> pd.Series:
+    """Give the subject of each row of X, as it was labelled in the log.
+
+    Parameters
+    ----------
+    X : DataFrame of shape (n_rows, 3 to 5)
+        Any rows of the output of `EventBinner.transform`.
+
+    Returns
+    -------
+    Series of shape (n_rows,)
+        The subjects. Pass them as `groups` to `GroupKFold`, so that the parts of a record that a
+        long gap has split stay together.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.events import EventBinner, subjects_of
+    >>> log = pd.DataFrame({"subject": ["Ann", "Bo"], "time": "2024-04-01 08:00", "place": "home"})
+    >>> subjects_of(EventBinner().fit_transform(log)).tolist()
+    ['Ann', 'Bo']
+    """
+    if "sequence" not in column_names(X, "X"):
+        raise ValueError("X has no 'sequence' column. Pass the output of EventBinner.transform.")
+    labels = column(X, "sequence")
+    sequences = Labels.of(labels)
+    if (sequences.codes < 0).any():
+        row = Rows((int(sequences.codes.argmin()),), "Row", of="X")
+        raise InputError("no_sequence", "{row} has no sequence.", row=row)
+    subjects = Labels(sequences.codes, [_subject(name) for name in sequences.names])
+    return pd.Series(subjects.values(), index=labels.index, name="subject")
+
+
+def _subject(sequence: Any) -> Any:
+    if isinstance(sequence, str):
+        return _PART.sub("", sequence)
+    return sequence[0] if isinstance(sequence, tuple) else sequence
 
 
 class BinnedLog(NamedTuple):

@@ -68,10 +68,7 @@ def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
     notices = list(log.notices)
 
     if outside := tuple(log.rows[~binned.heard].tolist()):
-        text = "Skipped {n:,} of {total:,} rows ({rows}) outside {windows=} or inside {outages=}."
-        notices.append(
-            notice("outside", text, n=len(outside), total=log.n_rows, rows=Rows(outside))
-        )
+        notices.append(outside_notice(outside, log.n_rows))
 
     won = binned.steps_won()
     is_folded = symbols_of(log.places.names, kept) == len(kept)
@@ -85,12 +82,7 @@ def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
         notices.append(notice("folded", text, n=len(folded), total=total, places=places))
 
     if splits := _splits(binned):
-        text = (
-            "Split records at {gaps}, first that of subject {who} from {start} to {end}. Check for "
-            "stray dates, or pass a longer {max_gap=} to count such gaps as silence."
-        )
-        gaps, (who, start, end) = count(len(splits), "long gap"), splits[0]
-        notices.append(notice("split", text, gaps=gaps, who=quote(who), start=start, end=end))
+        notices.append(split_notice(len(splits), *splits[0]))
 
     n_events = len(log.rows) - len(outside)
     return BinningReport(
@@ -104,6 +96,22 @@ def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
         splits=splits,
         notices=tuple(notices),
     )
+
+
+def outside_notice(rows: tuple[int, ...], total: int) -> Notice:
+    """Say which rows lie where nobody listened."""
+    text = "Skipped {n:,} of {total:,} rows ({rows}) outside {windows=} or inside {outages=}."
+    return notice("outside", text, n=len(rows), total=total, rows=Rows(rows))
+
+
+def split_notice(n_gaps: int, who: Any, start: pd.Timestamp, end: pd.Timestamp) -> Notice:
+    """Say how many gaps split a record, and which was the first."""
+    text = (
+        "Split records at {gaps}, first that of subject {who} from {start} to {end}. Check for "
+        "stray dates, or pass a longer {max_gap=} to count such gaps as silence."
+    )
+    gaps = count(n_gaps, "long gap")
+    return notice("split", text, gaps=gaps, who=quote(who), start=start, end=end)
 
 
 def _splits(binned: BinnedLog) -> tuple[tuple[Any, pd.Timestamp, pd.Timestamp], ...]:

@@ -9,8 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.binner import EventBinner
 from adhmm_sklearn.events.binning import BinnedLog, Options
-from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.text import Option
+from adhmm_sklearn.messages.text import InputError, Option
 
 
 class EventTimeSplit(BaseCrossValidator):

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.binning import BinnedLog
-from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.intervals import Intervals, count_from
+from adhmm_sklearn.events.clock import Clock, Intervals, count_from
 from adhmm_sklearn.events.places import symbols_of
-from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 
 MAX_ROWS = 100_000_000

@@ -1,23 +1,75 @@
-"""From rows of X and their states back to subjects, times and places."""
+"""From rows of X and their states back to subjects, times and places, as plain columns."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.estimator.check_columns import columns_of
+from adhmm_sklearn.estimator.data import columns_of
+from adhmm_sklearn.events.binning import subjects_of
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.plain_table import PlainTable, as_frame
-from adhmm_sklearn.events.sequences import subjects_of
-from adhmm_sklearn.events.states import StateSpace
-from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.events.places import StateSpace
+from adhmm_sklearn.io.labels import Labels, label_index
 from adhmm_sklearn.io.table import column, column_names
-from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.text import Message, quote
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import InputError, Message, quote
+
+# Columns by name. Each is an array, or `Labels` whose names need not be sorted or used.
+PlainTable = dict[str, Any]
 
 # A model may take a stray sighting for a misreading, but hardly most of so many at one place.
 _MANY_SIGHTINGS = 5
+
+
+def repeated(label: Any, n_rows: int) -> Labels:
+    """Make a column with one label in every row."""
+    return Labels(np.zeros(n_rows, np.int8), [label])
+
+
+def n_rows(columns: PlainTable) -> int:
+    """Count the rows of a table."""
+    first = next(iter(columns.values()))
+    return len(first.codes if isinstance(first, Labels) else first)
+
+
+def rows_of(columns: PlainTable, rows: np.ndarray | slice) -> PlainTable:
+    """Keep some rows of a table."""
+    return {
+        name: Labels(each.codes[rows], each.names) if isinstance(each, Labels) else each[rows]
+        for name, each in columns.items()
+    }
+
+
+def stacked(tables: Iterable[PlainTable]) -> PlainTable:
+    """Join the blocks of a table, whose labels have the same names."""
+    first, *others = tables
+
+    def joined(name: str, top: Any) -> Any:
+        pieces = [top, *(table[name] for table in others)]
+        if isinstance(top, Labels):
+            return Labels(np.concatenate([piece.codes for piece in pieces]), top.names)
+        return np.concatenate(pieces)
+
+    return {name: joined(name, top) for name, top in first.items()} if others else first
+
+
+def as_frame(columns: PlainTable, categorical: bool = False) -> pd.DataFrame:
+    """Make the frame. Labels take the type that they share, unless they are to be `categorical`."""
+
+    def labels(column: Labels) -> Any:
+        used = column.take(slice(None))
+        if categorical:
+            return pd.Categorical.from_codes(used.codes, label_index(used.names))
+        return used.values()
+
+    return pd.DataFrame(
+        {
+            name: labels(each) if isinstance(each, Labels) else each
+            for name, each in columns.items()
+        },
+        copy=not categorical,
+    )
 
 
 def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataFrame:

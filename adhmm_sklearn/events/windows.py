@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_hashable
 
-from adhmm_sklearn.events.clock import Clock, local_seconds
-from adhmm_sklearn.events.intervals import NOTHING, Intervals
+from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals, local_seconds
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.io.times import TimeParser
-from adhmm_sklearn.messages.errors import InputError
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Option, Rows, some
+from adhmm_sklearn.messages.text import InputError, Option, Rows, some
 
 IntervalRows = list[tuple[Any, ...]]
 _SECONDS = Clock(1, None)

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy.special import xlogy
 
 from adhmm_sklearn.inference.kernels.forward_backward import NEGLIGIBLE, Tally
-from adhmm_sklearn.inference.kernels.gap_table import gap_table
 from adhmm_sklearn.inference.kernels.simd import aligned
-from adhmm_sklearn.inference.kernels.stream import Stream, locate
+from adhmm_sklearn.inference.kernels.stream import Stream, gap_table, locate
 from adhmm_sklearn.inference.kernels.sweep import Sweep, in_threads, segments_of
 from adhmm_sklearn.inference.kernels.tables import IF_SEEN, IF_SILENT, MOVE, N_PARTS, STAY, Model
 from adhmm_sklearn.model.parameters import Channel, Parameters
@@ -22,6 +21,13 @@ from adhmm_sklearn.model.statistics import Counts, Statistics
 _MAX_GROUPS = 32
 
 _Result = TypeVar("_Result")
+
+
+class PartitionedData(Protocol):
+    """Sequences in one part or in many. A fit reaches them only through sums."""
+
+    def total(self, function: Callable[..., _Result], *args: Any) -> _Result:
+        """Sum ``function(records, *args)`` over the parts."""
 
 
 class PreparedSequences:

@@ -1,6 +1,8 @@
-"""State probabilities at single steps: smoothed (gamma), filtered (alpha) and forecast."""
+"""State probabilities at single steps: smoothed, filtered, forecast and in the long run."""
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from adhmm_sklearn.inference.kernels.forward_backward import NEGLIGIBLE, Tally
 from adhmm_sklearn.inference.kernels.simd import LANES, broadcast, if_greater, lane_sum, load, store
@@ -8,7 +10,7 @@ from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import IN_LOGS, Sweep, segments_of, sweep_segments
 from adhmm_sklearn.inference.kernels.tables import Model, Trellis, emission_part
 from adhmm_sklearn.model.compiler import kernel
-from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
 
 _NO_TALLY = Tally(*np.zeros((4, 0, 0)))
@@ -134,3 +136,40 @@ def _normalise(probs: np.ndarray, at: np.ndarray, out: np.ndarray) -> np.ndarray
         for i in range(0 if fits else n_states):
             out[row, i] = spare[0, i]
     return out
+
+
+def periodic_distribution(transition: Channel) -> np.ndarray:
+    """Give the occupancy that one period maps to itself, of shape (period, n_states)."""
+    period, n_states = transition.activity.shape
+    cycle = np.eye(n_states)
+    for phase in range(period):
+        cycle = transition.advance(cycle, phase)
+    occupancy = np.zeros((period, n_states))
+    occupancy[0] = _stationary(cycle)
+    for phase in range(1, period):
+        occupancy[phase] = transition.advance(occupancy[phase - 1 : phase], phase - 1)
+    return occupancy
+
+
+def _stationary(matrix: np.ndarray) -> np.ndarray:
+    """Solve for the stationary distribution, within the one closed class of states."""
+    linked = matrix > 0
+    n_classes, classes = connected_components(csr_array(linked), connection="strong")
+    transient = classes[(linked & (classes[:, None] != classes)).any(axis=1)]
+    closed = np.setdiff1d(np.arange(n_classes), transient)
+    if len(closed) > 1:
+        one, other = (int(np.argmax(classes == each)) for each in closed[:2])
+        raise ValueError(
+            f"The chain has no unique long-run distribution: from one period to the next, states "
+            f"{one} and {other} never reach each other, so it depends on the start. Use forecast, "
+            "or allow moves between them (transition_mask, prior_strength > 0)."
+        )
+    inside = classes == closed[0]
+    # The diagonal of (matrix - identity) is rebuilt from the rest: rare moves would cancel in it.
+    balance = matrix[np.ix_(inside, inside)]
+    np.fill_diagonal(balance, 0)
+    np.fill_diagonal(balance, -balance.sum(axis=1))
+    balance[:, -1] = 1
+    distribution = np.zeros(len(matrix))
+    distribution[inside] = np.linalg.solve(balance.T, np.eye(1, len(balance), len(balance) - 1)[0])
+    return np.maximum(distribution, 0)

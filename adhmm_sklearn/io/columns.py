@@ -1,18 +1,62 @@
-"""The columns that are wanted, and where a header has them."""
+"""The columns that are wanted, where a header has them, and the exports known by their headers."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
-from adhmm_sklearn.io.exports import Export
-from adhmm_sklearn.messages.errors import InputError, invalid_option
-from adhmm_sklearn.messages.text import Option, quote, some
+from adhmm_sklearn.messages.text import InputError, Option, invalid_option, quote, some
 
 TIMES = ("time", "start", "end")
 LABELS = ("subject", "place")
 COORDINATES = ("latitude", "longitude")
 Filter = tuple[tuple[Any, frozenset[str]], ...]  # columns, each with the values that keep a row
+
+
+class Export(NamedTuple):
+    """What a program's file holds, and where."""
+
+    name: str
+    columns: dict[str, str]  # by the option that would name each; a header must have them all
+    coordinates: tuple[str, ...] = ()  # the latitude and longitude of the place, if it has them
+    marks: tuple[str, ...] = ()  # further columns that a header must have
+    where: tuple[tuple[int, str], ...] = ()  # the rows that are detections, if not all are
+    zone: str | None = None  # of its times, if their header does not say
+    dayfirst: bool | None = None  # for dates that fit both orders
+
+
+_VUE = {"subject": "Transmitter", "place": "Receiver"}
+_GLATOS = ("deploy_lat", "deploy_long")
+
+# The places of all these are receivers.
+LOG_EXPORTS = (
+    Export("VUE", _VUE | {"time": "Date and Time (UTC)"}, ("Latitude", "Longitude")),
+    Export("VUE", _VUE | {"time": "Date and Time"}, ("Latitude", "Longitude")),
+    Export(
+        "Fathom",
+        {"subject": "Full ID", "time": "Device Time (UTC)", "place": "Serial Number"},
+        marks=("DET_DESC", "Time"),
+        where=((1, "DET"),),
+    ),
+    Export(
+        "GLATOS",
+        {"subject": "animal_id", "time": "detection_timestamp_utc", "place": "station"},
+        _GLATOS,
+    ),
+    Export(
+        "PTAGIS",
+        {"subject": "Tag Code", "time": "Event Date Time Value", "place": "Event Site Code Value"},
+        dayfirst=False,
+    ),
+)
+PLACE_EXPORTS = (
+    Export(
+        "GLATOS",
+        {"place": "station", "start": "deploy_date_time", "end": "recover_date_time"},
+        _GLATOS,
+        zone="UTC",
+    ),
+)
 
 
 class Header:

@@ -10,9 +10,8 @@ import pandas as pd
 
 from adhmm_sklearn.io.table import Table
 from adhmm_sklearn.io.times import EMPTY, as_text
-from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Option, quote
+from adhmm_sklearn.messages.text import InputError, Option, invalid_option, quote
 
 _METRES_A_DEGREE = 111_195.0  # of a great circle
 _UNITS = {"m": 1.0, "km": 1000.0}

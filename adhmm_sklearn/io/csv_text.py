@@ -1,35 +1,56 @@
-"""Read the cells of CSV or other delimited text.
+"""Read the cells of CSV or other delimited text, in any encoding.
 
 pyarrow is tried first, then pandas, and then the csv module, which is slowest and takes any rows.
+
+Such a column is read as bytes of fixed width and converted in bulk, so that no Python string is
+made for each row. Any other column is parsed by `time_formats`, which gives the same result.
 """
 
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.io.columns import COORDINATES, LABELS, TIMES, Columns, Positions
-from adhmm_sklearn.io.csv_layout import Layout, find_layout
-from adhmm_sklearn.io.encodings import as_utf8
-from adhmm_sklearn.io.iso_times import IsoLayout, read_with_arrow
 from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.io.layout import TextLayout, find_layout
 from adhmm_sklearn.io.limits import check_memory, check_size
-from adhmm_sklearn.io.selection import select_rows
-from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.io.table import Table, select_rows
+from adhmm_sklearn.io.times import fixed_offset
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Rows
+from adhmm_sklearn.messages.text import InputError, Option, Rows, quote
 
 # pandas fills every row up to the header's width, which is too costly for a wide one.
 _MAX_PADDED_WIDTH = 64
 # The memory that reading and parsing take for a row, and for each cell that becomes a string.
 _ROW_BYTES, _STRING_BYTES = 60, 200
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WIDE = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+_SAMPLE_BYTES = 2**16
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+# Runs of non-ASCII bytes, which Western words lack, and the bytes that Windows-1252 leaves unused.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f].){3}|[\x81\x8d\x8f\x90\x9d]")
+
+_ISO = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)(Z|[+-][01]\d:[0-5]\d|)")
+_FIRST_YEAR = 1900
+_MONTHS = np.arange(str(_FIRST_YEAR), "2200", dtype="datetime64[M]")
+_MONTH_STARTS = _MONTHS.astype("datetime64[D]").view(np.int64)
+_BLOCK = 2**14  # rows that fit the processor's cache
 
 
 class _Cells(NamedTuple):
@@ -37,6 +58,49 @@ class _Cells(NamedTuple):
     lines: np.ndarray  # on which each row starts
     widths: np.ndarray  # each row's number of cells, up to the last that is not blank
     notices: tuple[Notice, ...] = ()
+
+
+class IsoLayout(NamedTuple):
+    """The layout of a column's times, by one example: its date and time, and its offset."""
+
+    reading: str
+    offset: str
+
+    @classmethod
+    def of(cls, text: str) -> "IsoLayout | None":
+        """Take the layout of a time, if it is of this kind."""
+        match = _ISO.fullmatch(text) if text.isascii() else None
+        return cls(match[1], match[2]) if match else None
+
+    @property
+    def dtype(self) -> str:
+        """One byte wider than the layout, so that a longer cell is noticed and not cut to fit."""
+        return f"S{len(self.reading + self.offset) + 1}"
+
+    def parse(self, pieces: list[np.ndarray]) -> pd.DatetimeIndex | None:
+        """Convert arrays of bytes that are all empty or in this layout; otherwise give None."""
+        lowest, highest = (self._filled(digit, pieces[0].itemsize) for digit in "09")
+        allowed = highest - lowest
+        values = np.full(sum(map(len, pieces)), "NaT", "datetime64[us]")
+        done = 0
+        for block in (raw[i : i + _BLOCK] for raw in pieces for i in range(0, len(raw), _BLOCK)):
+            cells = np.ascontiguousarray(block).view(np.uint8).reshape(len(block), -1)
+            rows = slice(None) if cells[:, 0].all() else cells[:, 0] > 0
+            digits = cells[rows] - lowest[: len(block)][rows]
+            if (digits > allowed[: len(digits)]).any():
+                return None
+            micros = _microseconds(digits.T[: len(self.reading)])
+            if micros is None:
+                return None
+            values[done : done + len(block)].view(np.int64)[rows] = micros
+            done += len(block)
+        times = pd.DatetimeIndex(values, copy=False)
+        return times.tz_localize(fixed_offset(self.offset)) if self.offset else times
+
+    def _filled(self, digit: str, width: int) -> np.ndarray:
+        """Give a block of cells with every digit of the date and time replaced by `digit`."""
+        cell = (re.sub(r"\d", digit, self.reading) + self.offset).ljust(width, "\0")
+        return np.frombuffer(cell.encode() * _BLOCK, np.uint8).reshape(_BLOCK, width)
 
 
 def read_delimited(
@@ -93,7 +157,7 @@ def _cleaned(data: bytes) -> bytes:
     return data.rstrip(b"\x1a")  # the end-of-file mark of DOS programs
 
 
-def _read_quickly(data: bytes, layout: Layout, at: Positions, typed: bool) -> _Cells | None:
+def _read_quickly(data: bytes, layout: TextLayout, at: Positions, typed: bool) -> _Cells | None:
     """Read rows that each take one line and have no more cells than the header, or give None."""
     labels = at.under(*LABELS, "duration", "where")
     texts = [i for i in at.under() if i not in labels]
@@ -128,7 +192,7 @@ def _read_quickly(data: bytes, layout: Layout, at: Positions, typed: bool) -> _C
     return _read_with_pandas(data, layout, dtypes)
 
 
-def _iso_layouts(data: bytes, layout: Layout, at: Positions) -> dict[int, IsoLayout]:
+def _iso_layouts(data: bytes, layout: TextLayout, at: Positions) -> dict[int, IsoLayout]:
     """Find the columns whose first times suit the fast path of `iso_times`."""
     head = data[layout.start : layout.start + 2**14].decode(errors="ignore").split("\n")
     rows = list(islice(csv.reader(head, **layout.dialect), 20))
@@ -141,7 +205,7 @@ def _iso_layouts(data: bytes, layout: Layout, at: Positions) -> dict[int, IsoLay
     return found
 
 
-def _read_with_pandas(data: bytes, layout: Layout, dtypes: dict[int, Any]) -> _Cells | None:
+def _read_with_pandas(data: bytes, layout: TextLayout, dtypes: dict[int, Any]) -> _Cells | None:
     """Read every column, since with `usecols` pandas accepts rows that have too many cells."""
     width = layout.width + 1  # room for a trailing delimiter
     n_strings = sum(dtype is object for dtype in dtypes.values())
@@ -183,7 +247,7 @@ def _is_blank(cells: pd.Series) -> np.ndarray:
     return np.array([not text.strip() for text in texts], bool)
 
 
-def _afford(data: bytes, layout: Layout, bytes_a_row: int) -> int:
+def _afford(data: bytes, layout: TextLayout, bytes_a_row: int) -> int:
     """Count the lines of rows, and check that they can be held."""
     n_rows = data.count(b"\n", layout.start, -1) + (len(data) > layout.start)
     check_size(len(data), n_rows)
@@ -191,7 +255,7 @@ def _afford(data: bytes, layout: Layout, bytes_a_row: int) -> int:
     return n_rows
 
 
-def _read_slowly(data: bytes, layout: Layout, at: Positions) -> _Cells:
+def _read_slowly(data: bytes, layout: TextLayout, at: Positions) -> _Cells:
     wanted = at.under()
     _afford(data, layout, _ROW_BYTES + _STRING_BYTES * (1 + len(wanted) // 2))
     needed = max(wanted) + 1
@@ -224,7 +288,7 @@ def _read_slowly(data: bytes, layout: Layout, at: Positions) -> _Cells:
 
 
 def _records(
-    data: bytes, layout: Layout, strict: bool = False
+    data: bytes, layout: TextLayout, strict: bool = False
 ) -> Iterator[tuple[int, int, list[str]]]:
     """Yield each row with its first and last line."""
     body = io.BytesIO(data)
@@ -241,7 +305,7 @@ def _records(
         raise InputError("open_quote", text, line=Rows((last + 1,), "line")) from None
 
 
-def _check_widths(table: Table, widths: np.ndarray, layout: Layout, header: bool) -> Table:
+def _check_widths(table: Table, widths: np.ndarray, layout: TextLayout, header: bool) -> Table:
     """Refuse rows with more cells than the header, and point out others that may be shifted."""
     if not len(widths):
         return table
@@ -267,3 +331,122 @@ def _check_widths(table: Table, widths: np.ndarray, layout: Layout, header: bool
     )
     facts = {"n": len(uneven), "total": len(widths), "lines": table.where(uneven), "usual": usual}
     return table.noting(notice("uneven", text, **facts))
+
+
+def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, tuple[Notice, ...]]:
+    """Recode a file by its byte-order mark, or else by `encoding`, or else by detection."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = next(marked, encoding)
+    notices: tuple[Notice, ...] = ()
+    # Valid UTF-8 needs no work. Zero bytes suggest UTF-16.
+    if encoding in (None, "utf-8") and b"\0" not in data[:100] and _is_utf8(data):
+        return data, ()
+    if encoding is None:
+        encoding, notices = _detect(data)
+    check_memory(4 * len(data))
+    try:
+        return data.decode(encoding).encode(), notices
+    except LookupError:
+        text = "{encoding} is unknown. Try 'utf-8' or 'cp1252'."
+        raise InputError("invalid_option", text, encoding=Option("encoding", encoding)) from None
+    except UnicodeError as error:
+        line = Rows((data.count(b"\n", 0, getattr(error, "start", 0)) + 1,), "Line")
+        text = "{line} is not valid {name}. Correct it, or pass the right {encoding=}."
+        raise InputError("encoding", text, line=line, name=encoding) from None
+
+
+def _is_utf8(data: bytes) -> bool:
+    """Decode a block at a time, since the whole text could take four times the file's size."""
+    blocks = (data[i : i + _SAMPLE_BYTES] for i in range(0, len(data), _SAMPLE_BYTES))
+    try:
+        return data.isascii() or all(codecs.iterdecode(blocks, "utf-8"))
+    except UnicodeDecodeError:
+        return False
+
+
+def _detect(data: bytes) -> tuple[str, tuple[Notice, ...]]:
+    """Tell UTF-8, -16, -32 and Windows-1252 apart. A few labels are too little to detect others."""
+    if b"\0" in data[:100]:
+        match = charset_normalizer.from_bytes(data[:4096], cp_isolation=_WIDE).best()
+        return match.encoding if match else "utf-8", ()
+
+    first = _NOT_ASCII.search(data)
+    start = data.rfind(b"\n", 0, first.start() if first else 0) + 1
+    lines = [line for line in data[start:][:_SAMPLE_BYTES].splitlines() if not line.isascii()]
+    sample = b"\n".join(lines)
+    valid = sample.decode(errors="ignore").encode()
+    if 2 * len(_NOT_ASCII.findall(valid)) > len(_NOT_ASCII.findall(sample)):
+        return "utf-8", ()  # mostly valid: decoding will fail, and name the line of the bad byte
+    if _NOT_WESTERN.search(sample):
+        match = charset_normalizer.from_bytes(sample).best()
+        text = "The file is neither UTF-8 nor Western European text. Pass its {encoding=}."
+        text += " It may be {guess}." if match else ""
+        raise InputError("encoding", text, guess=match and Option("encoding", match.encoding))
+    text = (
+        "The file is not UTF-8 and was read as Windows-1252, as in {example}. "
+        "If labels look wrong, pass {encoding=}."
+    )
+    example = quote(sample.partition(b"\n")[0].decode("cp1252"))
+    return "cp1252", (notice("encoding", text, example=example),)
+
+
+def read_with_arrow(
+    rows: memoryview,
+    delimiter: str,
+    n_columns: int,
+    layouts: dict[int, IsoLayout],
+    labels: list[int],
+    numbers: list[int],
+) -> dict[int, pd.Series] | None:
+    """Read unquoted rows twice as fast, if pyarrow is installed and no row is irregular."""
+    try:
+        import pyarrow as pa
+        from pyarrow import csv
+    except ImportError:
+        return None
+    widths = {i: len(layout.reading + layout.offset) for i, layout in layouts.items()}
+    types = {str(i): pa.float64() for i in numbers}
+    types |= {str(i): pa.dictionary(pa.int32(), pa.string()) for i in labels}
+    types |= {str(i): pa.binary(width) for i, width in widths.items()}
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(rows),
+            csv.ReadOptions(column_names=list(map(str, range(n_columns))), block_size=2**23),
+            csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = {i: table[str(i)].to_pandas() for i in labels + numbers}
+    for i, layout in layouts.items():
+        chunks = table[str(i)].chunks
+        pieces = [np.frombuffer(each.buffers()[1], f"S{widths[i]}", len(each)) for each in chunks]
+        if (times := layout.parse(pieces)) is None:
+            return None
+        columns[i] = pd.Series(times, copy=False)
+    return columns
+
+
+def _microseconds(digits: np.ndarray) -> np.ndarray | None:
+    """Count from 1970, given digits of shape (characters, times). None if a time is out of range.
+
+    numpy's own cast from bytes would do, but it crashes on an impossible date in a long array.
+    """
+
+    def field(start: int, stop: int) -> np.ndarray:
+        number = np.zeros(digits.shape[1], np.int32)
+        for position in range(start, stop):
+            number *= 10
+            if position < len(digits):
+                number += digits[position]
+        return number
+
+    year, month, day = field(0, 4), field(5, 7), field(8, 10)
+    hour, minute, second = field(11, 13), field(14, 16), field(17, 19)
+    months = (year - _FIRST_YEAR) * 12 + month - 1
+    days = _MONTH_STARTS.take(months, mode="clip") + day - 1
+    is_date = (month >= 1) & (month <= 12) & (day >= 1)
+    is_date &= days < _MONTH_STARTS.take(months + 1, mode="clip")
+    if not (is_date & (months >= 0) & (hour < 24) & (minute < 60) & (second < 60)).all():
+        return None
+    return (days * 86_400 + (hour * 3_600 + minute * 60 + second)) * 10**6 + field(20, 26)

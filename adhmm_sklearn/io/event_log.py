@@ -1,23 +1,59 @@
 """Parse a table's cells into events, by the same rules for files and data frames."""
 
-from typing import NamedTuple
+import datetime as dt
+import re
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.stays import parse_ends
 from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.io.times import NamedZone, TimeParser
-from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.io.times import EMPTY, NamedZone, TimeParser, Times, check_range, instants
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Option, quote, some
+from adhmm_sklearn.messages.text import (
+    InputError,
+    Message,
+    Option,
+    Rows,
+    invalid_option,
+    quote,
+    some,
+)
 
 # Keys of `DataFrame.attrs`, by which `read_events` tells `EventBinner` that the column "end" holds
 # the ends of stays, and that the times have their zone from a header.
 HAS_ENDS, HEADER_ZONE = "adhmm_has_ends", "adhmm_header_zone"
 SOLE_SUBJECT = "all"
+
+_SOME_ROWS = "{n:,} of {total:,} rows ({rows})"
+_ONE_SIGHTING, _CORRECT = ", and each counts as one sighting at its start.", ". Correct them"
+# What is said of each fault in some rows: if they are let through, and if they are refused.
+_FAULTS = {
+    "incomplete": (
+        f"Skipped {_SOME_ROWS} with an empty subject, time or place. "
+        "Pass {incomplete='raise'} to refuse such a log.",
+        f"The subject, time or place is empty in {_SOME_ROWS}. Fill them in",
+    ),
+    **{
+        kind: (
+            f"The stays in {_SOME_ROWS} {fault}{_ONE_SIGHTING}",
+            f"The stays in {_SOME_ROWS} {fault}{_CORRECT}",
+        )
+        for kind, fault in [("no_end", "have no end"), ("early_end", "end before they start")]
+    },
+}
+ONE_ZONED = Message(
+    "mixed_offsets", "Either the starts or the ends have no zone. Give theirs as {source_tz=}."
+)
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
+_AMOUNT = r"\d+(?:\.\d*)?"
+_CLOCK = re.compile(rf"(-?)(\d+):([0-5]?\d(?:\.\d*)?)(?::({_AMOUNT}))?")
+_WITH_UNITS = re.compile(
+    rf"-?(?:{_AMOUNT} ?[A-Za-z]+,? ?)+(?:\+?\d+:\d\d:{_AMOUNT})?|P[\dDTHMSW.]+"
+)
 
 
 class Log(NamedTuple):
@@ -71,25 +107,28 @@ def parse_log(
 
     if len(rows) < n_rows:
         skipped = np.setdiff1d(np.arange(n_rows), rows, assume_unique=True)
-        facts = {"n": len(skipped), "total": n_rows, "rows": table.where(skipped)}
-        if incomplete == "raise":
-            text = (
-                "The subject, time or place is empty in {n:,} of {total:,} rows ({rows}). "
-                "Fill them in, or pass {incomplete='skip'}."
-            )
-            raise InputError("incomplete", text, **facts)
-        text = (
-            "Skipped {n:,} of {total:,} rows ({rows}) with an empty subject, time or place. "
-            "Pass {incomplete='raise'} to refuse such a log."
-        )
-        notices.append(notice("incomplete", text, **facts))
+        notices.append(_faulty("incomplete", table.where(skipped), n_rows, incomplete))
         subjects, places = subjects.take(rows), places.take(rows)
     ends = None
     if table.cells.keys() & {"end", "duration"}:
         parser = parser.following(time_notices)
-        ends, end_notices = parse_ends(events, times, parser, zones.get("end"), incomplete)
+        ends, end_notices = parse_ends(events, times, parser, zones.get("end"), incomplete, n_rows)
         notices += [each for each in end_notices if each not in notices]
     return Log(rows, subjects, times, places, n_rows, notices, ends)
+
+
+def refuse_if_incomplete(message: Message) -> None:
+    """Raise the error for a notice that ``incomplete="raise"`` does not let pass."""
+    if message.kind in _FAULTS:
+        text = _FAULTS[message.kind][1] + ", or pass {incomplete='skip'}."
+        raise InputError(message.kind, text, **message.fields)
+
+
+def _faulty(kind: str, rows: Rows, total: int, incomplete: str) -> Notice:
+    message = Message(kind, _FAULTS[kind][0], n=len(rows.numbers), total=total, rows=rows)
+    if incomplete == "raise":
+        refuse_if_incomplete(message)
+    return Notice(kind, message, message.rows)
 
 
 def _no_events(table: Table, subjects: Labels, places: Labels, labelled: bool) -> InputError:
@@ -103,3 +142,80 @@ def _no_events(table: Table, subjects: Labels, places: Labels, labelled: bool) -
             return InputError("no_events", text, names=names_text, by=Option(option))
     text = "The log has no events: no row has a subject, a time and a place."
     return InputError("no_events", text)
+
+
+def parse_ends(
+    table: Table,
+    starts: pd.DatetimeIndex,
+    parser: TimeParser,
+    zone: NamedZone | None,
+    incomplete: str,
+    n_rows: int,
+) -> Times:
+    """Give each row's end. One that is empty or too early is the start, with a notice."""
+    if "end" in table.cells:
+        ends, notices = parser.parse(table.cells["end"], table.where, zone)
+    else:
+        ends, notices = starts.as_unit("us") + pd.TimedeltaIndex(table.cells["duration"][0]), []
+        check_range(instants(ends), table.where)
+    empty = ends.isna()
+    if empty.all():
+        ends = starts
+    if (ends.tz is None) != (starts.tz is None):
+        raise InputError.of(ONE_ZONED)
+    ends = ends.tz_convert(starts.tz) if ends.tz else ends
+    early = ends < starts
+    for kind, wrong in [("no_end", empty), ("early_end", early)]:
+        if wrong.any():
+            notices.append(_faulty(kind, table.where(np.flatnonzero(wrong)), n_rows, incomplete))
+    return (ends.where(~(empty | early), starts) if (empty | early).any() else ends), notices
+
+
+def check_duration_unit(unit: str | None) -> str | None:
+    """Check the option of that name."""
+    if unit not in (None, *_SECONDS):
+        raise invalid_option("duration_unit", "'ms', 's', 'min', 'h' or 'd'", unit)
+    return unit
+
+
+def parse_durations(table: Table, unit: str | None) -> pd.Series:
+    """Read the column of durations. `unit` is that of a bare number, or of the 1 in 1:30."""
+    codes, values = Labels.of(table.cells["duration"][0])
+    seconds = np.full(len(values) + 1, np.nan)
+    for code, value in enumerate(values):
+        if (length := _seconds(value, unit)) is None:
+            text = (
+                "Cannot read the duration {cell} ({row}). Write it as 0:01:30 or 90s, or say what "
+                "it counts, such as {duration_unit='min'}."
+            )
+            row = table.where((codes == code).argmax())
+            raise InputError("unreadable_duration", text, cell=quote(value), row=row)
+        seconds[code] = length
+    micros = np.round(np.clip(seconds, -1e11, 1e11) * 1e6)
+    lengths = np.nan_to_num(micros).astype("timedelta64[us]")
+    lengths[np.isnan(micros)] = np.timedelta64("NaT")
+    return pd.Series(lengths[codes])
+
+
+def _seconds(value: Any, unit: str | None) -> float | None:
+    if isinstance(value, dt.timedelta):
+        return value.total_seconds()
+    text = str(value).strip()
+    text = re.sub(r"(?<=\d),(?!\d{3}$)(?=\d+$)", ".", text)  # 1,500 may be either, and is refused
+    if text in EMPTY:
+        return float("nan")
+    if clock := _CLOCK.fullmatch(text):
+        if not clock[4] and unit not in ("h", "min"):
+            return None
+        first = _SECONDS["h" if clock[4] else str(unit)]
+        length = first * (int(clock[2]) + float(clock[3]) / 60) + float(clock[4] or 0)
+        return -length if clock[1] else length
+    with suppress(ValueError):
+        number = float(text)
+        return number * _SECONDS[unit] if unit else None
+    # pandas would take M, the usual sign of months, for minutes.
+    if _WITH_UNITS.fullmatch(text) and not re.match(r"[^T]*\dM\b", text):
+        with suppress(ValueError, OverflowError):
+            plain = text if text.startswith("P") else re.sub(r"(?<=[\d ])d\b", "D", text.lower())
+            return pd.Timedelta(plain).total_seconds()
+    return None

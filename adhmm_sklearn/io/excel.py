@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 
 from adhmm_sklearn.io.columns import Columns
-from adhmm_sklearn.io.header import (
+from adhmm_sklearn.io.layout import (
     HEADER_LINES,
     Row,
     is_header,
@@ -21,10 +21,8 @@ from adhmm_sklearn.io.header import (
     trimmed,
     without_header,
 )
-from adhmm_sklearn.io.selection import select_rows
-from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.text import Option, some
+from adhmm_sklearn.io.table import Table, select_rows
+from adhmm_sklearn.messages.text import InputError, Option, some
 
 _MAX_ROWS = 2**24  # of the largest sheet that a spreadsheet program makes
 

@@ -1,7 +1,14 @@
-"""From paths to tables: list the files, and give each to the reader that its content calls for."""
+"""From paths to tables: list the files, unpack each, and give it to its format's reader."""
 
+import bz2
+import gzip
+import io
+import lzma
 import os
 import re
+import shutil
+import zipfile
+import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -9,18 +16,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from adhmm_sklearn.io.columns import Columns
-from adhmm_sklearn.io.compression import ZIP, unpacked
 from adhmm_sklearn.io.csv_text import read_delimited
-from adhmm_sklearn.io.limits import REMEDY
-from adhmm_sklearn.io.selection import blanked
-from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.messages.errors import InputError, message_of
+from adhmm_sklearn.io.limits import REMEDY, check_memory, check_size
+from adhmm_sklearn.io.table import Table, blanked
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Message, some
+from adhmm_sklearn.messages.text import InputError, Message, message_of, some
 
 # Hidden files, and what Excel, Windows and Spark leave beside the data.
 _NOT_DATA = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|_success|_(common_)?metadata", re.I)
 _SUFFIXES = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{1,6})??(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+
+ZIP = b"PK\x03\x04"
+_BLOCK_BYTES = 2**20
+_UNMEASURED_BYTES = 2**28  # what is unpacked before the whole size is known
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 class FileFormat(NamedTuple):
@@ -112,3 +121,45 @@ def reading(name: str | None) -> Iterator[None]:
 def _require(package: str, kind: str) -> None:
     if find_spec(package) is None:
         raise ImportError(f"Reading {kind} needs {package}: pip install {package}")
+
+
+def unpacked(path: Path) -> bytes:
+    """Give a file's content without its compression; a workbook stays zipped."""
+    check_size(path.stat().st_size)
+    check_memory(path.stat().st_size)
+    data = path.read_bytes()
+    if data.startswith(b"\x28\xb5\x2f\xfd"):
+        raise ValueError("The file is compressed with Zstandard. Unpack it, or use gzip.")
+    try:
+        for magic, opener in _OPENERS.items():
+            if data.startswith(magic):
+                return _read_all(opener(io.BytesIO(data)))
+        if not data.startswith(ZIP):
+            return data
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        check_size(size := sum(member.file_size for member in archive.infolist()))
+        check_memory(2 * size)
+        names = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
+        if "[Content_Types].xml" in names:
+            return data
+        if len(names) == 1:
+            return _read_all(archive.open(names[0]))
+    except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as e:
+        raise ValueError(f"The file cannot be unpacked; it may be cut short ({e}).") from None
+    raise ValueError(f"The archive holds {len(names)} files ({some(names)}). Unpack the log.")
+
+
+def _read_all(stream: Any) -> bytes:
+    """Unpack a stream. Only its end tells its size, so a large one is measured first."""
+    content = io.BytesIO()
+    while block := stream.read(_BLOCK_BYTES):
+        content.write(block)
+        check_size(content.tell())
+        if content.tell() > _UNMEASURED_BYTES:
+            size = content.tell()
+            while block := stream.read(_BLOCK_BYTES):
+                check_size(size := size + len(block))
+            check_memory(2 * size)
+            stream.seek(content.tell())
+            shutil.copyfileobj(stream, content, _BLOCK_BYTES)
+    return content.getvalue()

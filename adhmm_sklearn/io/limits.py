@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import InputError
 
 MAX_FILE_BYTES = 4 * 2**30
 MAX_FILE_ROWS = 250_000_000

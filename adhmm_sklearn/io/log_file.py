@@ -1,31 +1,60 @@
 """Read one file of a log, under the options of `read_events`."""
 
+import datetime as dt
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io import exports
-from adhmm_sklearn.io.columns import COORDINATES, LABELS, Columns
+from adhmm_sklearn.io.columns import COORDINATES, LABELS, LOG_EXPORTS, TIMES, Columns, normalized
 from adhmm_sklearn.io.coordinates import grid_cells, grid_metres, parse_coordinates
-from adhmm_sklearn.io.event_log import check_incomplete, parse_log
+from adhmm_sklearn.io.event_log import (
+    check_duration_unit,
+    check_incomplete,
+    parse_durations,
+    parse_log,
+)
 from adhmm_sklearn.io.files import FileFormat, label_of
-from adhmm_sklearn.io.header import is_time
-from adhmm_sklearn.io.selection import check_na, check_where
-from adhmm_sklearn.io.stays import check_duration_unit, parse_durations
-from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.io.text_labels import as_categories, joined
-from adhmm_sklearn.io.times import TimeParser, time_zone
-from adhmm_sklearn.io.zones import named_zones
-from adhmm_sklearn.messages.errors import InputError, invalid_option
+from adhmm_sklearn.io.labels import as_categories, joined
+from adhmm_sklearn.io.layout import is_time
+from adhmm_sklearn.io.table import Table, check_na, check_where
+from adhmm_sklearn.io.times import NamedZone, TimeParser, time_zone
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import Option, Rows, quote
+from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option, quote
 
 _RECEIVERS = (
     "The places are receivers, and a subject can be out of range of them all. Pass {away=True} to "
     "the fit to allow for that."
+)
+
+_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=UTC|GMT)(?=[A-Z][a-z])")
+_UTC = re.compile(
+    r"(?:\b|(?<=time)|(?<=date)|(?<=stamp))(?:utc|gmt|zulu)(?:(?![a-z])|(?=time|date))"
+    r"(?: ?(?P<sign>[+-]|plus|minus) ?(?P<shift>\d[\d:.]*)|(?P<more> ?[+/]| ?\d| offset))?"
+)
+_BARE_OFFSET = re.compile(r"[(\[ ]([+-]\d\d:?\d\d)[)\]]?$")
+_REGION = re.compile(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+){1,2}")
+# People write these for a clock with summer time and for one without, and some name several zones.
+_ABBREVIATION = re.compile(
+    r"\b(?:(?:[ACEHMNP]|AK|A[CEW]|NZ)[SD]T|[CEMW]ES?T|[BIJK]ST|SAST|MES?Z)\b"
+)
+_LITERAL_UTC = re.compile(r"(?<!%)(?:Z$|UTC|GMT)(?![+-])")
+
+_STATED = "{source} says that the times are in {zone}, "
+_CONVERTED = _STATED + "so they were converted to {local}. If that is wrong, pass {source_tz=}."
+_KEPT = _STATED + "which serves as the local clock. Pass {tz=} to convert them to another."
+_OVERRIDDEN = _STATED + "and {source_tz=} overrides that."
+_UNCLEAR = (
+    "{source} may name a zone, but not one fixed offset, so the times were taken as local. If they "
+    "are not, pass {tz=} and their own zone, such as {source_tz='UTC-5'}."
+)
+_AS_FITTED = _STATED + (
+    "but they were taken as local, as in the fit by an earlier release. Fit again to have them "
+    "converted."
 )
 
 
@@ -79,7 +108,7 @@ class LogOptions:
         tz, source_tz = (time_zone(given[option], option) for option in ("tz", "source_tz"))
         spelling = (given[option] for option in ("dayfirst", "time_format", "epoch_unit"))
         return cls(
-            columns._replace(where=check_where(given["where"]), exports=exports.LOGS),
+            columns._replace(where=check_where(given["where"]), exports=LOG_EXPORTS),
             FileFormat._make([*saved, check_na(given["na"])]),
             TimeParser(tz, source_tz, *spelling),
             check_incomplete(given["incomplete"]),
@@ -186,3 +215,69 @@ def _coordinates(given: dict[str, Any]) -> dict[str, Any]:
 def _only_one(**given: bool) -> None:
     if len(options := [Option(name) for name in given if given[name]]) > 1:
         raise InputError("invalid_option", "Pass {a} or {b}, not both.", a=options[0], b=options[1])
+
+
+def named_zones(table: Table, parser: TimeParser, believe: bool = True) -> dict[str, NamedZone]:
+    """Find the zone that is stated for each option of times. An end's is by default its start's."""
+    zones: dict[str, NamedZone] = {}
+    for option in filter(table.cells.__contains__, TIMES):
+        source, zone = _stated(table, option, parser.time_format)
+        if source and zone is not None and zone.utcoffset(None) is None:
+            if str(zone) == str(parser.tz):
+                continue
+            zone = zone if parser.tz else None  # its repeated hour could not be placed
+        if not source:
+            if zones:
+                zones[option] = next(iter(zones.values()))
+        elif parser.source_tz is not None:
+            if zone is not None and believe and str(zone) != str(parser.source_tz):
+                told = notice("header_zone", _OVERRIDDEN, source=source, zone=str(zone))
+                zones[option] = NamedZone(None, told)
+        elif zone is None:
+            zones[option] = NamedZone(None, notice("unclear_zone", _UNCLEAR, source=source))
+        elif not believe:
+            told = notice("zone_as_fitted", _AS_FITTED, source=source, zone=str(zone))
+            zones[option] = NamedZone(None, told)
+        elif same := [each for each in zones.values() if each.tz == zone]:
+            zones[option] = same[0]
+        else:
+            text = _KEPT if str(parser.tz) in ("None", str(zone)) else _CONVERTED
+            told = notice("header_zone", text, source=source, zone=str(zone), local=str(parser.tz))
+            zones[option] = NamedZone(zone, told)
+    return zones
+
+
+def _stated(table: Table, option: str, time_format: str | None) -> tuple[str, dt.tzinfo | None]:
+    """Say what states a zone, if anything does, and give the zone if it is clear."""
+    if time_format and _LITERAL_UTC.search(time_format):
+        return f"The format {quote(time_format)}", dt.UTC
+    for name in reversed(table.names(option)):
+        is_stated, zone = _zone_in(str(name))
+        if is_stated:
+            return f"The header {quote(name)}", zone
+    export, names = table.at.export, list(map(normalized, table.names(option)))
+    if export and export.zone and names == [normalized(export.columns.get(option))]:
+        return f"The format of {export.name}", time_zone(export.zone, "source_tz")
+    return "", None
+
+
+def _zone_in(name: str) -> tuple[bool, dt.tzinfo | None]:
+    spaced = _WORD_START.sub(" ", name).replace("_", " ").replace("\N{MINUS SIGN}", "-")
+    words = spaced.lower()
+    try:
+        if utc := _UTC.search(words):
+            if utc["shift"]:
+                sign = "+" if utc["sign"] in ("+", "plus") else "-"
+                return True, time_zone(sign + utc["shift"].rstrip("."), "source_tz")
+            is_doubtful = utc["more"] or re.search(r"\b(local|not|non|from)\b", words)
+            return True, None if is_doubtful else dt.UTC
+        if offset := _BARE_OFFSET.search(spaced):
+            return True, time_zone(offset[1], "source_tz")
+    except InputError:
+        return True, None
+    if region := _REGION.search(name):
+        try:
+            return True, ZoneInfo(region[0])
+        except (KeyError, ValueError, OSError):  # such as Date/Time
+            pass
+    return bool(_ABBREVIATION.search(spaced)), None

@@ -8,8 +8,7 @@ from pyarrow import compute, parquet
 
 from adhmm_sklearn.io.columns import LABELS, Columns
 from adhmm_sklearn.io.limits import check_memory, check_size
-from adhmm_sklearn.io.selection import select_rows
-from adhmm_sklearn.io.table import Table
+from adhmm_sklearn.io.table import Table, select_rows
 
 # The memory that reading and parsing take for a cell, and for one that becomes a string.
 _CELL_BYTES, _STRING_BYTES = 12, 200

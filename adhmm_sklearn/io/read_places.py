@@ -8,21 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io import PLACE_COLUMNS, exports
-from adhmm_sklearn.io.columns import COORDINATES, Columns
+from adhmm_sklearn.io import PLACE_COLUMNS
+from adhmm_sklearn.io.columns import COORDINATES, PLACE_EXPORTS, Columns
 from adhmm_sklearn.io.coordinates import parse_coordinates
+from adhmm_sklearn.io.event_log import ONE_ZONED
 from adhmm_sklearn.io.files import FileFormat, in_file, local_path, reading
-from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.log_file import recognition
-from adhmm_sklearn.io.selection import check_na
-from adhmm_sklearn.io.stays import ONE_ZONED
-from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.io.text_labels import as_categories, joined
+from adhmm_sklearn.io.labels import Labels, as_categories, joined
+from adhmm_sklearn.io.log_file import named_zones, recognition
+from adhmm_sklearn.io.table import Table, check_na
 from adhmm_sklearn.io.times import TimeParser, time_zone
-from adhmm_sklearn.io.zones import named_zones
-from adhmm_sklearn.messages.errors import InputError, invalid_option
 from adhmm_sklearn.messages.notices import Notice, notice, warn
-from adhmm_sklearn.messages.text import Message, Option, some
+from adhmm_sklearn.messages.text import InputError, Message, Option, invalid_option, some
 
 
 def read_places(
@@ -79,7 +75,7 @@ def read_places(
     if len(names) > len(PLACE_COLUMNS) or names["place"] is None:
         raise invalid_option("columns", f"a dict with keys among {some(PLACE_COLUMNS)}", columns)
     wanted = Columns.named(in_file=True, **names)
-    wanted = wanted._replace(optional=PLACE_COLUMNS[1:], exports=exports.PLACES)
+    wanted = wanted._replace(optional=PLACE_COLUMNS[1:], exports=PLACE_EXPORTS)
     zones = time_zone(tz, "tz"), time_zone(source_tz, "source_tz")
     parser = TimeParser(*zones, dayfirst, time_format, epoch_unit)
     file, saved = local_path(path), FileFormat(encoding, delimiter, sheet, na=check_na(na))

@@ -1,14 +1,18 @@
-"""The cells of a table's wanted columns, before any is parsed."""
+"""The cells of a table's wanted columns and chosen rows, before any is parsed."""
 
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io.columns import Columns, Positions
-from adhmm_sklearn.messages.notices import Notice
-from adhmm_sklearn.messages.text import Rows
+from adhmm_sklearn.io.columns import TIMES, Columns, Filter, Positions, normalized
+from adhmm_sklearn.io.labels import Labels, label_text
+from adhmm_sklearn.messages.notices import Notice, notice
+from adhmm_sklearn.messages.text import InputError, Rows, invalid_option, quote, some
+
+_RULER = re.compile(r"[-=_+:~ ]*")
 
 
 class Table(NamedTuple):
@@ -85,3 +89,102 @@ def column(frame: Any, name: Hashable) -> pd.Series:
     values = pd.Series(series.to_numpy())
     zone = getattr(series.dtype, "time_zone", None)
     return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
+
+
+def check_where(where: Any) -> Filter:
+    """Check the option of that name."""
+    if where is None:
+        return ()
+    if not isinstance(where, Mapping):
+        raise invalid_option("where", "a dict from a column to a value or a list of them", where)
+    return tuple((column, _texts(values)) for column, values in where.items())
+
+
+def check_na(na: Any) -> frozenset[str]:
+    """Check the option of that name."""
+    return frozenset() if na is None else _texts(na)
+
+
+def _texts(values: Any) -> frozenset[str]:
+    several = isinstance(values, list | tuple | set | frozenset)
+    return frozenset(str(value).strip() for value in (values if several else [values]))
+
+
+def select_rows(table: Table, has_header: bool) -> Table:
+    """Keep the rows that pass the filter, without rulers and repeats of the header."""
+    table = _filtered(table)
+    skipped = _decorations(table, has_header)
+    if not skipped.any():
+        return table
+    text = "Skipped {lines}, where the header is repeated or a rule is drawn."
+    lines = table.where(np.flatnonzero(skipped))
+    return table.take(~skipped).noting(notice("skipped_lines", text, lines=lines))
+
+
+def blanked(table: Table, na: frozenset[str]) -> Table:
+    """Empty the cells that hold one of the texts."""
+    if not na - {""}:
+        return table
+
+    def blank(cells: pd.Series) -> pd.Series:
+        if cells.dtype.kind in "Mfiu" and not any(re.search(r"\d", text) for text in na):
+            return cells
+        marked, _ = _among(cells, na)
+        if cells.dtype.kind in "iu" and marked.any():  # floats would merge large labels
+            cells = cells.astype(object)
+        return cells.mask(marked)
+
+    return table._replace(cells={o: list(map(blank, each)) for o, each in table.cells.items()})
+
+
+def _among(cells: pd.Series, texts: Collection[str]) -> tuple[np.ndarray, list[Any]]:
+    """Mark the cells that hold one of the texts, and list the other values."""
+    codes, names = Labels.of(cells)
+    found = [
+        label_text(name).strip() in texts or (isinstance(name, float) and f"{name:.15g}" in texts)
+        for name in names
+    ]
+    others = [name for name, is_found in zip(names, found, strict=True) if not is_found]
+    return np.array([*found, "" in texts]).take(codes), others
+
+
+def _filtered(table: Table) -> Table:
+    if not table.at.kept or not table.n_rows:
+        return table
+    kept, tests = np.ones(table.n_rows, bool), []
+    others: list[Any] = []
+    for name, column, values in zip(
+        table.names("where"), table.cells["where"], table.at.kept, strict=True
+    ):
+        tests.append(f"column {quote(name)} is {' or '.join(map(quote, sorted(values)))}")
+        passed, rest = _among(column, values)
+        kept, others = kept & passed, others + rest
+    facts = {"tests": " and ".join(tests), "example": some(others, 10) or "nothing"}
+    if not kept.any():
+        text = "There is no row in which {tests}. Other rows hold {example}. Check {where=}."
+        raise InputError("no_rows", text, **facts)
+    if kept.all():
+        return table
+    text = "Kept the {n:,} of {total:,} rows in which {tests}. Other rows hold {example}."
+    told = notice("filtered", text, n=int(kept.sum()), total=len(kept), **facts)
+    cells = {option: each for option, each in table.cells.items() if option != "where"}
+    return table._replace(cells=cells).take(kept).noting(told)
+
+
+def _decorations(table: Table, has_header: bool) -> np.ndarray:
+    """Mark the rows whose wanted cells are all the header's names, or all lines."""
+    options = sorted(table.cells.keys() - {"where"}, key=lambda option: option not in TIMES)
+    columns = [each for option in options for each in table.cells[option]]
+    names = [normalized(name) for option in options for name in table.names(option)]
+    marked = np.zeros(table.n_rows, bool)
+    if any(each.dtype.kind != "O" for each in columns):
+        return marked
+    # The first character of one column rules out nearly every row, at little cost.
+    initials = list("-=_+:~ " + names[0][:1] + names[0][:1].upper())
+    rows = np.flatnonzero(np.isin(columns[0].to_numpy(object).astype("U1"), initials))
+    for row, *cells in zip(rows, *(each.iloc[rows] for each in columns), strict=True):
+        if has_header and normalized(cells[0]) == names[0]:
+            marked[row] = list(map(normalized, cells)) == names
+        elif _RULER.fullmatch(str(cells[0])) and len(str(cells[0]).strip()) > 1:
+            marked[row] = all(_RULER.fullmatch(str(cell)) for cell in cells)
+    return marked

@@ -6,16 +6,22 @@ the counts, the objective is concave in the coefficients and the log total rates
 M-step is a Newton step in all of them, halved until the objective has risen.
 
 Arrays here have a row for each state, or a single row where all states are alike.
+
+For each state, unknown 0 is the log total rate, and the rest are the coefficients of the waves.
+Eliminating the unknowns that are a state's own (a Schur complement) leaves one small system for
+those that all states share.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from adhmm_sklearn.learning.newton import Expansion, FreeTotals, OwnCurves, SharedCurve
+from adhmm_sklearn.inference.kernels.simd import LANES, aligned, broadcast, load, store
+from adhmm_sklearn.inference.kernels.tables import width_of
 from adhmm_sklearn.learning.waves import Waves, shared_waves
+from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.statistics import Counts
 
@@ -26,10 +32,135 @@ _MAX_HALVINGS = 20
 _NO_STEP = 1e-12
 _NO_FALL = 1e-14
 
+# The precision of a log total rate before any data, which keeps the equations solvable.
+_VAGUE = 1e-9
+
 
 def curve_waves(period: int, weekly: bool) -> Waves:
     """Give waves that shrink as the square of their frequency: the penalty measures curvature."""
     return shared_waves(period, weekly, _HARMONICS, 2.0)
+
+
+class FreeTotals(NamedTuple):
+    """Which total rates may move with the curves: each on its own, or all as one."""
+
+    separate: np.ndarray
+    together: bool
+
+
+class Expansion(NamedTuple):
+    """The expected log-likelihood to second order, with a row for each state.
+
+    The waves are measured from each state's peak, which makes unknown 0 its log total rate.
+    """
+
+    waves: Waves
+    curvatures: np.ndarray  # (n_states, period) by the log probability at each phase
+    at_peak: np.ndarray  # (n_states, size) what is taken from each column of the design
+    gradients: np.ndarray  # (n_states, size)
+    first_rows: np.ndarray  # (n_states, size) row 0 of each state's negative Hessian
+
+    @classmethod
+    def of(
+        cls, waves: Waves, peaks: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray
+    ) -> Self:
+        """Gather derivatives by phase, given the phase of each state's peak, or of the only one."""
+        at_peak = np.zeros((len(slopes), waves.design.shape[1]))
+        at_peak[:, 1:] = waves.design[peaks, 1:]
+        gradients, first_rows = slopes @ waves.design, curvatures @ waves.design
+        gradients -= gradients[:, :1] * at_peak
+        first_rows -= first_rows[:, :1] * at_peak
+        return cls(waves, curvatures, at_peak, gradients, first_rows)
+
+    @property
+    def halfway(self) -> np.ndarray:
+        """Give v: a negative Hessian is `Waves.products` less ``v at_peak' + at_peak v'``."""
+        return self.first_rows + self.first_rows[:, :1] / 2 * self.at_peak
+
+
+class SharedCurve:
+    """The equations when all states have the same coefficients."""
+
+    def __init__(
+        self, expansion: Expansion, freedom: FreeTotals, shared: np.ndarray, smoothness: float
+    ) -> None:
+        waves, curvatures, at_peak, gradients, first_rows = expansion
+        shift = expansion.halfway.T @ at_peak
+        matrix = waves.products(curvatures.sum(axis=0)[:, None])[0] - shift - shift.T
+        variances = freedom.separate / (first_rows[:, 0] + _VAGUE)
+        self._own, self._response = variances * gradients[:, 0], variances[:, None] * first_rows
+        matrix -= first_rows.T @ self._response
+        gradient = gradients.sum(axis=0) - self._own @ first_rows
+        gradient[1:] -= smoothness * shared
+        self._matrix, self._gradient = _with_prior(matrix, gradient, freedom, smoothness)
+        self._smoothness = smoothness
+
+    def step(self) -> np.ndarray:
+        """Give Newton's step, of shape (n_states, size)."""
+        shared = np.linalg.solve(self._matrix, self._gradient)
+        step = np.repeat(shared[None], len(self._own), axis=0)
+        step[:, 0] += self._own - self._response @ shared
+        return step
+
+    def degrees_of_freedom(self) -> float:
+        """Sum the data's share of each coefficient's precision."""
+        return float(np.sum(1 - self._smoothness * np.linalg.inv(self._matrix).diagonal()[1:]))
+
+
+class OwnCurves:
+    """The equations when each state also has coefficients of its own.
+
+    With H a state's negative Hessian and A = H + c I, where c is the precision of its own
+    coefficients, what it adds to the shared system is ``H - H inv(A) H = c I - c^2 inv(A)``.
+    """
+
+    def __init__(
+        self,
+        expansion: Expansion,
+        freedom: FreeTotals,
+        shared: np.ndarray,
+        own: np.ndarray,
+        smoothness: float,
+        shrinkage: float,
+    ) -> None:
+        self._smoothness, self._precision = smoothness, smoothness * shrinkage
+        precision, gradients, first_rows = self._precision, *expansion[-2:]
+        self._inverses = _own_inverses(expansion, freedom.separate, precision, _VAGUE * shrinkage)
+        # Each state's gradient, and how a step in a tied total rate changes it.
+        right = np.zeros((*gradients.shape, 2))
+        right[:, 0, 0] = freedom.separate * gradients[:, 0]
+        right[:, 1:, 0] = gradients[:, 1:] - precision * own
+        right[:, 1:, 1] = freedom.together * first_rows[:, 1:]
+        solved = self._inverses @ right
+        self._own, self._response = solved[:, :, 0], solved[:, :, 1]
+
+        matrix = -(precision**2) * self._inverses.sum(axis=0)
+        matrix.flat[:: len(matrix) + 1] += len(own) * precision
+        matrix[0] = matrix[:, 0] = precision * self._response.sum(axis=0)
+        matrix[0, 0] = first_rows[:, 0].sum() - np.vdot(right[:, :, 1], self._response)
+        gradient = np.empty(len(matrix))
+        gradient[0] = gradients[:, 0].sum() - np.vdot(right[:, :, 1], self._own)
+        gradient[1:] = precision * (own + self._own[:, 1:]).sum(axis=0) - smoothness * shared
+        self._matrix, self._gradient = _with_prior(matrix, gradient, freedom, smoothness)
+
+    def step(self) -> np.ndarray:
+        """Give Newton's step in the shared and own unknowns together, of shape (n_states, size)."""
+        shared = np.linalg.solve(self._matrix, self._gradient)
+        of_total, shared[0] = shared[0], 0
+        step = self._own + self._inverses @ (self._precision * shared) - of_total * self._response
+        step[:, 0] += of_total
+        return step
+
+    def degrees_of_freedom(self) -> float:
+        """Sum the data's share of each coefficient's precision."""
+        covariance = np.linalg.inv(self._matrix)
+        # How each state's own step falls as the shared step rises.
+        response = np.eye(len(covariance)) - self._precision * self._inverses
+        response[:, :, 0] = self._response
+        variances = np.einsum("nii->ni", self._inverses)
+        variances = variances + np.sum(response @ covariance * response, axis=2)
+        count = np.sum(1 - self._smoothness * covariance.diagonal()[1:])
+        return float(count + np.sum(1 - self._precision * variances[:, 1:]))
 
 
 class _Point(NamedTuple):
@@ -185,3 +316,81 @@ class CurvePrior:
 
 def _by_state(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(counts.event_counts.T), np.ascontiguousarray(counts.null_counts.T)
+
+
+def _with_prior(
+    matrix: np.ndarray, gradient: np.ndarray, freedom: FreeTotals, smoothness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add the penalty's curvature to the shared system, and drop unknown 0 unless it is shared."""
+    if not freedom.together:
+        matrix[0] = matrix[:, 0] = gradient[0] = 0
+    matrix[0, 0] += _VAGUE
+    matrix.flat[len(matrix) + 1 :: len(matrix) + 1] += smoothness
+    return matrix, gradient
+
+
+def _own_inverses(
+    expansion: Expansion, separate: np.ndarray, precision: float, vague: float
+) -> np.ndarray:
+    """Invert each state's A, of shape (size, size). Unknown 0 counts only if it is `separate`."""
+    columns, which, sizes = expansion.waves.product_rule
+    n_states, size = expansion.gradients.shape
+
+    def in_lanes(by_state: np.ndarray) -> np.ndarray:
+        padded = np.zeros((by_state.shape[1], width_of(n_states)))
+        padded[:, :n_states] = by_state.T
+        return padded
+
+    sums = in_lanes(expansion.curvatures @ columns)
+    shift = in_lanes(-expansion.halfway), in_lanes(expansion.at_peak)
+    inverses, precisions = np.empty((n_states, size, size)), (float(vague), float(precision))
+    _invert(sums, which, sizes, shift, in_lanes(separate[:, None]), precisions, inverses)
+    return inverses
+
+
+@kernel
+def _invert(
+    sums: np.ndarray,
+    which: np.ndarray,
+    sizes: np.ndarray,
+    shift: tuple[np.ndarray, np.ndarray],
+    separate: np.ndarray,
+    precisions: tuple[float, float],
+    inverses: np.ndarray,
+) -> None:
+    """Build and invert the matrices of `LANES` states at once, several times faster than LAPACK.
+
+    Sweeping a symmetric matrix on every pivot (Goodnight, 1979) leaves the negative of its inverse.
+    Only the lower triangle is kept.
+    """
+    (halfway, at_peak), (n_states, size, _) = shift, inverses.shape
+    matrix, pivots = aligned(size, size * LANES), aligned(size, LANES)
+    for first in range(0, n_states, LANES):
+        for i in range(size):
+            for j in range(i + 1):
+                cell = sizes[0, i, j] * load(sums, which[0, i, j], first)
+                cell = cell + sizes[1, i, j] * load(sums, which[1, i, j], first)
+                cell = cell + load(halfway, i, first) * load(at_peak, j, first)
+                cell = cell + load(halfway, j, first) * load(at_peak, i, first)
+                if j == 0:
+                    cell = cell * load(separate, 0, first)
+                if j == i:
+                    cell = cell + precisions[min(i, 1)]
+                store(matrix, i, j * LANES, cell)
+        for k in range(size):
+            for i in range(size):
+                store(pivots, i, 0, load(matrix, max(i, k), min(i, k) * LANES))
+            inverse = broadcast(1.0) / load(pivots, k, 0)
+            for i in range(size):
+                factor = load(pivots, i, 0) * inverse * -1.0
+                for j in range(i + 1):
+                    cell = load(matrix, i, j * LANES) + factor * load(pivots, j, 0)
+                    store(matrix, i, j * LANES, cell)
+            for i in range(size):
+                store(matrix, max(i, k), min(i, k) * LANES, load(pivots, i, 0) * inverse)
+            store(matrix, k, k * LANES, inverse * -1.0)
+        for state in range(first, min(first + LANES, n_states)):
+            for i in range(size):
+                for j in range(i + 1):
+                    value = -matrix[i, j * LANES + state - first]
+                    inverses[state, i, j] = inverses[state, j, i] = value

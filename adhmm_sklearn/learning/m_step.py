@@ -1,8 +1,19 @@
 """The M-step: maximise the expected log-likelihood, eq. (9), plus the log prior.
 
-`rate_solver` finds each state's total rate, which its entries share in proportion to their counts,
+`best_totals` finds each state's total rate, which its entries share in proportion to their counts,
 eqs. (16) and (21). With constant curves that is Baum-Welch. `curves` then improves learned curves.
 Where there are destination curves, the shares and those curves come from `destinations`.
+
+In the paper's solver, a state with C events in all, and ``nulls[p]`` steps without one at activity
+``a[p]``, gets the total rate r that maximises ``C log r + sum(nulls * log(1 - a r))`` on ``[0, 1 /
+max(a)]``. Its rates share r in proportion to their counts. For moves, a zero derivative, eqs. (14)
+and (15), gives eq. (17), in which tau_j is r / C. For symbols, eqs. (18) to (20) give eq. (22) in
+the same way.
+
+Over-relaxation: in a long silence the E-step expects many moves, but they only repeat the present
+parameters. The M-step takes them for evidence, and so barely stirs. Here most of the counts that
+the parameters predict are taken out. That leaves the gradient as it is, and so the maxima too, and
+multiplies the curvature by the share of the counts that is kept.
 """
 
 from dataclasses import dataclass, replace
@@ -11,11 +22,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adhmm_sklearn.learning.curves import CurvePrior
+from adhmm_sklearn.learning.curves import CurvePrior, FreeTotals
 from adhmm_sklearn.learning.destinations import DestinationPrior, best_shares
-from adhmm_sklearn.learning.newton import FreeTotals
-from adhmm_sklearn.learning.overrelaxation import discount
-from adhmm_sklearn.learning.rate_solver import best_totals
+from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import ROUNDING, Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
@@ -23,42 +32,26 @@ _TINY = np.finfo(float).tiny
 # However much the data outweigh a prior, it leaves this chance of a stay or of silence.
 _LEAST_NULL_PROB = 10 * ROUNDING
 
-
-def pseudo_counts(channel: Channel, strength: float, chances: np.ndarray | None = None) -> Counts:
-    """Make `strength` pseudo-steps in each state, spread evenly over the phases.
-
-    `chances`, of shape (n_entries,), is the share of a state's steps with each event. By default
-    they are equal, and half the steps have none.
-    """
-    pattern, steps = channel.pattern, channel.live * strength
-    chances = 0.5 / pattern.degrees[pattern.rows] if chances is None else chances
-    by_phase = np.broadcast_to(steps / len(channel.activity), channel.activity.shape)
-    chance = pattern.totals(chances)
-    return Counts(steps[pattern.rows] * chances, chance * by_phase, (1 - chance) * by_phase)
+# An entry keeps this part of its count at least, so that no step rules a move out.
+_LEAST_PART = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelMStep:
     """The M-step of one channel, with its prior and constraints."""
 
-    prior: Counts  # pseudo-counts
+    prior: Counts  # pseudo-counts that bear on the totals and the curves
+    pseudo_shares: np.ndarray  # (n_entries,) those that bear on the shares
     fitted: bool  # whether the rates are fitted
     tied: bool  # whether all states have one total rate
     held: np.ndarray  # (n_states,) a fixed probability of an event at peak activity, or NaN
     curves: CurvePrior | None  # None if the curves are given
-    # (n_entries,) pseudo-counts for the shares alone. `prior` then bears on the totals alone.
-    share_prior: np.ndarray | None = None
     destinations: DestinationPrior | None = None  # None unless destination curves are learned
 
     @property
     def changes(self) -> bool:
         """Whether anything in the channel is fitted."""
         return bool(self.fitted or self.curves or self.destinations)
-
-    @property
-    def pseudo_shares(self) -> np.ndarray:
-        """The pseudo-counts that bear on the shares, of shape (n_entries,)."""
-        return self.prior.entry_counts if self.share_prior is None else self.share_prior
 
     def maximise(self, channel: Channel, counts: Counts, kept: float = 1.0) -> Channel:
         """Take the M-step, which is over-relaxed if only a share of the counts is `kept`."""
@@ -107,15 +100,11 @@ class ChannelMStep:
         value = -self.destinations.penalty(channel) if self.destinations else 0.0
         if not (self.fitted or self.curves):
             return value
-        if self.share_prior is None:
-            value += _weigh(self.prior.entry_counts, channel.rates)
-        else:
-            pattern = channel.pattern
-            value += _weigh(pattern.totals(self.prior.entry_counts), channel.totals)
-            # A state that is never left has no shares, and loses nothing by them.
-            left = (channel.totals > 0)[pattern.rows]
-            shares = pattern.shares(np.where(left, channel.rates, self.share_prior))
-            value += _weigh(self.share_prior, shares)
+        shares, pattern = channel.shares, channel.pattern
+        if not channel.totals.all():  # a state without events has no shares, and loses nothing
+            has_events = (channel.totals > 0)[pattern.rows]
+            shares = pattern.shares(np.where(has_events, channel.rates, self.pseudo_shares))
+        value += _weigh(self._pseudo_events, channel.totals) + _weigh(self.pseudo_shares, shares)
         value += _weigh(self.prior.null_counts, channel.null_probs)
         if self.curves:
             value += _weigh(self.prior.event_counts, channel.activity)
@@ -136,6 +125,10 @@ class ChannelMStep:
         if self._holds_any:
             totals = np.where(np.isnan(self.held), totals, self.held * bounds)
         return np.minimum(totals, bounds * self._ceiling)
+
+    @cached_property
+    def _pseudo_events(self) -> np.ndarray:
+        return self.prior.event_counts.sum(axis=0)
 
     @cached_property
     def _holds_any(self) -> bool:
@@ -184,3 +177,93 @@ class Objective(NamedTuple):
 def _weigh(counts: np.ndarray, probabilities: np.ndarray) -> float:
     # The floor keeps the objective finite at a given start with zeros in it.
     return float((counts * np.log(np.maximum(probabilities, _TINY))).sum())
+
+
+def best_totals(channel: Channel, counts: Counts, tied: bool = False) -> np.ndarray:
+    """Give each state's best total rate, of shape (n_states,), or the best for all if `tied`.
+
+    A state without evidence keeps the total that it has.
+    """
+    events = channel.pattern.totals(counts.entry_counts)
+    activity, null_counts = channel.activity.T, counts.null_counts.T
+    if not tied:
+        null_counts, activity = np.array(null_counts, order="C"), np.array(activity, order="C")
+        return _solve(events, null_counts, activity, channel.totals)
+    live = channel.live
+    null_counts, activity = null_counts[live], activity[live]
+    if (activity == activity[:1]).all():  # as is usual, and then there are far fewer terms
+        null_counts, activity = null_counts.sum(axis=0)[: activity.size], activity[:1]
+    pooled = (table.reshape(1, -1) for table in (null_counts, activity))
+    common = _solve(events[live].sum(keepdims=True), *pooled, channel.totals.max(keepdims=True))
+    return np.full(len(live), common[0])
+
+
+@kernel
+def _solve(
+    events: np.ndarray, null_counts: np.ndarray, activity: np.ndarray, previous: np.ndarray
+) -> np.ndarray:
+    """Solve ``psi(d) = sum(nulls * a / (d + peak - a)) = C`` for ``d = 1 / r - peak``.
+
+    This is eq. (23) with ``u = C * (d + peak)``. ``1 / psi`` is concave and rising, so Newton's
+    method on it reaches the root from the left, with no need of the bracket of eq. (25). It takes
+    one step if the curve is constant. The bound, eq. (12) or (13), is ``d = 0``.
+    """
+    totals = previous.copy()
+    for i in range(len(events)):
+        peak = exposure = 0.0
+        for p in range(activity.shape[1]):
+            peak = max(peak, activity[i, p])
+            exposure += null_counts[i, p] * activity[i, p]
+        if peak == 0 or events[i] == 0:
+            if peak == 0 or exposure > 0:
+                totals[i] = 0.0
+            continue
+        # No single term can exceed C, which gives a start left of the root: eq. (24).
+        slack = 0.0
+        for p in range(activity.shape[1]):
+            slack = max(
+                slack, null_counts[i, p] * activity[i, p] / events[i] - (peak - activity[i, p])
+            )
+        for _ in range(100):
+            psi = slope = 0.0
+            for p in range(activity.shape[1]):
+                weight = null_counts[i, p] * activity[i, p]
+                if weight > 0:
+                    inverse = 1 / (slack + (peak - activity[i, p]))
+                    psi += weight * inverse
+                    slope += weight * inverse * inverse
+            if psi <= events[i]:
+                break
+            step = (psi / events[i] - 1) * psi / slope
+            if not step > 1e-15 * slack:
+                break
+            slack += step
+        totals[i] = 1 / (peak + slack)
+    return totals
+
+
+def discount(
+    channel: Channel, counts: Counts, kept: float, pseudo_moves: np.ndarray
+) -> tuple[Counts, Counts]:
+    """Over-relax the counts of moves, keeping the share `kept` of what the parameters predict.
+
+    Gives the counts for how often states are left, and those for where their moves go.
+    `pseudo_moves` has the shape (n_entries,).
+    """
+    odds = (1 - channel.null_probs) / np.maximum(channel.null_probs, 1e-12)
+    predicted = counts.null_counts * odds
+    # A state that is left far less than predicted keeps more, or its count would be negative.
+    shortfall = 1 - counts.event_counts.sum(axis=0) / np.maximum(predicted.sum(axis=0), 1e-300)
+    kept_by_state = np.clip(2 * shortfall, kept, 1)
+    events = counts.event_counts - (1 - kept_by_state) * predicted
+    totals = np.maximum(events.sum(axis=0), 0)[channel.pattern.rows]
+    how_often = Counts(totals * channel.shares, events, kept_by_state * counts.null_counts)
+
+    predicted, arrivals = (1 - kept) * counts.event_counts, counts.arrival_counts
+    if channel.destinations:
+        by_entry, arrivals = channel.exposure(predicted), arrivals - channel.arrivals(predicted)
+    else:
+        by_entry = predicted.sum(axis=0)[channel.pattern.rows]
+    least = _LEAST_PART * (kept * counts.entry_counts + pseudo_moves) - pseudo_moves
+    moves = np.maximum(counts.entry_counts - by_entry * channel.shares, least)
+    return how_often, Counts(moves, kept * counts.event_counts, how_often.null_counts, arrivals)

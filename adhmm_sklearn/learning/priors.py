@@ -1,8 +1,7 @@
-"""The parts of the prior that depend on the data, from plain counts made before a fit."""
+"""The prior on a channel's rates, and the plain counts of the data on which its defaults rest."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,19 +9,58 @@ from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters, Pattern
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
-from adhmm_sklearn.model.statistics import Additive
+from adhmm_sklearn.model.statistics import Additive, Counts
+
+# Some pseudo-steps stay at every phase, or the prior could make staying impossible.
+_HIGHEST_CHANCE = 0.99
+# The least chance and share in a start that must leave room for every allowed move.
+_ROOM = 1e-4
 
 # The share of the prior's steps that choose a state afresh. The others stay.
 _PRIOR_MOBILITY = 0.8
 
-_Result = TypeVar("_Result")
 
+@dataclass(frozen=True, eq=False)
+class RatePrior:
+    """A Beta prior on each state's chance of an event, and a Dirichlet prior on its outcome."""
 
-class PartitionedData(Protocol):
-    """Sequences in one part or in many. A fit reaches them only through sums."""
+    shares: np.ndarray  # (n_entries,) summing to 1 for each state
+    n_events: np.ndarray  # (n_states,) pseudo-events, which bear on the shares alone
+    chance: np.ndarray  # (n_states,) the mean chance of an event in a step
+    n_steps: np.ndarray  # (n_states,) pseudo-steps, which bear on that chance alone
+    follows_curve: bool = False  # whether their events follow the curve, or are spread evenly
 
-    def total(self, function: Callable[..., _Result], *args: Any) -> _Result:
-        """Sum ``function(records, *args)`` over the parts."""
+    @classmethod
+    def even(cls, pattern: Pattern, strength: float) -> Self:
+        """Give each state `strength` pseudo-steps, of which half have an event, of any outcome."""
+        steps, chance = np.full(pattern.shape[0], strength), np.full(pattern.shape[0], 0.5)
+        return cls(1 / pattern.degrees[pattern.rows], chance * steps, chance, steps)
+
+    def pseudo_events(self, like: Channel) -> np.ndarray:
+        """Give the pseudo-counts for the shares, of shape (n_entries,)."""
+        return (like.live * self.n_events)[like.pattern.rows] * self.shares
+
+    def pseudo_steps(self, like: Channel) -> Counts:
+        """Give the pseudo-counts for the chance of an event, by the curves of `like`."""
+        chances = np.broadcast_to(self.chance, like.activity.shape)
+        if self.follows_curve:
+            shape = like.activity / np.where(like.live, like.peaks, 1)
+            at_peak = self.chance / np.where(like.live, shape.mean(axis=0), 1)
+            chances = shape * np.minimum(at_peak, _HIGHEST_CHANCE)
+        steps = like.live * self.n_steps / len(chances)
+        events = chances * steps
+        by_entry = events.sum(axis=0)[like.pattern.rows] * self.shares
+        return Counts(by_entry, events, (1 - chances) * steps)
+
+    def with_room(self) -> Self:
+        """Give a prior that rules out no allowed event, for a start that may need any of them."""
+        return replace(
+            self,
+            shares=np.where(self.shares > 0, self.shares, _ROOM),
+            n_events=np.where(self.n_events > 0, self.n_events, 1.0),
+            chance=np.where(self.chance > 0, self.chance, _ROOM),
+            n_steps=np.where(self.n_steps > 0, self.n_steps, 1.0),
+        )
 
 
 @dataclass(frozen=True, eq=False)

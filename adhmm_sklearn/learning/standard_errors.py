@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.learning.rate_solver import best_totals
+from adhmm_sklearn.learning.m_step import best_totals
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 

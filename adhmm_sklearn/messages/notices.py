@@ -1,10 +1,21 @@
-"""What was noticed about a log, as data and as warnings."""
+"""Warnings at the user's own line, and what was noticed about a log, as data."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from adhmm_sklearn.messages.caller import warn_user
 from adhmm_sklearn.messages.text import Message
+
+_LIBRARIES = ("adhmm_sklearn.", "contextlib", "hmmlearn.", "sklearn.")
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first frame outside this package and those that wrap it."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 class EventLogWarning(UserWarning):

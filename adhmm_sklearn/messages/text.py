@@ -1,4 +1,4 @@
-"""Text for the user that keeps its parts, so that no code ever has to read it.
+"""Text and errors for the user that keep their parts, so that no code has to read them.
 
 The command shows a message's options as flags, and Dask renumbers its rows.
 """
@@ -26,9 +26,11 @@ class Rows(NamedTuple):
     numbers: tuple[int, ...]
     noun: str = "row"
     of: str = ""  # the table that has them, such as "windows", if it is not the log
+    n_unlisted: int = 0  # further rows, whose numbers were not kept
 
     def __str__(self) -> str:
-        text = f"{self.noun}{'s' * (len(self.numbers) > 1)} {some(self.numbers)}"
+        listed = some(self.numbers, n_unlisted=self.n_unlisted)
+        text = f"{self.noun}{'s' * (len(self.numbers) > 1)} {listed}"
         return f"{text} of {self.of}" if self.of else text
 
 
@@ -92,10 +94,11 @@ def _parts(template: str, fields: dict[str, Any]) -> list[Any]:
     return parts
 
 
-def some(items: Sequence[Any], limit: int = 5) -> str:
+def some(items: Sequence[Any], limit: int = 5, n_unlisted: int = 0) -> str:
     """List the first few items for a message, and count the rest."""
     shown = ", ".join(quote(item) for item in items[:limit])
-    return f"{shown} and {len(items) - limit:,} more" if len(items) > limit else shown
+    n_more = max(len(items) - limit, 0) + n_unlisted
+    return f"{shown} and {n_more:,} more" if n_more else shown
 
 
 def quote(value: Any) -> str:
@@ -107,3 +110,31 @@ def quote(value: Any) -> str:
 def count(number: int, noun: str) -> str:
     """Write a number with its noun."""
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+class InputError(ValueError):
+    """A `ValueError` whose `message` has a kind, rows and options. See `Message`."""
+
+    def __init__(self, kind: str, template: str, /, **fields: Any) -> None:
+        self.message = Message(kind, template, **fields)
+        super().__init__(self.message)
+
+    @classmethod
+    def of(cls, message: Message) -> "InputError":
+        """Make the error that says a message."""
+        return cls(message.kind, message.template, **message.fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self.message,)
+
+
+def invalid_option(name: str, requirement: str, value: Any) -> InputError:
+    """Make the error for an option whose value is not what it must be."""
+    text, option = "{option} must be {rule}; got {got:.200}.", Option(name, bare=True)
+    return InputError("invalid_option", text, option=option, rule=requirement, got=repr(value))
+
+
+def message_of(problem: BaseException) -> str:
+    """Give the `Message` of an error or a warning or, if it has none, its text."""
+    first = next(iter(problem.args), None)
+    return first if isinstance(first, Message) else str(problem) or type(problem).__name__

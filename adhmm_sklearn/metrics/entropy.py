@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import rel_entr, xlogy
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.fitting import generator
 from adhmm_sklearn.estimator.parameters import parameters_of, within_masks
-from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.estimator.settings import check_count, generator
 from adhmm_sklearn.model.parameters import Channel
 
 

@@ -13,15 +13,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import normalize
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.check_X import read_rows
-from adhmm_sklearn.estimator.fitting import generator
-from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.settings import check_count, generator
 from adhmm_sklearn.events.places import symbols_of
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
+from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models
-from adhmm_sklearn.subjectwise.pipeline import bin_log, fit_models
-from adhmm_sklearn.subjectwise.plan import Plan
+from adhmm_sklearn.subjectwise.records import bin_log
+from adhmm_sklearn.subjectwise.settings import Settings
 
 # Takes rows and which are hidden; gives each of those a symbol (0 for none) and its probability.
 _Guesser = Callable[[pd.DataFrame, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -153,16 +153,16 @@ class RecoveryScorer:
         return _as_frame(X), guess
 
     def _prepare_subjects(self, model: SubjectwiseHMM, log: Any) -> tuple[pd.DataFrame, _Guesser]:
-        plan, fitted = Plan.of(model), None if self.refit else Models.of(model)
+        settings, fitted = Settings.of(model), None if self.refit else Models.of(model)
         if fitted:
             binner, cohort = fitted.binner, fitted.bin(log, fitted.binner.compact)
         else:
-            binner, cohort = bin_log(log, plan, plan.binner.compact)
+            binner, cohort = bin_log(log, settings, settings.binner.compact)
 
         def guess(rows: pd.DataFrame, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             visible = replace(cohort, X=rows)
             guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
-            for track in (fitted or fit_models(binner, visible, plan)).tracks(visible):
+            for track in (fitted or fit_models(binner, visible, settings)).tracks(visible):
                 rows_of = np.arange(len(rows))[cohort.rows[track.subject]]
                 asked = hidden[rows_of]
                 symbols = symbols_of(list(track.space.places), cohort.places)

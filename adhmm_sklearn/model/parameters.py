@@ -17,8 +17,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from adhmm_sklearn.model.closures import Closures
-
 # Rates that sit on their bound sum to it only up to rounding.
 ROUNDING = 1e-14
 # Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
@@ -26,6 +24,32 @@ _FEW_CELLS = 2**14
 _FEW_CELLS_AN_ENTRY = 16
 # The cached properties of a `Channel` that new rates do not alter.
 _FREE_OF_RATES = {"peaks", "live", "bounds", "tied_bounds"}
+
+
+class Closures(NamedTuple):
+    """Closures by *epoch*: a stretch between two changes, in which the same states are closed."""
+
+    changes: np.ndarray  # sorted times; epoch e ends just before changes[e]
+    states: np.ndarray  # (n_closures,)
+    bounds: np.ndarray  # (2, n_closures) each one's first epoch, and the first after it
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> Self:
+        """Read rows of state, start and stop, in which the stop is excluded."""
+        changes = np.unique(rows[:, 1:])
+        return cls(changes, rows[:, 0], changes.searchsorted(rows[:, 1:].T, "right"))
+
+    def epochs(self, times: np.ndarray) -> np.ndarray:
+        """Find the epoch of each time."""
+        return self.changes.searchsorted(times, "right")
+
+    def closed(self, epochs: np.ndarray) -> np.ndarray:
+        """Say which states are closed in some sorted epochs, up to the last state that ever is."""
+        starts, stops = epochs.searchsorted(self.bounds)
+        changes = np.zeros((len(epochs) + 1, self.states.max() + 1), dtype=np.int32)
+        np.add.at(changes, (starts, self.states), 1)
+        np.add.at(changes, (stops, self.states), -1)
+        return changes[:-1].cumsum(axis=0) > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +184,25 @@ class Channel:
     def departure(self) -> np.ndarray:
         """F / Z, so that a move has the probability ``departure[p, i] * rate[i, j] * h[p, j]``."""
         return self.activity * self.normalisers if self.destinations else self.activity
+
+    def chances(self, phase: int) -> np.ndarray:
+        """Give the probability of each entry at a phase, of shape (n_entries,)."""
+        rows, columns = self.pattern.rows, self.pattern.columns
+        return self.departure[phase, rows] * self.rates * self.appeal[phase, columns]
+
+    def advance(self, probs: np.ndarray, phases: np.ndarray | int) -> np.ndarray:
+        """Move distributions of shape (n, n_states) one step on, each from its phase."""
+        moved = (probs * self.departure[phases]) @ self._rate_matrix * self.appeal[phases]
+        return probs * self.null_probs[phases] + moved
+
+    def moves_between(self, left: np.ndarray, right: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """Sum ``left[t, i] * chances(phases[t])[i, j] * right[t, j]`` over t, by entry."""
+        leaving, arriving = left * self.departure[phases], right * self.appeal[phases]
+        return self.pattern.products(leaving, arriving) * self.rates
+
+    @cached_property
+    def _rate_matrix(self) -> Any:
+        return self.pattern.operator(self.rates)
 
     def arrivals(self, departures: np.ndarray) -> np.ndarray:
         """Send departures by phase and state to their destinations, in the same shape."""

@@ -8,9 +8,12 @@ except ModuleNotFoundError as error:
         name="matplotlib",
     ) from error
 
-from adhmm_sklearn.plotting.diagnostics import ConvergenceDisplay, FitCheckDisplay
+from adhmm_sklearn.plotting.diagnostics import (
+    ConvergenceDisplay,
+    FitCheckDisplay,
+    ReliabilityDisplay,
+)
 from adhmm_sklearn.plotting.map import MapDisplay
-from adhmm_sklearn.plotting.reliability import ReliabilityDisplay
 from adhmm_sklearn.plotting.residency import ResidencyDisplay
 from adhmm_sklearn.plotting.rhythm import ActivityDisplay, MovesDisplay
 from adhmm_sklearn.plotting.timeline import TimelineDisplay

@@ -6,21 +6,47 @@
 import base64
 import importlib
 import warnings
+from collections.abc import Iterable
 from math import isnan
-from typing import Any
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, count
 from adhmm_sklearn.report.facts import RunSummary
-from adhmm_sklearn.report.notes import sort_notes
-from adhmm_sklearn.report.trust import FEWEST_IN_BAND, METHODS, Trust
+from adhmm_sklearn.subjectwise.constants import Candidate
+from adhmm_sklearn.subjectwise.models import Band, Models
 
 MAX_ROWS = 500
 N_PLACES, N_MOVES = 12, 10
 # A subject with fewer sightings has them listed, not drawn.
 FEWEST_TO_DRAW = 5
+
+# These tell of what the user asked for, or of what changes no answer. Any other may be a fault.
+_INFORMING = {
+    *("aligned", "export", "filtered", "header_zone", "repeated_flag"),  # of reading
+    *("few_subjects", "folded", "font", "formulas", "no_pictures"),  # of what is written
+}
+
+METHODS = {
+    "model": "the timeline's most probable place",
+    "last seen": "the place of the last sighting",
+    "nearest": "the place of the sighting nearest in time",
+    "usual place": "where the subject is mostly seen at that hour",
+}
+MOVEMENTS = {
+    "routine": "keep returning to their main places, each at its own hours",
+    "timetable": "keep sharp hours, much the same as each other",
+    "steady": "stay where they are or drift on, with no home to return to",
+    "restless": "move faster than the steps, so the last place says little of the next",
+}
+# With less of hidden sightings right, single steps of the timeline are little to build on.
+_FAIR_SHARE = 0.7
+# A band of fewer sightings is too noisy to quote.
+FEWEST_IN_BAND = 30
+# From this pooling up, a subject's own moves hardly count.
+_FULL_POOLING = 100
 
 
 def body(facts: RunSummary) -> dict[str, Any]:
@@ -65,7 +91,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         body,
         facts=facts,
         away=facts.models.away,
-        choice=facts.models.choice,
+        selection=facts.models.selection,
         trust=Trust.of(facts.models),
         methods=METHODS,
         fewest_in_band=FEWEST_IN_BAND,
@@ -89,3 +115,67 @@ def _number(value: float) -> str:
 
 def _png(picture: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+
+
+def sort_notes(notes: Iterable[str]) -> tuple[list[str], list[str]]:
+    """Give the notes that need action, and the others. A note is judged by its kind alone."""
+    action: list[str] = []
+    others: list[str] = []
+    for note in notes:
+        (others if isinstance(note, Message) and note.kind in _INFORMING else action).append(note)
+    return action, others
+
+
+class Trust(NamedTuple):
+    """The short answer, whether it calls for care, what was chosen, and the worst of the bands."""
+
+    answer: str
+    doubtful: bool
+    chosen: list[str]
+    worst_band: Band | None
+
+    @classmethod
+    def of(cls, models: Models) -> "Trust":
+        """Read a fit's selection."""
+        selection = models.selection
+        bands = [band for band in selection.bands if band.hidden >= FEWEST_IN_BAND]
+        worst = max(bands, key=lambda band: abs(band.stated - band.right), default=None)
+        return cls(*_answer(models), _chosen(models), worst)
+
+
+def _answer(models: Models) -> tuple[str, bool]:
+    if (check := models.selection.check) is None:
+        return "Unknown: the model was not checked.", True
+    right, by_rule = check["right"].iloc[0], check["right"].iloc[1:].max()
+    if models.away is not None:
+        in_range = f"While a subject is in range, the place is right about {right:.0%} of the time."
+        return f"In part. {in_range} Time out of range cannot be checked.", True
+    answer = f"Between sightings, the place is right about {right:.0%} of the time."
+    if right < _FAIR_SHARE:
+        return f"Only with care. {answer}", True
+    if right <= by_rule:
+        return f"No more than a simple rule. {answer}", True
+    return answer, False
+
+
+def _chosen(models: Models) -> list[str]:
+    if (candidate := models.selection.candidate) is None:
+        return []
+    movement = f"The model assumes that subjects {MOVEMENTS[candidate.name]} ({candidate.name!r})."
+    if models.selection.check is None:
+        why = "That was not tested against the other kinds of movement."
+    elif candidate.name == Candidate().name:
+        why = "That is the default, and no other kind of movement did clearly better."
+    else:
+        why = "Of the kinds of movement that were tried, this did best."
+    if models.pooled:
+        learning = "One model serves all subjects."
+    elif not candidate.pooling:
+        learning = "Where a subject goes is learned from its own sightings alone."
+    else:
+        mostly = "mostly" if candidate.pooling >= _FULL_POOLING else "partly"
+        learning = (
+            f"Where a subject goes is {mostly} learned from the others (pooling "
+            f"{candidate.pooling:,g}), so it may be put at places where it was never seen."
+        )
+    return [movement, why, learning]

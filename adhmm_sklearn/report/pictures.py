@@ -7,19 +7,55 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.messages.caller import warn_user
+from adhmm_sklearn.events.places import PlaceTable
+from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png, lacks_letters
+from adhmm_sklearn.plotting.diagnostics import RELIABILITY_SIZE, ReliabilityDisplay
 from adhmm_sklearn.plotting.map import MAP_SIZE, MapDisplay
-from adhmm_sklearn.plotting.reliability import RELIABILITY_SIZE, ReliabilityDisplay
 from adhmm_sklearn.plotting.residency import ResidencyDisplay, residency_size
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
-from adhmm_sklearn.report.facts import Detail, RunSummary
-from adhmm_sklearn.report.moves import Move
-from adhmm_sklearn.report.regions import Region, regions
+from adhmm_sklearn.report.facts import Detail, Move, RunSummary
+
+_MAX_CLOSE_UPS = 3
+# A crowd is what lies around a busy place, within this share of the whole extent.
+_RADIUS = 0.05
+# Its close-up leaves out the outskirts that hold this share of its hours.
+_OUTSKIRTS = 0.05
+# That is worth drawing if it has so many places, and this share of the mapped hours.
+_FEWEST_PLACES, _LEAST_SHARE = 3, 0.1
 
 _POPULATION = ["own main place", "elsewhere"]
+
+
+class Region(NamedTuple):
+    """Places to draw together, the busiest first, and the hours spent at them."""
+
+    places: list[Any]
+    hours: float
+
+
+def regions(hours: dict[Any, float], table: PlaceTable) -> list[Region]:
+    """Give the whole, and then the close-ups. There is nothing to map with under two places."""
+    places = sorted((p for p in hours if p in table.positions), key=lambda p: -hours[p])
+    if len(places) < 2:
+        return []
+    points = np.array([table.positions[place] for place in places])
+    weights = np.array([hours[place] for place in places])
+    found = [Region(places, weights.sum())]
+    radius = _RADIUS * np.linalg.norm(np.ptp(points, axis=0))
+    left = np.ones(len(places), bool)
+    for _ in range(_MAX_CLOSE_UPS):
+        distances = np.linalg.norm(points - points[left.argmax()], axis=1)
+        crowd = np.flatnonzero(left & (distances < radius))
+        outwards = crowd[np.argsort(distances[crowd], kind="stable")]
+        inside = np.cumsum(weights[outwards]) - weights[outwards]
+        core = np.sort(outwards[inside < (1 - _OUTSKIRTS) * weights[crowd].sum()])
+        if len(core) >= _FEWEST_PLACES and weights[core].sum() >= _LEAST_SHARE * weights.sum():
+            found.append(Region([places[i] for i in core], weights[core].sum()))
+        left[crowd] = False
+    return found
 
 
 class Pictures(NamedTuple):
@@ -44,7 +80,7 @@ def warn_of_font(facts: RunSummary) -> None:
 
 def draw(facts: RunSummary, moves: list[Move], subjects: list[Any]) -> Pictures:
     """Draw the pictures of a run, with the timelines of some subjects."""
-    bands = facts.models.choice.bands
+    bands = facts.models.selection.bands
     return Pictures(
         as_png(ReliabilityDisplay(bands).plot, RELIABILITY_SIZE) if bands else None,
         _residency(facts),

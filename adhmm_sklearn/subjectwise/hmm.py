@@ -13,12 +13,12 @@ from sklearn.utils import Tags
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
-from adhmm_sklearn.events.plain_table import as_frame
-from adhmm_sklearn.subjectwise import pipeline, storage
-from adhmm_sklearn.subjectwise.cohort import Cohort
-from adhmm_sklearn.subjectwise.models import Models
-from adhmm_sklearn.subjectwise.plan import Plan
-from adhmm_sklearn.subjectwise.track import Track
+from adhmm_sklearn.events.timeline import as_frame
+from adhmm_sklearn.subjectwise import storage
+from adhmm_sklearn.subjectwise.fitting import fit_models
+from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.records import Cohort, bin_log
+from adhmm_sklearn.subjectwise.settings import Settings
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import join, summarise
 
@@ -60,6 +60,10 @@ class SubjectwiseHMM(BaseEstimator):
     share_curves : bool, default=True
         Whether the curves are learned from all subjects together. Those that the estimator's
         `curves_per_state` names are then refined for each subject.
+    pooled : bool, default=False
+        Whether one model serves all subjects (complete pooling), as the command's ``--pooled``. It
+        can then locate subjects that were not in the fitted log. The binner's `max_places` and
+        `min_count` apply to the whole log.
     n_jobs : int, optional
         The number of subjects to work on at a time, through joblib.
     verbose : bool, default=False
@@ -68,7 +72,9 @@ class SubjectwiseHMM(BaseEstimator):
     Attributes
     ----------
     estimators_ : dict
-        Each subject's fitted `ActivityDrivenHMM`.
+        Each subject's fitted `ActivityDrivenHMM`. If it is `pooled_`, they are all the same one.
+    pooled_ : bool
+        Whether one model serves all subjects.
     places_ : dict
         Each subject's places, in the order of its model's states. The most often seen comes first,
         places that the subject may only have passed come later, and "other" is last. With `away`,
@@ -139,6 +145,7 @@ class SubjectwiseHMM(BaseEstimator):
         check: bool | None = None,
         period: str = "week",
         share_curves: bool = True,
+        pooled: bool = False,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> None:
@@ -150,6 +157,7 @@ class SubjectwiseHMM(BaseEstimator):
         self.check = check
         self.period = period
         self.share_curves = share_curves
+        self.pooled = pooled
         self.n_jobs = n_jobs
         self.verbose = verbose
 
@@ -171,11 +179,11 @@ class SubjectwiseHMM(BaseEstimator):
         self
             The fitted model.
         """
-        plan = Plan.of(self)
-        binner, cohort = pipeline.bin_log(X, plan, plan.binner.compact)
-        models = pipeline.fit_models(binner, cohort, plan, population)
+        settings = Settings.of(self)
+        binner, cohort = bin_log(X, settings, settings.binner.compact)
+        models = fit_models(binner, cohort, settings, population)
         models.tracks(cohort)  # warns of what was folded or left out
-        models.assign_to(self)
+        self.__dict__.update(models.attributes())
         return self
 
     def timeline(self, X: Any) -> pd.DataFrame:
@@ -193,8 +201,8 @@ class SubjectwiseHMM(BaseEstimator):
             whether the subject was `observed` in that step. A compact binner adds `duration`.
         """
         cohort, tracks = self._tracks(X)
-        question = partial(Track.timeline, clock=cohort.clock)
-        found = pipeline.answers(tracks, question, self.n_jobs, self.verbose)
+        function = partial(Track.timeline, clock=cohort.clock)
+        found = locate(tracks, function, self.n_jobs, self.verbose)
         return pd.concat([as_frame(timeline) for _, timeline in found], ignore_index=True)
 
     def predict(self, X: Any) -> pd.DataFrame:
@@ -398,8 +406,8 @@ class SubjectwiseHMM(BaseEstimator):
     def _table(self, name: str, log: Any, **options: Any) -> pd.DataFrame:
         request, models = Request.of(**options), Models.of(self)
         cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
-        question = partial(summarise, clock=cohort.clock, names=[name], request=request)
-        found = pipeline.answers(models.tracks(cohort), question, self.n_jobs, self.verbose)
+        function = partial(summarise, clock=cohort.clock, names=[name], request=request)
+        found = locate(models.tracks(cohort), function, self.n_jobs, self.verbose)
         return join(name, (summary for _, summary in found), cohort.clock, request)
 
     def _tracks(self, log: Any) -> tuple[Cohort, list[Track]]:

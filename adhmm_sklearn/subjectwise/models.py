@@ -1,65 +1,301 @@
-"""All that a fit found, and its use on a log."""
+"""What a fit found, and its use on a log."""
 
+from collections import Counter
+from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.special import expit, logit, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.data import SortedRows
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import bin_as_fitted, clock_of
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.states import StateSpace
-from adhmm_sklearn.messages.errors import InputError
-from adhmm_sklearn.messages.notices import warn
-from adhmm_sklearn.messages.text import some
-from adhmm_sklearn.subjectwise.calibration import Calibration
-from adhmm_sklearn.subjectwise.check import Band
-from adhmm_sklearn.subjectwise.choice import Choice
-from adhmm_sklearn.subjectwise.cohort import Cohort
-from adhmm_sklearn.subjectwise.parallel import warn_of_failures
-from adhmm_sklearn.subjectwise.plan import place_table
-from adhmm_sklearn.subjectwise.recipes import Recipe
-from adhmm_sklearn.subjectwise.track import Track, warn_of_places
+from adhmm_sklearn.events.places import StateSpace
+from adhmm_sklearn.events.timeline import PlainTable, repeated, rows_of, timeline_columns
+from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.messages.notices import warn, warn_user
+from adhmm_sklearn.messages.text import InputError, Message, count, some
+from adhmm_sklearn.model.sequences import SILENCE
+from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
+from adhmm_sklearn.subjectwise.parallel import (
+    SubjectWarning,
+    all_failed,
+    map_subjects,
+    warn_of_failures,
+)
+from adhmm_sklearn.subjectwise.records import Cohort, Record
+from adhmm_sklearn.subjectwise.settings import place_table
 
+if TYPE_CHECKING:
+    from adhmm_sklearn.subjectwise.hmm import SubjectwiseHMM
+
+BASELINES = ("last seen", "nearest", "usual place")
 # The key of a pooled model, in the place of a subject.
 EVERYONE = None
 
 
+class Calibration(NamedTuple):
+    """Platt scaling, ``ceiling * expit(slope * logit(p) + intercept)``. It keeps the order of p."""
+
+    slope: float = 1.0
+    intercept: float = 0.0
+    ceiling: float = 1.0
+
+    def apply(self, probabilities: np.ndarray, n_sightings: np.ndarray | float) -> np.ndarray:
+        """Calibrate, and leave room for the places that so many sightings may have missed.
+
+        The room is 1 / (n + 2), by Laplace's rule of succession. Infinite n leaves none.
+        """
+        odds = logit(np.clip(probabilities, 1 - constants.SUREST, constants.SUREST))
+        ceiling = np.minimum(self.ceiling, 1 - 1 / (n_sightings + 2))
+        # A chain that is too modest about its sure guesses is not thereby too sure of the others.
+        slope = np.where(odds < 0, min(self.slope, 1), self.slope)
+        return ceiling * expit(slope * odds + self.intercept)
+
+    @classmethod
+    def fit(
+        cls,
+        probabilities: np.ndarray,
+        n_sightings: np.ndarray,
+        right: np.ndarray,
+        weights: np.ndarray,
+    ) -> "Calibration":
+        """Maximise the weighted likelihood, under a prior that is centred on no change."""
+        # Uneven weights carry less evidence than their number suggests.
+        weights = weights * weights.sum() / (weights @ weights)
+
+        def loss(free: np.ndarray) -> float:
+            stated = (
+                cls(np.exp(free[0]), free[1]).apply(probabilities, n_sightings).clip(1e-9, 1 - 1e-9)
+            )
+            ridge = constants.CALIBRATION_RIDGE * (free @ free)
+            return ridge - weights @ (xlogy(right, stated) + xlogy(~right, 1 - stated))
+
+        log_slope, intercept = minimize(loss, [0, 0], bounds=constants.CALIBRATION_BOUNDS).x
+        # Rounded, so that the last digits of a fit do not reach the stated probabilities.
+        return cls(round(float(np.exp(log_slope)), 3), round(float(intercept), 3))
+
+
+class Band(NamedTuple):
+    """Hidden sightings of like probability: the mean stated, the share right, and their number."""
+
+    stated: float
+    right: float
+    hidden: int
+
+
+def check_table(right: Any, stated: float, n_hidden: int) -> pd.DataFrame:
+    """Lay out the shares that the model and the baselines place right, and the confidence."""
+    columns = {"right": right, "stated": [stated, *[np.nan] * len(BASELINES)], "hidden": n_hidden}
+    return pd.DataFrame({"method": ["model", *BASELINES], **columns})
+
+
+class Selection(NamedTuple):
+    """What cross-validation settled on. The defaults suit an estimator that is used as given."""
+
+    candidate: Candidate | None = None
+    calibration: Calibration | None = None
+    check: pd.DataFrame | None = None
+    verdict: str | None = None
+    bands: tuple[Band, ...] = ()
+
+    def describe(self) -> dict[str, Any]:
+        """Write it as plain data."""
+        table = self.check
+        return {
+            "recipe": self.candidate and list(self.candidate),
+            "calibration": self.calibration and list(self.calibration),
+            "check": None
+            if table is None
+            else [table["right"].tolist(), table["stated"][0], table["hidden"][0]],
+            "verdict": self.verdict,
+            "bands": [list(band) for band in self.bands],
+        }
+
+    @classmethod
+    def rebuild(cls, data: dict[str, Any]) -> "Selection":
+        """Undo `describe`, trusting nothing."""
+        candidate, calibration, table = data["recipe"], data["calibration"], data["check"]
+        if candidate is not None:
+            candidate = Candidate(candidate[0], float(candidate[1]))
+            if candidate.name not in PRESETS or not 0 <= candidate.pooling <= 1e6:
+                raise ValueError("its recipe is unknown")
+        if calibration is not None:
+            slope, intercept, ceiling = calibration = Calibration(*map(float, calibration))
+            if not (0 < slope < 10 and abs(intercept) < 10 and 0 < ceiling <= 1):
+                raise ValueError("its calibration is out of range")
+        if table is not None:
+            table = check_table([*map(float, table[0])], float(table[1]), int(table[2]))
+        bands = tuple(Band(float(a), float(b), int(n)) for a, b, n in data.get("bands", ()))
+        if not all(0 <= stated <= 1 and 0 <= right <= 1 and n > 0 for stated, right, n in bands):
+            raise ValueError("its bands of probability are out of range")
+        return cls(candidate, calibration, table, data["verdict"] and str(data["verdict"]), bands)
+
+
+class Track(NamedTuple):
+    """A subject, its record, and the states and model for it. Pooled tracks share those two."""
+
+    subject: Any
+    record: Record
+    space: StateSpace
+    model: ActivityDrivenHMM
+    calibration: Calibration | None = None
+    n_fitted: int = 0  # the subject's sightings in the fitted log
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The rows that the model takes, as a frame."""
+        return self.record.X(self.space.places)
+
+    @property
+    def rows(self) -> SortedRows:
+        """The same rows, in the form that the model takes quickest."""
+        return self.record.rows(self.space.places)
+
+    @property
+    def n_sightings(self) -> float:
+        """The sightings behind the set of places. With away states no place can be missing."""
+        return max(self.n_fitted, len(self.record.seen.rows)) if self.space.away is None else np.inf
+
+    def stepwise(self) -> "Track":
+        """Give the same track with a row for each step."""
+        return self._replace(record=self.record.stepwise())
+
+    def fit(self) -> ActivityDrivenHMM:
+        """Fit the model to the record."""
+        # A subclass's hooks may read X, so they get it as a frame.
+        model = self.model.fit(self.rows if type(self.model) is ActivityDrivenHMM else self.X)
+        # Curves are most of a cohort's memory, so a given one is not kept twice.
+        if np.array_equal(np.asarray(model.transition_activity), model.transition_activity_):
+            model.transition_activity = model.transition_activity_
+        return model
+
+    def with_deployments(self) -> "Track":
+        """Mask the model by the space's table of places, which may be newer than the fit."""
+        if not self.space.table.deployments:
+            return self
+        model = copy(self.model)
+        model.closures = self.space.closures()
+        return self._replace(model=model)
+
+    def posteriors(self) -> np.ndarray:
+        """Give the chain's probabilities, of shape (n_rows, n_labels)."""
+        return self.space.by_label(self.model.predict_proba(self.rows))
+
+    def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> PlainTable:
+        """Give the most probable place at each row, but for those that the clock skips."""
+        record = self.record
+        posteriors = self.posteriors() if posteriors is None else posteriors
+        best, skipped = posteriors.argmax(axis=1), clock.skips(record.times)
+        columns = timeline_columns(
+            clock,
+            steps=record.times,
+            subjects=repeated(self.subject, len(best)),
+            places=Labels(best, list(self.space.labels)),
+            probabilities=self._confidence(posteriors, best),
+            observed=record.symbols > SILENCE,
+            durations=record.durations,
+        )
+        return rows_of(columns, ~skipped) if skipped.any() else columns
+
+    def _confidence(self, posteriors: np.ndarray, best: np.ndarray) -> np.ndarray:
+        """Calibrate which place it is, given that it is a place. The chance to be away stays."""
+        confidence, n_places = posteriors[np.arange(len(best)), best], len(self.space.places)
+        if self.calibration is not None:
+            rows = (self.record.symbols <= SILENCE) & (best < n_places)
+            present = 1 - posteriors[rows, n_places:].sum(axis=1)
+            confidence[rows] = present * self.calibration.apply(
+                confidence[rows] / present, self.n_sightings
+            )
+        return confidence
+
+
+def warn_of_places(tracks: list[Track], folding: bool = True) -> None:
+    """Say which sightings are at places that have no state, or that did not exist just then."""
+    folded, undeployed = Counter[Any](), Counter[Any]()
+    for subject, record, space, *_ in tracks:
+        is_other = record.seen_among(space.places) == len(space.places) - 1
+        folded[subject] = int(is_other.sum()) * folding
+        for i, place in enumerate(record.places):
+            if (closed := space.table.closed(place)) is not None:
+                undeployed[place] += int(
+                    closed.contains(record.seen.times[record.seen.places == i]).sum()
+                )
+    if folded := +folded:
+        text = (
+            "Folded {n:,} sightings of the subjects {subjects} into 'other': those places are new "
+            "to them, or rarer than {max_places=} and {min_count=} allow."
+        )
+        warn_user(
+            Message("folded", text, n=folded.total(), subjects=some(list(folded))), SubjectWarning
+        )
+    if undeployed := +undeployed:
+        text = (
+            "Believed {n} at {where} outside the deployments in {places=}. Check those dates, "
+            "since nobody is placed there between such sightings."
+        )
+        n, where = count(undeployed.total(), "sighting"), some(list(undeployed))
+        warn_user(Message("undeployed", text, n=n, where=where), SubjectWarning)
+
+
 class Models(NamedTuple):
-    """A fitted binner and models. The dictionaries are by subject, or hold `EVERYONE` alone."""
+    """A fitted binner and models. A pooled model and its space are those of `EVERYONE`."""
 
     binner: EventBinner
     estimators: dict[Any, ActivityDrivenHMM]
     spaces: dict[Any, StateSpace]
     failures: dict[Any, str]
     n_sightings: dict[Any, int]
-    choice: Choice
+    selection: Selection
     population: ActivityDrivenHMM | None = None
 
     @classmethod
-    def of(cls, model: Any) -> "Models":
+    def of(cls, model: "SubjectwiseHMM") -> "Models":
         """Read the fitted attributes of a `SubjectwiseHMM`."""
         check_is_fitted(model)
         table = place_table(model.places, model.binner_, clock_of(model.binner_))
-        spaces = {s: StateSpace(places, model.away_, table) for s, places in model.places_.items()}
-        recipe = model.recipe_ and Recipe(model.recipe_, model.pooling_)
-        calibration = model.calibration_ and Calibration(*model.calibration_)
-        bands = tuple(Band(*band) for band in model.check_bands_)
-        choice = Choice(recipe, calibration, model.check_, model.verdict_, bands)
-        fitted = model.estimators_, spaces, model.failures_, model.n_sightings_
-        return cls(model.binner_, *fitted, choice, model.population_)
+        estimators, places = model.estimators_, model.places_
+        if model.pooled_:
+            estimators, places = ({EVERYONE: next(iter(d.values()))} for d in (estimators, places))
+        spaces = {key: StateSpace(own, model.away_, table) for key, own in places.items()}
+        selection = Selection(
+            None if model.recipe_ is None else Candidate(model.recipe_, model.pooling_),
+            None if model.calibration_ is None else Calibration(*model.calibration_),
+            model.check_,
+            model.verdict_,
+            tuple(Band(*band) for band in model.check_bands_),
+        )
+        fitted = estimators, spaces, model.failures_, model.n_sightings_
+        return cls(model.binner_, *fitted, selection, model.population_)
 
-    def assign_to(self, model: Any) -> None:
+    def attributes(self) -> dict[str, Any]:
         """Undo `of`. The attributes are of plain types, which pickles can always read."""
-        recipe, calibration, model.check_, model.verdict_, bands = self.choice
-        model.check_bands_ = tuple(map(tuple, bands))
-        model.recipe_, model.pooling_ = recipe or (None, 0.0)
-        model.calibration_ = calibration and tuple(calibration)
-        model.binner_, model.population_ = self.binner, self.population
-        model.estimators_, model.failures_ = self.estimators, self.failures
-        model.places_ = {subject: space.places for subject, space in self.spaces.items()}
-        model.n_sightings_, model.away_ = self.n_sightings, self.away
+        candidate, calibration, table, verdict, bands = self.selection
+        keys = dict.fromkeys(self.n_sightings) if self.pooled else {s: s for s in self.estimators}
+        return {
+            "binner_": self.binner,
+            "estimators_": {subject: self.estimators[key] for subject, key in keys.items()},
+            "places_": {subject: self.spaces[key].places for subject, key in keys.items()},
+            "failures_": self.failures,
+            "n_sightings_": self.n_sightings,
+            "population_": self.population,
+            "away_": self.away,
+            "pooled_": self.pooled,
+            "recipe_": candidate and candidate.name,
+            "pooling_": candidate.pooling if candidate else 0.0,
+            "calibration_": calibration and tuple(calibration),
+            "check_": table,
+            "check_bands_": tuple(map(tuple, bands)),
+            "verdict_": verdict,
+        }
 
     @property
     def pooled(self) -> bool:
@@ -98,8 +334,19 @@ class Models(NamedTuple):
         tracks = []
         for subject, record in cohort.records.items():
             if (key := EVERYONE if self.pooled else subject) in self.estimators:
-                fitted = self.spaces[key], self.estimators[key], self.choice.calibration
+                fitted = self.spaces[key], self.estimators[key], self.selection.calibration
                 track = Track(subject, record, *fitted, self.n_sightings.get(subject, 0))
                 tracks.append(track.with_deployments())
         warn_of_places(tracks, folding=not self.pooled)
         return tracks
+
+
+def locate(
+    tracks: list[Track], function: Callable[[Track], Any], n_jobs: int | None, verbose: bool
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each subject with a function of its track, and warn of those for which it fails."""
+    failures: dict[Any, str] = {}
+    yield from map_subjects(function, tracks, failures, "Locating", n_jobs, verbose)
+    if len(failures) == len(tracks):
+        raise all_failed("located", failures)
+    warn_of_failures(failures)

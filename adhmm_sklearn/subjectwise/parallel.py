@@ -10,9 +10,8 @@ from joblib import effective_n_jobs, wrap_non_picklable_objects
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
-from adhmm_sklearn.messages.caller import warn_user
-from adhmm_sklearn.messages.errors import InputError, message_of
-from adhmm_sklearn.messages.text import Message, quote, some
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import InputError, Message, message_of, quote, some
 
 # Subjects go to other processes in batches, which end at either of these.
 _BATCH_SUBJECTS, _BATCH_STEPS = 64, 2**18
@@ -40,7 +39,7 @@ class SubjectWarning(UserWarning):
     """
 
 
-def for_each_subject(
+def map_subjects(
     function: Callable[[Any], Any],
     tracks: list[Any],
     failures: dict[Any, str],
@@ -59,6 +58,11 @@ def for_each_subject(
             yield subject, result
         else:
             failures[subject] = failure
+    warn_of_subjects(noticed)
+
+
+def warn_of_subjects(noticed: dict[type[Warning], dict[Any, str]]) -> None:
+    """Issue each category of warning once, given what it said of each subject."""
     for category, messages in noticed.items():
         fields = {"subjects": some(list(messages)), "first": next(iter(messages.values()))}
         warn_user(Message("subjects", "For the subjects {subjects}: {first}", **fields), category)
@@ -116,7 +120,7 @@ def warn_of_failures(failures: dict[Any, str]) -> None:
         warn_user(message, SubjectWarning)
 
 
-def nobody(done: str, failures: dict[Any, str]) -> InputError:
+def all_failed(done: str, failures: dict[Any, str]) -> InputError:
     """Make the error for a log in which every subject failed."""
     first = _first(failures) if failures else "None of them has a model."
     return InputError("no_subject", "No subject could be {done}. {first}", done=done, first=first)

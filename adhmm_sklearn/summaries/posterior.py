@@ -1,4 +1,12 @@
-"""What a model believes about one subject's steps, computed once for all the tables."""
+"""What a model believes about one subject's steps, computed once for all the tables.
+
+They follow from the filtered and the smoothed probabilities. Out of step t::
+
+    xi[t, i, j] = filtered[t, i] * a[t, i, j] * smoothed[t + 1, j] / predicted[t + 1, j]
+
+A move's probability a is a rate times a factor of i and one of j. So the sum over a group is one
+matrix product, whatever the model's period, and only one group's matrix is held at a time.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -6,21 +14,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from adhmm_sklearn.estimator import ActivityDrivenHMM, results
-from adhmm_sklearn.estimator.check_X import Rows
-from adhmm_sklearn.estimator.explain import prepare
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.data import SortedRows
+from adhmm_sklearn.estimator.parameters import phases_at
+from adhmm_sklearn.estimator.results import Inference
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.plain_table import PlainTable
-from adhmm_sklearn.events.states import StateSpace
+from adhmm_sklearn.events.places import StateSpace
+from adhmm_sklearn.events.timeline import PlainTable
 from adhmm_sklearn.io.labels import seed_of
+from adhmm_sklearn.model.sequences import SILENCE
 from adhmm_sklearn.summaries.request import Request, rank_of_end
 
 # Work on steps goes in blocks of about this many numbers.
 BLOCK_CELLS = 2**22
 
 
-class Track(Protocol):
-    """What the tables need of `subjectwise.track.Track`, which lies in the layer above."""
+class TrackLike(Protocol):
+    """What the tables need of `subjectwise.models.Track`, which lies in the layer above."""
 
     @property
     def subject(self) -> Any:
@@ -35,10 +45,10 @@ class Track(Protocol):
         """The subject's model."""
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> SortedRows:
         """The rows that the model takes."""
 
-    def stepwise(self) -> "Track":
+    def stepwise(self) -> "TrackLike":
         """Give the same track with a row for each step."""
 
     def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> PlainTable:
@@ -48,16 +58,17 @@ class Track(Protocol):
 class Posterior:
     """A track with a row for each step, those that the clock skips included."""
 
-    def __init__(self, track: Track, clock: Clock) -> None:
+    def __init__(self, track: TrackLike, clock: Clock) -> None:
         self.track, self.clock = track.stepwise(), clock
         self.model, self.space = track.model, track.space
-        self.parameters, self.rows = prepare(self.model, self.track.rows, None)
+        self.inference = Inference(self.model, self.track.rows)
+        self.parameters, self.rows = self.inference.parameters, self.inference.rows
         self.times = self.rows.sequences.times
 
     @cached_property
     def state_probs(self) -> np.ndarray:
         """The chain's own posteriors, of shape (n_steps, n_states)."""
-        return results.smooth(self.model, self.parameters, self.rows)[1]
+        return self.inference.smooth()[1]
 
     @cached_property
     def label_probs(self) -> np.ndarray:
@@ -91,7 +102,7 @@ class Posterior:
         rng = np.random.default_rng([request.seed, seed_of(self.track.subject)])
         size = 1 + BLOCK_CELLS // len(self.times)
         for done in range(0, request.n_paths, size):
-            states = self.model.sample_paths(self.rows, min(size, request.n_paths - done), rng)
+            states = self.inference.sample_paths(min(size, request.n_paths - done), rng)
             yield from self.space.label_of_state[states]
 
 
@@ -102,3 +113,65 @@ def bounds(drawn: np.ndarray, interval: float) -> np.ndarray:
     """
     rank = rank_of_end(interval, drawn.shape[1])
     return np.sort(drawn, axis=1)[:, [rank - 1, -rank]].T
+
+
+class Moves:
+    """Gives moves by entry of the transition rates, whose states are in `pattern`."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self._parameters = posterior, posterior.parameters
+        self.pattern = self._parameters.transition.pattern
+        self._phases = phases_at(posterior.times, self._parameters)
+        self._filtered = posterior.inference.filter()
+        # A state that the past all but rules out underflows there, yet the future may require it.
+        lost = (self._filtered == 0) & (posterior.state_probs > 1e-12)
+        self._underflows = lost.any(axis=1)[:-1] & posterior.continues
+
+    def by_group(self, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield groups with moves out of their steps. A group may come more than once."""
+        yield from self._by_products(groups)
+        yield from self._in_logs(groups)
+
+    def _by_products(self, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        channel, smoothed = self._parameters.transition, self.posterior.state_probs
+        size = 1 + BLOCK_CELLS // smoothed.shape[1] // 8
+        steps = np.flatnonzero(self.posterior.continues & ~self._underflows)
+        steps = steps[np.argsort(groups[steps], kind="stable")]
+        for start in range(0, len(steps), size):
+            block = steps[start : start + size]
+            filtered, phases = self._filtered[block], self._phases[block]
+            predicted = channel.advance(filtered, phases)
+            ratios = smoothed[block + 1] / np.where(predicted > 0, predicted, np.inf)
+            names, firsts = np.unique(groups[block], return_index=True)
+            for name, first, stop in zip(names, firsts, [*firsts[1:], len(block)], strict=True):
+                own = slice(first, stop)
+                yield name, channel.moves_between(filtered[own], ratios[own], phases[own])
+
+    def _in_logs(self, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Filter again, a step at a time, where the probabilities underflow. Most logs never do."""
+        posterior, parameters, targets = self.posterior, self._parameters, self.pattern.columns
+        is_silent = posterior.rows.sequences.symbols == SILENCE
+        for t in np.flatnonzero(self._underflows).tolist():
+            if t == 0 or not posterior.continues[t - 1]:
+                predicted = _log(parameters.startprob)
+            elif not self._underflows[t - 1]:
+                _, predicted = self._log_step(_log(self._filtered[t - 1]), t - 1)
+            # A sighting, a stay and a closure only rule states out, which the smoothed ones show.
+            silence = parameters.emission.null_probs[self._phases[t]] if is_silent[t] else 1.0
+            filtered = predicted + _log(silence * (posterior.state_probs[t] > 0))
+            moves, predicted = self._log_step(filtered - filtered.max(), t)
+            shares = np.exp(moves - np.where(np.isfinite(predicted), predicted, 0)[targets])
+            yield groups[t], shares * posterior.state_probs[t + 1, targets]
+
+    def _log_step(self, filtered: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the chances of the moves out of a step, and of the states at the next."""
+        channel, phase = self._parameters.transition, self._phases[t]
+        moves = filtered[self.pattern.rows] + _log(channel.chances(phase))
+        predicted = filtered + _log(channel.null_probs[phase])
+        np.logaddexp.at(predicted, self.pattern.columns, moves)
+        return moves, predicted
+
+
+def _log(probs: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(probs)

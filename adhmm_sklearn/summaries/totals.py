@@ -8,11 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from adhmm_sklearn.events.plain_table import PlainTable
+from adhmm_sklearn.events.timeline import PlainTable
 from adhmm_sklearn.io.labels import Labels, label_array
-from adhmm_sklearn.summaries.left_out import LeftOut
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, bounds
-from adhmm_sklearn.summaries.request import Request
+from adhmm_sklearn.summaries.request import LeftOut, Request
 
 # Every place is possible at every silent step. One subject's amounts below this are not kept.
 NEGLIGIBLE = 1e-6

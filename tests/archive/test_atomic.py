@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from adhmm_sklearn.archive import atomic, locks, signals
+from adhmm_sklearn.archive import atomic
 
 OLD = {"a": "old", "b": "old", "extra": "old"}
 NEW = {"a": "new", "b": "new", "c": "new"}
@@ -40,12 +40,12 @@ def windows(monkeypatch):
         os.close(handle)
         path.unlink()
 
-    flags = {name: getattr(os, name) for name in ("O_CREAT", "O_EXCL", "O_WRONLY")}
-    system = SimpleNamespace(open=open_temporary, close=close, O_TEMPORARY=0, **flags)
-    monkeypatch.setattr(locks, "os", system)
+    system = SimpleNamespace(
+        **vars(os) | {"open": open_temporary, "close": close, "O_TEMPORARY": 0}
+    )
+    monkeypatch.setattr(atomic, "os", system)
     monkeypatch.setitem(sys.modules, "fcntl", None)
-    for module in (atomic, locks):
-        monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform="win32"))
 
 
 def run(folder, text="new"):
@@ -107,7 +107,7 @@ def test_a_second_run_waits_for_the_first(folder, monkeypatch, request, on_windo
     if on_windows:
         request.getfixturevalue("windows")
     second, waits = threading.Thread(target=run, args=(folder, "second")), threading.Event()
-    monkeypatch.setattr(locks, "time", SimpleNamespace(monotonic=int, sleep=lambda _: waits.set()))
+    monkeypatch.setattr(atomic, "time", SimpleNamespace(monotonic=int, sleep=lambda _: waits.set()))
 
     def intrude(number):
         if number == N_RENAMES - 1:
@@ -121,8 +121,8 @@ def test_a_second_run_waits_for_the_first(folder, monkeypatch, request, on_windo
 
 
 def test_a_lock_that_is_never_freed_gives_an_error(folder, monkeypatch):
-    monkeypatch.setattr(locks, "_PATIENCE_SECONDS", 0)
-    with locks.locked([folder]), pytest.raises(TimeoutError, match="locked"):
+    monkeypatch.setattr(atomic, "_PATIENCE_SECONDS", 0)
+    with atomic.locked([folder]), pytest.raises(TimeoutError, match="locked"):
         run(folder)
     assert contents(folder) == OLD
 
@@ -142,7 +142,7 @@ def test_on_windows_an_open_file_shows_before_the_work(folder, windows, monkeypa
 def test_a_system_without_sighup_still_puts_signals_off(monkeypatch):
     monkeypatch.delattr(signal, "SIGHUP", raising=False)
     order = []
-    with signals.on_stop(lambda *_: order.append("signal")), signals.uninterrupted():
+    with atomic.on_stop(lambda *_: order.append("signal")), atomic.uninterrupted():
         signal.raise_signal(signal.SIGTERM)
         order.append("work")
     assert order == ["work", "signal"]
@@ -150,7 +150,7 @@ def test_a_system_without_sighup_still_puts_signals_off(monkeypatch):
 
 def test_an_ignored_signal_stays_ignored():
     before = signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    with signals.on_stop(signal.default_int_handler):
+    with atomic.on_stop(signal.default_int_handler):
         during = signal.getsignal(signal.SIGTERM)
     signal.signal(signal.SIGTERM, before)
     assert during == signal.SIG_IGN

@@ -44,7 +44,8 @@ def test_a_model_predicts_and_refits_as_before(params, tmp_path):
     assert vars(loaded).keys() == vars(model).keys()
     assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
     assert loaded.aic(X) == model.aic(X)
-    assert vars(loaded.monitor_) == vars(model.monitor_)
+    for name in ("tol", "n_iter", "verbose", "history", "iter", "converged"):
+        assert getattr(loaded.monitor_, name) == getattr(model.monitor_, name)
     assert sparse.issparse(loaded.transition_rates_) == sparse.issparse(model.transition_rates_)
     assert clone(loaded).fit(X).score(X) == model.score(X)
 

@@ -123,13 +123,13 @@ def test_what_was_done_to_the_log_is_told_without_warnings(adhmm, recwarn):
 
 
 def test_one_subjects_trouble_spares_the_others(adhmm, make_log, monkeypatch):
-    def smooth(model, parameters, rows, original=results.smooth):
-        if rows.labels[0] == "7":
+    def smooth(self, original=results.Inference.smooth):
+        if self.rows.labels[0] == "7":
             raise ValueError("It is impossible.")
-        return original(model, parameters, rows)
+        return original(self)
 
     make_log()
-    monkeypatch.setattr(results, "smooth", smooth)
+    monkeypatch.setattr(results.Inference, "smooth", smooth)
     assert "For '7': It is impossible." in adhmm(FIT).out
     assert set(timeline()["subject"]) == {"007"}
 

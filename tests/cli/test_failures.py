@@ -15,8 +15,7 @@ import pytest
 
 from adhmm_sklearn import SubjectwiseHMM, cli
 from adhmm_sklearn.report import page
-from adhmm_sklearn.report.facts import RunSummary
-from adhmm_sklearn.report.moves import Moves
+from adhmm_sklearn.report.facts import MainMoves, RunSummary
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --no-check --out out"
@@ -24,13 +23,13 @@ FIT = "fit log.csv --step 1h --no-check --out out"
 STALLED = """
 import os, sys, time
 from adhmm_sklearn.cli import main
-from adhmm_sklearn.subjectwise import trainer
+from adhmm_sklearn.subjectwise import models
 
 def stall(_):
     open(f"{os.getpid()}.worker", "w").close()
     time.sleep(120)
 
-trainer.fit_track = stall
+models.Track.fit = stall
 sys.exit(main())
 """
 
@@ -41,7 +40,7 @@ def contents():
 
 @pytest.mark.parametrize(
     ("owner", "step"),
-    [(RunSummary, "add"), (Moves, "add_flows"), (page, "body"), (page, "page")],
+    [(RunSummary, "add"), (MainMoves, "add_flows"), (page, "body"), (page, "page")],
 )
 @pytest.mark.parametrize("error", [MemoryError(), KeyError("<b>")])
 def test_a_failing_report_costs_no_other_file(adhmm, make_log, monkeypatch, owner, step, error):

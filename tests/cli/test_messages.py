@@ -3,8 +3,7 @@ import warnings
 import pytest
 
 from adhmm_sklearn.cli.messages import explain, noting, with_flags
-from adhmm_sklearn.messages.errors import InputError, invalid_option
-from adhmm_sklearn.messages.text import Message, Option
+from adhmm_sklearn.messages.text import InputError, Message, Option, invalid_option
 
 
 @pytest.mark.parametrize(

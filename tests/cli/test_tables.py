@@ -75,14 +75,14 @@ def test_the_pooled_flows_are_the_models_own(adhmm, make_log):
 
 
 def test_each_subjects_posteriors_are_computed_once(adhmm, make_log, monkeypatch):
-    def smooth(model, parameters, rows, original=results.smooth):
-        asked.append(rows.labels[0])
-        return original(model, parameters, rows)
+    def smooth(self, original=results.Inference.smooth):
+        asked.append(self.rows.labels[0])
+        return original(self)
 
     make_log()
     adhmm(FIT)
     asked = []
-    monkeypatch.setattr(results, "smooth", smooth)
+    monkeypatch.setattr(results.Inference, "smooth", smooth)
     assert adhmm("predict out log.csv --out later --occupancy --flows-by date").status == 0
     assert asked == ["007", "7"]
 

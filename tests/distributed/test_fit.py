@@ -24,7 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from adhmm_sklearn import ActivityDrivenHMM, distributed
-from adhmm_sklearn.distributed.backend import DaskData, Parcel
+from adhmm_sklearn.distributed.tasks import DaskData, Parcel
 from adhmm_sklearn.inference.kernels import forward_backward, tables
 from tests.oracle import Truth
 

@@ -24,7 +24,7 @@ def observed(log, out, **options):
 
 
 def test_stays_are_read_across_partitions(client, cut, write, tmp_path):
-    with pytest.warns(EventLogWarning, match=r"ends before it starts in 1 of the log's rows"):
+    with pytest.warns(EventLogWarning, match=r"stays in 1 of \d+ rows .* end before they start"):
         assert observed(cut(pd.read_csv(write(STAYS)), 2), tmp_path / "a", end="until") == OBSERVED
     log, _ = read_events(write(STAYS), end="until", return_notices=True)
     assert observed(cut(log, 2), tmp_path / "b") == OBSERVED

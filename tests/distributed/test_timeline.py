@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
-from adhmm_sklearn.distributed import partition_job, write_timeline
+from adhmm_sklearn.distributed import timeline, write_timeline
 from adhmm_sklearn.distributed import timeline as timeline_job
 from adhmm_sklearn.events import EventLogWarning
 from adhmm_sklearn.subjectwise import SubjectWarning
@@ -94,7 +94,7 @@ def test_pooling_the_check_and_places_are_as_in_memory(cut, out, away):
 
 
 def test_subjects_in_their_own_partitions_and_many_row_groups(cut, log, out, monkeypatch):
-    monkeypatch.setattr(partition_job, "_ROW_GROUP", 100)
+    monkeypatch.setattr(timeline, "_ROW_GROUP", 100)
     log = log.sort_values("subject").astype({"subject": "category", "place": "category"})
     model = quick(compact=True)
     write_timeline(model, cut(log, int((log["subject"] == "007").sum())), out)
@@ -107,7 +107,7 @@ def test_large_integer_labels_survive_empty_cells(client, cut, log, out, tmp_pat
     log = log.assign(place=log["place"].str[1:].astype(int)).rename(columns={"subject": "Who"})
     log.loc[300, "Who"] = pd.NA
     cut(log, 200).to_parquet(tmp_path / "log.parquet")
-    with pytest.warns(EventLogWarning, match=r"Skipped 1 of the log's rows \(first at 300\)"):
+    with pytest.warns(EventLogWarning, match=r"Skipped 1 of \d+ rows \(row 300\)"):
         write_timeline(quick(subject="who"), tmp_path / "log.parquet", out)
     assert set(pd.read_parquet(out)["subject"].tolist()) == set(numbers.values())
     assert_written(out, quick(subject="who"), log)
@@ -152,7 +152,7 @@ def test_errors_name_rows_of_the_whole_log(cut, log, out):
     with pytest.raises(ValueError, match=r"\(row 301\) does not exist in Europe/Berlin"):
         write_timeline(quick(tz="Europe/Berlin"), cut(log, 100, 200), out)
     log.loc[[150, 399], "place"] = None
-    with pytest.raises(ValueError, match=r"empty in 2 of the log's rows \(first at 150, 399\)"):
+    with pytest.raises(ValueError, match=r"empty in 2 of 400 rows \(rows 150, 399\)"):
         write_timeline(quick(incomplete="raise"), cut(log, 100, 200), out)
 
 
@@ -167,12 +167,14 @@ def test_each_kind_of_notice_comes_once_for_the_whole_log(client, cut, log, out)
         write_timeline(model, cut(log, 100, 398), out)
     said = [str(each.message) for each in caught]
     expected = [
-        "Skipped 2 of the log's rows (first at 398, 399) with an empty",
-        f"Skipped {len(outside)} of the log's rows (first at {str(outside[:5])[1:-1]}) that are",
-        "Split records at long gaps: 1 in all, such as those of '7'",
-        "max_places= and min_count= allow. (4 of the subjects",
+        "Skipped 2 of 400 rows (rows 398, 399) with an empty",
+        f"Skipped {len(outside)} of 400 rows (rows {str(outside)[1:-1]}) outside",
+        "Split records at 1 long gap, first that of subject '7'",
+        "max_places= and min_count= allow.",
     ]
     assert [sum(part in text for text in said) for part in expected] == [1] * 4
+    in_memory = clone(model.binner).set_params(max_places=100).fit(log).report_.notices
+    assert {notice.message for notice in in_memory} <= set(said)
     assert_written(out, model, log)
     assert "(other)" in set(pd.read_parquet(out)["place"])
 

@@ -13,8 +13,7 @@ from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from adhmm_sklearn import ActivityDrivenHMM
-from adhmm_sklearn.estimator import fitting
-from adhmm_sklearn.estimator.threads import one_blas_thread
+from adhmm_sklearn.estimator.fitting import one_blas_thread
 
 SYMBOLS = [1, 1, 0, 1, 2, 0, 2, 2, 1, 0]
 BY_HAND = {
@@ -177,9 +176,9 @@ def blas_threads():
 
 
 def test_a_fit_takes_one_blas_thread_and_gives_the_others_back(monkeypatch):
-    best_run, during = fitting.best_run, []
+    m_step, during = ActivityDrivenHMM._do_mstep, []
     monkeypatch.setattr(
-        fitting, "best_run", lambda *args: during.append(blas_threads()) or best_run(*args)
+        ActivityDrivenHMM, "_do_mstep", lambda *args: during.append(blas_threads()) or m_step(*args)
     )
     with threadpool_limits(2, "blas"):
         before = blas_threads()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage
-from adhmm_sklearn.estimator.check_X import read_rows
+from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from tests.estimator.support import (

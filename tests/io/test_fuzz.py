@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adhmm_sklearn.events import EventBinner, read_events, subjects_of
-from adhmm_sklearn.messages.errors import InputError
+from adhmm_sklearn.messages.text import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
 
@@ -238,7 +238,7 @@ def test_a_damaged_file_has_one_outcome_with_and_without_the_short_cuts(
     quick = outcome(path, **options)
     with mock.patch("adhmm_sklearn.io.csv_text.read_with_arrow", return_value=None):
         assert outcome(path, **options) == quick
-    with mock.patch("adhmm_sklearn.io.iso_times.IsoLayout.of", return_value=None):
+    with mock.patch("adhmm_sklearn.io.csv_text.IsoLayout.of", return_value=None):
         assert outcome(path, **options) == quick
     with mock.patch("adhmm_sklearn.io.csv_text._read_quickly", return_value=None):
         assert outcome(path, **options) == quick

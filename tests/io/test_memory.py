@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from adhmm_sklearn import read_events
-from adhmm_sklearn.io import compression, csv_text, limits
+from adhmm_sklearn.io import csv_text, files, limits
 
 HEADER, ROW = b"subject,time,place\n", b"a,2024-01-01 10:00:00,x\n"
 
@@ -47,7 +47,7 @@ def test_one_wide_line_does_not_widen_the_rest(write, peak, wide_line):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
 def test_a_stream_is_measured_before_it_is_kept(write, monkeypatch, request, pack):
-    monkeypatch.setattr(compression, "_UNMEASURED_BYTES", 2**20)
+    monkeypatch.setattr(files, "_UNMEASURED_BYTES", 2**20)
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 2**25)
     block = pack(ROW * 2**14)
     assert len(read_events(write(pack(HEADER) + block * 8))) == 2**17

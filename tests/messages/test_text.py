@@ -1,7 +1,13 @@
 import pickle
 
-from adhmm_sklearn.messages.errors import InputError, invalid_option, message_of
-from adhmm_sklearn.messages.text import Message, Option, Rows
+from adhmm_sklearn.messages.text import (
+    InputError,
+    Message,
+    Option,
+    Rows,
+    invalid_option,
+    message_of,
+)
 
 TEMPLATE = "{n:,} of {label!r} in {where}. Pass {tz=}, {incomplete='skip'} or {layout}."
 FIELDS = {

@@ -4,18 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from adhmm_sklearn.events.place_table import PlaceTable
+from adhmm_sklearn.events.places import PlaceTable
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.text import Message
-from adhmm_sklearn.report import moves as moves_module
-from adhmm_sklearn.report.moves import Moves
-from adhmm_sklearn.report.notes import sort_notes
-from adhmm_sklearn.report.regions import regions
-from adhmm_sklearn.report.trust import METHODS, MOVEMENTS, Trust
-from adhmm_sklearn.subjectwise.check import Band, check_table
-from adhmm_sklearn.subjectwise.choice import Choice
-from adhmm_sklearn.subjectwise.recipes import KINDS, Recipe
-from adhmm_sklearn.subjectwise.rules import RULES
+from adhmm_sklearn.report import facts
+from adhmm_sklearn.report.facts import MainMoves
+from adhmm_sklearn.report.page import METHODS, MOVEMENTS, Trust, sort_notes
+from adhmm_sklearn.report.pictures import regions
+from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
+from adhmm_sklearn.subjectwise.models import BASELINES, Band, Selection, check_table
 
 
 def flows(*rows):
@@ -24,8 +21,8 @@ def flows(*rows):
     return ends | {name: table[name].to_numpy() for name in ("hour", "moves")}
 
 
-def trust(choice, away=None):
-    return Trust.of(SimpleNamespace(choice=choice, away=away, pooled=False))
+def trust(selection, away=None):
+    return Trust.of(SimpleNamespace(selection=selection, away=away, pooled=False))
 
 
 def test_notes_are_sorted_by_kind_and_an_unknown_one_needs_action():
@@ -36,8 +33,8 @@ def test_notes_are_sorted_by_kind_and_an_unknown_one_needs_action():
 
 
 def test_every_rule_and_kind_of_movement_has_its_words():
-    assert list(METHODS) == ["model", *RULES]
-    assert MOVEMENTS.keys() == KINDS.keys()
+    assert list(METHODS) == ["model", *BASELINES]
+    assert MOVEMENTS.keys() == PRESETS.keys()
 
 
 @pytest.mark.parametrize(
@@ -51,19 +48,19 @@ def test_every_rule_and_kind_of_movement_has_its_words():
     ],
 )
 def test_the_short_answer(right, away, start, doubtful):
-    found = trust(Choice(Recipe(), check=right and check_table(right, 0.9, 100)), away)
+    found = trust(Selection(Candidate(), check=right and check_table(right, 0.9, 100)), away)
     assert found.answer.startswith(start)
     assert found.doubtful == doubtful
 
 
 def test_the_worst_band_is_not_one_of_a_few_sightings():
     bands = Band(0.2, 0.9, 3), Band(0.6, 0.4, 50), Band(0.9, 0.95, 500)
-    assert trust(Choice(bands=bands)).worst_band == bands[1]
+    assert trust(Selection(bands=bands)).worst_band == bands[1]
 
 
 def test_moves_add_up_and_keep_away_apart(monkeypatch):
-    monkeypatch.setattr(moves_module, "_MAX_PIECES", 2)
-    moves = Moves(1800)
+    monkeypatch.setattr(facts, "_MAX_PIECES", 2)
+    moves = MainMoves(1800)
     for _ in range(3):
         moves.add_flows(flows(("a", "b", 8, 2), ("a", "b", 9, 1), ("b", "a", 17, 4)))
     moves.add_flows(flows(("a", "away", 0, 99), ("a", "c", 0, 0.1)))
@@ -77,7 +74,7 @@ def test_moves_add_up_and_keep_away_apart(monkeypatch):
 
 @pytest.mark.parametrize("minutes", [10, 45, 90, 360, 1440])
 def test_a_move_made_alike_at_every_step_has_no_busiest_time(minutes):
-    moves = Moves(60 * minutes)
+    moves = MainMoves(60 * minutes)
     moves.add_flows(flows(*(("a", "b", start // 60, 1) for start in range(0, 1440, minutes))))
     (move,) = moves.main(1, None)
     assert (np.ptp(move.by_time), move.busiest) == (0, "")

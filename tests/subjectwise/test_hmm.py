@@ -98,7 +98,7 @@ def test_one_subjects_trouble_spares_the_others():
 def test_a_failed_population_leaves_subjects_to_themselves():
     with (
         mock.patch(
-            "adhmm_sklearn.subjectwise.trainer.population_rows", side_effect=ValueError("why")
+            "adhmm_sklearn.subjectwise.prior.population_rows", side_effect=ValueError("why")
         ),
         pytest.warns(SubjectWarning, match="alone.*why"),
     ):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adhmm_sklearn import EventBinner, SubjectwiseHMM
-from adhmm_sklearn.subjectwise import check
+from adhmm_sklearn.subjectwise import constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -51,7 +51,7 @@ def test_any_small_log_is_located(tmp_path_factory, rows, model):
     log = pd.DataFrame([(0, 0, "a"), *rows], columns=["subject", "time", "place"])
     log["time"] = START + log["time"] * pd.Timedelta("3h")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(check, "FEWEST_SIGHTINGS", 1)
+        patch.setattr(constants, "FEWEST_SIGHTINGS", 1)
         timeline = model.fit(log).timeline(log)
     assert not model.failures_
     assert timeline["probability"].between(0, 1, inclusive="right").all()

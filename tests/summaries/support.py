@@ -8,9 +8,9 @@ import pandas as pd
 
 from adhmm_sklearn import EventBinner
 from adhmm_sklearn.events.binner import fit_binner
-from adhmm_sklearn.events.states import StateSpace
-from adhmm_sklearn.subjectwise.cohort import Cohort
-from adhmm_sklearn.subjectwise.track import Track
+from adhmm_sklearn.events.places import StateSpace
+from adhmm_sklearn.subjectwise.models import Track
+from adhmm_sklearn.subjectwise.records import Cohort
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import join, summarise
 from tests.oracle import Truth

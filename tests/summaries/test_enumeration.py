@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from adhmm_sklearn import ActivityDrivenHMM
-from adhmm_sklearn.summaries import flows as flows_module
-from adhmm_sklearn.summaries import moves as moves_module
-from adhmm_sklearn.summaries import posterior, totals
+from adhmm_sklearn.estimator.results import Inference
+from adhmm_sklearn.summaries import posterior, tables, totals
 from tests.oracle import Truth
 from tests.summaries.support import Paths, Scene, assert_table, random_truth
 
@@ -64,13 +62,13 @@ def test_whatever_the_step(step):
 
 
 def test_in_many_small_blocks(monkeypatch):
-    for module in (moves_module, posterior, totals):
+    for module in (posterior, totals):
         monkeypatch.setattr(module, "BLOCK_CELLS", 24)
     assert_all_tables(Scene(NIGHT, TRUTH), Paths(TRUTH, "2024-01-01 21:00", NIGHT_SYMBOLS))
 
 
 def test_of_very_many_pairs_only_traces_are_dropped_and_they_are_counted(monkeypatch):
-    monkeypatch.setattr(flows_module, "_MAX_PAIRS", 1)
+    monkeypatch.setattr(tables, "_MAX_PAIRS", 1)
     truth = replace(TRUTH, tau=TRUTH.tau / 50)
     moves = Paths(truth, "2024-01-01 21:00", NIGHT_SYMBOLS).moves([21, 22, 23, 0, 1])
     kept = Counter({key: n for key, n in moves.items() if n > 1e-3})
@@ -160,10 +158,10 @@ def test_a_move_in_a_silence_that_the_past_alone_rules_out():
 
 
 def test_the_steps_in_logarithms_alone(monkeypatch):
-    def all_underflowed(self, X):
-        return np.zeros((len(X), 3))
+    def all_underflowed(self):
+        return np.zeros((len(self.sequences.times), 3))
 
-    monkeypatch.setattr(ActivityDrivenHMM, "filter_proba", all_underflowed)
+    monkeypatch.setattr(Inference, "filter", all_underflowed)
     rows = [*NIGHT, ("x", "2024-01-09 10:00", "a"), ("x", "2024-01-09 12:00", "b")]
     scene, first = Scene(rows, TRUTH, max_gap="2D"), Paths(TRUTH, "2024-01-01 21:00", NIGHT_SYMBOLS)
     assert_all_tables(scene, first, Paths(TRUTH, "2024-01-09 10:00", [1, 0, 2]))

@@ -1,4 +1,4 @@
-"""Eight floats handled as one value inside a kernel.
+"""Eight floats handled as one value inside a kernel, and the aligned memory that holds them.
 
 Left to itself, numba vectorises only long loops, and most models have few states. These values
 are LLVM vectors, which become whatever vector instructions the processor has. They support ``+``,
@@ -7,6 +7,7 @@ are LLVM vectors, which become whatever vector instructions the processor has. T
 
 import ctypes
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,11 @@ intrinsic: Any = extending.intrinsic
 _FLOAT = ir.DoubleType()
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 _Operation = Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
+
+# Larger arrays are not held on to.
+_KEPT_BYTES = 2**25
+
+_thread = threading.local()
 
 
 class _LanesType(types.Type):
@@ -212,3 +218,13 @@ maximum = _elementwise(_choosing(">"))
 minimum = _elementwise(_choosing("<"))
 lane_sum = _across(_add)
 lane_min = _across(_choosing("<"))
+
+
+def scratch(use: str, size: int) -> np.ndarray:
+    """Give a buffer of aligned floats, valid until this thread next asks for the same `use`."""
+    memory = getattr(_thread, use, None)
+    if memory is None or len(memory) < size:
+        memory = aligned(1, size, cleared=False)[0]
+        if memory.nbytes <= _KEPT_BYTES:
+            setattr(_thread, use, memory)
+    return memory[:size]

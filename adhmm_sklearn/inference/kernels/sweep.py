@@ -8,7 +8,7 @@ import numpy as np
 
 from adhmm_sklearn.inference.kernels import forward_backward_log
 from adhmm_sklearn.inference.kernels.forward_backward import FLOOR, backward, forward
-from adhmm_sklearn.inference.kernels.scratch import scratch
+from adhmm_sklearn.inference.kernels.simd import scratch
 from adhmm_sklearn.inference.kernels.stream import Stream
 from adhmm_sklearn.inference.kernels.tables import Model, Trellis
 from adhmm_sklearn.model.sequences import ImpossibleError

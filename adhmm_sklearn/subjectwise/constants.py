@@ -1,0 +1,188 @@
+"""Every modelling constant of `SubjectwiseHMM`, with its reason."""
+
+from typing import NamedTuple
+
+
+class Preset(NamedTuple):
+    """The hyperparameters that suit one kind of movement. The manual calls it a recipe.
+
+    Attributes
+    ----------
+    mobility : float or None
+        The share of a place's pseudo-steps that choose a place afresh by its popularity, so that a
+        place that is seldom seen is soon left. With None, every place is left at the mean rate
+        that the sightings show.
+    pseudo_steps : float
+        The weight of that chance to leave. Without `mobility` it counts departures.
+    pseudo_moves : float
+        The weight of popularity and nearness in where a place's moves go.
+    curve_weight, contrast_weight : float
+        Shrinkage weights: how much of the population's log curve of moves is expected at a
+        subject's main places, and how much of its contrast between the top place and the others.
+    smoothness, destination_smoothness : float or None
+        Of the subject's own curves. None does without that curve.
+    """
+
+    mobility: float | None
+    pseudo_steps: float
+    pseudo_moves: float
+    curve_weight: float
+    contrast_weight: float
+    smoothness: float | None
+    destination_smoothness: float | None
+
+
+PRESETS = {
+    # Subjects keep returning to their main places, each at its own, loose hours.
+    "routine": Preset(0.5, 3.0, 10.0, 0.5, 0.25, 1.0, 0.5),
+    # They keep sharp hours, and much the same as each other.
+    "timetable": Preset(0.5, 3.0, 10.0, 1.0, 1.0, 0.2, 0.5),
+    # They stay or drift on, with no home to return to.
+    "steady": Preset(None, 3.0, 5.0, 1.0, 0.25, 1.0, None),
+    # They move faster than the steps, so the last place says next to nothing of the next.
+    "restless": Preset(1.0, 10_000.0, 30.0, 0.0, 0.0, None, 3.0),
+}
+
+
+class Candidate(NamedTuple):
+    """A preset by name, and the weight of the other subjects' moves, in pseudo-moves."""
+
+    name: str = "routine"
+    pooling: float = 0.0
+
+    @property
+    def preset(self) -> Preset:
+        """The hyperparameters."""
+        return PRESETS[self.name]
+
+
+# A subject's model
+
+# Firm enough that a place which was seen once does not keep the subject.
+PRIOR_STRENGTH = 2.5
+# An over-relaxed step gains most of what is left to gain, so its tolerance can be the looser one.
+TOLERANCE, OVER_RELAXED_TOLERANCE = 0.01, 0.2
+# Added to each place's sightings, so that a place that was never seen can still be reached.
+LEAST_POPULARITY = 0.3
+# Caps on a chance to leave that comes from counts: a subject's own, and the pooled one. Changes of
+# place between sightings that are a step apart would otherwise rule out staying.
+FASTEST_OWN, FASTEST_POOLED = 0.5, 0.8
+# A start keeps off the bounds, from which EM could not move it.
+HIGHEST_CHANCE = 0.99
+# With fewer sightings, a subject takes the population's curves and learns none of its own.
+SIGHTINGS_FOR_CURVES = 30
+# A place with this share of a subject's sightings is one of its main places.
+MAIN_SHARE = 0.2
+# A record is thin if it has fewer sightings than these, and so many more in each step. Its fit ends
+# near its prior, and so starts there.
+THIN_SIGHTINGS, THIN_SHARE = 2, 0.015
+
+# Being out of range
+
+# The chances in a step to go out of range and to come back, and the pseudo-steps behind them.
+TO_AWAY, FROM_AWAY, AWAY_STEPS = 0.05, 0.02, 20.0
+# The share of returns that are to the place where the subject was last heard.
+RETURNS = 0.5
+# Most changes of place pass through an away state, so direct ones have a low cap.
+FASTEST_DIRECT = 0.3
+# The usual prior on sightings would make subjects easier to hear, and so more often away.
+AWAY_PRIOR_STRENGTH = 0.1
+# From a start that gives every silence to the places, the away states would stay empty.
+AWAY_FIRST_DETECTION = 0.5
+
+# Partial pooling
+
+# The strengths that cross-validation tries besides none: some pooling, and all but complete.
+POOLINGS = (10.0, 1000.0)
+# A subject gets a state for at most so many places that it passed without ever being heard there,
+# each of which it is expected to have passed this often.
+MAX_PASSED, LEAST_PASSES = 10, 0.05
+# They are sought among this many places, at most two moves from its own.
+N_NEAR = 30
+# Each further move discounts a route by this factor, so that the sum over routes converges.
+ROUTE_DISCOUNT = 0.9
+# The chance of a route that nobody else took, which keeps such a move from weighing infinitely.
+UNKNOWN_ROUTE = 0.01
+# With more shared places, a joint model is too slow, and pooling uses the plain counts.
+JOINT_PLACES = 100
+# Left to converge, the joint model explains bursts of sightings by loops of moves that were never
+# made, and places subjects no better.
+JOINT_ITERATIONS = 5
+# Everybody's moves together need little of a prior.
+JOINT_PSEUDO_MOVES, JOINT_PSEUDO_STEPS = 1.0, 10.0
+# The joint model's expected moves are left out below this, to keep the counts sparse.
+LEAST_JOINT_MOVES = 0.01
+# The moves made for each change of place that is seen have a half-normal prior on their log2, with
+# this scale and this highest value.
+DOUBLINGS_SCALE, MOST_DOUBLINGS = 1.5, 4
+# A subject that is nearly always at one place still has this chance to pick another.
+LEAST_DIVERSITY = 0.1
+
+# Distance decay
+
+# The exponents that are tried.
+DECAYS = tuple(quarters / 4 for quarters in range(25))
+# However far apart two places are, a move between them keeps this weight.
+LEAST_NEARNESS = 1e-4
+# Only the quickest moves count, since a long gap may hold several and make them look longer.
+QUICKEST_SHARE = 0.25
+# A subject's most often seen places are enough, and the cost grows with their square.
+DECAY_PLACES = 300
+
+# Cross-validation
+
+# Subjects are added to the sample until it reaches one of these, which bounds the cost.
+SAMPLE_SUBJECTS, SAMPLE_SIGHTINGS, SAMPLE_STEPS = 2_000, 6_000, 250_000
+# A long record is cut, so that it does not fill the sample alone.
+SIGHTINGS_EACH, STEPS_EACH = 1_500, 25_000
+# Sightings are held out from at most this many subjects. The others serve the prior.
+MAX_ASKED = 400
+# A log with fewer sightings that can be held out is too small to check.
+FEWEST_SIGHTINGS = 40
+# Some folds choose and others measure, so that the choice does not flatter the figure. Folds are
+# used until they hold out so many sightings.
+N_FOLDS = 5
+CHOOSING, MEASURING = (range(2), 1_500), (range(2, N_FOLDS), 1_000)
+# Blocks double in length until held-out sightings lie this near to the depth of an unseen step,
+# but not so far that fewer than so many blocks hold sightings.
+DEPTH_SHARE, FEWEST_BLOCKS = 0.7, 150
+# A subject counts by n / (n + this) for its n held-out sightings, or its luck would decide.
+HALF_WEIGHT_SIGHTINGS = 2
+# Added to a probability before its logarithm, so that one surprise cannot decide the choice.
+SURPRISE = 0.01
+# Probabilities will be calibrated, so each candidate is scored at its best inverse temperature.
+INVERSE_TEMPERATURES = (0.4, 0.55, 0.7, 0.85, 1.0, 1.15, 1.3)
+# The one-standard-error rule: the default stays unless it loses by more than this.
+DEFAULT_MARGIN = 1
+# The race drops a candidate that is this many standard errors behind the best or, after a whole
+# fold, this many behind the default, which it would have to beat.
+CLEARLY_BEHIND, UNPROMISING = 3, 1
+# With this many subjects in a fold, the race starts on one in so many of them.
+MANY_SUBJECTS, FIRST_HEAT = 15, 3
+# Held-out sightings that lie days apart cannot tell a move a day from a move a step. So "restless"
+# is tried only if this share of sightings are a step apart, and this share of those have moved.
+ADJACENT_SHARE, MOVED_SHARE = 1 / 5, 1 / 3
+# The baseline "usual place" lets sightings vote with a Gaussian weight of this width in hours, and
+# a small constant one, by which popularity decides at hours with no sighting.
+VOTE_HOURS, LEAST_VOTE = 1.2, 1e-3
+# A baseline that does better by more than this earns a warning.
+BASELINE_MARGIN = 0.02
+
+# Calibration
+
+# Beyond this, the chain's certainty says nothing more.
+SUREST = 1 - 1e-3
+# The ridge penalty, and the bounds, on the log slope and the intercept. Zero is no change.
+CALIBRATION_RIDGE, CALIBRATION_BOUNDS = 2, ((-3, 1), (-5, 5))
+# The highest confidence in a log that gives too little to measure.
+CAUTIOUS_CEILING = 0.8
+# The edges between the bands of confidence that are reported.
+BANDS = (0.3, 0.5, 0.7, 0.9)
+
+# Warnings
+
+# A subject with no more sightings than this gives little to go on.
+FEW_SIGHTINGS = 3
+# A silence looks like absence if it lasts this many days, and should have held this many sightings
+# at the rate of the rest of the record.
+ABSENT_DAYS, MISSED_SIGHTINGS = 3, 50

@@ -1,0 +1,206 @@
+"""A log that is binned once, each subject's rows as plain arrays, and the X that a model takes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise, starmap
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from adhmm_sklearn.estimator.data import SortedRows, rows_of_sequences
+from adhmm_sklearn.events import BinningReport, EventBinner, subjects_of
+from adhmm_sklearn.events.binner import fit_binner
+from adhmm_sklearn.events.binning import BinnedLog
+from adhmm_sklearn.events.clock import Clock, count_from
+from adhmm_sklearn.events.places import MAX_PLACES, rank_places, symbols_of
+from adhmm_sklearn.events.report import describe
+from adhmm_sklearn.events.steps import alphabet, build_rows
+from adhmm_sklearn.messages.notices import warn
+from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
+from adhmm_sklearn.subjectwise.settings import Settings
+
+
+class Seen(NamedTuple):
+    """The steps at which a subject's place is known, in order."""
+
+    rows: np.ndarray
+    times: np.ndarray
+    places: np.ndarray  # positions in the record's `places`
+    joined: np.ndarray  # whether the next is in the same sequence; one shorter than the rest
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A subject's rows. Symbol s is ``places[s - 1]``, in the steps that a stay covers too."""
+
+    places: np.ndarray  # those at which the subject was seen, in the order of their labels
+    sequence_labels: pd.Index
+    symbols: np.ndarray
+    times: np.ndarray
+    sequences: np.ndarray  # positions in `sequence_labels`
+    durations: np.ndarray | None = None  # if the rows are compact
+    in_stay: np.ndarray | None = None  # whether a row continues a stay, and so is no sighting
+
+    @cached_property
+    def seen(self) -> Seen:
+        """The rows that have a place."""
+        rows = np.flatnonzero(self.symbols > SILENCE)
+        sequences = self.sequences[rows]
+        return Seen(rows, self.times[rows], self.symbols[rows] - 1, sequences[1:] == sequences[:-1])
+
+    @cached_property
+    def successions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each pair of consecutive sightings: both places, and the steps between them."""
+        _, times, places, joined = self.seen
+        return places[:-1][joined], places[1:][joined], np.diff(times)[joined]
+
+    @property
+    def n_steps(self) -> int:
+        """The steps that the rows cover."""
+        return len(self.times) if self.durations is None else int(self.durations.sum())
+
+    def main_places(self, max_places: int, min_count: int) -> np.ndarray:
+        """List the places that keep a state, from the most often seen down."""
+        steps_won = np.bincount(self.seen.places, minlength=len(self.places))
+        return self.places[rank_places(steps_won, max_places, min_count)]
+
+    def seen_among(self, places: np.ndarray) -> np.ndarray:
+        """Give each sighting's position in `places`, of which the last takes all others."""
+        return symbols_of(list(self.places), places)[self.seen.places] - 1
+
+    def hiding(self, rows: np.ndarray) -> Self:
+        """Make some rows missing, which invents no silence."""
+        symbols = self.symbols.copy()
+        symbols[rows] = MISSING
+        return replace(self, symbols=symbols)
+
+    def take(self, rows: Any) -> Self:
+        """Keep, or repeat, some rows."""
+        names = ("symbols", "times", "sequences", "durations", "in_stay")
+        columns = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: c[rows] for name, c in columns.items() if c is not None})
+
+    def stepwise(self) -> Self:
+        """Give a row for each step."""
+        if self.durations is None:
+            return self
+        repeated = self.take(np.repeat(np.arange(len(self.times)), self.durations))
+        return replace(repeated, times=count_from(self.times, self.durations), durations=None)
+
+    def X(self, places: np.ndarray) -> pd.DataFrame:
+        """Build the X in which symbol s is ``places[s - 1]``, and the last takes all others."""
+        columns = self._columns(places)
+        codes, dtype = columns["symbol"] - MISSING, alphabet(len(places))
+        columns["symbol"] = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
+        columns["sequence"] = pd.Categorical.from_codes(
+            self.sequences, self.sequence_labels, validate=False
+        )
+        return pd.DataFrame(columns, copy=False)
+
+    def rows(self, places: np.ndarray) -> SortedRows:
+        """Give the same as `X`, in the form that an estimator takes without checking it."""
+        columns, absent = self._columns(places), np.zeros(0, np.int64)
+        firsts = np.flatnonzero(self.sequences[1:] != self.sequences[:-1]) + 1
+        offsets = np.concatenate([[0], firsts, [len(self.times)]])
+        sequences = Sequences(
+            columns["symbol"],
+            np.array(self.times, np.int64),
+            np.array(columns.get("duration", absent), np.int64),
+            np.array(columns.get("state", absent), np.int32),
+            offsets,
+            np.ones(len(offsets) - 1),
+        )
+        return rows_of_sequences(sequences, self.sequence_labels, len(places))
+
+    def _columns(self, places: np.ndarray) -> dict[str, Any]:
+        recoded = np.append([MISSING, SILENCE], symbols_of(list(self.places), places))
+        symbols = recoded.astype(np.int32)[self.symbols - MISSING]
+        columns = {"symbol": symbols, "time": self.times, "sequence": self.sequences}
+        if self.durations is not None:
+            columns["duration"] = self.durations
+        if self.in_stay is not None:
+            columns["symbol"] = np.where(self.in_stay, MISSING, symbols)
+            columns["state"] = np.where(self.in_stay & (symbols > SILENCE), symbols - 1, UNKNOWN)
+        return columns
+
+
+def joint_X(parts: Iterable[tuple[Record, np.ndarray]]) -> pd.DataFrame:
+    """Build one X from records, each given with as many places as the others."""
+    pieces, n_sequences = [], 0
+    for record, places in parts:
+        pieces.append(record._columns(places) | {"sequence": record.sequences + n_sequences})
+        n_sequences += len(record.sequence_labels)
+    columns: dict[str, Any] = {
+        name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]
+    }
+    columns["symbol"] = pd.Categorical.from_codes(
+        columns["symbol"] - MISSING, dtype=alphabet(len(places))
+    )
+    return pd.DataFrame(columns, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The X of all the subjects of a log, in which symbol s is ``places[s - 1]``."""
+
+    X: pd.DataFrame
+    places: np.ndarray
+    clock: Clock
+    report: BinningReport
+    n_places: int  # in the log, whether or not they won a step
+
+    @classmethod
+    def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool) -> Self:
+        """Build the rows of a binned log."""
+        X, n_places = build_rows(binned, places, compact), len(binned.log.places.names)
+        return cls(X, places, binned.clock, describe(binned, places), n_places)
+
+    @cached_property
+    def rows(self) -> dict[Any, slice]:
+        """Where each subject's rows are in X."""
+        firsts = np.flatnonzero(np.diff(self.X["sequence"].cat.codes, prepend=-1))
+        owners, subjects = pd.factorize(subjects_of(self.X.iloc[firsts]))
+        bounds = np.append(firsts[np.diff(owners, prepend=-1) > 0], len(self.X)).tolist()
+        return dict(zip(subjects.tolist(), starmap(slice, pairwise(bounds)), strict=True))
+
+    @cached_property
+    def records(self) -> dict[Any, Record]:
+        """Each subject's record."""
+        X, in_stay = self.X, None
+        symbols, times = np.asarray(X["symbol"], dtype=np.int32), X["time"].to_numpy()
+        durations = X["duration"].to_numpy() if "duration" in X else None
+        if "state" in X:
+            in_stay = (X["state"].to_numpy() >= 0) & (symbols <= SILENCE)
+            symbols = np.where(in_stay, X["state"].to_numpy() + 1, symbols).astype(np.int32)
+        sequences, labels = X["sequence"].cat.codes.to_numpy(), X["sequence"].cat.categories
+        whole = Record(self.places, labels, symbols, times, sequences, durations, in_stay)
+        return {subject: _own(whole.take(rows)) for subject, rows in self.rows.items()}
+
+
+def _own(record: Record) -> Record:
+    """Number a subject's places and sequences without those of the other subjects."""
+    symbols, (first, last) = record.symbols.copy(), record.sequences[[0, -1]].tolist()
+    used, own = np.unique(symbols[symbols > SILENCE], return_inverse=True)
+    symbols[symbols > SILENCE] = own + 1
+    return replace(
+        record,
+        places=record.places[used - 1],
+        sequence_labels=record.sequence_labels.take(np.arange(first, last + 1)),
+        symbols=symbols,
+        sequences=record.sequences.astype(np.int64) - first,
+    )
+
+
+def bin_log(log: Any, settings: Settings, compact: bool) -> tuple[EventBinner, Cohort]:
+    """Fit a copy of the binner. Unless the model is pooled, places are folded later, by subject."""
+    binner = clone(settings.binner)
+    if not settings.pooled:
+        binner.set_params(max_places=MAX_PLACES, min_count=1)
+    cohort = Cohort.of(fit_binner(binner, log), binner.places_, compact)
+    if cohort.report.folded and not settings.pooled:
+        raise ValueError(f"The log has over {MAX_PLACES:,} places. Fit the subjects in batches.")
+    warn(cohort.report.notices)
+    return binner, cohort

@@ -1,0 +1,166 @@
+"""What to fit to a log: the arguments of `SubjectwiseHMM` or the command, checked."""
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.settings import check_settings, learns
+from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.places import PlaceTable, place_columns
+from adhmm_sklearn.messages.text import InputError, invalid_option
+from adhmm_sklearn.subjectwise import constants
+
+if TYPE_CHECKING:
+    from adhmm_sklearn.subjectwise.hmm import SubjectwiseHMM
+
+_CHOICES = {
+    "away": (False, True),
+    "pooled": (False, True),
+    "check": (None, False, True),
+    "period": ("week", "day"),
+}
+# Arguments of an estimator that fix its states, besides the masks and the starts.
+_SIZED = ("n_components", "n_symbols", "move_prior", "leave_prior", "closures")
+
+
+def locating_model(steps_per_day: int) -> ActivityDrivenHMM:
+    """Make a model that suits the routines of people, as a start for an estimator of your own.
+
+    It learns weekly curves, with a curve of leaving for each place. It gives every place the same
+    chance of a sighting, and has a firm prior. Pass it to `SubjectwiseHMM` as the `estimator`, to
+    have it fitted as it is. With no estimator, `SubjectwiseHMM` chooses a model by its check.
+
+    Parameters
+    ----------
+    steps_per_day : int
+        The number of steps in a day, which is the `period_` of an `EventBinner`.
+
+    Returns
+    -------
+    ActivityDrivenHMM
+        The model, which is not yet fitted.
+
+    Examples
+    --------
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM, locating_model
+    >>> estimator = locating_model(steps_per_day=24).set_params(smoothness=3.0)
+    >>> estimator.period
+    168
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), estimator)
+    """
+    return ActivityDrivenHMM(
+        transition_activity="learn",
+        emission_activity="learn",
+        period=7 * steps_per_day,
+        weekly=True,
+        curves_per_state="t",
+        prior_strength=constants.PRIOR_STRENGTH,
+        tie_emission_rates=True,
+        algorithm="map",
+        tol=constants.TOLERANCE,
+    )
+
+
+class Settings(NamedTuple):
+    """The settings of a fit."""
+
+    binner: EventBinner
+    template: ActivityDrivenHMM
+    is_given: bool  # whether the template is the user's, whose curves no preset changes
+    share_curves: bool
+    away: bool
+    pooling: float | None  # None leaves it to cross-validation
+    places: Any
+    check: bool
+    pooled: bool  # whether one model serves all subjects
+    n_jobs: int | None
+    verbose: bool
+
+    @classmethod
+    def of(cls, model: "SubjectwiseHMM") -> "Settings":
+        """Check the arguments of a `SubjectwiseHMM`."""
+        binner = EventBinner() if model.binner is None else model.binner
+        given, day = model.estimator is not None, Options.of(binner).clock.period
+        for name, choices in _CHOICES.items():
+            value = getattr(model, name)
+            if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+                raise invalid_option(name, " or ".join(map(repr, choices)), value)
+        if model.places is not None:
+            place_columns(model.places)
+        pooling, pooled = _pooling(model.pooling, given), bool(model.pooled)
+        if pooled and pooling:
+            raise InputError(
+                "invalid_option", "One model for all needs no {pooling=}. Leave it out."
+            )
+        return cls(
+            binner,
+            _template(model.estimator, day) if given else _default_template(day, model.period),
+            given,
+            model.share_curves,
+            bool(model.away),
+            0.0 if pooled else pooling,
+            model.places,
+            (not given or pooling is None) if model.check is None else bool(model.check),
+            pooled,
+            model.n_jobs,
+            model.verbose,
+        )
+
+    @property
+    def as_given(self) -> bool:
+        """Whether the user's estimator is fitted just as it is."""
+        return self.is_given and self.pooling == 0 and not self.away and self.places is None
+
+    def needs_population(self, n_subjects: int) -> bool:
+        """Tell whether curves are to be learned from all subjects together."""
+        return self.share_curves and learns(self.template) and n_subjects > 1 and not self.pooled
+
+
+def place_table(places: Any, binner: EventBinner, clock: Clock) -> PlaceTable:
+    """Read a table of places, with its times read as the binner reads a log's."""
+    return PlaceTable.of(places, Options.of(binner).parser, clock)
+
+
+def _pooling(pooling: Any, estimator_given: bool) -> float | None:
+    if pooling is None:
+        return 0.0 if estimator_given else None
+    if isinstance(pooling, str) and pooling == "auto":
+        return None
+    if isinstance(pooling, bool) or not (isinstance(pooling, Real) and 0 <= float(pooling) <= 1e6):
+        raise invalid_option("pooling", "'auto' or a number from 0 to 1,000,000", pooling)
+    return float(pooling)
+
+
+def _default_template(steps_per_day: int, period: str) -> ActivityDrivenHMM:
+    weekly = period == "week"
+    model = locating_model(steps_per_day)
+    model.set_params(acceleration="anderson", tol=constants.OVER_RELAXED_TOLERANCE)
+    return model.set_params(weekly=weekly, period=steps_per_day * (7 if weekly else 1))
+
+
+def _template(estimator: Any, steps_per_day: int) -> ActivityDrivenHMM:
+    if not isinstance(estimator, ActivityDrivenHMM):
+        raise ValueError(f"estimator must be an ActivityDrivenHMM, but is {estimator!r}.")
+    template = clone(estimator)
+    for name, value in template.get_params().items():
+        sized = name in _SIZED or name.endswith(("_mask", "_init"))
+        if sized and name != "n_init" and value is not None:
+            raise ValueError(
+                "Each subject has a state for each of its own places, so the estimator's "
+                f"{name} cannot be set. Leave it None, or put EventBinner and the model in a "
+                "Pipeline."
+            )
+    if template.period is None and learns(template):
+        template.set_params(period=steps_per_day * (7 if template.weekly else 1))
+    check_settings(template)
+    if template.weekly and learns(template) and template.period != 7 * steps_per_day:
+        raise ValueError(
+            f"The estimator is weekly with period={template.period}, but a week has "
+            f"{7 * steps_per_day} of the binner's steps. Set that, or period=None."
+        )
+    return template

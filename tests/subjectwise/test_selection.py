@@ -1,0 +1,263 @@
+import pickle
+from collections import Counter
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy.special import expit, logit
+
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.subjectwise import SubjectWarning, constants, selection
+from adhmm_sklearn.subjectwise.constants import PRESETS, Preset
+from adhmm_sklearn.subjectwise.counts import Sample
+from adhmm_sklearn.subjectwise.models import Calibration
+from adhmm_sklearn.subjectwise.prior import PopulationPrior
+from adhmm_sklearn.subjectwise.records import bin_log
+from adhmm_sklearn.subjectwise.settings import Settings
+from benchmarks import records as reference
+from tests.subjectwise.town import accuracy, simulated_log, simulated_river
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+LOG, TRUTH = simulated_log(4, 28)
+HOURLY = EventBinner("1h")
+
+
+def records_of(log):
+    return bin_log(log, Settings.of(SubjectwiseHMM(HOURLY)), compact=True)[1].records
+
+
+@pytest.fixture(scope="module")
+def model():
+    return SubjectwiseHMM(HOURLY).fit(LOG)
+
+
+def test_the_table_is_near_the_truth(model):
+    table = model.check_.set_index("method")
+    assert list(table.index) == ["model", "last seen", "nearest", "usual place"]
+    assert list(table) == ["right", "stated", "hidden"]
+    rows = reference.scored_rows(LOG, TRUTH).merge(model.timeline(LOG), on=["subject", "time"])
+    true = reference.shares_right(rows, ["place", *selection.BASELINES])
+    assert_allclose(table["right"], true, atol=0.06)
+    assert rows["probability"].mean() == pytest.approx(true["place"], abs=0.05)
+    assert f"placed {table['right']['model']:.0%} right" in model.verdict_
+
+
+def test_bands_are_weighted_means_and_are_saved(model, tmp_path):
+    stated, right = np.array([0.2, 0.91, 0.99, 0.6]), np.array([False, False, True, True])
+    bands = selection.bands_of(stated, right, np.array([1.0, 1, 3, 0]))
+    assert bands == ((0.2, 0, 1), (0.97, 0.75, 2))
+    assert sum(hidden for _, _, hidden in model.check_bands_) == model.check_["hidden"][0]
+    model.save(tmp_path / "model.adhmm")
+    assert SubjectwiseHMM.load(tmp_path / "model.adhmm").check_bands_ == model.check_bands_
+
+
+def test_the_rules_are_those_of_the_benchmark():
+    rows = reference.scored_rows(LOG, TRUTH).query("subject == 'p1'")
+    record = records_of(LOG)["p1"]
+    steps = ((rows["time"] - pd.Timestamp("1970-01-05")) // pd.Timedelta("1h")).to_numpy()
+    assert (
+        record.places[selection.baselines(record, steps, 24)] == rows[list(selection.BASELINES)]
+    ).all(axis=None)
+
+
+def test_calibration_changes_the_probability_alone(model):
+    raw = pickle.loads(pickle.dumps(model))
+    raw.calibration_ = None
+    calibrated, chain = model.timeline(LOG), raw.timeline(LOG)
+    assert_frame_equal(calibrated.drop(columns="probability"), chain.drop(columns="probability"))
+    assert not np.allclose(calibrated["probability"], chain["probability"])
+    assert (calibrated.query("observed")["probability"] == 1).all()
+
+
+def test_calibration_recovers_a_known_distortion():
+    rng = np.random.default_rng(0)
+    stated = rng.uniform(0.3, 0.99, 20_000)
+    right = rng.random(len(stated)) < expit(0.6 * logit(stated) - 0.4)
+    found = Calibration.fit(stated, np.full(len(stated), np.inf), right, np.ones(len(stated)))
+    assert_allclose(found, (0.6, -0.4, 1), atol=0.05)
+
+
+def test_a_rule_that_does_better_is_named_in_a_warning():
+    # This model takes every silence for the place that is seldom heard.
+    sink = SubjectwiseHMM(HOURLY, ActivityDrivenHMM(tol=0.1), check=True)
+    with pytest.warns(SubjectWarning, match="'usual place', did better"):
+        sink.fit(LOG)
+
+
+def test_hidden_sightings_reach_no_fit():
+    """Each fit of the check sees exactly the sightings that its fold leaves visible."""
+    log, seen = simulated_river()[0], []
+    fit = PopulationPrior.fit_subjects
+
+    def spy(prior, records, failures):
+        seen.append((prior, records))
+        return fit(prior, records, failures)
+
+    with mock.patch.object(PopulationPrior, "fit_subjects", spy):
+        SubjectwiseHMM(EventBinner("6h")).fit(log)
+    *trials, (final, whole) = seen
+    assert len(trials) > 5
+    folds = {}  # a fold's subjects may be fitted some at a time
+    for prior, visible in trials:
+        folds.setdefault(id(prior.counts.sightings), {}).update(visible)
+    for prior, _ in trials:
+        visible = folds[id(prior.counts.sightings)]
+        n_hidden = sum(len(whole[s].seen.rows) - len(r.seen.rows) for s, r in visible.items())
+        assert 0 < n_hidden == len(log) - prior.counts.sightings.total()
+        assert prior.population is not final.population
+        for subject, record in visible.items():
+            own = replace(prior, candidate=prior.candidate._replace(pooling=0)).track(
+                subject, record
+            )
+            assert set(own.space.places[:-1]) == set(record.places[record.seen.places])
+
+
+def test_the_folds_hide_each_inner_sighting_once_in_whole_blocks():
+    record = records_of(LOG)["p0"]
+    folds = [selection.hidden_in(fold, "p0", record, 6) for fold in range(constants.N_FOLDS)]
+    assert sorted(np.concatenate(folds)) == list(range(1, len(record.seen.rows) - 1))
+    blocks = [set(record.seen.times[fold] // 6) for fold in folds]
+    assert sum(map(len, blocks)) == len(set.union(*blocks))
+    assert not set(constants.CHOOSING[0]) & set(constants.MEASURING[0])
+
+
+def test_bursts_are_hidden_in_longer_blocks():
+    log = simulated_log(8, 120, rate=0.9)[0]
+    bursts = log[log["time"].dt.day_of_year % 4 == 0]
+    assert selection.block_length(records_of(log.sample(len(bursts), random_state=0))) <= 2
+    assert selection.block_length(records_of(bursts)) >= 16
+
+
+def test_the_sample_is_bounded_and_the_same_in_parts(monkeypatch):
+    monkeypatch.setattr(constants, "SAMPLE_SUBJECTS", 7)
+    records = list(records_of(simulated_river()[0]).items())
+    parts = Sample.of(dict(records[40:])) + Sample.of(dict(records[:40]))
+    assert list(parts.records) == list(Sample.of(dict(records)).records)
+    assert len(parts.records) == 7
+
+
+def test_subjects_that_stay_put_get_the_steady_recipe():
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=2000, freq="1h")
+    fish = [
+        pd.DataFrame({"subject": n, "time": times, "place": np.cumsum(rng.random(2000) < 0.01)})
+        for n in range(3)
+    ]
+    truth = pd.concat(fish, ignore_index=True)
+    log, model = truth.sample(frac=0.04, random_state=0), SubjectwiseHMM(HOURLY, pooling=0)
+    assert accuracy(model, log, truth) > accuracy(SubjectwiseHMM(HOURLY, check=False), log, truth)
+    assert model.recipe_ == "steady"
+
+
+@pytest.mark.parametrize(("rate", "restless"), [(0.7, True), (0.02, False)])
+def test_restless_movement_must_be_seen_to_be_chosen(rate, restless):
+    """Places are drawn afresh each hour, which sightings days apart cannot show."""
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2024-01-01", periods=int(400 / rate), freq="1h")
+    places = rng.choice(4, len(times), p=[0.4, 0.3, 0.2, 0.1])
+    log = pd.DataFrame({"subject": "a", "time": times, "place": places})[
+        rng.random(len(times)) < rate
+    ]
+    assert (SubjectwiseHMM(HOURLY).fit(log).recipe_ == "restless") == restless
+
+
+def test_a_small_log_says_so_and_is_cautious():
+    with pytest.warns(SubjectWarning, match="too small to check"):
+        model = SubjectwiseHMM(HOURLY).fit(LOG[:20])
+    assert (model.check_, model.recipe_, model.calibration_[2]) == (None, "steady", 0.8)
+
+
+def test_with_away_the_verdict_says_what_is_not_checked():
+    model = SubjectwiseHMM(HOURLY, away=True).fit(LOG[LOG["place"] != "shop"])
+    assert "not whether it was away" in model.verdict_
+    stated, model.calibration_ = model.timeline(LOG), None
+    gone = stated["place"] == "away"
+    assert_frame_equal(stated[gone], model.timeline(LOG)[gone])
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_population_carries_the_check_and_the_pooling_to_a_later_batch(tmp_path, saved):
+    log, truth = simulated_river(80)
+    later = log["subject"].isin(["f77", "f78", "f79"])
+    first = SubjectwiseHMM(EventBinner("6h")).fit(log[~later])
+    first.population_.save(tmp_path / "population.adhmm")
+    population = (
+        ActivityDrivenHMM.load(tmp_path / "population.adhmm") if saved else first.population_
+    )
+    with mock.patch.object(selection, "cross_validate", side_effect=AssertionError):
+        second = SubjectwiseHMM(EventBinner("6h")).fit(log[later], population=population)
+        again = SubjectwiseHMM(EventBinner("6h")).fit(
+            log[log["subject"] == "f1"], population=population
+        )
+    assert (second.pooling_, second.calibration_) == (first.pooling_, first.calibration_)
+    assert_frame_equal(second.check_, first.check_)
+    assert all(len(places) == truth["place"].nunique() + 1 for places in second.places_.values())
+    own = log[log["subject"] == "f1"]
+    assert_frame_equal(again.timeline(own), first.timeline(own), rtol=1e-9)
+
+
+def test_the_command_stores_the_check_and_predict_repeats_it(adhmm, no_pictures):
+    LOG.to_csv("log.csv", index=False)
+    assert "hidden sightings, the model placed" in adhmm("fit log.csv --step 1h --out out").out
+    with mock.patch.object(selection, "cross_validate", side_effect=AssertionError):
+        assert adhmm("predict out log.csv --out later").status == 0
+        assert adhmm("fit log.csv --step 1h --out quick --no-check --pooling 5").status == 0
+    table = pd.read_csv("later/check.csv")
+    assert_frame_equal(table, SubjectwiseHMM.load("out/model.adhmm").check_, atol=1e-4)
+    assert pd.read_csv("quick/check.csv").shape == (0, 4)
+    assert SubjectwiseHMM.load("quick/model.adhmm").pooling_ == 5
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"pooling": -1}, "pooling must be 'auto' or a number"),
+        ({"pooling": True}, "pooling must"),
+        ({"pooling": np.nan}, "pooling must"),
+        ({"away": "yes"}, "away must be False or True"),
+        ({"period": 24}, "period must be 'week' or 'day'"),
+        ({"places": "places.csv"}, "must be a pandas or polars DataFrame"),
+    ],
+)
+def test_bad_settings(settings, cause):
+    with pytest.raises(ValueError, match=cause):
+        SubjectwiseHMM(HOURLY, **settings).fit(LOG)
+
+
+def test_a_clear_loser_is_tried_on_a_third_of_the_subjects_alone():
+    log, n_fitted, fit = simulated_log(18, 21)[0], Counter(), PopulationPrior.fit_subjects
+
+    def spy(prior, records, failures):
+        n_fitted[prior.candidate.name] += len(records)
+        return fit(prior, records, failures)
+
+    # This kind knows neither the hour nor the last place.
+    kinds = {"routine": PRESETS["routine"], "blind": Preset(1.0, 1e4, 30.0, 0.0, 0.0, None, None)}
+    with (
+        mock.patch.object(PopulationPrior, "fit_subjects", spy),
+        mock.patch.dict(PRESETS, kinds, clear=True),
+    ):
+        model = SubjectwiseHMM(HOURLY, pooling=0).fit(log)
+    assert (model.recipe_, n_fitted["blind"]) == ("routine", 6)
+
+
+def test_a_subjects_chance_of_a_sighting_gives_its_number_of_sightings(model):
+    for subject, X in model.bin(LOG).items():
+        own = model.estimators_[subject]
+        chances = own.emission_activity_[X["time"] % own.period_] * own.emission_rates_.diagonal()
+        n_seen = np.count_nonzero(np.asarray(X["symbol"]))
+        assert_allclose(chances.sum(axis=0), n_seen, atol=1)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "told"),
+    [(0.974, 0.976, "better: 98%"), (0.966, 0.974, "as well: 97%"), (0.976, 0.974, "worse: 97%")],
+)
+def test_the_verdict_agrees_with_the_figures_in_it(ours, theirs, told):
+    assert told in selection._verdict(
+        selection.check_table([ours, theirs, 0, 0], 0.9, 100), away=False
+    )
