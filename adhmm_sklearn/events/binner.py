@@ -15,13 +15,12 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from adhmm_sklearn.archive.values import decode_label, encode_label
+from adhmm_sklearn.archive.container import decode_label, encode_label
 from adhmm_sklearn.estimator.data import N_SYMBOLS
-from adhmm_sklearn.events.binning import BinnedLog, Options
+from adhmm_sklearn.events.binning import BinnedLog, Options, build_rows
 from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.places import MAX_PLACES, StateSpace, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
-from adhmm_sklearn.events.steps import build_rows
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
 from adhmm_sklearn.events.windows import absent_subjects, interval_rows
 from adhmm_sklearn.io.event_log import HEADER_ZONE

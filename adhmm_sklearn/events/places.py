@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.clock import Clock, Intervals, local_seconds
 from adhmm_sklearn.io.columns import COORDINATES
 from adhmm_sklearn.io.labels import Labels, label_array
@@ -201,7 +202,7 @@ class StateSpace:
         ]
         return np.array(rows, dtype=np.int64) if rows else None
 
-    def suits(self, model: Any) -> bool:
+    def suits(self, model: ActivityDrivenHMM) -> bool:
         """Tell whether a fitted model has these states and symbols, and the places are distinct."""
         shape = self.n_states, len(self.places)
         return np.shape(model.emission_rates_) == shape and len(set(self.places)) == shape[1]

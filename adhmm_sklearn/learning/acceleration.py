@@ -117,6 +117,7 @@ def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
 
 
 def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.ndarray]:
+    """Give a weight for each of `_coordinates`, in parts of the same shapes."""
     if not m_step.changes:
         return []
     events = channel.pattern.totals(counts.entry_counts)
@@ -130,6 +131,7 @@ def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.
 
 
 def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -> Channel:
+    """Undo `_coordinates`, taking its parts from an iterator."""
     if not m_step.changes:
         return like
     used, unused, shares, logs = next(parts), next(parts), next(parts), next(parts)

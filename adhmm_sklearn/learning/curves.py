@@ -13,17 +13,21 @@ those that all states share.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from adhmm_sklearn.inference.kernels.simd import LANES, aligned, broadcast, load, store
 from adhmm_sklearn.inference.kernels.tables import width_of
-from adhmm_sklearn.learning.waves import Waves, shared_waves
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.statistics import Counts
+
+_WEEKEND_HARMONICS = 4
+# The weekend's departure from the weekday curve is expected to be this part of that curve's size.
+_WEEKEND_SIZE = 0.5
 
 _HARMONICS = 16
 _MAX_NEWTON_STEPS = 8
@@ -34,6 +38,85 @@ _NO_FALL = 1e-14
 
 # The precision of a log total rate before any data, which keeps the equations solvable.
 _VAGUE = 1e-9
+
+
+class Waves:
+    """A constant, and cosines and sines whose k-th harmonic has the size ``k ** -decay``.
+
+    A weekly period has the waves of one day, and a few more that act at the weekend alone.
+    A wave's *kind* is whether it is a sine, the power of the weekend's weight in it, and k.
+
+    Attributes
+    ----------
+    design : ndarray of shape (period, 1 + n_waves)
+        The constant comes first.
+    """
+
+    def __init__(self, period: int, weekly: bool, n_harmonics: int, decay: float) -> None:
+        self._day = day = period // 7 if weekly else period
+        kinds = _kinds(day, n_harmonics, 0)
+        self._weekend = 1.0 * (np.arange(period) >= 5 * day)
+        if weekly:
+            self._weekend = gaussian_filter1d(self._weekend, day / 16, mode="wrap") * _WEEKEND_SIZE
+            kinds += _kinds(day, _WEEKEND_HARMONICS, 1)
+        self._kinds = np.array(kinds).T
+        self._divisors = np.maximum(self._kinds[2], 1) ** decay
+        self.design = self._columns(self._kinds, self._divisors)
+
+    @cached_property
+    def projection(self) -> np.ndarray:
+        """The map from a curve to the coefficients of its waves, of shape (n_waves, period)."""
+        return np.linalg.pinv(self.design)[1:]
+
+    def products(self, weights: np.ndarray) -> np.ndarray:
+        """Give ``design.T * w @ design`` for each column w of `weights`, of shape (period, n).
+
+        A product of two waves is the sum of two others, so a few Fourier sums give them all.
+        """
+        columns, (first, second), (first_size, second_size) = self.product_rule
+        sums = weights.T @ columns
+        return sums.take(first, axis=1) * first_size + sums.take(second, axis=1) * second_size
+
+    @cached_property
+    def product_rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the waves of the products, and for each pair which two it has, and their sizes."""
+        # A wave is the real part of ``z * weekend ** power * exp(i k angle)``.
+        is_sine, power, k = self._kinds
+        z = np.where(is_sine, -1j, 1) / self._divisors
+        amplitudes = np.array([np.outer(z, z), np.outer(z, z.conj())]) / 2
+        harmonics = np.array([np.add.outer(k, k), np.subtract.outer(k, k)])
+        amplitudes = np.where(harmonics < 0, amplitudes.conj(), amplitudes)
+        powers = np.broadcast_to(np.add.outer(power, power), harmonics.shape)
+        kinds = np.stack([amplitudes.real == 0, powers, abs(harmonics)]).reshape(3, -1)
+        kinds, which = np.unique(kinds, axis=1, return_inverse=True)
+        return (
+            self._columns(kinds),
+            which.reshape(harmonics.shape),
+            amplitudes.real - amplitudes.imag,
+        )
+
+    def _columns(self, kinds: np.ndarray, divisors: np.ndarray | float = 1.0) -> np.ndarray:
+        """Turn kinds of shape (3, n) into waves of shape (period, n)."""
+        is_sine, powers, harmonics = kinds
+        waves = np.outer(np.arange(self._day), harmonics) * (2 * np.pi / self._day)
+        np.sin(waves, out=waves, where=is_sine > 0)
+        np.cos(waves, out=waves, where=is_sine == 0)
+        # Copies of one day, or rounding would decide which of the equal days is the most active.
+        waves = np.tile(waves / divisors, (len(self._weekend) // self._day, 1))
+        waves[:, powers > 0] *= self._weekend[:, None] ** powers[powers > 0]
+        return waves
+
+
+# A cohort fits thousands of models with the same waves.
+shared_waves = lru_cache(maxsize=4)(Waves)
+
+
+def _kinds(day: int, most: int, power: int) -> list[tuple[int, int, int]]:
+    """List the kinds of a constant, the cosines, and the sines that are not 0 throughout."""
+    harmonics = range(min(most, day // 2) + 1)
+    return [(0, power, k) for k in harmonics] + [
+        (1, power, k) for k in harmonics if 0 < 2 * k < day
+    ]
 
 
 def curve_waves(period: int, weekly: bool) -> Waves:
@@ -64,7 +147,10 @@ class Expansion(NamedTuple):
     def of(
         cls, waves: Waves, peaks: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray
     ) -> Self:
-        """Gather derivatives by phase, given the phase of each state's peak, or of the only one."""
+        """Gather derivatives by phase, given the phase of each state's peak, or of the only one.
+
+        `slopes` and `curvatures` have the shape (n_states, period).
+        """
         at_peak = np.zeros((len(slopes), waves.design.shape[1]))
         at_peak[:, 1:] = waves.design[peaks, 1:]
         gradients, first_rows = slopes @ waves.design, curvatures @ waves.design
@@ -182,7 +268,10 @@ class CurvePrior:
     shrinkage: float | None  # None if the states have no coefficients of their own
 
     def nearest(self, activity: np.ndarray) -> np.ndarray:
-        """Give the curves of this family that are nearest to any others."""
+        """Give the curves of this family that are nearest to any others.
+
+        Both have the shape (period, n_states).
+        """
         departures = np.log(np.maximum(activity, 1e-100)).T - self._log_centre
         if self.shrinkage is None:
             departures = departures.mean(axis=0, keepdims=True)
@@ -269,6 +358,7 @@ class CurvePrior:
     def _moved(
         self, point: _Point, peaks: np.ndarray, step: np.ndarray, freedom: FreeTotals
     ) -> _Point | None:
+        """Take a step of shape (n_states, 1 + n_waves), or give None if it goes too far."""
         coefficients = point.coefficients + step[: len(point.coefficients), 1:]
         logs = self._logs(coefficients)
         # The step sets the probability at the old peak. If the peak has moved, the total follows.
@@ -284,6 +374,7 @@ class CurvePrior:
         return _Point(coefficients, logs, np.exp(logs), totals)
 
     def _value(self, point: _Point, events: np.ndarray, nulls: np.ndarray) -> float:
+        """Give the objective, for counts of shape (n_states, period)."""
         totals = point.totals
         null_probs = 1 - point.activity * totals[:, None]
         if 1 - totals.max() < ROUNDING:
@@ -304,6 +395,7 @@ class CurvePrior:
         nulls: np.ndarray,
         freedom: FreeTotals,
     ) -> SharedCurve | OwnCurves:
+        """Set up Newton's equations, for counts of shape (n_states, period)."""
         chance = point.activity * point.totals[:, None]
         odds = chance / np.maximum(1 - chance, 1e-12)
         expected = nulls * odds
@@ -362,6 +454,9 @@ def _invert(
 
     Sweeping a symmetric matrix on every pivot (Goodnight, 1979) leaves the negative of its inverse.
     Only the lower triangle is kept.
+
+    `sums`, `shift` and `separate` have a column for each state. `which` and `sizes` have the shape
+    (2, size, size), and `inverses` (n_states, size, size).
     """
     (halfway, at_peak), (n_states, size, _) = shift, inverses.shape
     matrix, pivots = aligned(size, size * LANES), aligned(size, LANES)

@@ -16,7 +16,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from adhmm_sklearn.learning.waves import Waves
+from adhmm_sklearn.learning.curves import Waves
 from adhmm_sklearn.model.parameters import Channel, Destinations
 from adhmm_sklearn.model.statistics import Counts
 
@@ -83,7 +83,10 @@ class DestinationBasis:
         return values.reshape(self.n_hours, self.period // self.n_hours, values.shape[1])
 
     def wave_products(self, weights: np.ndarray) -> np.ndarray:
-        """Give ``waves.T * w @ waves`` for each column w of `weights`."""
+        """Give ``waves.T * w @ waves`` for each column w of `weights`.
+
+        `weights` has the shape (period, n), and the result (n, n_waves, n_waves).
+        """
         products = self._waves.products(weights)
         halfway = products[:, 0, 1:] - products[:, 0, :1] * self._means / 2
         centring = halfway[:, :, None] * self._means
@@ -151,7 +154,11 @@ class DestinationPrior:
         return replace(channel, destinations=self.curves(old + lengths * step))
 
     def _step(self, expected: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Solve Newton's equations, but for a seldom reached place only their diagonal."""
+        """Solve Newton's equations, but for a seldom reached place only their diagonal.
+
+        `expected` has the shape (period, n_states), and the gradient and the step (n_terms,
+        n_states).
+        """
         basis, hours = self.basis, slice(self.basis.n_waves, None)
         variances = 1 / (basis.squares(expected) + self.smoothness)
         step = gradient * variances

@@ -113,6 +113,7 @@ def _fit_interpolated(
     strength: float,
     moves: RatePrior | None,
 ) -> Parameters:
+    """Take one M-step on the guessed paths. `emitting_state` has the shape (n_symbols,)."""
     guess = data.total(interpolate, like, emitting_state)
     # EM never raises a rate of zero, and the skipped events may be the very ones it needs.
     strength = max(strength, 1.0) if guess.n_skipped else strength
@@ -257,6 +258,7 @@ def _interpolate(
     moves: _Counts,
     sightings: _Counts,
 ) -> int:
+    """Add to the counts. `activity` has the shape (n_states, period), and keys (n_entries,)."""
     symbols, times, durations, known, offsets, weights = sequences
     (moved, departures, stays), (heard, sighted, silences) = moves, sightings
     n_states, period = activity.shape

@@ -207,6 +207,8 @@ def _solve(
     This is eq. (23) with ``u = C * (d + peak)``. ``1 / psi`` is concave and rising, so Newton's
     method on it reaches the root from the left, with no need of the bracket of eq. (25). It takes
     one step if the curve is constant. The bound, eq. (12) or (13), is ``d = 0``.
+
+    `null_counts` and `activity` have the shape (n_states, period), and the rest (n_states,).
     """
     totals = previous.copy()
     for i in range(len(events)):

@@ -95,6 +95,7 @@ def standard_errors(
 
 
 def _status(channel: Channel, counts: Counts, fitted: bool, tied: bool) -> np.ndarray:
+    """Say whether each rate is free, or why not, of shape (n_entries,)."""
     rows = channel.pattern.rows
     exposure = (counts.null_counts * channel.activity).sum(axis=0)
     visited = channel.live & (exposure + counts.event_counts.sum(axis=0) >= _FEWEST_EVENTS)
@@ -126,6 +127,8 @@ def _null_basis(sums: np.ndarray) -> np.ndarray:
 
 
 def _gradient(parameters: Parameters, statistics: Statistics) -> np.ndarray:
+    """Differentiate by the start and each channel's rates, joined in one vector."""
+
     def ratio(counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         return np.divide(counts, probabilities, out=np.zeros_like(counts), where=probabilities > 0)
 

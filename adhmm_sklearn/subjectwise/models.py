@@ -68,7 +68,10 @@ class Calibration(NamedTuple):
         right: np.ndarray,
         weights: np.ndarray,
     ) -> "Calibration":
-        """Maximise the weighted likelihood, under a prior that is centred on no change."""
+        """Maximise the weighted likelihood, under a prior that is centred on no change.
+
+        Each array has the shape (n_held_out,).
+        """
         # Uneven weights carry less evidence than their number suggests.
         weights = weights * weights.sum() / (weights @ weights)
 
@@ -207,7 +210,10 @@ class Track(NamedTuple):
         return rows_of(columns, ~skipped) if skipped.any() else columns
 
     def _confidence(self, posteriors: np.ndarray, best: np.ndarray) -> np.ndarray:
-        """Calibrate which place it is, given that it is a place. The chance to be away stays."""
+        """Calibrate which place it is, given that it is a place. The chance to be away stays.
+
+        `posteriors` has the shape (n_rows, n_labels), and `best` and the result (n_rows,).
+        """
         confidence, n_places = posteriors[np.arange(len(best)), best], len(self.space.places)
         if self.calibration is not None:
             rows = (self.record.symbols <= SILENCE) & (best < n_places)

@@ -13,11 +13,10 @@ from sklearn.base import clone
 from adhmm_sklearn.estimator.data import SortedRows, rows_of_sequences
 from adhmm_sklearn.events import BinningReport, EventBinner, subjects_of
 from adhmm_sklearn.events.binner import fit_binner
-from adhmm_sklearn.events.binning import BinnedLog
+from adhmm_sklearn.events.binning import BinnedLog, alphabet, build_rows
 from adhmm_sklearn.events.clock import Clock, count_from
 from adhmm_sklearn.events.places import MAX_PLACES, rank_places, symbols_of
 from adhmm_sklearn.events.report import describe
-from adhmm_sklearn.events.steps import alphabet, build_rows
 from adhmm_sklearn.messages.notices import warn
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 from adhmm_sklearn.subjectwise.settings import Settings

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
-from adhmm_sklearn.archive.values import decode_label, encode_label
+from adhmm_sklearn.archive.container import decode_label, encode_label
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.estimator.settings import check_count

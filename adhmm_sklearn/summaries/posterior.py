@@ -133,6 +133,7 @@ class Moves:
         yield from self._in_logs(groups)
 
     def _by_products(self, groups: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield moves of shape (n_entries,), for `groups` of shape (n_steps,)."""
         channel, smoothed = self._parameters.transition, self.posterior.state_probs
         size = 1 + BLOCK_CELLS // smoothed.shape[1] // 8
         steps = np.flatnonzero(self.posterior.continues & ~self._underflows)
@@ -164,7 +165,10 @@ class Moves:
             yield groups[t], shares * posterior.state_probs[t + 1, targets]
 
     def _log_step(self, filtered: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
-        """Give the chances of the moves out of a step, and of the states at the next."""
+        """Give the chances of the moves out of a step, and of the states at the next.
+
+        All are logarithms, of the shapes (n_states,), (n_entries,) and (n_states,).
+        """
         channel, phase = self._parameters.transition, self._phases[t]
         moves = filtered[self.pattern.rows] + _log(channel.chances(phase))
         predicted = filtered + _log(channel.null_probs[phase])

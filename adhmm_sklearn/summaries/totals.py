@@ -111,6 +111,7 @@ class Totals(NamedTuple):
         return map(listed, np.array_split(order, 1 + kept.size * 4 // BLOCK_CELLS)), left_out
 
     def _bounds(self, indices: np.ndarray, request: Request) -> PlainTable:
+        """Give the ends of the intervals of some indices, each of shape (n_indices,)."""
         if self.drawn is None or not request.interval:
             return {}
         ends, size = np.empty((2, len(indices)), np.int64), BLOCK_CELLS // request.n_paths
