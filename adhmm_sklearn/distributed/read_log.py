@@ -1,4 +1,4 @@
-"""From a partitioned event log to clean events, with each subject's in one partition."""
+"""From a partitioned event log to binned cohorts, with each subject in one partition."""
 
 import os
 import re
@@ -11,17 +11,30 @@ import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
+from sklearn.base import clone
 
-from adhmm_sklearn.distributed.shuffle import Owners, labels_as_given, numbered, uncoded
+from adhmm_sklearn.distributed.shuffle import (
+    Owners,
+    labels_as_given,
+    naming_rows_of,
+    numbered,
+    uncoded,
+)
 from adhmm_sklearn.distributed.tasks import Parcel, keep, shared, task, total
-from adhmm_sklearn.events.binning import Options, unused_ends
+from adhmm_sklearn.events import subjects_of
+from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options, unused_ends
+from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.places import unused_label
+from adhmm_sklearn.events.report import outside_notice, split_notice
 from adhmm_sklearn.events.windows import absent_subjects, named_subjects
 from adhmm_sklearn.io.event_log import Log, parse_log, refuse_if_incomplete
+from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.table import frame_table
-from adhmm_sklearn.messages.notices import Notice
-from adhmm_sklearn.messages.text import Message, Rows
+from adhmm_sklearn.messages.notices import EventLogWarning, Notice, warn, warn_user
+from adhmm_sklearn.messages.text import InputError, Message, Rows
 from adhmm_sklearn.model.statistics import Additive
+from adhmm_sklearn.subjectwise.records import Cohort
+from adhmm_sklearn.subjectwise.settings import Settings
 
 # The most rows that one partition gives to the sample, and that the sample keeps.
 _SAMPLE_SIZE = 200, 2000
@@ -200,3 +213,48 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     return Parcel(
         events, _Findings(owners, extremes, like_other, next(listed), next(listed), notices)
     )
+
+
+@dataclass
+class PartitionCounts(Additive):
+    """Each partition's number of subjects, and what binning it skipped or split."""
+
+    n_subjects: list[int]
+    clocks: list[Clock]  # of those that have subjects; all are the same
+    notices: Notices
+    n_splits: int = 0
+    first_splits: tuple[Any, ...] = ()
+
+
+def bin_partitions(events: Events, settings: Settings) -> tuple[list[Delayed], PartitionCounts]:
+    """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
+    options = Options.of(clone(settings.binner).set_params(**events.columns))
+    parts = keep(task(_bin, frame, options=options, other=events.other) for frame in events.frames)
+    counts = total(task(Parcel.item, part, index=1) for part in parts)
+    if not any(counts.n_subjects):
+        raise InputError.of(ALL_OUTSIDE)
+    for message in (events.notices + counts.notices).messages(events.n_rows):
+        warn_user(message, EventLogWarning)
+    if counts.n_splits:
+        warn([split_notice(counts.n_splits, *counts.first_splits[0])])
+    return [part for part, n in zip(parts, counts.n_subjects, strict=True) if n], counts
+
+
+def _bin(events: pd.DataFrame, options: Options, other: str) -> Parcel:
+    def outside(rows: pd.Index) -> Notices:
+        return Notices.of([outside_notice(tuple(rows.tolist()), len(events))])
+
+    if not events.empty:
+        try:
+            with naming_rows_of(events):
+                binned = options.bin(events)
+        except InputError as error:
+            if error.message.kind != ALL_OUTSIDE.kind:  # no fault if another partition has events
+                raise
+        else:
+            cohort = Cohort.of(binned, label_array([*binned.log.places.names, other]), compact=True)
+            n_subjects, splits = subjects_of(cohort.X).nunique(), cohort.report.splits
+            notices = outside(events.index[~binned.heard])
+            counts = [n_subjects], [cohort.clock], notices, len(splits), splits[:1]
+            return Parcel(cohort, PartitionCounts(*counts))
+    return Parcel(None, PartitionCounts([0], [], outside(events.index)))

@@ -14,24 +14,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from dask.delayed import Delayed
-from sklearn.base import clone
 
 from adhmm_sklearn.distributed.fitting import fit
 from adhmm_sklearn.distributed.output_path import Location, check_shared, new_folder, scratch_beside
-from adhmm_sklearn.distributed.read_log import Events, Notices, read_log
-from adhmm_sklearn.distributed.shuffle import naming_rows_of
-from adhmm_sklearn.distributed.tasks import Parcel, keep, shared, task, total
+from adhmm_sklearn.distributed.read_log import bin_partitions, read_log
+from adhmm_sklearn.distributed.tasks import Parcel, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import one_blas_thread
-from adhmm_sklearn.events import subjects_of
-from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options
+from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.places import StateSpace
-from adhmm_sklearn.events.report import outside_notice, split_notice
 from adhmm_sklearn.events.timeline import PlainTable, n_rows
 from adhmm_sklearn.io.labels import Labels, label_array
-from adhmm_sklearn.messages.notices import EventLogWarning, warn, warn_user
-from adhmm_sklearn.messages.text import InputError, invalid_option
+from adhmm_sklearn.messages.text import invalid_option
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise.counts import LogSummary
@@ -44,7 +39,7 @@ from adhmm_sklearn.subjectwise.parallel import (
     warn_of_subjects,
 )
 from adhmm_sklearn.subjectwise.prior import PopulationPrior, population_rows
-from adhmm_sklearn.subjectwise.records import Cohort, Record
+from adhmm_sklearn.subjectwise.records import Record
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import TABLES, Summary, Sums, summarise
@@ -232,31 +227,6 @@ def _run(
     return report
 
 
-@dataclass
-class PartitionCounts(Additive):
-    """Each partition's number of subjects, and what binning it skipped or split."""
-
-    n_subjects: list[int]
-    clocks: list[Clock]  # of those that have subjects; all are the same
-    notices: Notices
-    n_splits: int = 0
-    first_splits: tuple[Any, ...] = ()
-
-
-def bin_partitions(events: Events, settings: Settings) -> tuple[list[Delayed], PartitionCounts]:
-    """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
-    options = Options.of(clone(settings.binner).set_params(**events.columns))
-    parts = keep(task(_bin, frame, options=options, other=events.other) for frame in events.frames)
-    counts = total(task(Parcel.item, part, index=1) for part in parts)
-    if not any(counts.n_subjects):
-        raise InputError.of(ALL_OUTSIDE)
-    for message in (events.notices + counts.notices).messages(events.n_rows):
-        warn_user(message, EventLogWarning)
-    if counts.n_splits:
-        warn([split_notice(counts.n_splits, *counts.first_splits[0])])
-    return [part for part, n in zip(parts, counts.n_subjects, strict=True) if n], counts
-
-
 class SubjectsOnDask(NamedTuple):
     """Kept cohorts, as the `Subjects` of a population prior."""
 
@@ -282,26 +252,6 @@ def _summary(part: Parcel, day: int, counted: frozenset[int]) -> LogSummary:
 def records_of(part: Parcel) -> dict[Any, Record]:
     """Give a kept cohort's records, from a copy, so that what Dask has measured does not grow."""
     return replace(part.contents[0]).records
-
-
-def _bin(events: pd.DataFrame, options: Options, other: str) -> Parcel:
-    def outside(rows: pd.Index) -> Notices:
-        return Notices.of([outside_notice(tuple(rows.tolist()), len(events))])
-
-    if not events.empty:
-        try:
-            with naming_rows_of(events):
-                binned = options.bin(events)
-        except InputError as error:
-            if error.message.kind != ALL_OUTSIDE.kind:  # no fault if another partition has events
-                raise
-        else:
-            cohort = Cohort.of(binned, label_array([*binned.log.places.names, other]), compact=True)
-            n_subjects, splits = subjects_of(cohort.X).nunique(), cohort.report.splits
-            notices = outside(events.index[~binned.heard])
-            counts = [n_subjects], [cohort.clock], notices, len(splits), splits[:1]
-            return Parcel(cohort, PartitionCounts(*counts))
-    return Parcel(None, PartitionCounts([0], [], outside(events.index)))
 
 
 def _population_rows(part: Parcel, settings: Parcel, number: int) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 from adhmm_sklearn.events.clock import HOUR
 from adhmm_sklearn.events.timeline import PlainTable, as_frame, rows_of
 from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.report.reading import tell_reading
 from adhmm_sklearn.subjectwise.models import Models, Track
 from adhmm_sklearn.subjectwise.records import Cohort
 
@@ -153,7 +154,7 @@ class RunSummary:
     ) -> None:
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
         self.min_subjects, self.other = min_subjects, cohort.places[-1]
-        self.n_places = cohort.n_places
+        self.reading = tell_reading(cohort)
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
         self.hours: dict[Any, float] = {}
@@ -211,25 +212,7 @@ class RunSummary:
             else f"The fit's check: {selection.verdict}"
         )
         unchecked = "The fit was not checked, so its probabilities may be too sure."
-        return [*self.reading(), *self.locating(), verdict or unchecked]
-
-    def reading(self) -> list[str]:
-        """Tell how the log's events became sightings."""
-        binning, tz = self.binning, self.clock.tz
-        clock = "the log's own clock" if tz is None else f"the clock of {tz}"
-        lines = [
-            f"Read {count(binning.n_rows, 'event')} at {count(self.n_places, 'place')}: "
-            f"{count(binning.n_sightings, 'sighting')} in steps of "
-            f"{_duration(self.clock.step)} on {clock}."
-        ]
-        if binning.n_duplicates:
-            lines.append(f"Dropped {count(binning.n_duplicates, 'duplicate')}.")
-        if binning.n_merged:
-            lines.append(
-                f"Merged {count(binning.n_merged, 'event')} into a step that had another "
-                f"({binning.n_outvoted:,} at a place that the step did not keep)."
-            )
-        return lines
+        return [*self.reading, *self.locating(), verdict or unchecked]
 
     def locating(self) -> list[str]:
         """Tell who was located, and how the steps with no sighting were filled in."""
@@ -250,8 +233,3 @@ class RunSummary:
             return [*lines, f"{filled}, where {sure}."]
         rest = f", and {n_placed:,} at a place, where {sure}" if n_placed else ""
         return [*lines, f"{filled}: {n_away:,} as {self.models.away!r} (out of range){rest}."]
-
-
-def _duration(seconds: int) -> str:
-    size, unit = next(u for u in [(3600, "h"), (60, "min"), (1, "s")] if seconds % u[0] == 0)
-    return f"{seconds // size} {unit}"

@@ -183,10 +183,10 @@ class Track(NamedTuple):
 
     def with_deployments(self) -> "Track":
         """Mask the model by the space's table of places, which may be newer than the fit."""
-        if not self.space.table.deployments:
+        if (closures := self.space.closures()) is None and self.model.closures is None:
             return self
         model = copy(self.model)
-        model.closures = self.space.closures()
+        model.closures = closures
         return self._replace(model=model)
 
     def posteriors(self) -> np.ndarray:
