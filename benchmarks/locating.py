@@ -53,7 +53,7 @@ def evaluate(case, **settings):
             model.flows(log)["moves"].sum() / records.consecutive_moves(log).sum()
         )
     if len(case.folds) == 1 and not case.away:
-        true = records.true_moves(truth, log, case.step)
+        true = records.true_moves(records.as_labelled(truth, model), log, case.step)
         for name, moves in [
             ("", expected_moves(model, log)),
             ("rule's ", records.consecutive_moves(log)),
@@ -100,7 +100,6 @@ def _without(**values):
     return mock.patch.multiple(constants, **values)
 
 
-POOLING = ["roaming", "salmon", "walleye", "mice"]
 # For each ingredient: the settings and the patch that remove it, and the sets that it acts on.
 INGREDIENTS = {
     "destination curves": (
@@ -114,15 +113,8 @@ INGREDIENTS = {
     "distance": ({"places": None}, None, ["birds", "roaming"]),
     "away": ({"away": False}, None, ["array 50%", "array 20%"]),
     "shared curves": ({"share_curves": False}, None, ["campus 4%", "townspeople"]),
-    "joint model": ({}, _without(JOINT_PLACES=0), [*POOLING, "demer", "townspeople"]),
-    "moves per change": ({}, _without(MOST_DOUBLINGS=0), records.NAMES),
-    "temperatures": ({}, _without(INVERSE_TEMPERATURES=(1.0,)), records.NAMES),
-    "racing": (
-        {},
-        _without(CLEARLY_BEHIND=np.inf, UNPROMISING=np.inf, MANY_SUBJECTS=np.inf),
-        records.NAMES,
-    ),
-    "start for thin records": ({}, _without(THIN_SIGHTINGS=0, THIN_SHARE=0), records.NAMES),
+    "joint model": ({}, _without(JOINT_PLACES=0), ["salmon"]),
+    "temperatures": ({}, _without(INVERSE_TEMPERATURES=(1.0,)), ["array 20%"]),
 }
 
 

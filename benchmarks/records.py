@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn import ActivityDrivenHMM
 from examples import commuters
 
 RULES = ["last seen", "nearest", "usual place"]
@@ -37,9 +38,9 @@ TRACKED = {
 HIDDEN = {"salmon": "6h", "walleye": "1h", "demer": "1h", "mice": "10min"}
 
 
-def load(folder, name):
+def load(folder, name, seed=0):
     if name in SIMULATED:
-        (simulate, n_subjects, step), rng = SIMULATED[name], np.random.default_rng(0)
+        (simulate, n_subjects, step), rng = SIMULATED[name], np.random.default_rng(seed)
         truth = pd.concat([simulate(n, rng) for n in range(n_subjects)], ignore_index=True)
         called = truth.pop("called")
         return Case([(truth[called], truth)], step)
@@ -54,6 +55,25 @@ def load(folder, name):
         places=pd.read_csv(places) if places.exists() else None,
         away=name.startswith("array"),
     )
+
+
+def fresh(folder, name, seed):
+    """Draw new sightings from a complete truth, so that the tables can be compared as they are.
+
+    A step that is not known gets the last known place. Each hour of the day keeps the chance of a
+    sighting that it has in the set's own log.
+    """
+    case = load(folder, name, seed)
+    if name in SIMULATED:
+        return case
+    ((log, known),) = case.folds
+    audible = known[known["place"] != "away"]
+    chances = log["time"].dt.hour.value_counts() / audible["time"].dt.hour.value_counts()
+    truth = known.set_index("time").groupby("subject")["place"].resample(case.step).ffill()
+    truth = truth.reset_index()
+    chance = truth["time"].dt.hour.map(chances.fillna(0)) * (truth["place"] != "away")
+    seen = np.random.default_rng(seed).random(len(truth)) < chance
+    return case._replace(folds=[(truth[seen], truth)])
 
 
 def _subscriber(number, rng, n_days=270):
@@ -94,13 +114,25 @@ def _townsperson(number, rng, n_days=28):
     return pd.DataFrame({"subject": number, "time": times, "place": place, "called": called})
 
 
+def _chain(number, rng, n_days=28):
+    """Simulate a subject from the model itself. All have the same rates, among five places."""
+    wave = 0.55 - 0.45 * np.cos(np.arange(24) * np.pi / 12)
+    model = ActivityDrivenHMM(transition_activity=wave, emission_activity=wave, period=24)
+    model.startprob_, model.emission_rates_ = np.full(5, 0.2), 0.25 * np.eye(5)
+    model.transition_rates_ = np.random.default_rng(0).uniform(0, 0.1, (5, 5)) * (1 - np.eye(5))
+    times = pd.date_range("2024-01-01", periods=24 * n_days, freq="h")
+    X, states = model.sample(len(times), rng)
+    return pd.DataFrame({"subject": number, "time": times, "place": states, "called": X[:, 0] > 0})
+
+
 # For each simulation: one subject, their number, and the step.
 SIMULATED = {
     "commuters": (commuters.simulate_commuter, commuters.N_COMMUTERS, "30min"),
     "subscribers": (_subscriber, 6, "30min"),
     "townspeople": (_townsperson, 150, "1h"),
+    "chain": (_chain, 50, "1h"),
 }
-NAMES = [*TRACKED, *HIDDEN, *SIMULATED]
+NAMES = [*TRACKED, *HIDDEN, "commuters", "subscribers", "townspeople"]
 
 
 def _read(path):
@@ -145,6 +177,13 @@ def _usual(seen, times):
 def shares_right(rows, columns):
     """Give the share that each column of guesses places right, averaged over subjects."""
     return rows[columns].eq(rows["truth"], axis=0).groupby(rows["subject"]).mean().mean()
+
+
+def as_labelled(truth, model):
+    """Call a true place "other" if the subject's model has no state for it, as the tables do."""
+    states = {(s, place) for s, places in model.places_.items() for place in [*places, "away"]}
+    has_state = [each in states for each in zip(truth["subject"], truth["place"], strict=True)]
+    return truth.assign(place=truth["place"].astype(object).where(has_state, "other"))
 
 
 def true_moves(truth, log, step):

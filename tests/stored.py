@@ -19,6 +19,13 @@ def assert_same(frame, path, *, rtol=0, atol=0):
     assert_allclose(*probabilities, rtol=rtol, atol=atol)
 
 
+def assert_same_table(now, then, **tolerances):
+    """Flows may have gained the column `seen`, and the small rows in which a move was seen."""
+    if "seen" in now and "seen" not in then:
+        now = now[now["moves"] >= 0.01].drop(columns="seen").reset_index(drop=True)
+    pd.testing.assert_frame_equal(now, then, **tolerances)
+
+
 def assert_predicts_its_tables(folder, log, out, tables):
     """`adhmm predict` from a folder writes the tables that lie in it."""
     assert cli.main(["predict", str(folder), str(log), f"--out={out}"]) == 0
@@ -27,4 +34,4 @@ def assert_predicts_its_tables(folder, log, out, tables):
             pd.read_csv(each / f"{table}.csv", dtype={"subject": str}, keep_default_na=False)
             for each in (out, folder)
         )
-        pd.testing.assert_frame_equal(written, expected, rtol=0, atol=2e-6)
+        assert_same_table(written, expected, rtol=0, atol=2e-6)

@@ -1,6 +1,7 @@
 """The file of a saved model: a ZIP archive of a JSON manifest and the bytes of its arrays."""
 
 import datetime as dt
+import hashlib
 import json
 import math
 import os
@@ -292,6 +293,12 @@ def reading(path: str | os.PathLike[str], *kinds: str) -> Iterator[dict[str, Any
         )
     with _as_invalid_file(path):
         yield manifest
+
+
+def digest(value: Any) -> str:
+    """Hash a value by its stored form."""
+    manifest, block = pack(value)
+    return hashlib.sha256(b"".join([manifest, *block])).hexdigest()
 
 
 def construct(cls: Any, arguments: dict[str, Any]) -> Any:

@@ -26,12 +26,14 @@ from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.events.timeline import PlainTable, n_rows
 from adhmm_sklearn.io.labels import Labels, label_array
+from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import invalid_option
 from adhmm_sklearn.model.statistics import Additive
-from adhmm_sklearn.subjectwise import SubjectwiseHMM
+from adhmm_sklearn.subjectwise import SubjectWarning, SubjectwiseHMM
+from adhmm_sklearn.subjectwise.bootstrap import Bootstrap
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.fitting import fit_prior
-from adhmm_sklearn.subjectwise.models import Calibration, warn_of_places
+from adhmm_sklearn.subjectwise.models import Selection, warn_of_places
 from adhmm_sklearn.subjectwise.parallel import (
     all_failed,
     attempt,
@@ -195,11 +197,13 @@ def _run(
         )
         with one_blas_thread():
             prior, selection = fit_prior(subjects, settings, space, clock.period, population)
+        if selection.caution:
+            warn_user(selection.caution, SubjectWarning)
 
         folder = scratch / "tables"
         for name in names:
             (folder / name).make_folder()
-        job = Job(prior, selection.calibration, clock, events.subject_type, names, request)
+        job = Job(prior, selection, clock, events.subject_type, names, request)
         sent, digits = shared(job), len(str(len(parts)))
         done = total(
             task(
@@ -282,7 +286,7 @@ class Job:
     """All that the partitions share. `names` are those of the tables to write."""
 
     prior: PopulationPrior
-    calibration: Calibration | None
+    selection: Selection
     clock: Clock
     subject_type: pa.DataType
     names: tuple[str, ...]
@@ -290,9 +294,13 @@ class Job:
 
     def locate(self, subject: Any, record: Record) -> tuple[dict[str, pa.Table], Summary]:
         """Fit one subject, and give its rows of each table, and its part of the sums."""
-        track = self.prior.track(subject, record)._replace(calibration=self.calibration)
+        track = self.prior.track(subject, record)._replace(calibration=self.selection.calibration)
         track.fit()
         warn_of_places([track])
+        bootstrap = Bootstrap(
+            self.selection, self.prior.population, self.request, self.clock.period
+        )
+        track = track._replace(refits=bootstrap.of_subject)
         # A compact binner's timeline keeps its rows, while the other tables need every step.
         is_compact = "timeline" in self.names and self.prior.settings.binner.compact
         names = set(self.names) - {"timeline"} if is_compact else self.names

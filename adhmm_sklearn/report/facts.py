@@ -1,6 +1,7 @@
 """What a run found, gathered a subject at a time for the summary and the report."""
 
 from collections import Counter
+from collections.abc import Sequence
 from math import lcm
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from adhmm_sklearn.events.clock import HOUR
 from adhmm_sklearn.events.timeline import PlainTable, as_frame, rows_of
-from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.messages.text import Option, count
 from adhmm_sklearn.report.reading import tell_reading
 from adhmm_sklearn.subjectwise.models import Models, Track
 from adhmm_sklearn.subjectwise.records import Cohort
@@ -24,6 +25,9 @@ _MOST_PER_SEEN = 5
 _MAX_PIECES = 200
 _ENDS = ["origin", "destination"]
 
+# With fewer moves seen, their time of day is chance, or the prior's.
+FEWEST_FOR_PATTERN = 10
+
 MAX_DETAILED = 12
 _TRACE = 0.005
 
@@ -35,7 +39,7 @@ class Move(NamedTuple):
     destination: Any
     expected: float
     seen: int
-    by_time: np.ndarray
+    by_time: np.ndarray | None  # None if too few were seen to tell
 
     @property
     def inferred(self) -> bool:
@@ -45,7 +49,7 @@ class Move(NamedTuple):
     @property
     def busiest(self) -> str:
         """The part of the day in which it is made most, if one stands out."""
-        if self.by_time.max() < _PEAK * self.by_time.mean():
+        if self.by_time is None or self.by_time.max() < _PEAK * self.by_time.mean():
             return ""
         width = 24 // len(self.by_time)
         start = self.by_time.argmax() * width
@@ -53,13 +57,13 @@ class Move(NamedTuple):
 
 
 class MainMoves:
-    """Rows of flows, and the changes of place from one sighting to the next."""
+    """Rows of flows, added up by origin and destination."""
 
-    def __init__(self, step: int) -> None:
+    def __init__(self, step: int, unlisted: Sequence[Any] = (), rank_by: str = "moves") -> None:
+        self._unlisted, self._rank_by = unlisted, rank_by
         # Every part of the day must hold the same number of steps, or some would look busier.
         self._hours_in_part = lcm(step, HOUR) // HOUR
         self._pieces: list[pd.DataFrame] = []
-        self._seen = Counter[tuple[Any, Any]]()
 
     def add_flows(self, flows: PlainTable) -> None:
         """Take in rows of flows, which may be by hour, date or subject."""
@@ -74,20 +78,16 @@ class MainMoves:
         cells += flows.get("hour", 0) // self._hours_in_part
         by_time = np.bincount(cells, flows["moves"], len(piece) * n_parts).reshape(-1, n_parts)
         piece["moves"] = by_time.sum(axis=1)
+        piece["seen"] = np.bincount(cells // n_parts, flows["seen"], len(piece)).astype(np.int64)
         self._pieces.append(piece.join(pd.DataFrame(by_time.astype(np.float32), copy=False)))
         if len(self._pieces) >= _MAX_PIECES:
             self._pieces = [
                 self.flows.groupby(_ENDS, sort=False, observed=True).sum().reset_index()
             ]
 
-    def add_sightings(self, places: np.ndarray, joined: np.ndarray) -> None:
-        """Take in a subject's places in order, and whether each next one follows with no split."""
-        changes = joined & (places[:-1] != places[1:])
-        self._seen.update(zip(places[:-1][changes], places[1:][changes], strict=True))
-
     @property
     def flows(self) -> pd.DataFrame:
-        """The `origin`, `destination` and `moves`, and then those in each part of the day.
+        """The `origin`, `destination`, `moves` and `seen`, and the moves by part of the day.
 
         A pair of places may have several rows.
         """
@@ -103,17 +103,22 @@ class MainMoves:
 
     def _largest(self, n_moves: int, away: Any, by_way_of_away: bool) -> list[Move]:
         flows = self.flows
-        rows = np.flatnonzero(flows[_ENDS].isin([away]).any(axis=1) == by_way_of_away)
+        is_listed = flows[_ENDS].isin([away]).any(axis=1) == by_way_of_away
+        rows = np.flatnonzero(is_listed & ~flows[_ENDS].isin(self._unlisted).any(axis=1))
         pairs = (
             flows[_ENDS].take(rows).groupby(_ENDS, sort=False, observed=True).ngroup().to_numpy()
         )
         totals, moves = np.bincount(pairs, flows["moves"].take(rows)), []
-        order = np.argsort(-totals, kind="stable")[:n_moves]
-        for pair in order[totals[order] >= _LEAST_MOVES]:
+        ranks = totals if by_way_of_away else np.bincount(pairs, flows[self._rank_by].take(rows))
+        order = np.argsort(-ranks, kind="stable")[:n_moves]
+        for pair in order[ranks[order] >= _LEAST_MOVES]:
             own = flows.take(rows[pairs == pair])
             ends = own["origin"].iloc[0], own["destination"].iloc[0]
-            by_time = own.iloc[:, 3:].to_numpy(float).sum(axis=0)
-            moves.append(Move(*ends, totals[pair], self._seen[ends], by_time))
+            by_time = own.iloc[:, 4:].to_numpy(float).sum(axis=0)
+            seen = int(own["seen"].sum())
+            # Nobody is seen to go out of range, so those moves count as expected.
+            is_timed = (totals[pair] if by_way_of_away else seen) >= FEWEST_FOR_PATTERN
+            moves.append(Move(*ends, totals[pair], seen, by_time if is_timed else None))
         return moves
 
 
@@ -159,7 +164,8 @@ class RunSummary:
         self.details: dict[Any, Detail] = {}
         self.hours: dict[Any, float] = {}
         self.sightings, self.visitors = Counter[Any](), Counter[Any]()
-        self.moves = MainMoves(self.clock.step)
+        self.n_changes_seen = 0
+        self.moves = self._new_moves()
         self._tracks = {track.subject: track for track in tracks}
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
         self.detailed = {track.subject for track in busiest[:MAX_DETAILED]}
@@ -172,19 +178,23 @@ class RunSummary:
         self.subjects.append(self._figures(track, timeline, len(set(seen_at))))
         self.sightings.update(seen_at)
         self.visitors.update(set(seen_at))
+        self.n_changes_seen += int((record.seen.joined & (seen_at[1:] != seen_at[:-1])).sum())
         visited = track.space.labels[residency["place"].codes]
         for place, hours in zip(visited, residency["hours"].tolist(), strict=True):
             self.hours[place] = self.hours.get(place, 0) + hours
-        self.moves.add_sightings(seen_at, record.seen.joined)
         # Flows are taken as they are written, so that the page names none that is left out.
         if "flows" in tables:
             self.moves.add_flows(tables["flows"])
         if "hourly" in tables:
-            moves = MainMoves(self.clock.step)
+            moves = self._new_moves()
             moves.add_flows(tables["hourly"])
-            moves.add_sightings(seen_at, record.seen.joined)
             small = as_frame(timeline, categorical=True)
             self.details[subject] = Detail(track, small, as_frame(residency), moves)
+
+    def _new_moves(self) -> MainMoves:
+        # Where it stands for unseen places, "other" is so many that its moves would top every list.
+        unlisted = [self.other] if self.models.reserves else []
+        return MainMoves(self.clock.step, unlisted, "seen" if self.caution else "moves")
 
     def _figures(self, track: Track, timeline: PlainTable, n_places: int) -> Subject:
         seen, times = timeline["observed"], timeline["time"]
@@ -202,6 +212,17 @@ class RunSummary:
             left_out.add(self.other)
         return sorted((p for p in self.hours if p not in left_out), key=lambda p: -self.hours[p])
 
+    @property
+    def caution(self) -> str | None:
+        """What the reader must know first, if most hidden sightings were placed wrong."""
+        if self.models.selection.caution is None:
+            return None
+        flags = {name: "--" + name.replace("_", "-") for name in ("grid", "max_places", "step")}
+        parts = self.models.selection.caution.parts
+        return "".join(
+            flags[part.name] if isinstance(part, Option) else str(part) for part in parts
+        )
+
     def summary(self) -> list[str]:
         """Tell the run in a few sentences."""
         selection = self.models.selection
@@ -211,8 +232,15 @@ class RunSummary:
             if selection.check is None
             else f"The fit's check: {selection.verdict}"
         )
+        changes = f"The sightings show {count(self.n_changes_seen, 'change')} of place."
         unchecked = "The fit was not checked, so its probabilities may be too sure."
-        return [*self.reading, *self.locating(), verdict or unchecked]
+        return [
+            *filter(None, [self.caution]),
+            *self.reading,
+            *self.locating(),
+            verdict or unchecked,
+            changes,
+        ]
 
     def locating(self) -> list[str]:
         """Tell who was located, and how the steps with no sighting were filled in."""

@@ -14,7 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, count
-from adhmm_sklearn.report.facts import RunSummary
+from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, RunSummary
 from adhmm_sklearn.subjectwise.constants import Candidate
 from adhmm_sklearn.subjectwise.models import Band, Models
 
@@ -95,6 +95,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         trust=Trust.of(facts.models),
         methods=METHODS,
         fewest_in_band=FEWEST_IN_BAND,
+        fewest_for_pattern=FEWEST_FOR_PATTERN,
         action=action,
         others=others,
         listed=listed,
@@ -164,6 +165,8 @@ def _chosen(models: Models) -> list[str]:
     movement = f"The model assumes that subjects {MOVEMENTS[candidate.name]} ({candidate.name!r})."
     if models.selection.check is None:
         why = "That was not tested against the other kinds of movement."
+    elif len(models.selection.weights) == 1 and candidate.name == "steady":
+        why = "No other kind of movement fitted the log."
     elif candidate.name == Candidate().name:
         why = "That is the default, and no other kind of movement did clearly better."
     else:

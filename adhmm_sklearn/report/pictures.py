@@ -16,7 +16,7 @@ from adhmm_sklearn.plotting.map import MAP_SIZE, MapDisplay
 from adhmm_sklearn.plotting.residency import ResidencyDisplay, residency_size
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
 from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
-from adhmm_sklearn.report.facts import Detail, Move, RunSummary
+from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, Detail, Move, RunSummary
 
 _MAX_CLOSE_UPS = 3
 # A crowd is what lies around a busy place, within this share of the whole extent.
@@ -80,14 +80,14 @@ def warn_of_font(facts: RunSummary) -> None:
 
 def draw(facts: RunSummary, moves: list[Move], subjects: list[Any]) -> Pictures:
     """Draw the pictures of a run, with the timelines of some subjects."""
-    bands = facts.models.selection.bands
+    bands, has_pattern = facts.models.selection.bands, facts.n_changes_seen >= FEWEST_FOR_PATTERN
     return Pictures(
         as_png(ReliabilityDisplay(bands).plot, RELIABILITY_SIZE) if bands else None,
         _residency(facts),
         _moves(moves) if any(move.busiest for move in moves) else None,
         _maps(facts),
         {subject: _timeline(facts, facts.details[subject]) for subject in subjects},
-        _curves(facts) if subjects and facts.clock.period > 1 else None,
+        _curves(facts) if subjects and facts.clock.period > 1 and has_pattern else None,
     )
 
 
@@ -98,6 +98,7 @@ def _residency(facts: RunSummary) -> bytes:
 
 
 def _moves(moves: list[Move]) -> bytes:
+    moves = [move for move in moves if move.by_time is not None]
     ends, counts = [move[:2] for move in moves], np.array([move.by_time for move in moves])
     display = MovesDisplay(ends, counts, steps_per_day=counts.shape[1])
     return as_png(display.plot, moves_size(len(moves)))

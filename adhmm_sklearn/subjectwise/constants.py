@@ -1,5 +1,6 @@
 """Every modelling constant of `SubjectwiseHMM`, with its reason."""
 
+import math
 from typing import NamedTuple
 
 
@@ -76,6 +77,13 @@ MAIN_SHARE = 0.2
 # A record is thin if it has fewer sightings than these, and so many more in each step. Its fit ends
 # near its prior, and so starts there.
 THIN_SIGHTINGS, THIN_SHARE = 2, 0.015
+
+# Places that were never seen
+
+# However few places are seen twice, the known ones keep a share of the moves.
+MOST_TO_OTHER = 0.9
+# The estimate is itself rough, so a few corrections of the share of moves come near enough.
+MATCHING_STEPS = 2
 
 # Being out of range
 
@@ -167,6 +175,12 @@ ADJACENT_SHARE, MOVED_SHARE = 1 / 5, 1 / 3
 VOTE_HOURS, LEAST_VOTE = 1.2, 1e-3
 # A baseline that does better by more than this earns a warning.
 BASELINE_MARGIN = 0.02
+# The presets with mobility send a subject back to its usual place within a few steps. They are
+# tried only if, after a longer silence, subjects are found there at least this share of the times
+# that its popularity predicts. Animals that drift show under 0.3, and people and birds over 0.5.
+FORGETTING_STEPS, RETURNING_SHARE = 4, 0.4
+# With less of the held-out sightings placed right, the moves between sightings rest on the prior.
+MOSTLY_RIGHT = 0.5
 
 # Calibration
 
@@ -178,6 +192,14 @@ CALIBRATION_RIDGE, CALIBRATION_BOUNDS = 2, ((-3, 1), (-5, 5))
 CAUTIOUS_CEILING = 0.8
 # The edges between the bands of confidence that are reported.
 BANDS = (0.3, 0.5, 0.7, 0.9)
+
+# Intervals
+
+# Held-out sightings hardly test how often subjects move unseen. So the prior's rate of leaving gets
+# a factor that all subjects share, with a log-normal prior in which a doubling is one sd.
+LEVEL_SD = math.log(2)
+# A drawn prior keeps this part of its centre, so that it rules out no move.
+LEAST_OF_CENTRE = 1e-3
 
 # Warnings
 

@@ -146,6 +146,15 @@ def _largest(weights: dict[Any, float]) -> list[tuple[Any, float]]:
     return sorted(weights.items(), key=lambda item: (-item[1], str(item[0])))[: constants.N_NEAR]
 
 
+def sighting_numbers(record: Record) -> np.ndarray:
+    """Number the steps with a place, of shape (n_seen,). Those of one stay are one sighting."""
+    _, times, places, joined = record.seen
+    is_new = np.ones(len(times), bool)
+    if record.in_stay is not None:
+        is_new[1:] = ~(joined & (np.diff(times) == 1) & (np.diff(places) == 0))
+    return np.cumsum(is_new) - 1
+
+
 def nearness(distances: np.ndarray, decay: float) -> np.ndarray:
     """Weigh moves by a power of their length, in units of the usual distance to a neighbour.
 

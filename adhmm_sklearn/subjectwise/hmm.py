@@ -14,9 +14,12 @@ from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.timeline import as_frame
+from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.subjectwise import storage
+from adhmm_sklearn.subjectwise.bootstrap import with_refits
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
 from adhmm_sklearn.summaries.request import Request
@@ -77,9 +80,9 @@ class SubjectwiseHMM(BaseEstimator):
         Whether one model serves all subjects.
     places_ : dict
         Each subject's places, in the order of its model's states. The most often seen comes first,
-        places that the subject may only have passed come later, and "other" is last. With `away`,
-        the model has a second run of states in the same order, each of which means "out of range,
-        and last heard at this place".
+        places that the subject may only have passed come later, and "other" is last. It stands for
+        rare places and for those never seen. With `away`, the model has a second run of states in
+        the same order, each of which means "out of range, and last heard at this place".
     check_ : DataFrame of shape (4, 4), or None
         The result of the check, with a row for the model and for each of three simple rules. The
         columns are the `method`, the share of hidden sightings that it placed `right`, the mean
@@ -91,11 +94,16 @@ class SubjectwiseHMM(BaseEstimator):
         The outcome of the check in words, or the reason why there was none.
     recipe_ : {"routine", "timetable", "steady", "restless"} or None
         The kind of model that was used. It is None if your estimator was fitted as it is.
+    recipe_weights_ : dict
+        For each recipe, the chance that it suits the log best. Intervals draw recipes by these
+        weights. It is empty with an estimator of your own, and in models from before version 0.3.
     pooling_ : float
         The pooling that was used.
     calibration_ : tuple of (slope, intercept, ceiling), or None
-        How a model's own probability p is corrected in the timeline, which states
-        ``ceiling * expit(slope * logit(p) + intercept)``.
+        How the timeline corrects a model's own probability p, once that is clipped to 0.001 to
+        0.999. It states ``min(ceiling, (n + 1) / (n + 2)) * expit(slope * logit(p) + intercept)``
+        for a subject with n sightings, where a slope above 1 counts as 1 if p is below 0.5. With
+        `away`, p is the probability of the place given that it is in range, and n is infinite.
     away_ : str or None
         The label for being out of range. It is "away", in brackets if a place has that name.
     n_sightings_ : dict
@@ -172,7 +180,8 @@ class SubjectwiseHMM(BaseEstimator):
             It is accepted for the sake of pipelines.
         population : ActivityDrivenHMM, optional
             The `population_` of another fit, to be used in place of learning one from this log.
-            If that fit had the same settings, its check and its pooled moves are used too.
+            If that fit had the same settings, those of the binner and the places included, its
+            check and its pooled moves are used too, and `verdict_` says so.
 
         Returns
         -------
@@ -183,6 +192,8 @@ class SubjectwiseHMM(BaseEstimator):
         binner, cohort = bin_log(X, settings, settings.binner.compact)
         models = fit_models(binner, cohort, settings, population)
         models.tracks(cohort)  # warns of what was folded or left out
+        if caution := models.selection.caution:
+            warn_user(caution, SubjectWarning)
         self.__dict__.update(models.attributes())
         return self
 
@@ -236,12 +247,13 @@ class SubjectwiseHMM(BaseEstimator):
             The event log.
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
-            the paths drawn from the model lie. These intervals assume that the fitted model is
-            right, so they hold the truth less often than their level says.
+            the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
+            error of the fit, of the prior and of the recipe. That takes about as long as 20 fits
+            without the check.
         n_paths : int, default=200
             The number of paths to draw for each subject, if there is an interval.
         random_state : int or generator, default=0
-            The seed for those paths.
+            The seed for the refits and the paths.
 
         Returns
         -------
@@ -275,7 +287,7 @@ class SubjectwiseHMM(BaseEstimator):
             What the moves are grouped by, besides their two places. A move has the date and the
             hour at which the step before it starts.
         min_moves : float, default=0.01
-            Rows with fewer moves are left out.
+            Rows with fewer expected moves are left out, unless a move was seen in them.
         min_subjects : int, default=1
             Rows that rest on fewer subjects are left out. A subject counts by its expected moves
             in the row, up to 1. This does not make the table anonymous.
@@ -284,10 +296,11 @@ class SubjectwiseHMM(BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n_rows, 3 to 8)
-            The `origin`, the `destination`, the columns in `by`, and the expected `moves`. The dict
-            ``attrs["left_out"]`` tells what is missing: of the `total` number of moves, `small`
-            were in rows under `min_moves`, and `few` were in the `n_few` rows under `min_subjects`.
+        DataFrame of shape (n_rows, 4 to 9)
+            The `origin`, the `destination`, the columns in `by`, the expected `moves`, and last how
+            many were `seen` as two consecutive sightings. The dict ``attrs["left_out"]`` tells what
+            is missing: of the `total` number of moves, `small` were in rows under `min_moves`, and
+            `few` were in the `n_few` rows under `min_subjects`.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table(
@@ -407,7 +420,9 @@ class SubjectwiseHMM(BaseEstimator):
         request, models = Request.of(**options), Models.of(self)
         cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
         function = partial(summarise, clock=cohort.clock, names=[name], request=request)
-        found = locate(models.tracks(cohort), function, self.n_jobs, self.verbose)
+        work = self.n_jobs, self.verbose
+        tracks = with_refits(models.tracks(cohort), models, request, cohort.clock.period, *work)
+        found = locate(tracks, function, *work)
         return join(name, (summary for _, summary in found), cohort.clock, request)
 
     def _tracks(self, log: Any) -> tuple[Cohort, list[Track]]:

@@ -1,7 +1,7 @@
 """What a fit found, and its use on a log."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -33,6 +33,7 @@ from adhmm_sklearn.subjectwise.parallel import (
 )
 from adhmm_sklearn.subjectwise.records import Cohort, Record
 from adhmm_sklearn.subjectwise.settings import place_table
+from adhmm_sklearn.subjectwise.unseen import reserve_time
 
 if TYPE_CHECKING:
     from adhmm_sklearn.subjectwise.hmm import SubjectwiseHMM
@@ -109,6 +110,20 @@ class Selection(NamedTuple):
     check: pd.DataFrame | None = None
     verdict: str | None = None
     bands: tuple[Band, ...] = ()
+    # How likely each preset is to be the best. Given estimators and formats 1 and 2 have none.
+    weights: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def caution(self) -> Message | None:
+        """What to know before using the moves, if most held-out sightings were placed wrong."""
+        if self.check is None or (right := self.check["right"][0]) >= constants.MOSTLY_RIGHT:
+            return None
+        text = (
+            "The moves, and the hours between sightings, rest on the prior and not on the log: the "
+            "model placed only {right:.0%} of hidden sightings right. Coarser places would help (a "
+            "larger {grid=}, or a lower {max_places=}), and so would a longer {step=}."
+        )
+        return Message("mostly_wrong", text, right=right)
 
     def describe(self) -> dict[str, Any]:
         """Write it as plain data."""
@@ -121,6 +136,7 @@ class Selection(NamedTuple):
             else [table["right"].tolist(), table["stated"][0], table["hidden"][0]],
             "verdict": self.verdict,
             "bands": [list(band) for band in self.bands],
+            **({"weights": dict(self.weights)} if self.weights else {}),
         }
 
     @classmethod
@@ -140,7 +156,11 @@ class Selection(NamedTuple):
         bands = tuple(Band(float(a), float(b), int(n)) for a, b, n in data.get("bands", ()))
         if not all(0 <= stated <= 1 and 0 <= right <= 1 and n > 0 for stated, right, n in bands):
             raise ValueError("its bands of probability are out of range")
-        return cls(candidate, calibration, table, data["verdict"] and str(data["verdict"]), bands)
+        weights = tuple((name, float(w)) for name, w in dict(data.get("weights", {})).items())
+        if not all(name in PRESETS and 0 < weight <= 1 for name, weight in weights):
+            raise ValueError("its weights of recipes are out of range")
+        verdict = data["verdict"] and str(data["verdict"])
+        return cls(candidate, calibration, table, verdict, bands, weights)
 
 
 class Track(NamedTuple):
@@ -152,6 +172,9 @@ class Track(NamedTuple):
     model: ActivityDrivenHMM
     calibration: Calibration | None = None
     n_fitted: int = 0  # the subject's sightings in the fitted log
+    reserves: bool = False  # whether "other" also stands for the places that were never seen
+    other_share: float = 0.0  # the share of time that `fit` reserves for it
+    refits: "Callable[[Track], Iterable[ActivityDrivenHMM]] | None" = None  # for intervals
 
     @property
     def X(self) -> pd.DataFrame:
@@ -176,6 +199,8 @@ class Track(NamedTuple):
         """Fit the model to the record."""
         # A subclass's hooks may read X, so they get it as a frame.
         model = self.model.fit(self.rows if type(self.model) is ActivityDrivenHMM else self.X)
+        if self.other_share:
+            reserve_time(model, self.rows, self.other_share)
         # Curves are most of a cohort's memory, so a given one is not kept twice.
         if np.array_equal(np.asarray(model.transition_activity), model.transition_activity_):
             model.transition_activity = model.transition_activity_
@@ -193,11 +218,30 @@ class Track(NamedTuple):
         """Give the chain's probabilities, of shape (n_rows, n_labels)."""
         return self.space.by_label(self.model.predict_proba(self.rows))
 
+    def as_answers(self, posteriors: np.ndarray) -> np.ndarray:
+        """Weigh the labels as answers, in the shape of the posteriors.
+
+        The places that were never seen are many, and none of them is likely. So "other" competes
+        only with the part of its probability that stands for the places folded into it.
+        """
+        if not self.reserves:
+            return posteriors
+        seen = np.bincount(
+            self.record.seen_among(self.space.places), minlength=len(self.space.places)
+        )
+        folded = seen[-1] / max(seen[-1] + np.count_nonzero(seen[:-1] == 1), 1)
+        # It stays the answer where no other place is open.
+        return posteriors * np.append(np.ones(len(seen) - 1), max(folded, 1e-100))
+
+    def drawn_models(self, n_models: int) -> Iterable[ActivityDrivenHMM]:
+        """Give the models from which the paths of an interval are drawn."""
+        return self.refits(self) if self.refits else [self.model] * n_models
+
     def timeline(self, clock: Clock, posteriors: np.ndarray | None = None) -> PlainTable:
         """Give the most probable place at each row, but for those that the clock skips."""
         record = self.record
         posteriors = self.posteriors() if posteriors is None else posteriors
-        best, skipped = posteriors.argmax(axis=1), clock.skips(record.times)
+        best, skipped = self.as_answers(posteriors).argmax(axis=1), clock.skips(record.times)
         columns = timeline_columns(
             clock,
             steps=record.times,
@@ -278,13 +322,14 @@ class Models(NamedTuple):
             model.check_,
             model.verdict_,
             tuple(Band(*band) for band in model.check_bands_),
+            tuple(model.recipe_weights_.items()),
         )
         fitted = estimators, spaces, model.failures_, model.n_sightings_
         return cls(model.binner_, *fitted, selection, model.population_)
 
     def attributes(self) -> dict[str, Any]:
         """Undo `of`. The attributes are of plain types, which pickles can always read."""
-        candidate, calibration, table, verdict, bands = self.selection
+        candidate, calibration, table, verdict, bands, weights = self.selection
         keys = dict.fromkeys(self.n_sightings) if self.pooled else {s: s for s in self.estimators}
         return {
             "binner_": self.binner,
@@ -296,6 +341,7 @@ class Models(NamedTuple):
             "away_": self.away,
             "pooled_": self.pooled,
             "recipe_": candidate and candidate.name,
+            "recipe_weights_": dict(weights),
             "pooling_": candidate.pooling if candidate else 0.0,
             "calibration_": calibration and tuple(calibration),
             "check_": table,
@@ -312,6 +358,11 @@ class Models(NamedTuple):
     def away(self) -> str | None:
         """The label of being out of range, if the models have that."""
         return next(iter(self.spaces.values())).away
+
+    @property
+    def reserves(self) -> bool:
+        """Whether "other" has the time at unseen places, as in any fit that weighs presets."""
+        return bool(self.selection.weights) and self.away is None
 
     def with_places(self, places: Any, clock: Clock) -> "Models":
         """Take deployments and coordinates from a table of places, on a clock."""
@@ -341,7 +392,9 @@ class Models(NamedTuple):
         for subject, record in cohort.records.items():
             if (key := EVERYONE if self.pooled else subject) in self.estimators:
                 fitted = self.spaces[key], self.estimators[key], self.selection.calibration
-                track = Track(subject, record, *fitted, self.n_sightings.get(subject, 0))
+                track = Track(
+                    subject, record, *fitted, self.n_sightings.get(subject, 0), self.reserves
+                )
                 tracks.append(track.with_deployments())
         warn_of_places(tracks, folding=not self.pooled)
         return tracks

@@ -17,6 +17,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
@@ -29,7 +30,11 @@ from adhmm_sklearn.subjectwise.counts import LogSummary, MoveCounts, fit_distanc
 from adhmm_sklearn.subjectwise.models import Track
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning, map_subjects
 from adhmm_sklearn.subjectwise.records import Record, joint_X
-from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.subjectwise.settings import Settings, locating_model
+from adhmm_sklearn.subjectwise.unseen import good_turing, reserve_time
+
+# Default models differ in their period, but not in which curves they learn.
+_ANY_DEFAULT_MODEL = locating_model(1)
 
 
 class Subjects(Protocol):
@@ -120,7 +125,21 @@ class PopulationPrior:
         if self.candidate.pooling and room:
             places = np.append(places, self.counts.passed_by(own, places, room))
         space = self._space_of(places)
-        return Track(subject, record, space, self._model(space, own, record))
+        track = Track(subject, record, space, self._model(space, own, record))
+        if not self._reserves:
+            return track
+        explained: Any = False
+        if self.candidate.pooling:  # a place on the others' routes has a state even if unheard
+            routes = self.counts.moves_among(space.places) > own.moves_among(space.places)
+            explained = routes.any(axis=0) | routes.any(axis=1)
+        return track._replace(
+            reserves=True, other_share=good_turing(record, space.places, explained)
+        )
+
+    @property
+    def _reserves(self) -> bool:
+        """Away states take the time at unknown places themselves."""
+        return not (self.settings.is_given or self.settings.away)
 
     def _space_of(self, places: Iterable[Any]) -> StateSpace:
         return replace(self.space, places=label_array([*places, self.space.places[-1]]))
@@ -150,9 +169,15 @@ class PopulationPrior:
         own, settings = MoveCounts.of(records.values()), self.settings
         space = self._space_of(place for place in self.space.places[:-1] if own.sightings[place])
         model = self._model(space, own).set_params(n_jobs=settings.n_jobs, verbose=settings.verbose)
-        model.fit(joint_X((record, space.places) for record in records.values()))
+        model.fit(X := joint_X((record, space.places) for record in records.values()))
+        if self._reserves:
+            is_shared = np.array([own.sightings[place] > 1 for place in space.places])
+            sizes = [len(record.seen.rows) for record in records.values()]
+            shares = [good_turing(record, space.places, is_shared) for record in records.values()]
+            if share := float(np.average(shares, weights=sizes)):
+                reserve_time(model, read_rows(X), share)
         model.set_params(n_jobs=None, verbose=False)
-        return [Track(subject, record, space, model) for subject, record in records.items()]
+        return [Track(*each, space, model, reserves=self._reserves) for each in records.items()]
 
     def _model(
         self, space: StateSpace, own: MoveCounts, record: Record | None = None
@@ -161,43 +186,21 @@ class PopulationPrior:
         if not settings.as_given:
             prior = own_prior(space, own, candidate.preset, self.distance_decay)
             if candidate.pooling and record:
-                prior = with_pooling(prior, space.places, record, own, self.counts, candidate)
+                given = record if settings.is_given else None
+                prior = with_pooling(
+                    prior, space.places, own, self.counts, candidate.pooling, given
+                )
             arguments = prior_arguments(prior, space, own) | {"closures": space.closures()}
         if settings.is_given:  # cloned, since its arrays and generator are the user's
             if self.population is not None:
                 contrast = Candidate().preset.contrast_weight
                 arguments |= shared_curves(settings.template, self.population, space, contrast)
             return clone(settings.template).set_params(**arguments)
-        model = ActivityDrivenHMM(**self._defaults | self._curves(space, own) | arguments)
+        curves = curve_arguments(candidate.preset, self.population, space, own)
+        model = ActivityDrivenHMM(**self._defaults | curves | arguments)
         if record and space.away is None and not isinstance(model.emission_activity, str):
             _start_near_the_answer(model, record, space.places)
         return model
-
-    def _curves(self, space: StateSpace, own: MoveCounts) -> dict[str, Any]:
-        """Choose which curves a model learns, and which it takes from the population."""
-        preset, template = self.candidate.preset, self.settings.template
-        enough = own.sightings.total() >= constants.SIGHTINGS_FOR_CURVES
-        learns = enough and preset.smoothness is not None
-        arguments: dict[str, Any] = {
-            "transition_activity": "learn" if learns else None,
-            "emission_activity": "learn" if enough else None,
-            "smoothness": preset.smoothness or 1.0,
-            # Under a weak penalty the objective is flat, so that small gains still move the curves.
-            "tol": template.tol * ((learns and preset.smoothness) or 1.0),
-        }
-        # With away states, destination curves place no better and make the chain too sure.
-        if enough and preset.destination_smoothness is not None and space.away is None:
-            arguments["destination_activity"] = "learn"
-            arguments["destination_smoothness"] = preset.destination_smoothness
-        if self.population is None:
-            return arguments
-        # A place that is seldom seen is left at any hour, or it would keep the subject all night.
-        is_main = np.minimum(popularity(space, own) / constants.MAIN_SHARE, 1)
-        weights = preset.curve_weight * is_main ** (preset.curve_weight < 1)
-        weights = np.where(space.is_away, 1, weights[space.place_of_state])
-        return arguments | shared_curves(
-            template, self.population, space, preset.contrast_weight, weights, refined=learns
-        )
 
     @cached_property
     def _defaults(self) -> dict[str, Any]:
@@ -238,6 +241,35 @@ def check_population(population: Any, template: ActivityDrivenHMM) -> None:
         )
 
 
+def curve_arguments(
+    preset: Preset, population: ActivityDrivenHMM | None, space: StateSpace, own: MoveCounts
+) -> dict[str, Any]:
+    """Choose which curves a default model learns, and which it takes from the population."""
+    enough = own.sightings.total() >= constants.SIGHTINGS_FOR_CURVES
+    learns = enough and preset.smoothness is not None
+    # With away states, destination curves place no better and make the chain too sure.
+    arrives = enough and preset.destination_smoothness is not None and space.away is None
+    arguments: dict[str, Any] = {
+        "transition_activity": "learn" if learns else None,
+        "transition_activity_prior": None,
+        "emission_activity": "learn" if enough else None,
+        "destination_activity": "learn" if arrives else None,
+        "smoothness": preset.smoothness or 1.0,
+        "destination_smoothness": preset.destination_smoothness if arrives else 1.0,
+        # Under a weak penalty the objective is flat, so that small gains still move the curves.
+        "tol": constants.OVER_RELAXED_TOLERANCE * ((learns and preset.smoothness) or 1.0),
+    }
+    if population is None:
+        return arguments
+    # A place that is seldom seen is left at any hour, or it would keep the subject all night.
+    is_main = np.minimum(popularity(space, own) / constants.MAIN_SHARE, 1)
+    weights = preset.curve_weight * is_main ** (preset.curve_weight < 1)
+    weights = np.where(space.is_away, 1, weights[space.place_of_state])
+    return arguments | shared_curves(
+        _ANY_DEFAULT_MODEL, population, space, preset.contrast_weight, weights, refined=learns
+    )
+
+
 def shared_curves(
     template: ActivityDrivenHMM,
     population: ActivityDrivenHMM,
@@ -274,7 +306,7 @@ def own_prior(space: StateSpace, own: MoveCounts, preset: Preset, decay: float) 
     n = len(space.places)
     weights = popularity(space, own) * own.sightings.total() + constants.LEAST_POPULARITY
     near = nearness(space.table.distances(space.places), decay) if decay else np.ones((n, n))
-    moves = preset.pseudo_moves * _shares(weights * near)
+    moves = preset.pseudo_moves * row_shares(weights * near)
     if preset.mobility is not None:
         leave = preset.mobility * (1 - weights / weights.sum())
         return PseudoCounts(moves, leave, np.full(n, preset.pseudo_steps))
@@ -291,20 +323,20 @@ def popularity(space: StateSpace, own: MoveCounts) -> np.ndarray:
 def with_pooling(
     prior: PseudoCounts,
     places: np.ndarray,
-    record: Record,
     own: MoveCounts,
     everybody: MoveCounts,
-    candidate: Candidate,
+    strength: float,
+    record: Record | None,
 ) -> PseudoCounts:
     """Add the other subjects' shares of moves, and their chances to leave, as pseudo-counts.
 
     The subject's own counts are taken out of everybody's, or they would count twice. A place that
-    nobody else has left adds nothing.
+    nobody else has left adds nothing. Only a given estimator, whose results must not change between
+    releases, has the chances to leave scaled up by its `record`: it places subjects no better.
     """
-    strength = candidate.pooling
     theirs = np.maximum(everybody.moves_among(places) - own.moves_among(places), 0)
     total = theirs.sum(axis=1, keepdims=True)
-    shares = (theirs + _shares(prior.moves)) / (total + 1)
+    shares = (theirs + row_shares(prior.moves)) / (total + 1)
     moves = prior.moves + strength * total / (total + 1) * shares
 
     own_steps = np.array([own.steps[place] for place in places], float)
@@ -313,7 +345,7 @@ def with_pooling(
     rates = (left + 1) / (steps + 1 / everybody.mean_rate)
     # How many more moves the subject showed than the others would have at the same places.
     multiplier = (own.moves.total() + strength) / (own_steps @ rates + strength)
-    if candidate.preset.mobility is not None and not everybody.leave:
+    if record and not everybody.leave:
         rates *= _moves_per_change(record, own.mean_rate)
     rates = np.array([everybody.leave.get(*each) for each in zip(places, rates, strict=True)])
     rates = np.minimum(rates * multiplier, constants.FASTEST_POOLED)
@@ -324,7 +356,7 @@ def with_pooling(
 
 def prior_arguments(prior: PseudoCounts, space: StateSpace, own: MoveCounts) -> dict[str, Any]:
     """Give the estimator's arguments for a prior, with the away states if the space has them."""
-    shares, strength = _shares(prior.moves), prior.moves.sum(axis=1)
+    shares, strength = row_shares(prior.moves), prior.moves.sum(axis=1)
     if space.away is None:
         return {
             "move_prior": shares,
@@ -363,19 +395,23 @@ def _start_near_the_answer(model: ActivityDrivenHMM, record: Record, places: np.
     model.emission_rates_init, model.params = heard * np.eye(n), "st"
     # Records that are not thin keep the paper's start, with its few moves.
     if 0 < len(record.seen.rows) < constants.THIN_SIGHTINGS + constants.THIN_SHARE * record.n_steps:
-        is_learned = isinstance(model.transition_activity, str)
-        moving = model.transition_activity_prior if is_learned else model.transition_activity
-        leave = np.asarray(model.leave_prior) / (
-            1 if moving is None else np.asarray(moving).mean(0)
-        )
-        leave = np.minimum(leave, constants.HIGHEST_CHANCE)
-        model.transition_rates_init = model.move_prior * leave[:, None]
+        start_at_prior(model)
         firsts = record.seen_among(places)[np.append(True, ~record.seen.joined)]
         starts = np.bincount(firsts, minlength=n) + model.prior_strength / n
         model.startprob_init = starts / starts.sum()
 
 
-def _shares(weights: np.ndarray) -> np.ndarray:
+def start_at_prior(model: ActivityDrivenHMM) -> None:
+    """Have a fit start at the rates that its prior expects. `move_prior` must hold shares."""
+    is_learned = isinstance(model.transition_activity, str)
+    moving = model.transition_activity_prior if is_learned else model.transition_activity
+    leave = np.asarray(model.leave_prior) / (1 if moving is None else np.asarray(moving).mean(0))
+    leave = np.minimum(leave, constants.HIGHEST_CHANCE)
+    model.transition_rates_init = model.move_prior * leave[:, None]
+
+
+def row_shares(weights: np.ndarray) -> np.ndarray:
+    """Scale each row of a square matrix to sum to 1 off the diagonal."""
     weights = weights * (1 - np.eye(len(weights)))
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 

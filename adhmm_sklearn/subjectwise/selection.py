@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events.clock import count_from
@@ -19,7 +20,7 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
-from adhmm_sklearn.subjectwise.counts import LogSummary, MoveCounts, Sample
+from adhmm_sklearn.subjectwise.counts import LogSummary, MoveCounts, Sample, sighting_numbers
 from adhmm_sklearn.subjectwise.models import (
     BASELINES,
     Band,
@@ -105,7 +106,7 @@ class Folds:
 
     def _prepare(self, hidden: dict[Any, np.ndarray]) -> _Fold:
         """Hold out some sightings, and estimate the prior from the rest."""
-        visible = {s: r.hiding(r.seen.rows[hidden.get(s, [])]) for s, r in self.records.items()}
+        visible = {s: _without(r, hidden.get(s, [])) for s, r in self.records.items()}
         counts, given = self.unsampled + MoveCounts.of(visible.values()), self.population
         learns = given is None and self.settings.needs_population(len(visible))
         subjects = InMemorySubjects(visible) if learns else None
@@ -141,14 +142,18 @@ def select(
         folds = Folds(settings, space, summary, population, steps_per_day)
         if selection := cross_validate(folds, candidates, constants.POOLINGS * may_pool):
             return selection
+    weights = _normalised({each.name: 1.0 for each in candidates}, settings)
     if not settings.check and (settings.is_given or not one_place):
-        return Selection(candidates[0], None if settings.is_given else Calibration())
+        return Selection(
+            candidates[0], None if settings.is_given else Calibration(), weights=weights
+        )
     why = "The log has only one place" if one_place else "The log is too small to check"
     cap = f"No place in a silence is given more than {constants.CAUTIOUS_CEILING:.0%}."
     verdict = f"{why}, so there is little to go on. {cap}"
     warn_user(Message("little_evidence", "{verdict}", verdict=verdict), SubjectWarning)
     cautious = next((each for each in candidates if each.name == "steady"), candidates[0])
-    return Selection(cautious, Calibration(ceiling=constants.CAUTIOUS_CEILING), None, verdict)
+    calibration = Calibration(ceiling=constants.CAUTIOUS_CEILING)
+    return Selection(cautious, calibration, None, verdict, weights=weights)
 
 
 def cross_validate(
@@ -159,41 +164,76 @@ def cross_validate(
     None means that no sighting could be held out to measure the winner.
     """
     with warnings.catch_warnings(action="ignore"):  # the final fit repeats those that matter
-        winner = race(folds, candidates)
-        winner = race(folds, [winner, *(winner._replace(pooling=each) for each in poolings)])
+        winner, lags = race(folds, candidates)
+        pooled = [winner._replace(pooling=each) for each in poolings]
+        # Under the strongest pooling, the others' rates of leaving replace the preset's. So the
+        # default preset invents no round trips then, even for subjects that do not return.
+        if poolings and Candidate() not in candidates:
+            pooled.append(Candidate(pooling=max(poolings)))
+        winner, _ = race(folds, [winner, *pooled])
         if not (measuring := folds.enough(*constants.MEASURING)):
             return None
+        choosing = [fold for fold in folds.used_by(winner) if fold not in measuring]
         measured = folds.predictions(winner, measuring)
-        every = folds.predictions(winner, folds.used_by(winner))
-    chances, n_sightings, right = (every[name].to_numpy() for name in ("raw", "n", "model"))
-    calibration = Calibration.fit(chances, n_sightings, right, _weights(every))
-
+        every = folds.predictions(winner, [*choosing, *measuring])
     weights, right = _weights(measured), measured[["model", *BASELINES]].to_numpy()
-    confidence = calibration.apply(measured["raw"].to_numpy(), measured["n"].to_numpy())
+    confidence = _cross_fitted_confidence(every)[-len(measured) :]
     table = check_table(weights @ right, weights @ confidence, len(measured))
-    bands = bands_of(confidence, right[:, 0], weights)
-    return Selection(winner, calibration, table, _verdict(table, folds.settings.away), bands)
+    verdict, bands = (
+        _verdict(table, folds.settings.away),
+        bands_of(confidence, right[:, 0], weights),
+    )
+    # A preset counts by the chance that its loss is really no higher than that of the best.
+    by_name = {winner.name: 0.0} | {each.name: lag for each, lag in lags.items()}
+    chances = _normalised({name: ndtr(-lag) for name, lag in by_name.items()}, folds.settings)
+    return Selection(winner, _calibrate(every), table, verdict, bands, chances)
 
 
-def race(folds: Folds, candidates: list[Candidate]) -> Candidate:
+def _calibrate(predictions: pd.DataFrame) -> Calibration:
+    if predictions.empty:
+        return Calibration()
+    chances, n_sightings, right = (predictions[name].to_numpy() for name in ("raw", "n", "model"))
+    return Calibration.fit(chances, n_sightings, right, _weights(predictions))
+
+
+def _cross_fitted_confidence(predictions: pd.DataFrame) -> np.ndarray:
+    """Calibrate each prediction by those of other blocks alone. Of shape (n_held_out,)."""
+    groups = predictions.groupby(["subject", "block"]).ngroup().to_numpy() % constants.N_FOLDS
+    confidence = np.empty(len(predictions))
+    for group in np.unique(groups):
+        calibration, own = _calibrate(predictions[groups != group]), predictions[groups == group]
+        confidence[groups == group] = calibration.apply(own["raw"].to_numpy(), own["n"].to_numpy())
+    return confidence
+
+
+def _normalised(weights: dict[str, float], settings: Settings) -> tuple[tuple[str, float], ...]:
+    """Give the presets' weights in hundredths, without those that round to nothing."""
+    shares = {name: round(float(w) / sum(weights.values()), 2) for name, w in weights.items()}
+    return () if settings.is_given else tuple((name, float(w)) for name, w in shares.items() if w)
+
+
+def race(folds: Folds, candidates: list[Candidate]) -> tuple[Candidate, dict[Candidate, float]]:
     """Keep the first candidate unless another has a lower log loss, by a standard error.
 
-    Candidates are tried on ever more sightings, and those that fall behind drop out.
+    Candidates are tried on ever more sightings, and those that fall behind drop out. Besides the
+    winner, this gives the standard errors by which each lagged the best in its last heat.
     """
     default = winner = candidates[0]
+    behind = dict.fromkeys(candidates, 0.0)
     for numbers, n_subjects in folds.heats():
         if len(candidates) == 1:
             break
         found = {each: folds.predictions(each, numbers, n_subjects) for each in candidates}
         best = min(found, key=lambda each: _weights(found[each]) @ _losses(found[each]))
-        behind = {each: _standard_errors(found[each], found[best]) for each in found}
-        winner = default if behind.get(default, np.inf) <= constants.DEFAULT_MARGIN else best
+        behind |= {each: _standard_errors(found[each], found[best]) for each in found}
+        is_close = default in found and behind[default] <= constants.DEFAULT_MARGIN
+        winner = default if is_close else best
         spared = [default] if n_subjects else []  # too few subjects to give it up
         candidates = [c for c in found if c in spared or behind[c] < constants.CLEARLY_BEHIND]
         if default in candidates and not n_subjects:
             lags = {each: _standard_errors(found[each], found[default]) for each in candidates}
             candidates = [each for each in candidates if lags[each] < constants.UNPROMISING]
-    return winner
+    return winner, behind
 
 
 def _candidates(settings: Settings, summary: LogSummary) -> list[Candidate]:
@@ -202,16 +242,20 @@ def _candidates(settings: Settings, summary: LogSummary) -> list[Candidate]:
     # Restless movement has no curve that could say when a subject is away.
     if settings.away or not _shows_restlessness(summary.sample):
         names = [name for name in names if name != "restless"]
+    if not settings.is_given and not _shows_returns(summary.sample):
+        names = [name for name in names if name not in ("routine", "timetable")]
     return [Candidate(name, settings.pooling or 0.0) for name in names]
 
 
 def _score(track: Track | None, record: Record, hidden: np.ndarray) -> _Columns:
     """Score a subject's hidden sightings. If its model fails, they are all wrong."""
     chances, truth, n_sightings = np.ones((len(hidden), 1)), np.zeros(len(hidden), int), 0.0
+    present = np.ones(len(hidden))
     if track is not None and (posteriors := attempt(track.posteriors)[0]) is not None:
-        places, n_sightings = track.space.places, track.n_sightings
+        places, n_sightings, rows = track.space.places, track.n_sightings, record.seen.rows[hidden]
         # A hidden sighting was heard, so the question is which place, given that it is one.
-        chances = posteriors[record.seen.rows[hidden], : len(places)] + 1e-30
+        chances = track.as_answers(posteriors[rows])[:, : len(places)] + 1e-30
+        present = (posteriors[rows, : len(places)] + 1e-30).sum(axis=1)
         truth = record.seen_among(places)[hidden]
     named = truth < chances.shape[1] - 1  # a guess of "other" is never right
     losses = {}
@@ -220,7 +264,7 @@ def _score(track: Track | None, record: Record, hidden: np.ndarray) -> _Columns:
         losses[f"loss {beta}"] = -np.log(named * tempered + constants.SURPRISE)
     return losses | {
         "model": named & (chances.argmax(axis=1) == truth),
-        "raw": chances.max(axis=1) / chances.sum(axis=1),
+        "raw": chances.max(axis=1) / present,
         "n": np.full(len(hidden), n_sightings),
     }
 
@@ -277,6 +321,24 @@ def _shows_restlessness(sample: Sample) -> bool:
     return is_common and np.mean(origins != destinations) > constants.MOVED_SHARE
 
 
+def _shows_returns(sample: Sample) -> bool:
+    """Tell whether subjects go back to their usual place, about as its popularity predicts.
+
+    The usual place is the one seen most so far, besides the one that the subject has just left.
+    """
+    found, predicted, ever = 1.0, 1.0, False  # one return is assumed, lest a few misses decide
+    for record in sample.heads().values():
+        _, times, places, joined = record.seen
+        so_far = np.cumsum(places[:-1, None] == np.arange(len(record.places)), axis=0)
+        steps = np.arange(len(so_far))
+        so_far[steps, places[:-1]] = 0
+        ever |= bool(so_far[steps, places[1:]].any())
+        counts = joined & (np.diff(times) > constants.FORGETTING_STEPS) & so_far.any(axis=1)
+        found += (so_far.argmax(axis=1) == places[1:])[counts].sum()
+        predicted += (so_far.max(axis=1) / (steps + 1))[counts].sum()
+    return ever and found >= constants.RETURNING_SHARE * predicted
+
+
 def _verdict(table: pd.DataFrame, away: bool) -> str:
     model, rule = table.iloc[0], table.iloc[1 + table["right"][1:].argmax()]
     lead = model["right"] - rule["right"]
@@ -294,9 +356,20 @@ def _verdict(table: pd.DataFrame, away: bool) -> str:
 
 
 def inner_sightings(record: Record) -> np.ndarray:
-    """Index the sightings that can be hidden: not the first or the last of a sequence."""
-    joined = record.seen.joined
-    return 1 + np.flatnonzero(joined[:-1] & joined[1:])
+    """Index the sightings that can be held out: not the first or the last of a sequence.
+
+    A stay is asked about once, at its middle step.
+    """
+    bounds = np.flatnonzero(np.diff(sighting_numbers(record), prepend=-1, append=-1))
+    firsts, stops = bounds[:-1], bounds[1:]
+    joined = np.concatenate([[False], record.seen.joined, [False]])
+    return ((firsts + stops - 1) // 2)[joined[firsts] & joined[stops]]
+
+
+def _without(record: Record, hidden: Any) -> Record:
+    """Hide some sightings, each with the whole of its stay, or the rest would give it away."""
+    numbers = sighting_numbers(record)
+    return record.hiding(record.seen.rows[np.isin(numbers, numbers[hidden])])
 
 
 def hidden_in(fold: int, subject: Any, record: Record, block: int) -> np.ndarray:
@@ -329,7 +402,7 @@ def _median_distance(records: dict[Any, Record], block: int) -> float:
     distances = [np.zeros(0)]
     for subject, record in records.items():
         hidden, times = hidden_in(0, subject, record, block), record.seen.times
-        visible = np.delete(times, hidden)
+        visible = _without(record, hidden).seen.times
         after = np.searchsorted(visible, times[hidden])
         distances.append(
             np.minimum(visible[after] - times[hidden], times[hidden] - visible[after - 1])

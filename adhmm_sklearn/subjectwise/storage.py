@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
@@ -44,6 +45,7 @@ NEWER_ATTRIBUTES: dict[str, Any] = {
     "check_bands_": (),
     "pooling_": 0.0,
     "pooled_": False,
+    "recipe_weights_": {},
     "n_sightings_": {},
 }
 
@@ -54,7 +56,7 @@ def format_of(model: "SubjectwiseHMM") -> int:
     parts = [model.estimator, model.population_, *model.estimators_.values()]
     versions = [single.format_of(part) for part in parts if part is not None]
     versions += map(binners.format_version, (model.binner, model.binner_))
-    if model.pooled or model.pooled_:
+    if model.pooled or model.pooled_ or model.recipe_weights_:
         return 3
     return max(2 if _newer_arguments(model) or model.recipe_ else 1, *versions)
 
@@ -190,13 +192,14 @@ def store_prior(prior: PopulationPrior, selection: Selection, seeds: list[int]) 
     counts = prior.counts if prior.candidate.pooling else MoveCounts()
     places = list(dict.fromkeys([*counts.steps, *(p for move in counts.moves for p in move)]))
     try:
-        labels = encode_label(places)
+        labels, fingerprint = encode_label(places), _fingerprint(prior.settings)
     except ValueError:  # labels that cannot be saved; later batches then make their own check
         return
     index = {place: i for i, place in enumerate(places)}
     moves = [(index[a], index[b], n) for (a, b), n in counts.moves.items()]
     prior.population.cohort_ = {
         "settings": _main_settings(prior.settings),
+        "fingerprint": fingerprint,
         "choice": selection.describe(),
         "power": prior.distance_decay,
         "places": labels,
@@ -214,6 +217,11 @@ def read_prior(
     data = getattr(population, "cohort_", None)
     if data is None or data["settings"] != _main_settings(settings):
         return None
+    try:  # formats 1 and 2 have only the main settings
+        if "fingerprint" in data and data["fingerprint"] != _fingerprint(settings):
+            return None
+    except ValueError:
+        return None
     selection, places = Selection.rebuild(data["choice"]), decode_label(data["places"])
     if (candidate := selection.candidate) is None or settings.pooling not in (
         None,
@@ -227,8 +235,29 @@ def read_prior(
     prior = PopulationPrior(
         settings, space, counts, float(data["power"]), population, {}, candidate
     )
+    if selection.verdict:
+        verdict = (
+            f"This is the outcome for the log that supplied the population. {selection.verdict}"
+        )
+        selection = selection._replace(verdict=verdict)
+    if not (selection.weights or settings.is_given):
+        selection = selection._replace(weights=((candidate.name, 1.0),))
     return StoredPrior(prior, selection, frozenset(map(int, data["members"])))
 
 
 def _main_settings(settings: Settings) -> list[bool]:
     return [settings.is_given, settings.away, settings.check, settings.places is not None]
+
+
+def _fingerprint(settings: Settings) -> str:
+    """Hash every setting that a selection depends on. Pooling is compared by its outcome."""
+    binner = binners.stored_params(clone(settings.binner).set_params(compact=False))
+    template = clone(settings.template).set_params(n_jobs=None, verbose=False)
+    described = [
+        binner,
+        type(template).__qualname__,
+        single.stored_params(template),
+        describe_places(settings.places),
+        bool(settings.share_curves),
+    ]
+    return container.digest(described)

@@ -8,7 +8,7 @@ A move's probability a is a rate times a factor of i and one of j. So the sum ov
 matrix product, whatever the model's period, and only one group's matrix is held at a time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -48,6 +48,9 @@ class TrackLike(Protocol):
     def rows(self) -> SortedRows:
         """The rows that the model takes."""
 
+    def drawn_models(self, n_models: int) -> Iterable[ActivityDrivenHMM]:
+        """Give the models from which the paths of an interval are drawn."""
+
     def stepwise(self) -> "TrackLike":
         """Give the same track with a row for each step."""
 
@@ -64,6 +67,7 @@ class Posterior:
         self.inference = Inference(self.model, self.track.rows)
         self.parameters, self.rows = self.inference.parameters, self.inference.rows
         self.times = self.rows.sequences.times
+        self._compact, self._runs = track, list[tuple[np.ndarray, np.ndarray]]()
 
     @cached_property
     def state_probs(self) -> np.ndarray:
@@ -92,18 +96,44 @@ class Posterior:
         continues[self.rows.sequences.offsets[1:-1] - 1] = False
         return continues
 
-    def paths(self, request: Request) -> Iterator[np.ndarray]:
-        """Draw the paths that an interval needs, as positions in the labels, of shape (n_steps,).
+    def changes_seen(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the first step, and both labels, of consecutive sightings at different places."""
+        symbols, known = self.rows.sequences.symbols, self.rows.sequences.known
+        places = np.maximum(symbols - 1, known) if known.size else symbols - 1
+        steps = np.flatnonzero(places >= 0)
+        sequences = np.searchsorted(self.rows.sequences.offsets, steps, "right")
+        is_change = (np.diff(places[steps]) != 0) & (np.diff(sequences) == 0)
+        return steps[:-1][is_change], places[steps[:-1][is_change]], places[steps[1:][is_change]]
 
-        They depend on the seed and this subject alone, so every table sees the same ones.
+    def paths(self, request: Request) -> Iterator[np.ndarray]:
+        """Give the paths that an interval needs, as positions in the labels, of shape (n_steps,).
+
+        They are drawn once, from the seed and this subject alone, so every table sees the same.
         """
         if not request.interval:
             return
+        if not self._runs:
+            self._runs = [_runs_of(path) for path in self._draw(request)]
+        yield from (np.repeat(labels, lengths) for labels, lengths in self._runs)
+
+    def _draw(self, request: Request) -> Iterator[np.ndarray]:
+        """Draw an even share of the paths from each of the track's drawn models."""
         rng = np.random.default_rng([request.seed, seed_of(self.track.subject)])
-        size = 1 + BLOCK_CELLS // len(self.times)
-        for done in range(0, request.n_paths, size):
-            states = self.inference.sample_paths(min(size, request.n_paths - done), rng)
-            yield from self.space.label_of_state[states]
+        size, n_models = 1 + BLOCK_CELLS // len(self.times), request.n_refits
+        for number, model in enumerate(self._compact.drawn_models(n_models)):
+            inference, n_paths = (
+                Inference(model, self.rows),
+                len(range(number, request.n_paths, n_models)),
+            )
+            for done in range(0, n_paths, size):
+                states = inference.sample_paths(min(size, n_paths - done), rng)
+                yield from self.space.label_of_state[states]
+
+
+def _runs_of(path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pack a path into the value and the length of each run."""
+    starts = np.flatnonzero(np.diff(path, prepend=-1))
+    return path[starts].astype(np.int32), np.diff(starts, append=len(path)).astype(np.int32)
 
 
 def bounds(drawn: np.ndarray, interval: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from adhmm_sklearn.messages.text import InputError, Message, Option, count, inva
 
 GROUPS = ("subject", "date", "hour")
 MAX_PATHS = 10_000
+_N_REFITS = 16
 
 _UNITS = {"flows": "moves", "occupancy": "subjects' steps"}
 
@@ -23,6 +24,11 @@ class Request(NamedTuple):
     interval: float | None = None
     n_paths: int = 200
     seed: int = 0
+
+    @property
+    def n_refits(self) -> int:
+        """The number of bootstrap refits, among which the paths are shared out."""
+        return min(self.n_paths, _N_REFITS)
 
     @classmethod
     def of(cls, random_state: Any = 0, **options: Any) -> Self:

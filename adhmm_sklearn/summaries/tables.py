@@ -229,7 +229,9 @@ def own_totals(moves: Moves, request: Request) -> Totals:
 
     indices = index(np.repeat(found, list(map(len, entries))), pairs[:, np.concatenate(entries)])
     cells, paths = (indices, np.concatenate(amounts)), map(indices_of, posterior.paths(request))
-    return Totals.of_subject(space.labels, (2, n_hours), cells, total, paths, request)
+    steps, origins, destinations = posterior.changes_seen()
+    seen = index(groups[steps], [origins, destinations])
+    return Totals.of_subject(space.labels, (2, n_hours), cells, total, paths, request, seen)
 
 
 def _floor(moves: np.ndarray) -> float:
@@ -260,7 +262,7 @@ def flows(totals: Totals, request: Request) -> tuple[Iterator[PlainTable], LeftO
             columns["date"] = Clock(DAY, None).start_of(rows.times)
         if "hour" in request.by:
             columns["hour"] = rows.parts
-        return columns | {"moves": rows.amounts} | rows.bounds
+        return columns | {"moves": rows.amounts} | rows.bounds | {"seen": rows.seen}
 
     blocks, left_out = totals.published(request.min_moves, request, by_place=True)
     return map(table, blocks), left_out

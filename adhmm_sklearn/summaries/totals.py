@@ -28,6 +28,7 @@ class Listed(NamedTuple):
     places: list[Labels]
     amounts: np.ndarray
     bounds: PlainTable
+    seen: np.ndarray | None
 
 
 class Totals(NamedTuple):
@@ -45,6 +46,7 @@ class Totals(NamedTuple):
     support: np.ndarray | None
     drawn: sparse.csr_array | None  # (n_cells * n_parts, n_paths) the amounts on any drawn paths
     total: float  # with the negligible amounts
+    seen: np.ndarray | None = None  # (n_cells, n_parts) for moves: how many the sightings show
 
     @classmethod
     def of_subject(
@@ -55,15 +57,25 @@ class Totals(NamedTuple):
         total: float,
         paths: Iterable[np.ndarray],
         request: Request,
+        seen: np.ndarray | None = None,
     ) -> "Totals":
         """Take one subject's amounts, given the `shape` (n_places, n_parts).
 
         An *index* is ``key * n_parts + part``. `amounts` are indices and their amounts, and each
-        drawn path is an index for everything that it counts.
+        drawn path, like `seen`, is an index for everything that it counts.
         """
         (n_places, n_parts), (indices, values) = shape, amounts
+        if seen is not None:
+            indices = np.append(indices, seen)
         cells, keys = pd.factorize(indices // n_parts, sort=True)
-        sums = np.bincount(cells * n_parts + indices % n_parts, values, len(keys) * n_parts)
+        expected, shown = np.split(cells * n_parts + indices % n_parts, [len(values)])
+        if seen is not None:
+            seen = (
+                np.bincount(shown, minlength=len(keys) * n_parts)
+                .astype(np.int32)
+                .reshape(-1, n_parts)
+            )
+        sums = np.bincount(expected, values, len(keys) * n_parts)
         sums = sums.astype(float, copy=False).reshape(-1, n_parts)
         support = np.minimum(sums, 1) if request.min_subjects > 1 else None
         drawn = None
@@ -75,7 +87,7 @@ class Totals(NamedTuple):
             ones = np.ones(len(rows), np.int32)
             drawn = sparse.csc_array((ones, rows, starts), shape=(sums.size, len(hits))).tocsr()
             drawn.sum_duplicates()
-        return cls(labels, n_places, keys, sums, support, drawn, total)
+        return cls(labels, n_places, keys, sums, support, drawn, total, seen)
 
     def cells(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Undo `pack`."""
@@ -90,9 +102,12 @@ class Totals(NamedTuple):
     ) -> tuple[Iterator[Listed], LeftOut]:
         """List the amounts from `least` up that rest on enough subjects, by place or by time.
 
-        They come in one block or more, since a cohort's flows have millions of rows.
+        A move that was seen is never too small. They come in one block or more, since a cohort's
+        flows have millions of rows.
         """
         kept = (self.amounts >= least) & (self.amounts > 0)
+        if self.seen is not None:
+            kept |= self.seen > 0
         left_out = LeftOut(self.total, max(self.total - float(self.amounts.sum(where=kept)), 0.0))
         if self.support is not None:
             few = kept & (self.support < request.min_subjects - _ROUNDING)
@@ -106,7 +121,8 @@ class Totals(NamedTuple):
             cells = cells[rows]
             named = [Labels(each[cells], names) for each in places]
             ends = self._bounds(cells * kept.shape[1] + parts, request)
-            return Listed(times[cells], parts, named, self.amounts[cells, parts], ends)
+            seen = None if self.seen is None else self.seen[cells, parts].astype(np.int64)
+            return Listed(times[cells], parts, named, self.amounts[cells, parts], ends, seen)
 
         return map(listed, np.array_split(order, 1 + kept.size * 4 // BLOCK_CELLS)), left_out
 
@@ -143,7 +159,7 @@ def add_up(terms: Sequence[Totals]) -> Totals:
     n_parts = first.amounts.shape[1]
 
     def summed(name: str) -> np.ndarray:
-        sums = np.zeros((len(keys), n_parts))
+        sums = np.zeros((len(keys), n_parts), getattr(first, name).dtype)
         for term, target in zip(terms, targets, strict=True):
             for start in range(0, len(target), _BLOCK_ROWS):
                 block = slice(start, start + _BLOCK_ROWS)
@@ -157,9 +173,10 @@ def add_up(terms: Sequence[Totals]) -> Totals:
         merge = sparse.csc_array((ones, rows, np.arange(len(rows) + 1)), shape=shape).tocsr()
         drawn = merge @ sparse.vstack([term.drawn for term in terms], format="csr")
     support = None if first.support is None else summed("support")
+    seen = None if first.seen is None else summed("seen")
     total = sum(term.total for term in terms)
     return Totals(
-        label_array(names), first.n_places, keys, summed("amounts"), support, drawn, total
+        label_array(names), first.n_places, keys, summed("amounts"), support, drawn, total, seen
     )
 
 

@@ -54,7 +54,8 @@ def test_a_stored_population_still_serves_a_later_batch():
     first = SubjectwiseHMM.load(FOLDER / "subjectwise.adhmm")
     log = read_events(FOLDER / "log.csv").query("subject == '7'").assign(subject="new")
     later = SubjectwiseHMM(**first.get_params(deep=False)).fit(log, population=first.population_)
-    assert (later.verdict_, later.calibration_) == (first.verdict_, first.calibration_)
+    assert later.calibration_ == first.calibration_
+    assert later.verdict_.endswith(f"supplied the population. {first.verdict_}")
 
 
 @pytest.mark.parametrize("name", ["command", "pooled"])
@@ -69,7 +70,7 @@ def test_the_commands_folders_give_the_files_that_they_did(name, tmp_path, no_pi
         ({"estimator": locating_model(4), "away": True}, 2),
         ({"estimator": locating_model(4), "pooling": 1}, 2),
         ({"estimator": locating_model(4).set_params(destination_activity="learn")}, 2),
-        ({"check": False}, 2),
+        ({"check": False}, 3),
     ],
 )
 def test_a_file_has_the_oldest_format_that_holds_it(settings, version, tmp_path):

@@ -67,10 +67,13 @@ def test_the_pooled_flows_are_the_models_own(adhmm, make_log):
     )
     by_hour = model.expected_flows(X).reshape(-1, 24, 3, 3).sum(axis=0)
     flows = read("flows").query("origin == 'home' and destination == 'work'")
-    assert flows["hour"].tolist() == [h for h in range(24) if by_hour[h, 0, 1] >= 0.01]
+    large = flows[(flows["moves"] >= 0.01) | (flows["seen"] == 0)]
+    assert large["hour"].tolist() == [h for h in range(24) if by_hour[h, 0, 1] >= 0.01]
     assert flows["moves"].to_numpy() == pytest.approx(by_hour[flows["hour"], 0, 1], abs=1e-5)
     assert f"Expected {by_hour.sum():.1f} moves" in said
-    assert f"leave out {by_hour[by_hour < 0.01].sum():.2f} in rows under 0.01" in said
+    assert (
+        f"leave out {by_hour.sum() - read('flows')['moves'].sum():.2f} in rows under 0.01" in said
+    )
     assert read("residency").query("role != ''")["role"].tolist() == ["home", "work"] * 2
 
 

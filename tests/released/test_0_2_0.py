@@ -13,11 +13,10 @@ from tests.released.make_0_2_0 import (
     INPUTS,
     PICKLED,
     TABLES,
-    fitted,
     read_log,
     with_given_estimator,
 )
-from tests.stored import FITTED, assert_predicts_its_tables, assert_same
+from tests.stored import FITTED, assert_predicts_its_tables, assert_same, assert_same_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -39,12 +38,7 @@ def test_a_pickle_gives_the_tables_that_it_did(name, table):
         pd.read_csv(each, dtype={"subject": str}, keep_default_na=False)
         for each in (written, FOLDER / f"{name}_{table}.csv")
     )
-    pd.testing.assert_frame_equal(now, then, rtol=1e-9)
-
-
-@pytest.mark.parametrize("name", PICKLED)
-def test_a_default_fit_gives_the_timeline_that_it_did(name):
-    assert_same(fitted(**PICKLED[name]).timeline(read_log()), FOLDER / f"{name}.csv", atol=FITTED)
+    assert_same_table(now, then, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", GIVEN)

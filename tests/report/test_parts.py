@@ -16,9 +16,9 @@ from adhmm_sklearn.subjectwise.models import BASELINES, Band, Selection, check_t
 
 
 def flows(*rows):
-    table = pd.DataFrame(list(rows), columns=["origin", "destination", "hour", "moves"])
+    table = pd.DataFrame(list(rows), columns=["origin", "destination", "hour", "moves", "seen"])
     ends = {name: Labels.of(table[name]) for name in ("origin", "destination")}
-    return ends | {name: table[name].to_numpy() for name in ("hour", "moves")}
+    return ends | {name: table[name].to_numpy() for name in ("hour", "moves", "seen")}
 
 
 def trust(selection, away=None):
@@ -62,20 +62,19 @@ def test_moves_add_up_and_keep_away_apart(monkeypatch):
     monkeypatch.setattr(facts, "_MAX_PIECES", 2)
     moves = MainMoves(1800)
     for _ in range(3):
-        moves.add_flows(flows(("a", "b", 8, 2), ("a", "b", 9, 1), ("b", "a", 17, 4)))
-    moves.add_flows(flows(("a", "away", 0, 99), ("a", "c", 0, 0.1)))
-    moves.add_sightings(np.array(list("aababab")), np.array([1, 1, 1, 1, 1, 0], bool))
+        moves.add_flows(flows(("a", "b", 8, 6, 3), ("a", "b", 9, 1, 1), ("b", "a", 17, 16, 1)))
+    moves.add_flows(flows(("a", "away", 0, 99, 0), ("a", "c", 0, 0.1, 0)))
     main = moves.main(10, "away")
-    assert [move[:4] for move in main] == [("b", "a", 12, 2), ("a", "b", 9, 2)]
+    assert [move[:4] for move in main] == [("b", "a", 48, 3), ("a", "b", 21, 12)]
     assert [move.inferred for move in main] == [True, False]
-    assert main[1].busiest == "08\N{EN DASH}09 h"
+    assert [move.busiest for move in main] == ["", "08\N{EN DASH}09 h"]  # three are too few
     assert [move[:3] for move in moves.out_of_range(10, "away")] == [("a", "away", 99)]
 
 
 @pytest.mark.parametrize("minutes", [10, 45, 90, 360, 1440])
 def test_a_move_made_alike_at_every_step_has_no_busiest_time(minutes):
     moves = MainMoves(60 * minutes)
-    moves.add_flows(flows(*(("a", "b", start // 60, 1) for start in range(0, 1440, minutes))))
+    moves.add_flows(flows(*(("a", "b", start // 60, 1, 10) for start in range(0, 1440, minutes))))
     (move,) = moves.main(1, None)
     assert (np.ptp(move.by_time), move.busiest) == (0, "")
 

@@ -1,6 +1,7 @@
 import pickle
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.special import expit, logit
 
-from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, locating_model
 from adhmm_sklearn.subjectwise import SubjectWarning, constants, selection
 from adhmm_sklearn.subjectwise.constants import PRESETS, Preset
 from adhmm_sklearn.subjectwise.counts import Sample
@@ -149,8 +150,9 @@ def test_subjects_that_stay_put_get_the_steady_recipe():
     ]
     truth = pd.concat(fish, ignore_index=True)
     log, model = truth.sample(frac=0.04, random_state=0), SubjectwiseHMM(HOURLY, pooling=0)
-    assert accuracy(model, log, truth) > accuracy(SubjectwiseHMM(HOURLY, check=False), log, truth)
-    assert model.recipe_ == "steady"
+    routine = SubjectwiseHMM(HOURLY, locating_model(24), pooling=1e-9)
+    assert accuracy(model, log, truth) > accuracy(routine, log, truth)
+    assert model.recipe_ == model.set_params(check=False).fit(log).recipe_ == "steady"
 
 
 @pytest.mark.parametrize(("rate", "restless"), [(0.7, True), (0.02, False)])
@@ -261,3 +263,51 @@ def test_the_verdict_agrees_with_the_figures_in_it(ours, theirs, told):
     assert told in selection._verdict(
         selection.check_table([ours, theirs, 0, 0], 0.9, 100), away=False
     )
+
+
+def test_stays_are_hidden_whole_so_random_wards_are_placed_by_chance():
+    log = pd.read_csv(Path(__file__).parent / "inputs/ward_stays.csv")
+    with pytest.warns(SubjectWarning, match="rest on the prior.*grid=.*step="):
+        model = SubjectwiseHMM(EventBinner("1h", end="left")).fit(log)
+    n_hidden = model.check_["hidden"][0]
+    assert n_hidden < len(log)
+    # Each of the five wards is as likely as another.
+    assert (model.check_["right"] < 0.2 + 3 * (0.2 * 0.8 / n_hidden) ** 0.5).all()
+
+
+def test_confidence_is_calibrated_on_other_blocks_than_its_own():
+    rng = np.random.default_rng(0)
+    columns = {"raw": rng.uniform(0.3, 0.9, 100), "model": rng.random(100) < 0.6, "n": 50}
+    rows = pd.DataFrame({"subject": 0, "block": np.arange(100) // 4, "weight": 1.0, **columns})
+    flipped = rows.assign(model=rows["model"] ^ (rows["block"] == 0))
+    before, after = map(selection._cross_fitted_confidence, (rows, flipped))
+    assert (before[:4] == after[:4]).all()
+    assert (before[4:8] != after[4:8]).all()
+
+
+def test_the_timeline_states_what_the_docstring_of_calibration_says(model):
+    raw = pickle.loads(pickle.dumps(model))
+    (slope, intercept, ceiling), raw.calibration_ = model.calibration_, None
+    rows = raw.timeline(LOG).query("not observed")
+    p, n = rows["probability"].clip(0.001, 0.999), rows["subject"].map(model.n_sightings_)
+    slopes = np.where(p < 0.5, min(slope, 1), slope)
+    expected = np.minimum(ceiling, (n + 1) / (n + 2)) * expit(slopes * logit(p) + intercept)
+    assert_allclose(model.timeline(LOG).query("not observed")["probability"], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"binner": EventBinner("1h", max_places=1)},
+        {"binner": EventBinner("1h", min_count=3)},
+        {"places": pd.DataFrame({"place": ["shop"], "latitude": 1.0, "longitude": 2.0})},
+        {"share_curves": False},
+    ],
+)
+def test_a_check_is_taken_over_only_under_the_same_settings(model, other):
+    log = LOG.query("subject == 'p0'")
+    same = SubjectwiseHMM(HOURLY, n_jobs=1).fit(log, population=model.population_)
+    assert same.verdict_.endswith(f"supplied the population. {model.verdict_}")
+    own = SubjectwiseHMM(HOURLY).set_params(**other).fit(log, population=model.population_)
+    assert "population" not in own.verdict_
+    assert own.check_["hidden"][0] < model.check_["hidden"][0]

@@ -219,7 +219,7 @@ class TestSeveralSubjects:
         x, y = self.own
         moves = x.moves("xxxxx") + y.moves("yyyy")
         flows = self.table("flows", by="subject", min_moves=0.3)
-        assert list(flows) == ["subject", *MOVE, "moves"]
+        assert list(flows) == ["subject", *MOVE, "moves", "seen"]
         kept = Counter({key: n for key, n in moves.items() if n >= 0.3})
         assert 0 < len(kept) < len(moves)
         assert_table(flows, [*MOVE, "subject"], "moves", kept)
@@ -292,3 +292,24 @@ def test_roles(start, day, step, expected):
     rows = [("x", time, place) for time, place in zip(times, day, strict=True)]
     residency = Scene(rows, TRUTH, step=step).table("residency").query("role != ''")
     assert dict(zip(residency["place"], residency["role"], strict=True)) == expected
+
+
+def test_seen_counts_consecutive_sightings_at_the_first_ones_hour_and_keeps_their_rows():
+    later = [
+        ("x", "2024-01-09 10:00", "b"),
+        ("x", "2024-01-09 12:00", "b"),
+        ("y", "2024-01-01 21:40", "a"),
+    ]
+    scene = Scene([*NIGHT, *later, ("y", "2024-01-02 01:00", "b")], TRUTH, max_gap="2D")
+    flows = scene.table("flows", by=["date", "hour"], min_moves=100)
+    found = [(a, b, date.day, hour, n) for a, b, date, hour, _, n in flows.itertuples(index=False)]
+    assert found == [("a", "b", 1, 21, 2), ("b", "a", 2, 0, 1)]
+    assert scene.table("flows", min_moves=100, min_subjects=2).empty
+    assert list(scene.table("flows", interval=0.9))[-3:] == ["low", "high", "seen"]
+
+
+def test_nobody_is_seen_to_go_away():
+    scene = Scene(NIGHT, random_truth(away=True))
+    flows = scene.table("flows", by=None).set_index(MOVE)["seen"]
+    assert flows[flows > 0].to_dict() == {("a", "b"): 1, ("b", "a"): 1}
+    assert ("a", "away") in flows.index

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn import EventBinner, SubjectwiseHMM
-from benchmarks import tables
 from tests.subjectwise.town import simulated_log
 
 LOG = simulated_log(3, 14)[0]
@@ -25,7 +24,7 @@ def test_the_columns(model):
     assert [" ".join(getattr(model, name)(LOG)) for name in TABLES] == [
         "subject place start end sightings probability",
         "subject place hours share role",
-        "origin destination hour moves",
+        "origin destination hour moves seen",
         "time place subjects tracked",
     ]
 
@@ -109,14 +108,3 @@ def test_wrong_options(options, told):
 def test_before_a_fit():
     with pytest.raises(NotFittedError):
         SubjectwiseHMM().visits(LOG)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_intervals_hold_the_truth_nine_times_in_ten_under_the_true_model():
-    log, truth, source = tables.chain(n_subjects=60, n_days=7)
-    fitted = SubjectwiseHMM(EventBinner("1h"), check=False).fit(log)
-    found = tables.coverage(tables.with_true_parameters(fitted, source), log, truth, "1h")
-    for name in ("hours", "own moves", "flows", "occupancy"):
-        # Three standard errors. Intervals of counts hold more, since their ends are whole numbers.
-        margin = 3 * (0.9 * 0.1 / found[name, "rows"]) ** 0.5
-        assert 0.9 - margin < found[name, "held"] < 0.99

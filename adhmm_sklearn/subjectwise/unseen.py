@@ -1,0 +1,84 @@
+"""Time at places where a subject was never seen, which is given to "other" (Good-Turing).
+
+The share of sightings at places that were seen once estimates the share of time at places that were
+not seen at all. Pseudo-counts cannot bring that about, because "other" is by its nature never seen,
+and EM would take that for evidence. So a share of every move is sent there after the fit, and is
+set by matching the expected time to the estimate.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit, logit
+
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.data import SortedRows
+from adhmm_sklearn.estimator.parameters import parameters_of
+from adhmm_sklearn.estimator.results import Inference
+from adhmm_sklearn.inference.e_step import PreparedSequences
+from adhmm_sklearn.model.parameters import Channel
+from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.counts import sighting_numbers
+from adhmm_sklearn.subjectwise.records import Record
+
+# Added to counts that may be zero, so that their ratios are defined.
+_NOTHING = 1e-12
+
+
+def good_turing(record: Record, places: np.ndarray, explained: np.ndarray | bool = False) -> float:
+    """Estimate the share of time outside `places`, of which the last is "other".
+
+    A stay is one sighting. A place that was seen once does not count if it is `explained`, of shape
+    (n_places,): it would have had a state even without that sighting.
+    """
+    seen_at, sightings = record.seen_among(places), sighting_numbers(record)
+    firsts = np.diff(sightings, prepend=-1) > 0
+    is_outside = (np.bincount(seen_at[firsts], minlength=len(places)) == 1) & ~np.array(explained)
+    is_outside[-1] = True
+    # One more sighting is assumed at a known place, so that those always keep some time.
+    return float(
+        is_outside[seen_at].sum() / max(len(seen_at), 1) * firsts.sum() / (firsts.sum() + 1)
+    )
+
+
+def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> None:
+    """Change a fitted model's rates, so that it expects a `share` of the silence at "other"."""
+    inference = Inference(model, rows)
+    parameters, moves = inference.parameters, inference.parameters.transition
+    data = PreparedSequences.for_one_pass(inference.sequences, parameters)
+
+    def log_odds(redirected: float) -> float:
+        counts = data.expect(parameters._replace(transition=_redirect(moves, redirected)))
+        silent = counts.emission.null_counts.sum(axis=0)
+        return float(logit((silent[-1] + _NOTHING) / (silent.sum() + 2 * _NOTHING)))
+
+    was_seen = (inference.sequences.symbols == parameters.n_symbols).any()
+    if was_seen and log_odds(0) >= logit(share):
+        return
+    redirected = min(share, constants.MOST_TO_OTHER)
+    for _ in range(constants.MATCHING_STEPS):  # the odds of the time follow those of the moves
+        odds = logit(redirected) + logit(share) - log_odds(redirected)
+        redirected = min(float(expit(odds)), constants.MOST_TO_OTHER)
+    model.transition_rates_ = moves.pattern.matrix(_redirect(moves, redirected).rates)
+
+
+def share_of_moves(model: ActivityDrivenHMM, weights: np.ndarray) -> float:
+    """Give the share of moves that go to "other", over origins weighted by (n_places - 1,)."""
+    rates = model.transition_rates_[:-1]
+    shares = rates[:, -1] / np.maximum(rates.sum(axis=1), _NOTHING)
+    return float(np.average(shares, weights=weights + _NOTHING))
+
+
+def reserve_moves(model: ActivityDrivenHMM, weights: np.ndarray, share: float) -> None:
+    """Change a fitted model's rates, so that `share_of_moves` is at least a `share`."""
+    if (present := share_of_moves(model, weights)) < share:
+        moves = parameters_of(model).transition
+        redirected = min((share - present) / (1 - present), constants.MOST_TO_OTHER)
+        model.transition_rates_ = moves.pattern.matrix(_redirect(moves, redirected).rates)
+
+
+def _redirect(moves: Channel, share: float) -> Channel:
+    """Send a share of every move to the last state. From that state, such a move is a stay."""
+    to_other = moves.pattern.columns == moves.pattern.shape[1] - 1
+    rates = (1 - share) * moves.rates + share * to_other * moves.totals[moves.pattern.rows]
+    return replace(moves, rates=rates)
