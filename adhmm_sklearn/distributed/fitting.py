@@ -1,5 +1,6 @@
 """`ActivityDrivenHMM.fit` for a Dask data frame."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
@@ -13,6 +14,7 @@ from dask.delayed import Delayed
 from adhmm_sklearn.distributed.shuffle import Owners, naming_rows_of, numbered
 from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import names_to_fit
 from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
 from adhmm_sklearn.estimator.explain import (
     Coverage,
@@ -67,14 +69,15 @@ def fit(model: ActivityDrivenHMM, X: dd.DataFrame) -> ActivityDrivenHMM:
     # A large model's parameters have to be sent, so Dask's advice to send less is of no use.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
         # A subclass's own `fit` would expect an X in memory. Its hooks run all the same.
-        return ActivityDrivenHMM.fit(model, OnDask(X))
+        return ActivityDrivenHMM.fit(model, OnDask(X, names_to_fit(model)))
 
 
 class OnDask(Source):
     """A Dask data frame, whose partitions are prepared once and stay on the workers."""
 
-    def __init__(self, X: dd.DataFrame) -> None:
-        self.X, self.columns = X, list(columns_of(pd.DataFrame(columns=X.columns)))
+    def __init__(self, X: dd.DataFrame, covariates: Sequence[str] | None = None) -> None:
+        self.X, self._covariates = X, covariates
+        self.columns = list(columns_of(pd.DataFrame(columns=X.columns), covariates))
         named = X.rename(columns=dict(zip(X.columns, self.columns, strict=True)))
         self._frames, survey = _read(named)
         self.n_symbols, self._owners = max(survey.n_symbols), survey.owners
@@ -83,7 +86,7 @@ class OnDask(Source):
         """Check and prepare each partition, and count what they cover."""
         frames = self._owners.gather(self._frames, self.columns, "sequence")
         like = shared(Parcel(structure))
-        parts = keep(task(_prepare, frame, like) for frame in frames)
+        parts = keep(task(_prepare, frame, like, covariates=self._covariates) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
         self._parts = list(compress(parts, traits.weighs))
         return traits.coverage
@@ -120,7 +123,7 @@ def _read(X: dd.DataFrame) -> tuple[list[Delayed], _Survey]:
     frames = X.to_delayed()
     survey = total(task(_survey, frame) for frame in frames)
     if not any(survey.lengths):
-        read_rows(pd.DataFrame(columns=X.columns))  # raises
+        read_rows(pd.DataFrame(columns=["symbol"]))  # raises
     frames = numbered(frames, survey.lengths)
     if None in survey.n_symbols:
         total(task(_largest_symbol, frame) for frame in frames)  # raises, and can now name the row
@@ -141,13 +144,13 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
         return read_rows(frame[["symbol"]]).n_symbols
 
 
-def _prepare(frame: pd.DataFrame, like: Parcel) -> Parcel:
+def _prepare(frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None) -> Parcel:
     """Check a partition, and give its prepared sequences, unless all weigh 0, and its rows."""
     (structure,) = like.contents
     if frame.empty:
         return Parcel(None, None)
     with naming_rows_of(frame):
-        rows = read_rows(frame)
+        rows = read_rows(frame, covariates=covariates)
         check_ranges(rows, structure)
     records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:

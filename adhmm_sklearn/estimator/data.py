@@ -1,5 +1,6 @@
 """Check X and turn it into sorted sequences, and put results back into the caller's order."""
 
+import difflib
 import numbers
 import re
 import sys
@@ -18,6 +19,8 @@ MAX_SPAN = 10**8
 # Steps that no row covers cost time without any sign in X, so they have a limit of their own.
 MAX_UNCOVERED = 2 * 10**6
 MAX_UNCOVERED_PER_STEP = 100
+# Larger values count as infinite, since their squares could be.
+LARGEST_COVARIATE = 1e100
 
 _SYMBOLS = (
     "Symbols are whole numbers: -1 or NaN for missing, 0 for silence, and 1 up for sightings. "
@@ -29,6 +32,10 @@ _DURATIONS = (
     "sighting."
 )
 _NOT_SECONDS = "time counts steps, not seconds: divide it by a step's length (EventBinner does)"
+_COVARIATES = (
+    "A covariate needs a finite number in every row, the silent and missing ones too. Fill in the "
+    "gaps, and give groups a column of 0 and 1 each, as pandas.get_dummies(drop_first=True) does."
+)
 _STATES = "A known state is a whole number from 0 up; -1 or NaN is unknown."
 
 POSITIONAL = ("symbol", "time", "sequence", "duration")
@@ -47,6 +54,16 @@ class SortedRows(NamedTuple):
     labels: Any  # (n_sequences,) an array or an index
     n_symbols: int  # the largest symbol in the rows or among their categories
     columns: tuple[str, ...]
+    covariates: tuple[str, ...] = ()  # the names of the columns of `Sequences.covariates`
+
+    def with_covariates(self, names: Sequence[str]) -> "SortedRows":
+        """Keep some of the covariates, in the order given."""
+        if tuple(names) == self.covariates:
+            return self
+        _check_present(names, self.covariates)
+        values = self.sequences.covariates.take([self.covariates.index(n) for n in names], axis=1)
+        sequences = self.sequences._replace(covariates=values)
+        return self._replace(sequences=sequences, covariates=tuple(names))
 
     def restore(self, results: np.ndarray) -> np.ndarray:
         """Put results, one for each sorted row, in the order of X."""
@@ -69,11 +86,20 @@ class SortedRows(NamedTuple):
         refuse(name, self.restore(values), self.restore(bad), reason)
 
 
-def read_rows(X: Any, lengths: Any = None, y: Any = None, sample_weight: Any = None) -> SortedRows:
-    """Check and sort X. `y` is the second argument of fit or score, which may be `lengths`."""
+def read_rows(
+    X: Any,
+    lengths: Any = None,
+    y: Any = None,
+    sample_weight: Any = None,
+    covariates: Sequence[str] | None = None,
+) -> SortedRows:
+    """Check and sort X. `y` is the second argument of fit or score, which may be `lengths`.
+
+    `covariates` names the columns to read as such. Unless it is None, X may have others too.
+    """
     if isinstance(X, SortedRows):  # from `rows_of_sequences`
-        return X
-    columns = columns_of(X)
+        return X.with_covariates(covariates or ())
+    columns = columns_of(X, covariates)
     n_rows = len(columns["symbol"])
     if not n_rows:
         raise ValueError("X has no rows. It needs at least one.")
@@ -105,21 +131,29 @@ def read_rows(X: Any, lengths: Any = None, y: Any = None, sample_weight: Any = N
         if len(sizes) > 1:
             times -= np.repeat(times[offsets[:-1]], sizes)
     sequences = Sequences(symbols, times, durations, known, offsets, weights)
+    if covariates:
+        values = np.column_stack([_as_covariate(name, columns[name]) for name in covariates])
+        sequences = sequences._replace(covariates=values if order is None else values[order])
     n_symbols = declared or max(int(symbols.max()), noted_symbols(X))
-    rows = SortedRows(sequences, order, labels, n_symbols, tuple(columns))
+    rows = SortedRows(sequences, order, labels, n_symbols, tuple(columns), tuple(covariates or ()))
     if "time" in columns or durations.size:
         _check_times(rows)
     return rows
 
 
-def rows_of_sequences(sequences: Sequences, labels: Any, n_symbols: int) -> SortedRows:
+def rows_of_sequences(
+    sequences: Sequences, labels: Any, n_symbols: int, covariates: Sequence[str] = ()
+) -> SortedRows:
     """Wrap sequences that this package has built. Every method takes the result as X, unchecked.
 
     For a small record, making a frame and checking it takes longer than the answer itself.
+    `covariates` names the columns of `Sequences.covariates`, of which a model takes those it needs.
     """
     given = [("duration", sequences.durations), ("state", sequences.known)]
     columns = ("symbol", "time", "sequence", *(name for name, each in given if each.size))
-    rows = SortedRows(sequences, None, labels, n_symbols, columns)
+    rows = SortedRows(
+        sequences, None, labels, n_symbols, (*columns, *covariates), tuple(covariates)
+    )
     if sequences.spans.sum() > MAX_UNCOVERED:
         _check_times(rows)
     return rows
@@ -139,7 +173,7 @@ def _order(sequence_ids: np.ndarray | None, times: np.ndarray) -> np.ndarray | N
 
 def _check_times(rows: SortedRows) -> None:
     """Refuse rows that overlap, and sequences that would take too long."""
-    _, times, durations, _, offsets, _ = rows.sequences
+    _, times, durations, _, offsets, *_ = rows.sequences
     last = offsets[1:] - 1
     # Unsigned differences of sorted times are exact, however large or negative the times are.
     unsigned = times.view(np.uint64)
@@ -176,21 +210,60 @@ def _check_times(rows: SortedRows) -> None:
         raise InputError("uncovered", text, n_steps=spans.sum() - covered, limit=allowed)
 
 
-def columns_of(X: Any) -> dict[str, Any]:
-    """Name the columns of X, each a 1-D array or a pandas series."""
+def columns_of(X: Any, covariates: Sequence[str] | None = None) -> dict[str, Any]:
+    """Name the columns of X, each a 1-D array or a pandas series.
+
+    Unless `covariates` is None, X must have those, and may have other columns of numbers, so that
+    a search can give one X to models with different covariates.
+    """
+    columns = _columns_of(X, covariates is not None)
+    _check_present(covariates or (), list(columns))
+    for name in [name for name in columns if name not in (*NAMES, *(covariates or ()))]:
+        # To pass over a column that was meant as the time or the sequence would misread X.
+        meant = difflib.get_close_matches(name.lower(), set(NAMES) - set(columns), 1, 0.8)
+        if meant or not _holds_numbers(columns[name]):
+            fault = f"looks like {meant[0]!r}" if meant else "holds no numbers"
+            raise ValueError(
+                f"X has the unknown column {name!r}, which is none of the model's covariates, and "
+                f"{fault}. Rename or drop it."
+            )
+    return columns
+
+
+def _check_present(covariates: Sequence[str], columns: Sequence[str]) -> None:
+    if absent := [name for name in covariates if name not in columns]:
+        text = (
+            "X has no column {name!r}, which the model takes as a covariate. Pass a data frame "
+            "with that column, or correct the name."
+        )
+        raise InputError("unknown_covariate", text, name=absent[0])
+
+
+def _holds_numbers(column: Any) -> bool:
+    return column.dtype.kind in "biuf" or not len(column)
+
+
+def _as_covariate(name: str, column: Any) -> np.ndarray:
+    values = as_numbers(name, column, _COVARIATES).astype(float, copy=False)
+    if not -LARGEST_COVARIATE <= values.min() <= values.max() <= LARGEST_COVARIATE:
+        refuse(name, column, ~(abs(values) <= LARGEST_COVARIATE), _COVARIATES)
+    return values
+
+
+def _columns_of(X: Any, is_open: bool) -> dict[str, Any]:
     if sparse.issparse(X):
         raise ValueError("X is a sparse matrix, which is not supported. Pass X.toarray().")
     if isinstance(X, pd.Series | pd.Categorical):
         return {"symbol": pd.Series(X)}
     if isinstance(X, pd.DataFrame):
         numbered = list(X.columns) == list(range(X.shape[1]))
-        names = _positional(X.shape) if numbered else _checked(list(X.columns))
+        names = _positional(X.shape) if numbered else _checked(list(X.columns), is_open)
         return {name: column for name, (_, column) in zip(names, X.items(), strict=True)}
     polars = sys.modules.get("polars")
     if polars and isinstance(X, polars.Series):
         return {"symbol": _from_polars("symbol", X)}
     if polars and isinstance(X, polars.DataFrame):
-        return {name: _from_polars(name, X[name]) for name in _checked(X.columns)}
+        return {name: _from_polars(name, X[name]) for name in _checked(X.columns, is_open)}
     if isinstance(X, Mapping) or hasattr(type(X), "columns"):
         raise ValueError(
             f"X is a {type(X).__module__}.{type(X).__name__}, but must be an array, or a pandas or "
@@ -231,13 +304,15 @@ def _positional(shape: tuple[int, ...]) -> Sequence[str]:
     return POSITIONAL[: shape[1]]
 
 
-def _checked(names: list[Any]) -> Sequence[str]:
-    unknown = [name for name in names if not (isinstance(name, str) and name in NAMES)]
+def _checked(names: list[Any], is_open: bool) -> Sequence[str]:
+    unknown = [n for n in names if not (isinstance(n, str) and (is_open or n in NAMES))]
     if unknown or "symbol" not in names or len(set(names)) < len(names):
         fault = f"the unknown column {unknown[0]!r}" if unknown else f"the columns {names}"
         raise ValueError(
             f"X has {fault}. It needs 'symbol' and may have {', '.join(map(repr, NAMES[1:]))}, "
-            "each once. Rename or drop the others, or pass an event log through EventBinner."
+            "each once. Rename or drop the others, or pass an event log through EventBinner. "
+            "For covariates, set transition_covariates or emission_covariates to a list of their "
+            "names, which may be empty."
         )
     return names
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from adhmm_sklearn.estimator.covariates import check_cells, warn_of_new_values
 from adhmm_sklearn.estimator.data import SortedRows
 from adhmm_sklearn.estimator.parameters import past_the_curves, within_masks
 from adhmm_sklearn.estimator.settings import learns
@@ -37,6 +38,7 @@ _MAX_UNCOVERED_PER_STEP = 20
 def check_rows(model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters) -> None:
     """Check rows against a fitted model's parameters."""
     check_ranges(rows, parameters)
+    warn_of_new_values(model, parameters, rows.sequences.covariates)
     if model not in _warned_of_time and parameters.varies:
         warn_if_no_time(model, rows.columns)
 
@@ -55,7 +57,7 @@ def warn_if_no_time(model: "ActivityDrivenHMM", columns: Sequence[str]) -> None:
 
 def check_ranges(rows: SortedRows, parameters: Parameters) -> None:
     """Refuse symbols, states and times that the model does not have."""
-    symbols, times, durations, known, _, _ = rows.sequences
+    symbols, times, durations, known, *_ = rows.sequences
     n_symbols, n_states = parameters.n_symbols, parameters.n_states
     if rows.n_symbols > n_symbols and (bad := symbols > n_symbols).any():
         reason = (
@@ -73,6 +75,8 @@ def check_ranges(rows: SortedRows, parameters: Parameters) -> None:
         latest = parameters.period - (durations if durations.size else 1)
         if (bad := (times < 0) | (times > latest)).any():
             rows.refuse("time", times, bad, past_the_curves(parameters))
+    if parameters.covariates:
+        check_cells(rows.sequences, parameters)
 
 
 def why_impossible(

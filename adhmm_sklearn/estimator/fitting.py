@@ -16,6 +16,12 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from adhmm_sklearn.estimator.covariates import (
+    check_design,
+    check_offset,
+    over_levels,
+    with_first_effects,
+)
 from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.explain import Coverage, check_ranges, check_training, why_impossible
 from adhmm_sklearn.estimator.settings import (
@@ -25,6 +31,7 @@ from adhmm_sklearn.estimator.settings import (
     build_structure,
     channel_specs,
     check_shape,
+    curve_priors,
     fitted_fields,
     generator,
     has_move_prior,
@@ -35,14 +42,19 @@ from adhmm_sklearn.estimator.settings import (
 from adhmm_sklearn.inference.e_step import PartitionedData, PreparedSequences
 from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.learning.acceleration import rounding_of
-from adhmm_sklearn.learning.curves import CurvePrior, curve_waves
-from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
-from adhmm_sklearn.learning.initialization import interpolated_start, off_the_bounds, random_start
+from adhmm_sklearn.learning.effects import Design, EffectPrior
+from adhmm_sklearn.learning.initialization import (
+    HIGHEST_START,
+    interpolated_start,
+    off_the_bounds,
+    random_start,
+    stuck_rate,
+)
 from adhmm_sklearn.learning.m_step import ChannelMStep, Objective
 from adhmm_sklearn.learning.priors import RatePrior, count_data
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
-from adhmm_sklearn.model.parameters import Channel, Parameters, revealed_states
+from adhmm_sklearn.model.parameters import TOO_LIKELY, Channel, Parameters, revealed_states
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
 if TYPE_CHECKING:
@@ -173,8 +185,10 @@ class Source(ABC):
 class InMemory(Source):
     """The arguments of `fit`."""
 
-    def __init__(self, X: Any, lengths: Any, y: Any = None) -> None:
-        self.X, self._rows = X, read_rows(X, lengths, y)
+    def __init__(
+        self, X: Any, lengths: Any, y: Any = None, covariates: Sequence[str] | None = None
+    ) -> None:
+        self.X, self._rows = X, read_rows(X, lengths, y, covariates=covariates)
         self.columns, self.n_symbols = self._rows.columns, self._rows.n_symbols
         if "sequence" not in self.columns:
             self.lengths = np.diff(self._rows.sequences.offsets)
@@ -205,10 +219,18 @@ class Training:
         self.model, self.source, self._previous = model, source, previous
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
         n_symbols = max(source.n_symbols, previous.n_symbols if previous else 0)
-        self.structure = like = build_structure(model, n_symbols)
+        self.structure = like = with_first_effects(model, build_structure(model, n_symbols))
         _check_room(model, like)
         check_training(model, source.check(like), source.columns, like)
-        self.data = source.prepare(like)
+        self.data, self._scales = source.prepare(like), np.zeros(0)
+        if like.covariates:
+            design, names = self.data.total(Design.of), like.covariates.names
+            check_design(model, design, like)
+            self.structure = like = over_levels(like, design)
+            self._scales = design.scales
+            for name, channel in like.channels.items():
+                if channel.effects:
+                    check_offset(name, channel.effects, names)
         self._data_counts = self.data.total(count_data, like)
         self._moves = read_move_prior(model, like.transition, self._data_counts.move_chances(like))
         self.objective = self._objective()
@@ -229,7 +251,7 @@ class Training:
         )
 
     def warn_of_trouble(self, parameters: Parameters, counts: Statistics, converged: bool) -> None:
-        """Warn if a fit has not converged, or has found a sink."""
+        """Warn if a fit has not converged, has found a sink, or is stuck at a rate of 0."""
         model = self.model
         if not converged:
             text = (
@@ -241,27 +263,38 @@ class Training:
             warn_user(message, ConvergenceWarning)
         if "emission" in self.fitted and not model.tie_emission_rates:
             _warn_of_sink(parameters.emission, counts.emission)
+        if converged and not model.prior_strength:
+            self._warn_of_given_zeros(parameters)
+
+    def _warn_of_given_zeros(self, parameters: Parameters) -> None:
+        """Warn if the likelihood would rise with a rate that a given start holds at 0."""
+        for name, spec in self.specs.items():
+            is_given = name in self.fitted and (self._previous or spec.rates_init is not None)
+            if is_given and (cell := stuck_rate(self.data, parameters, name)):
+                text = (
+                    "{name}_rates_[{row}, {column}] began at 0, which EM never leaves with "
+                    "prior_strength=0, but the likelihood rises with it. Begin above 0, or forbid "
+                    "it with {name}_mask."
+                )
+                warn_user(Message("stuck_at_zero", text, name=name, row=cell[0], column=cell[1]))
 
     def _objective(self) -> Objective:
         model, like, strength = self.model, self.structure, float(self.model.prior_strength)
         sightings, m_steps = RatePrior.even(like.emission.pattern, strength), {}
         for name, prior in [("transition", self._moves), ("emission", sightings)]:
             spec, channel = self.specs[name], like.channels[name]
-            curves, held = None, np.full(like.n_states, np.nan)
-            if spec.learned:
-                waves = curve_waves(like.period, bool(model.weekly))
-                shrinkage = model.shrinkage if spec.per_state else None
-                curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
+            effects, held = None, np.full(like.n_states, np.nan)
             if name == "emission" and strength and not spec.tied:
                 held = self._data_counts.held_emissions(channel)
+            if spec.learns_coef and channel.effects:
+                effects = EffectPrior(self._scales[channel.effects.columns, None], strength)
+                # A held state's pseudo-steps could not move its rate, and would move the effects.
+                prior = replace(prior, n_steps=prior.n_steps * np.isnan(held))
             pseudo_counts = prior.pseudo_steps(channel), prior.pseudo_events(channel)
+            curves, destinations = curve_priors(model, name, like)
             m_steps[name] = ChannelMStep(
-                *pseudo_counts, name in self.fitted, spec.tied, held, curves
+                *pseudo_counts, name in self.fitted, spec.tied, held, curves, destinations, effects
             )
-        if learns_destinations(model):
-            terms = shared_basis(like.period, bool(model.weekly))
-            family = DestinationPrior(terms, float(model.destination_smoothness))
-            m_steps["transition"] = replace(m_steps["transition"], destinations=family)
         start_prior = np.full(like.n_states, strength / like.n_states)
         return Objective(start_prior if "startprob" in self.fitted else None, m_steps)
 
@@ -276,7 +309,8 @@ class Training:
                 rates = as_matrix(name, spec.rates_init)
                 check_shape(name, rates, like.pattern.shape, f"(n_components, {spec.n_outcomes})")
                 activity = like.activity / (like.peaks if spec.learned else 1)
-                channel = as_channel(name, rates, activity, like.pattern)
+                highest = HIGHEST_START if spec.name in self.fitted else None
+                channel = as_channel(name, rates, activity, like.pattern, like.effects, highest)
                 given[spec.name] = replace(channel, destinations=like.destinations)
         return given
 
@@ -336,15 +370,42 @@ class Training:
             fits = old.destinations and old.activity.shape == new.activity.shape
             if fits and learns_destinations(self.model):
                 new = replace(new, destinations=old.destinations)
+            if old.effects or new.effects:
+                old, new = self._resume_effects(name, previous, new)
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
             new = replace(new, rates=rates / excess[new.pattern.rows])
             has_prior = self.model.prior_strength or (
                 name == "transition" and has_move_prior(self.model)
             )
-            return off_the_bounds(new) if has_prior and name in self.fitted else new
+            needs_room = has_prior or (new.effects and excess.max() > TOO_LIKELY)
+            return off_the_bounds(new) if needs_room and name in self.fitted else new
 
         return like._replace(startprob=previous.startprob).map_channels(resume)
+
+    def _resume_effects(
+        self, name: str, previous: Parameters, new: Channel
+    ) -> tuple[Channel, Channel]:
+        """Hand on coefficients by the covariates' names, and restate the old rates to suit."""
+        old, spec, known = previous.channels[name], self.specs[name], {}
+        if old.effects and previous.covariates:
+            names = [previous.covariates.names[column] for column in old.effects.columns]
+            pairs = zip(old.effects.coef, old.effects.peak[0], strict=True)
+            known = dict(zip(names, pairs, strict=True))
+        if name not in self.fitted:
+            old = replace(old, rates=old.rates_at_zero)
+        if not (effects := new.effects):
+            return old, new
+        # `origin` is where the old rates hold. A covariate that is dropped stays at its mean.
+        coef, origin = effects.coef.copy(), effects.mean[effects.columns]
+        for row, covariate in enumerate(spec.covariates or ()):
+            if covariate in known:
+                values, origin[row] = known[covariate]
+                if spec.learns_coef:
+                    coef[row] = values if coef.shape[1] > 1 else values.mean()
+        effects = replace(effects, coef=coef)
+        growth = ((effects.peak - origin * (name in self.fitted)) * coef.T).sum(axis=1)
+        return old.scaled(growth.clip(max=400)), replace(new, effects=effects)
 
 
 def _check_room(model: "ActivityDrivenHMM", like: Parameters) -> None:
@@ -388,7 +449,7 @@ def progress(most: int, verbose: bool) -> Iterator[Callable[[float], None]]:
 
 
 def _differ(old: Any, new: Any) -> bool:
-    new = new.pattern.matrix(new.rates, as_sparse=True) if isinstance(new, Channel) else new
+    new = new.pattern.matrix(new.rates_at_zero, as_sparse=True) if isinstance(new, Channel) else new
     try:
         old, new = (
             sparse.csr_array(v if sparse.issparse(v) else np.atleast_2d(v)) for v in (old, new)

@@ -1,6 +1,6 @@
 """The activity driven hidden Markov model as a scikit-learn estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 from os import PathLike
 from typing import Any, Self
@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import results, storage
+from adhmm_sklearn.estimator.covariates import at_values, fitted_names, names_to_fit
 from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.explain import IMPOSSIBLE_LATER
 from adhmm_sklearn.estimator.fitting import (
@@ -27,6 +28,7 @@ from adhmm_sklearn.estimator.parameters import (
     attributes_of,
     by_time_of_day,
     is_fitted,
+    n_free_coef,
     n_free_rates,
     parameters_of,
     probabilities,
@@ -73,6 +75,9 @@ class ActivityDrivenHMM(BaseHMM):
         P(move from i to j)   = f[t, i] * transition_rates_[i, j]      otherwise it stays
         P(symbol s | state i) = g[t, i] * emission_rates_[i, s - 1]    otherwise silence
 
+    With covariates x, f is multiplied by ``exp(transition_coef_ @ x[t])``, and g by
+    ``exp(emission_coef_ @ x[t])``.
+
     `EventBinner` makes the input X from a log of sightings. To give each subject of a log a model
     of its own, use `SubjectwiseHMM`.
 
@@ -100,6 +105,16 @@ class ActivityDrivenHMM(BaseHMM):
         Times at which a state cannot be occupied, as rows of state, start and stop. The stop is
         excluded. A closure holds in every sequence, except at a step with a sighting or a known
         state. Closures are read at each call, so they can be changed without a new fit.
+    transition_covariates, emission_covariates : list of str, optional
+        Numeric columns of X that scale the chance to move, and the chance to be seen. A value holds
+        until the sequence's next row. If either is a list, even an empty one, X may have numeric
+        columns that the model does not use.
+    transition_coef, emission_coef : array-like of shape (K,) or (K, N), optional
+        Coefficients for the K covariates, which are then held fixed. By default they are learned,
+        whatever `params` says.
+    effects_per_state : {"", "t", "e", "te"}, default=""
+        Which learned coefficients differ from state to state: "t" stands for those on moving, and
+        "e" for those on being seen. By default all states share them.
     init : {"auto", "interpolate", "random"}, default="auto"
         How the fit gets its first parameters. "interpolate" guesses the path between sightings, as
         the paper does. "auto" does so unless there are more states than symbols.
@@ -189,6 +204,14 @@ class ActivityDrivenHMM(BaseHMM):
     destination_activity_ : ndarray of shape (P, N), or None
         The curves h. If they were learned, their logarithm has a mean of zero over the phases and
         over the states.
+    transition_coef_, emission_coef_ : ndarray of shape (K,) or (K, N), or None
+        The effect of each covariate, in its own units: one unit more multiplies the chance by
+        ``exp(coef)``. The rates are those at which every covariate is 0.
+    transition_covariates_, emission_covariates_ : list of str, or None
+        The covariates that those coefficients belong to.
+    covariate_summary_ : ndarray of shape (n_covariates, 3), or None
+        The least, the mean and the greatest value of each covariate in the fit. Those of moves come
+        first, and then any others.
     period_ : int or None
         The period P, or None if the curves do not repeat.
     n_curve_parameters_ : float
@@ -244,6 +267,11 @@ class ActivityDrivenHMM(BaseHMM):
         transition_mask: Any = None,
         emission_mask: Any = None,
         closures: ArrayLike | None = None,
+        transition_covariates: Sequence[str] | None = None,
+        emission_covariates: Sequence[str] | None = None,
+        transition_coef: ArrayLike | None = None,
+        emission_coef: ArrayLike | None = None,
+        effects_per_state: str = "",
         init: str = "auto",
         startprob_init: ArrayLike | None = None,
         transition_rates_init: Any = None,
@@ -283,6 +311,11 @@ class ActivityDrivenHMM(BaseHMM):
         self.transition_mask = transition_mask
         self.emission_mask = emission_mask
         self.closures = closures
+        self.transition_covariates = transition_covariates
+        self.emission_covariates = emission_covariates
+        self.transition_coef = transition_coef
+        self.emission_coef = emission_coef
+        self.effects_per_state = effects_per_state
         self.init = init
         self.startprob_init = startprob_init
         self.transition_rates_init = transition_rates_init
@@ -322,7 +355,8 @@ class ActivityDrivenHMM(BaseHMM):
         X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or DataFrame
             The columns are `symbol`, `time`, `sequence` and `duration`, and only the first is
             required. A symbol is 1 to M for a sighting, 0 for silence, and -1 or NaN for a step at
-            which nobody listened. A data frame names its columns, and may add `state` and `weight`.
+            which nobody listened. A data frame names its columns, and may add `state`, `weight`
+            and the covariates.
         y : ignored
             For code written for hmmlearn, a `y` that is shorter than X is taken as `lengths`,
             unless X has a `sequence` column.
@@ -336,7 +370,7 @@ class ActivityDrivenHMM(BaseHMM):
         """
         check_settings(self)
         self._warn_of_unused_hooks()
-        source = X if isinstance(X, Source) else InMemory(X, lengths, y)
+        source = X if isinstance(X, Source) else InMemory(X, lengths, y, names_to_fit(self))
         with one_blas_thread():
             training = Training(self, source, self._resumed())
             runs = [self._copy_for(training, number) for number in range(len(training.starts))]
@@ -407,13 +441,13 @@ class ActivityDrivenHMM(BaseHMM):
         return curr_logprob + self._training.objective.log_prior(self._get_parameters())
 
     def _do_mstep(self, stats: Stats) -> None:
-        """Take the paper's constrained M-step, and improve the learned curves."""
+        """Take the paper's constrained M-step, and improve the learned curves and effects."""
         objective, parameters = self._training.objective, self._get_parameters()
         self._set_parameters(objective.maximise(parameters, stats.counts, stats.moves_kept))
 
     def _compute_log_likelihood(self, X: Any) -> np.ndarray:
         """Give the log probability of each row's symbol at its time, of shape (n_rows, N)."""
-        return Inference(self, read_rows(X)).log_emissions()
+        return Inference(self, read_rows(X, covariates=fitted_names(self))).log_emissions()
 
     def _get_n_fit_scalars_per_param(self) -> dict[str, int]:
         """Count the free parameters by their letter in `params`, for `aic` and `bic`."""
@@ -524,7 +558,8 @@ class ActivityDrivenHMM(BaseHMM):
         *,
         start_time: int = 0,
         with_time: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray]:
+        covariates: Any = None,
+    ) -> tuple[Any, np.ndarray]:
         """Simulate one sequence from the model.
 
         Every state is taken to be open, whatever `closures` says.
@@ -541,18 +576,20 @@ class ActivityDrivenHMM(BaseHMM):
             The time of the first step.
         with_time : bool, default=False
             Whether X gets a time column, which cross-validation needs.
+        covariates : dict or DataFrame, optional
+            For each of the model's covariates, by name, one number or one for each step.
 
         Returns
         -------
-        X : ndarray of shape (n_samples, 1) or (n_samples, 2)
-            The symbols, and the times if they were asked for.
+        X : ndarray of shape (n_samples, 1) or (n_samples, 2), or DataFrame
+            The symbols, and the times if they were asked for. If the model has covariates, it is a
+            data frame with those too.
         states : ndarray of shape (n_samples,)
             The true state at each step.
         """
         self._check()
-        parameters, rng = parameters_of(self), self._generator(random_state)
-        symbols, times, states = results.sample(parameters, n_samples, start_time, currstate, rng)
-        return np.column_stack([symbols, times] if with_time else [symbols]), states
+        rng = self._generator(random_state)
+        return results.sample(self, n_samples, start_time, currstate, with_time, covariates, rng)
 
     def aic(self, X: Any, lengths: ArrayLike | None = None) -> float:
         """Compute Akaike's information criterion on X. Lower is better.
@@ -604,7 +641,9 @@ class ActivityDrivenHMM(BaseHMM):
         """
         return self._infer(X, lengths).filter()
 
-    def forecast(self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None) -> Forecast:
+    def forecast(
+        self, X: Any, n_steps: int, *, lengths: ArrayLike | None = None, covariates: Any = None
+    ) -> Forecast:
         """Predict the states and the symbols after the end of each sequence.
 
         Parameters
@@ -613,6 +652,9 @@ class ActivityDrivenHMM(BaseHMM):
             As in `fit`.
         n_steps : int
             The number of steps to look ahead.
+        covariates : dict or DataFrame, optional
+            The values of each of the model's covariates in those steps, by name: one number, or an
+            array of shape (n_steps,), (n_sequences, 1) or (n_sequences, n_steps).
 
         Returns
         -------
@@ -621,7 +663,7 @@ class ActivityDrivenHMM(BaseHMM):
             `symbols`, of shape (n_sequences, n_steps, M + 1).
         """
         n_steps = check_count("n_steps", n_steps)
-        return self._infer(X, lengths).forecast(n_steps)
+        return self._infer(X, lengths).forecast(n_steps, covariates)
 
     def sample_paths(
         self, X: Any, n_paths: int, random_state: Any = None, *, lengths: ArrayLike | None = None
@@ -665,33 +707,47 @@ class ActivityDrivenHMM(BaseHMM):
         """
         return self._infer(X, lengths).flows(as_sparse)
 
-    def periodic_distribution(self) -> np.ndarray:
+    def periodic_distribution(self, *, covariates: Any = None) -> np.ndarray:
         """Compute the long-run probability of each state at each phase of the period.
 
         Every state is taken to be open, whatever `closures` says. If the long run depends on the
         first state, this raises an error.
 
+        Parameters
+        ----------
+        covariates : dict or DataFrame, optional
+            A number for each of the model's `transition_covariates`, by name.
+
         Returns
         -------
         ndarray of shape (P, N)
         """
-        return marginals.periodic_distribution(by_time_of_day(parameters_of(self)).transition)
+        parameters = at_values(self, by_time_of_day(parameters_of(self)), covariates, "transition")
+        return marginals.periodic_distribution(parameters.transition)
 
-    def get_stationary_distribution(self) -> np.ndarray:
+    def get_stationary_distribution(self, *, covariates: Any = None) -> np.ndarray:
         """Compute the long-run share of time in each state.
+
+        Parameters
+        ----------
+        covariates : dict or DataFrame, optional
+            A number for each of the model's `transition_covariates`, by name.
 
         Returns
         -------
         ndarray of shape (N,)
             The mean of `periodic_distribution` over the phases.
         """
-        return self.periodic_distribution().mean(axis=0)
+        # A subclass's own `periodic_distribution` may take no such argument.
+        given = {} if covariates is None else {"covariates": covariates}
+        return self.periodic_distribution(**given).mean(axis=0)
 
     def standard_errors(self, X: Any, *, lengths: ArrayLike | None = None) -> StandardErrors:
-        """Estimate the standard errors of the rates, from the observed information.
+        """Estimate the standard errors of rates and coefficients, from the observed information.
 
-        The curves are held fixed, even if they were learned, and so are rates that lie at a bound.
-        This takes two passes over the data for each free rate.
+        Rates that lie at a bound are held fixed. So are the curves, even if they were learned,
+        unless the model learns coefficients too. This takes two passes over the data for each
+        parameter that is free.
 
         Parameters
         ----------
@@ -701,7 +757,7 @@ class ActivityDrivenHMM(BaseHMM):
         Returns
         -------
         StandardErrors
-            The errors, in the shapes of the rates, with a status for each.
+            The errors, in the shapes of the rates and the coefficients, with a status for each.
         """
         return self._infer(X, lengths).standard_errors()
 
@@ -739,8 +795,8 @@ class ActivityDrivenHMM(BaseHMM):
         """Make a copy whose states are in a standard order, so that fits can be compared.
 
         States are sorted by the symbol that they emit most, and then by its chance, highest first.
-        Those that emit nothing come last. Masks, curves, priors and closures follow their states,
-        but a `state` column of X keeps the old numbers.
+        Those that emit nothing come last. Masks, curves, effects, priors and closures follow their
+        states, but a `state` column of X keeps the old numbers.
 
         Returns
         -------
@@ -749,39 +805,46 @@ class ActivityDrivenHMM(BaseHMM):
         """
         return with_sorted_states(self)
 
-    def transmat_at(self, t: int) -> np.ndarray:
+    def transmat_at(self, t: int, *, covariates: Any = None) -> np.ndarray:
         """Give the transition probabilities from time t to t + 1.
 
         Parameters
         ----------
         t : int
             The time, in steps.
+        covariates : dict or DataFrame, optional
+            A number for each of the model's `transition_covariates`, by name.
 
         Returns
         -------
         ndarray of shape (N, N)
             The chance to go from the row's state to the column's. Each row sums to 1.
         """
-        return probabilities(self, "transition", check_count("t", t, None))
+        return probabilities(self, "transition", check_count("t", t, None), covariates)
 
-    def emissionprob_at(self, t: int) -> np.ndarray:
+    def emissionprob_at(self, t: int, *, covariates: Any = None) -> np.ndarray:
         """Give the probabilities of silence and of each symbol at time t.
 
         Parameters
         ----------
         t : int
             The time, in steps.
+        covariates : dict or DataFrame, optional
+            A number for each of the model's `emission_covariates`, by name.
 
         Returns
         -------
         ndarray of shape (N, M + 1)
             A row for each state, with silence in the first column. Each row sums to 1.
         """
-        return probabilities(self, "emission", check_count("t", t, None))
+        return probabilities(self, "emission", check_count("t", t, None), covariates)
 
     @property
     def transmat_(self) -> np.ndarray:
-        """The mean of `transmat_at` over time. To change it, set `transition_rates_`."""
+        """The mean of `transmat_at` over time. To change it, set `transition_rates_`.
+
+        Any covariates are at their means in the fit, or at 0 if there was none.
+        """
         return probabilities(self, "transition", None)
 
     @transmat_.setter
@@ -790,7 +853,10 @@ class ActivityDrivenHMM(BaseHMM):
 
     @property
     def emissionprob_(self) -> np.ndarray:
-        """The mean of `emissionprob_at` over time. To change it, set `emission_rates_`."""
+        """The mean of `emissionprob_at` over time. To change it, set `emission_rates_`.
+
+        Any covariates are at their means in the fit, or at 0 if there was none.
+        """
         return probabilities(self, "emission", None)
 
     @emissionprob_.setter
@@ -847,12 +913,13 @@ class ActivityDrivenHMM(BaseHMM):
         # `Inference` checks the parameters too, but only after X has been read.
         if self._overrides("_check") or not is_fitted(self):
             self._check()
-        return Inference(self, read_rows(X, lengths, y, sample_weight))
+        return Inference(self, read_rows(X, lengths, y, sample_weight, fitted_names(self)))
 
     def _n_free_parameters(self) -> float:
         counts = self._get_n_fit_scalars_per_param()
         n_rates = sum(n for letter, n in counts.items() if letter in self.params)
-        return n_rates + getattr(self, "n_curve_parameters_", 0.0)
+        n_coef = n_free_coef(self, parameters_of(self)) if fitted_names(self) else 0
+        return n_rates + n_coef + getattr(self, "n_curve_parameters_", 0.0)
 
     def _overrides(self, *hooks: str) -> list[str]:
         """List those of some hooks that a subclass has replaced."""
@@ -889,7 +956,7 @@ class ActivityDrivenHMM(BaseHMM):
         if in_fit and X is self._training.source.X and lengths is self._training.source.lengths:
             return self._training
         check_settings(self)
-        training = Training(self, InMemory(X, lengths), previous())
+        training = Training(self, InMemory(X, lengths, None, names_to_fit(self)), previous())
         if not in_fit:
             self._training = training
         return training

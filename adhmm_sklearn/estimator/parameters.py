@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator import settings
+from adhmm_sklearn.estimator.covariates import at_values, attributes_of_effects, read_effects
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
@@ -23,10 +24,11 @@ _BY_STATE = (
     *("startprob_", "startprob_init", "emission_rates_", "emission_rates_init", "emission_mask"),
     *("move_prior_strength", "leave_prior", "leave_prior_strength"),
 )
-_CURVES = (
+_BY_COLUMN = (
     *("transition_activity", "transition_activity_", "transition_activity_prior"),
     *("emission_activity", "emission_activity_", "emission_activity_prior"),
     *("destination_activity", "destination_activity_"),
+    *("transition_coef", "transition_coef_", "emission_coef", "emission_coef_"),
 )
 # Fits that reach one optimum agree only roughly, and what is left must not break a tie.
 _DECIMALS = 3
@@ -40,7 +42,8 @@ def is_fitted(model: "ActivityDrivenHMM") -> bool:
 def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) -> Parameters:
     """Check and gather a model's fitted or hand-set parameters.
 
-    Their patterns hold the nonzero rates, or else are those of `like`.
+    Their patterns hold the nonzero rates, or else are those of `like`. Without `like`, the
+    channels' rates are those at the mean of any covariates.
     """
     if not is_fitted(model):
         raise NotFittedError(
@@ -65,16 +68,19 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
     if value is not None:
         curves[name] = settings.as_destinations(name, value)
     (f, g, *h), periodic = settings.read_curves(curves, sizes["period"], n_states)
+    covariates, effects = read_effects(model, n_states, like)
     for spec, activity in zip(specs.values(), (f, g), strict=True):
         name = f"{spec.name}_rates_"
         rates = settings.as_matrix(name, getattr(model, name))
         shape = (n_states, sizes[spec.n_outcomes] or rates.shape[1])
         settings.check_shape(name, rates, shape, f"(n_components, {spec.n_outcomes})")
         pattern = like.channels[spec.name].pattern if like else None
-        channels[spec.name] = settings.as_channel(name, rates, activity, pattern)
+        channels[spec.name] = settings.as_channel(
+            name, rates, activity, pattern, effects.get(spec.name)
+        )
     moves = replace(channels["transition"], destinations=Destinations(*h) if h else None)
     closures = settings.as_closures(model.closures, n_states)
-    return Parameters(startprob, moves, channels["emission"], periodic, closures)
+    return Parameters(startprob, moves, channels["emission"], periodic, closures, covariates)
 
 
 def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, Any]:
@@ -86,9 +92,11 @@ def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[st
         "period_": parameters.period if parameters.periodic else None,
         "startprob_": parameters.startprob,
         "destination_activity_": destinations.activity if destinations else None,
-    }
+    } | attributes_of_effects(parameters)
     for name, channel in parameters.channels.items():
-        rates = channel.pattern.matrix(channel.rates, as_sparse=sparse.issparse(specs[name].mask))
+        rates = channel.pattern.matrix(
+            channel.rates_at_zero, as_sparse=sparse.issparse(specs[name].mask)
+        )
         attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
     return attributes
 
@@ -125,13 +133,25 @@ def n_free_rates(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str
     return counts
 
 
-def probabilities(model: "ActivityDrivenHMM", name: str, t: int | None) -> np.ndarray:
+def n_free_coef(model: "ActivityDrivenHMM", parameters: Parameters) -> int:
+    """Count the learned coefficients, but not those of a state in which nothing can happen."""
+    count = 0
+    for name, channel in within_masks(model, parameters).channels.items():
+        if channel.effects and getattr(model, f"{name}_coef") is None:
+            n_effects, n_columns = channel.effects.coef.shape
+            count += n_effects * min(n_columns, int(channel.live.sum()))
+    return count
+
+
+def probabilities(
+    model: "ActivityDrivenHMM", name: str, t: int | None, covariates: Any = None
+) -> np.ndarray:
     """Give a channel's matrix of probabilities at a time, or for None its read-only mean."""
     parameters = parameters_of(model)
     channel = parameters.channels[name]
     settings.check_size(math.prod(channel.pattern.shape), f"Work with the sparse {name}_rates_.")
     if t is not None:
-        return parameters.matrix(name, phases_at(t, parameters))
+        return at_values(model, parameters, covariates, name).matrix(name, phases_at(t, parameters))
     mean = parameters.matrix(name, None)
     mean.flags.writeable = False
     return mean
@@ -165,12 +185,12 @@ def by_time_of_day(parameters: Parameters) -> Parameters:
 def with_sorted_states(model: "ActivityDrivenHMM") -> Any:
     """Copy a model, with every argument and attribute that is by state put in the new order."""
     order, copy = _order(parameters_of(model).emission), deepcopy(model)
-    for name in (*_BY_MOVE, *_BY_STATE, *_CURVES):
+    for name in (*_BY_MOVE, *_BY_STATE, *_BY_COLUMN):
         value: Any = getattr(model, name, None)
-        if np.ndim(value) < (2 if name in _CURVES else 1):  # one value serves all states
+        if np.ndim(value) < (2 if name in _BY_COLUMN else 1):  # one value serves all states
             continue
         value = sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value)
-        if name not in _CURVES:
+        if name not in _BY_COLUMN:
             value = value[order]
         if name not in _BY_STATE and value.shape[1] == len(order):
             value = value[:, order]

@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from adhmm_sklearn.estimator.covariates import over_levels, read_values, warn_of_new_values
 from adhmm_sklearn.estimator.data import MAX_SPAN, SortedRows
 from adhmm_sklearn.estimator.explain import (
     IMPOSSIBLE_LATER,
@@ -21,13 +23,22 @@ from adhmm_sklearn.estimator.parameters import (
     phases_at,
     within_masks,
 )
-from adhmm_sklearn.estimator.settings import check_count, check_size, fitted_fields, n_threads
+from adhmm_sklearn.estimator.settings import (
+    channel_specs,
+    check_count,
+    check_size,
+    curve_priors,
+    fitted_fields,
+    n_threads,
+)
 from adhmm_sklearn.inference import marginals, sampling
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.sampling import Comparison, Simulator
 from adhmm_sklearn.inference.viterbi import viterbi
 from adhmm_sklearn.io.limits import check_memory
+from adhmm_sklearn.learning.effects import Design
 from adhmm_sklearn.learning.standard_errors import standard_errors
+from adhmm_sklearn.learning.terms import Learned
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message
 from adhmm_sklearn.model.parameters import Parameters
@@ -73,11 +84,18 @@ class Forecast(NamedTuple):
     symbols: np.ndarray
 
 
-class StandardErrors(NamedTuple):
+class _ErrorsOfRates(NamedTuple):
+    transition_rates: Any
+    emission_rates: Any
+    transition_status: np.ndarray
+    emission_status: np.ndarray
+
+
+class StandardErrors(_ErrorsOfRates):
     """The result of `ActivityDrivenHMM.standard_errors`: how precise each rate is.
 
     The errors have the form of their rates, dense or sparse. An error is NaN unless its status is
-    "ok".
+    "ok". As a tuple, the result has the first four attributes.
 
     Attributes
     ----------
@@ -88,6 +106,10 @@ class StandardErrors(NamedTuple):
     transition_status, emission_status : ndarray of str
         One of "ok", "at bound", "not identified", "forbidden" and "fixed" for each error. Dense
         errors have a status for each cell, and sparse ones for each stored entry (``.data``).
+    transition_coef, emission_coef : ndarray or None
+        The standard errors of the model's `transition_coef_` and `emission_coef_`, in their shapes.
+    transition_coef_status, emission_coef_status : ndarray of str, or None
+        The status of each of those.
 
     Examples
     --------
@@ -103,10 +125,10 @@ class StandardErrors(NamedTuple):
     [['ok']]
     """
 
-    transition_rates: Any
-    emission_rates: Any
-    transition_status: np.ndarray
-    emission_status: np.ndarray
+    transition_coef: np.ndarray | None = None
+    emission_coef: np.ndarray | None = None
+    transition_coef_status: np.ndarray | None = None
+    emission_coef_status: np.ndarray | None = None
 
 
 class FitCheck(NamedTuple):
@@ -143,9 +165,20 @@ class Inference:
     """The questions about some rows that a fitted model answers, in the order of X."""
 
     def __init__(self, model: "ActivityDrivenHMM", rows: SortedRows) -> None:
-        self.model, self.rows, self.sequences = model, rows, rows.sequences
         self.parameters, self._n_threads = parameters_of(model), n_threads(model)
+        covariates = self.parameters.covariates
+        rows = rows.with_covariates(covariates.names if covariates else ())
+        self.model, self.rows, self.sequences = model, rows, rows.sequences
         check_rows(model, rows, self.parameters)
+
+    def by_row(self) -> tuple[Parameters, np.ndarray]:
+        """Give parameters whose curves include any effects, and the row that each sorted row reads.
+
+        Without covariates, these are `parameters` and the phases. With them, a channel's methods
+        take the rows in place of phases.
+        """
+        phases = phases_at(self.sequences.times, self.parameters)
+        return self.parameters.at_steps(phases, self.sequences.covariates)
 
     def score(self) -> float:
         """Compute the log-likelihood, with a warning if a zero in a curve makes it -inf."""
@@ -183,8 +216,8 @@ class Inference:
     def log_emissions(self) -> np.ndarray:
         """Give log b of each row's symbol at its time, of shape (n_rows, n_states)."""
         self._check_room_by_row_and_state()
-        emission, symbols = self.parameters.emission, self.sequences.symbols
-        phases, seen = phases_at(self.sequences.times, self.parameters), symbols > SILENCE
+        (parameters, phases), symbols = self.by_row(), self.sequences.symbols
+        emission, seen = parameters.emission, symbols > SILENCE
         probs = np.where((symbols == SILENCE)[:, None], emission.null_probs[phases], 1.0)
         by_symbol = emission.pattern.matrix(emission.rates, as_sparse=True).T.tocsr()
         probs[seen] = emission.activity[phases[seen]] * by_symbol[symbols[seen] - 1].toarray()
@@ -198,15 +231,18 @@ class Inference:
             paths = sampling.sample_paths(self.parameters, self.sequences, n_paths, rng)
         return self.rows.restore(paths.T).T
 
-    def forecast(self, n_steps: int) -> Forecast:
+    def forecast(self, n_steps: int, covariates: Any = None) -> Forecast:
         """Predict the steps after each sequence, if the curves reach that far."""
         parameters, latest = self.parameters, int(self.sequences.last_times.max()) + n_steps
         if latest >= parameters.period and not parameters.periodic:
             raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
         n_cells = len(self.rows.labels) * n_steps * (parameters.n_states + parameters.n_symbols)
         check_size(n_cells, "Lower n_steps, or pass fewer sequences.")
+        future = read_values(covariates, parameters, (len(self.rows.labels), n_steps))
+        if future.size:
+            warn_of_new_values(self.model, parameters, future.reshape(-1, future.shape[2]))
         with self._explained(otherwise=_ALL_CLOSED):
-            found = marginals.forecast(parameters, self.sequences, n_steps, self._n_threads)
+            found = marginals.forecast(parameters, self.sequences, future, self._n_threads)
         return Forecast(*found)
 
     def flows(self, as_sparse: bool) -> Any:
@@ -227,10 +263,22 @@ class Inference:
     def standard_errors(self) -> StandardErrors:
         """Give the standard errors in the form of the model's rates, dense or sparse."""
         model, fields = self.model, dict[str, Any]()
-        parameters, tied = within_masks(model, self.parameters), bool(model.tie_emission_rates)
-        records, fitted = PreparedSequences(self.sequences, parameters), fitted_fields(model)
+        parameters, fitted = within_masks(model, self.parameters), fitted_fields(model)
+        records = PreparedSequences(self.sequences, parameters)
+        if parameters.covariates:
+            if not self.sequences.weights.any():
+                raise ValueError("Every weight in X is 0, so X tells nothing. Raise one.")
+            parameters = over_levels(parameters, Design.of(records))
+        learned = {
+            name: Learned(
+                name in fitted, spec.tied, spec.learns_coef, *curve_priors(model, name, parameters)
+            )
+            for name, spec in channel_specs(model).items()
+        }
         with self._explained(weighted=True):
-            found = standard_errors(records, parameters, fitted, tied, self._n_threads)
+            found, of_coef = standard_errors(
+                records, parameters, "startprob" in fitted, learned, self._n_threads
+            )
         for name, (values, status) in found.items():
             pattern = parameters.channels[name].pattern
             if sparse.issparse(getattr(model, f"{name}_rates_")):
@@ -241,7 +289,11 @@ class Inference:
                 errors[pattern.rows, pattern.columns] = values
                 statuses[pattern.rows, pattern.columns] = status
             fields |= {f"{name}_rates": errors, f"{name}_status": statuses}
-        return StandardErrors(**fields)
+        result = StandardErrors(**fields)
+        for name, pair in of_coef.items():
+            values, status = (each if each.shape[1] > 1 else each[:, 0] for each in pair)
+            vars(result).update({f"{name}_coef": values, f"{name}_coef_status": status})
+        return result
 
     def check_fit(self, n_replicates: int, rng: np.random.Generator) -> FitCheck:
         """Compare the rows with replicates that the model simulates."""
@@ -267,9 +319,16 @@ class Inference:
 
 
 def sample(
-    parameters: Parameters, n_samples: int, start: int, state: int | None, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draw the symbols, times and states of one sequence."""
+    model: "ActivityDrivenHMM",
+    n_samples: int,
+    start: int,
+    state: int | None,
+    with_time: bool,
+    covariates: Any,
+    rng: np.random.Generator,
+) -> tuple[Any, np.ndarray]:
+    """Draw the X and the states of one sequence."""
+    parameters = parameters_of(model)
     n_samples, start = check_count("n_samples", n_samples), check_count("start_time", start, None)
     if n_samples > MAX_SPAN or not -(2**63) <= start <= 2**63 - n_samples:
         raise ValueError(f"n_samples is limited to {MAX_SPAN:,}, and start_time to 64 bits.")
@@ -277,5 +336,12 @@ def sample(
         raise ValueError(f"currstate must be below {parameters.n_states}, but is {state}.")
     times = start + np.arange(n_samples)
     phases, fresh = phases_at(times, parameters), (times == start) & (state is None)
-    (symbols, states), _ = Simulator(parameters, rng).draw(phases, fresh, int(state or 0))
-    return symbols, times, states
+    values = read_values(covariates, parameters, (n_samples,))
+    warn_of_new_values(model, parameters, values)
+    plain, rows = parameters.at_steps(phases, values)
+    (symbols, states), _ = Simulator(plain, rng).draw(rows, fresh, int(state or 0))
+    columns = {"symbol": symbols, "time": times} if with_time else {"symbol": symbols}
+    if not parameters.covariates:
+        return np.column_stack([*columns.values()]), states
+    columns |= zip(parameters.covariates.names, values.T, strict=True)
+    return pd.DataFrame(columns), states

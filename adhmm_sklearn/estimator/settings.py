@@ -8,9 +8,13 @@ from joblib import effective_n_jobs
 from scipy import sparse
 from sklearn.utils import check_random_state
 
+from adhmm_sklearn.estimator.data import NAMES
 from adhmm_sklearn.io.limits import check_memory
+from adhmm_sklearn.learning.curves import CurvePrior, curve_waves
+from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
 from adhmm_sklearn.learning.priors import RatePrior
 from adhmm_sklearn.messages.text import InputError, invalid_option
+from adhmm_sklearn.model.covariates import Effects
 from adhmm_sklearn.model.parameters import Channel, Closures, Destinations, Parameters, Pattern
 
 if TYPE_CHECKING:
@@ -22,7 +26,7 @@ MAX_RATES = 2**25
 MAX_DENSE_CELLS = 2**30
 MAX_CURVE_CELLS = 2**26
 
-# The field of `Parameters` for each letter of `params` and `curves_per_state`.
+# The field of `Parameters` for each letter of `params` and of the `*_per_state` arguments.
 _LETTERS = {"s": "startprob", "t": "transition", "e": "emission"}
 _CHOICES = {
     "init": ("auto", "interpolate", "random"),
@@ -58,6 +62,14 @@ class ChannelSpec(NamedTuple):
     rates_init: Any
     per_state: bool  # whether a learned curve differs by state
     tied: bool
+    covariates: tuple[str, ...] | None
+    coef: Any
+    coef_per_state: bool  # whether learned coefficients differ by state
+
+    @property
+    def learns_coef(self) -> bool:
+        """Whether it has coefficients to learn."""
+        return bool(self.covariates) and self.coef is None
 
     @property
     def learned(self) -> bool:
@@ -74,6 +86,7 @@ def _asks_to_learn(name: str, value: Any) -> bool:
 def channel_specs(model: "ActivityDrivenHMM") -> dict[str, ChannelSpec]:
     """Sort the arguments of a model by channel."""
     per_state = _read_letters("curves_per_state", model.curves_per_state, "te")
+    own_effects = _read_letters("effects_per_state", model.effects_per_state, "te")
     transition = ChannelSpec(
         "transition",
         "n_components",
@@ -83,6 +96,9 @@ def channel_specs(model: "ActivityDrivenHMM") -> dict[str, ChannelSpec]:
         model.transition_rates_init,
         per_state="transition" in per_state,
         tied=False,
+        covariates=as_names("transition_covariates", model.transition_covariates),
+        coef=model.transition_coef,
+        coef_per_state="transition" in own_effects,
     )
     emission = ChannelSpec(
         "emission",
@@ -93,8 +109,30 @@ def channel_specs(model: "ActivityDrivenHMM") -> dict[str, ChannelSpec]:
         model.emission_rates_init,
         per_state="emission" in per_state,
         tied=bool(model.tie_emission_rates),
+        covariates=as_names("emission_covariates", model.emission_covariates),
+        coef=model.emission_coef,
+        coef_per_state="emission" in own_effects,
     )
     return {spec.name: spec for spec in (transition, emission)}
+
+
+def as_names(name: str, value: Any) -> tuple[str, ...] | None:
+    """Check a list of covariates."""
+    if value is None:
+        return None
+    is_list = isinstance(value, list | tuple) or getattr(value, "ndim", None) == 1
+    if not (is_list and all(isinstance(each, str) for each in value)):
+        raise invalid_option(name, "a list of the names of columns of X", value)
+    names = tuple(map(str, value))
+    for each in names:
+        if each in NAMES:
+            raise ValueError(
+                f"{name} has {each!r}, which has a meaning of its own in X. To use it as a "
+                "covariate, copy it to a column with another name."
+            )
+        if names.count(each) > 1:
+            raise ValueError(f"{name} has {each!r} twice. Name each covariate once.")
+    return names
 
 
 def fitted_fields(model: "ActivityDrivenHMM") -> set[str]:
@@ -181,6 +219,10 @@ def check_settings(model: "ActivityDrivenHMM") -> None:
     if not isinstance(model.verbose, numbers.Integral | np.bool_):
         raise ValueError(f"verbose must be True or False, but is {model.verbose!r:.60}.")
     fitted_fields(model)  # checks `params`
+    for name in CHANNELS:
+        coef, names = getattr(model, f"{name}_coef"), getattr(model, f"{name}_covariates")
+        if coef is not None and not as_names(f"{name}_covariates", names):
+            raise ValueError(f"{name}_coef is given, so {name}_covariates must name its columns.")
     if learns(model):
         if model.period is None:
             raise ValueError('A curve set to "learn" needs a period: the steps in a day or week.')
@@ -210,6 +252,22 @@ def learns(model: "ActivityDrivenHMM") -> bool:
 def learns_destinations(model: "ActivityDrivenHMM") -> bool:
     """Whether destination curves are to be learned."""
     return _asks_to_learn("destination_activity", model.destination_activity)
+
+
+def curve_priors(
+    model: "ActivityDrivenHMM", name: str, like: Parameters
+) -> tuple[CurvePrior | None, DestinationPrior | None]:
+    """Give the families of the curves that a channel learns, centred on those of `like`."""
+    spec, channel, weekly = channel_specs(model)[name], like.channels[name], bool(model.weekly)
+    curves = destinations = None
+    if spec.learned:
+        shrinkage = model.shrinkage if spec.per_state else None
+        waves = curve_waves(like.period, weekly)
+        curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
+    if channel.destinations and learns_destinations(model):
+        terms = shared_basis(like.period, weekly)
+        destinations = DestinationPrior(terms, float(model.destination_smoothness))
+    return curves, destinations
 
 
 def read_curves(
@@ -514,8 +572,18 @@ def as_startprob(name: str, value: Any, n_states: int | None = None) -> np.ndarr
     return startprob / startprob.sum() if abs(startprob.sum() - 1) > 1e-12 else startprob
 
 
-def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | None) -> Channel:
-    """Join a checked matrix of rates to its curves, within a pattern or else its own."""
+def as_channel(
+    name: str,
+    rates: Any,
+    activity: np.ndarray,
+    pattern: Pattern | None,
+    effects: Effects | None = None,
+    highest: float | None = None,
+) -> Channel:
+    """Join a checked matrix of rates at x = 0 to its curves, within a pattern or else its own.
+
+    If effects take a chance above 1, it is lowered to `highest`, unless that is None.
+    """
     if name.startswith("transition") and rates.diagonal().any():
         raise ValueError(
             f"{name} has a nonzero diagonal in row {np.argmax(rates.diagonal() > 0)}. It holds the "
@@ -531,13 +599,20 @@ def as_channel(name: str, rates: Any, activity: np.ndarray, pattern: Pattern | N
             "mask. (With n_components=None and no emission_mask, a state emits only its own "
             "symbol.)"
         )
+    if effects:
+        with np.errstate(over="ignore"):
+            channel = channel.scaled(effects.offset)
+        if highest and effects.coef.any():
+            chances = channel.totals * channel.peaks
+            channel = channel.with_chances(np.where(chances > 1, highest, chances), channel.rates)
     at_peak = channel.totals * channel.peaks  # at most 1: eqs. (2) and (4)
     if at_peak.max() > 1 + _SLACK:
         raise ValueError(
             f"Row {at_peak.argmax()} of {name} gives a total probability of {at_peak.max():.8g} at "
-            "the peak of its curve. Scale the row down so that this is at most 1."
+            f"the peak of its curve{', with its effects' * bool(effects)}. Scale the row down so "
+            "that this is at most 1."
         )
     # Rates just above their bound are scaled onto it. A state that is never active gets zeros.
     scale = (channel.peaks > 0) / np.where(at_peak > 1 + 1e-12, at_peak, 1)
     rates = channel.rates * scale[pattern.rows]
-    return Channel(pattern, np.where(rates < _SMALLEST_RATE, 0, rates), activity)
+    return Channel(pattern, np.where(rates < _SMALLEST_RATE, 0, rates), activity, effects=effects)

@@ -5,9 +5,10 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from adhmm_sklearn.archive import container
+from adhmm_sklearn.estimator import covariates
 from adhmm_sklearn.estimator.fitting import Monitor
 from adhmm_sklearn.estimator.parameters import parameters_of
-from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.estimator.settings import as_names, check_count
 
 if TYPE_CHECKING:
     from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 KIND = "ActivityDrivenHMM"
 
 # What version 1 of the format, and the pickles of its time, lack, with the defaults.
-NEWER_ARGUMENTS: dict[str, Any] = {
+_SINCE_2: dict[str, Any] = {
     "destination_activity": None,
     "destination_smoothness": 1.0,
     "closures": None,
@@ -25,6 +26,17 @@ NEWER_ARGUMENTS: dict[str, Any] = {
     "leave_prior_strength": None,
     "rtol": 0.0,
 }
+# What version 2 lacks too.
+_SINCE_3: dict[str, Any] = {
+    "transition_covariates": None,
+    "emission_covariates": None,
+    "transition_coef": None,
+    "emission_coef": None,
+    "effects_per_state": "",
+}
+NEWER_ARGUMENTS = _SINCE_2 | _SINCE_3
+# A file leaves these out if a fit set them to None.
+_NEWER_ATTRIBUTES = ("destination_activity_", *covariates.ATTRIBUTES)
 
 
 def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any]:
@@ -34,19 +46,25 @@ def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str
     """
     names = _base_arguments() if as_base else model.get_params(deep=False)
     params = {name: getattr(model, name) for name in names}
+    for name in ("transition_covariates", "emission_covariates"):
+        if hasattr(params.get(name), "ndim"):  # a file holds no arrays of text
+            params[name] = list(as_names(name, params[name]) or ())
     return {name: value for name, value in params.items() if not _is_left_out(name, value)}
 
 
 def format_of(model: "ActivityDrivenHMM") -> int:
     """Give the oldest version of the format that can hold a model, fitted or not."""
-    plain = all(_is_left_out(name, getattr(model, name)) for name in NEWER_ARGUMENTS)
+    has_effects = any(getattr(model, name, None) is not None for name in covariates.ATTRIBUTES)
+    if has_effects or not all(_is_left_out(name, getattr(model, name)) for name in _SINCE_3):
+        return 3
+    plain = all(_is_left_out(name, getattr(model, name)) for name in _SINCE_2)
     plain &= model.acceleration != "anderson"
     return 1 if plain and getattr(model, "destination_activity_", None) is None else 2
 
 
 def completed(state: dict[str, Any]) -> dict[str, Any]:
     """Add to a stored model's `vars` the newer arguments and attributes that it lacks."""
-    fitted = {"destination_activity_": None} if "n_iter_" in state else {}
+    fitted = dict.fromkeys(_NEWER_ATTRIBUTES) if "n_iter_" in state else {}
     return NEWER_ARGUMENTS | fitted | state
 
 
@@ -58,7 +76,7 @@ def _base_arguments() -> list[str]:
 
 
 def _is_left_out(name: str, value: Any) -> bool:
-    is_plain = value is None or isinstance(value, numbers.Real)
+    is_plain = value is None or isinstance(value, numbers.Real | str)
     return name in NEWER_ARGUMENTS and is_plain and value == NEWER_ARGUMENTS[name]
 
 
@@ -66,8 +84,9 @@ def describe(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any
     """List a model's arguments and attributes, and refuse one that could not be loaded."""
     _check(model)
     attributes = {name: value for name, value in sorted(vars(model).items()) if _is_attribute(name)}
-    if "n_iter_" in attributes and attributes.get("destination_activity_") is None:
-        attributes.pop("destination_activity_", None)  # `completed` brings it back
+    for name in _NEWER_ATTRIBUTES:
+        if "n_iter_" in attributes and attributes.get(name) is None:
+            attributes.pop(name, None)  # `completed` brings it back
     if (monitor := attributes.get("monitor_")) is not None:
         attributes["monitor_"] = {
             "tol": monitor.tol,

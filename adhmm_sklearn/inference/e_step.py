@@ -12,6 +12,7 @@ from adhmm_sklearn.inference.kernels.simd import aligned
 from adhmm_sklearn.inference.kernels.stream import Stream, gap_table, locate
 from adhmm_sklearn.inference.kernels.sweep import Sweep, in_threads, segments_of
 from adhmm_sklearn.inference.kernels.tables import IF_SEEN, IF_SILENT, MOVE, N_PARTS, STAY, Model
+from adhmm_sklearn.model.covariates import sum_rows
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError, Sequences
 from adhmm_sklearn.model.statistics import Counts, Statistics
@@ -31,7 +32,7 @@ class PartitionedData(Protocol):
 
 
 class PreparedSequences:
-    """Sequences prepared for passes with one period, pattern of emissions and set of closures.
+    """Sequences prepared for passes with one period, pattern of emissions, closures and covariates.
 
     `like` is any parameters with those. `use_gaps` says whether to use the gap
     table where a symbol reveals a state; by default it is used if it saves work.
@@ -45,7 +46,7 @@ class PreparedSequences:
         self.stream.ends = self.stream.ends._replace(weights=sequences.weights)
         self._negligible = NEGLIGIBLE * sequences.weights.max(initial=0)
         self.sightings: Counts | None = None  # those that the gap table took out of the stream
-        table = None if use_gaps is False else gap_table(sequences, like)
+        table = None if use_gaps is False else gap_table(self.stream, like)
         if table and (use_gaps or _cost(table.stream) < _cost(self.stream)):
             self.stream, self.sightings = table
         if self.stream.n_steps <= max(4 * len(sequences.symbols), 2**16):
@@ -65,33 +66,44 @@ class PreparedSequences:
 
     def log_likelihood(self, parameters: Parameters, n_threads: int = 1) -> float:
         """Compute the log-likelihood, with each sequence counted by its weight."""
-        model, stream = Model(parameters), self.stream
+        model, stream = Model(parameters, self.stream.cells), self.stream
         segments = segments_of(model, stream)
         log_ends = in_threads(lambda s: Sweep.exact(model, stream, s).log_ends, segments, n_threads)
         gaps = float((np.concatenate([[], *log_ends]) * stream.ends.weights).sum())
-        return gaps + self._log_prob_of_sightings(parameters.emission)
+        return gaps + self._log_prob_of_sightings(model.parameters.emission)
 
     def expect(self, parameters: Parameters, n_threads: int = 1) -> Statistics:
         """Compute the expected counts. Impossible records raise `ImpossibleError`."""
-        model = Model(parameters)
+        cells, period = self.stream.cells, parameters.period
+        model = Model(parameters, cells)
         log_likelihood, events, tally = self._tally(model, 1, n_threads)
-        n, parts = model.n_states, tally.phases.reshape(parameters.period, N_PARTS, -1)
+        n, parts = model.n_states, tally.phases.reshape(-1, N_PARTS, model.width)
         phases = self._denoised(parts[:, :, :n].copy())
-        sightings = Counts(self._denoised(events), phases[:, IF_SEEN], phases[:, IF_SILENT])
+        sightings = Counts(
+            self._denoised(events), phases[:, IF_SEEN], phases[:, IF_SILENT], 0.0, cells
+        )
+        if self.sightings is not None:
+            sightings += self.sightings
         arrivals: np.ndarray | float = 0.0
         if parameters.transition.destinations:
-            reached = np.concatenate([tally.reached[1:, :n], tally.reached[:1, :n]])  # a phase on
-            arrivals = self._denoised(reached - phases[:, STAY])
+            reached, stays = tally.reached[:, :n], phases[:, STAY]
+            if cells:  # a stay may end at another level than it began
+                reached, stays = (sum_rows(each, cells.phases, period) for each in (reached, stays))
+            reached = np.concatenate([reached[1:], reached[:1]])  # a phase on
+            arrivals = self._denoised(reached - stays)
+        moves = Counts(
+            self._moves(model, tally)[0], phases[:, MOVE], phases[:, STAY], arrivals, cells
+        )
         return Statistics(
             self._denoised(tally.starts[0, :n]),
-            Counts(self._moves(model, tally)[0], phases[:, MOVE], phases[:, STAY], arrivals),
-            sightings if self.sightings is None else sightings + self.sightings,
+            moves if parameters.transition.effects else moves.by_phase(period),
+            sightings if parameters.emission.effects else sightings.by_phase(period),
             log_likelihood,
         )
 
     def flows(self, parameters: Parameters, n_threads: int = 1) -> np.ndarray:
         """Compute the expected moves by phase and entry, of shape (period, n_entries)."""
-        model = Model(parameters)
+        model = Model(parameters, self.stream.cells)
         return self._moves(model, self._tally(model, parameters.period, n_threads)[2])
 
     def _tally(self, model: Model, n_rows: int, n_threads: int) -> tuple[float, np.ndarray, Tally]:
@@ -102,7 +114,8 @@ class PreparedSequences:
             raise ImpossibleError
         segments = segments_of(model, stream)
         # Each group allocates a tally with a row for each phase, so it needs several periods.
-        n_groups = max(min(_MAX_GROUPS, len(segments), stream.n_steps // (4 * stream.period)), 1)
+        n_periods = stream.n_steps // max(stream.n_cells, 1)
+        n_groups = max(min(_MAX_GROUPS, len(segments), n_periods // 4), 1)
         groups = [segments[i::n_groups] for i in range(n_groups)]
         parts = in_threads(lambda group: _count(model, stream, group, n_rows), groups, n_threads)
         log_likelihood, events, *tally = reduce(

@@ -8,7 +8,7 @@ from adhmm_sklearn.inference.kernels.forward_backward import NEGLIGIBLE, Tally
 from adhmm_sklearn.inference.kernels.simd import LANES, broadcast, if_greater, lane_sum, load, store
 from adhmm_sklearn.inference.kernels.stream import CODE, PHASE, Stream
 from adhmm_sklearn.inference.kernels.sweep import IN_LOGS, Sweep, segments_of, sweep_segments
-from adhmm_sklearn.inference.kernels.tables import Model, Trellis, emission_part
+from adhmm_sklearn.inference.kernels.tables import Model, Trellis, emission_part, laid_out
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -20,7 +20,7 @@ def smooth(
     parameters: Parameters, sequences: Sequences, n_threads: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each sequence's log-likelihood, and gamma, eq. (8), of shape (n_rows, n_states)."""
-    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+    model, stream = laid_out(parameters, sequences)
     wanted = stream.row_steps()
     posteriors = np.empty((len(wanted), model.n_states))
 
@@ -38,26 +38,31 @@ def smooth(
 
 def filter_rows(parameters: Parameters, sequences: Sequences, n_threads: int = 1) -> np.ndarray:
     """Give state probabilities from the rows up to each row, of shape (n_rows, n_states)."""
-    stream = Stream.plain(sequences, parameters)
-    return _filter(Model(parameters), stream, stream.row_steps(), n_threads)
+    model, stream = laid_out(parameters, sequences)
+    return _filter(model, stream, stream.row_steps(), n_threads)
 
 
 def forecast(
-    parameters: Parameters, sequences: Sequences, n_steps: int, n_threads: int = 1
+    parameters: Parameters, sequences: Sequences, future: np.ndarray, n_threads: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the probabilities of states and of symbols at the steps after each sequence.
 
-    Their shapes are (n_sequences, n_steps, n_states) and (n_sequences, n_steps, n_symbols + 1).
+    `future` has their covariates, of shape (n_sequences, n_steps, n_covariates). The results have
+    the shapes (n_sequences, n_steps, n_states) and (n_sequences, n_steps, n_symbols + 1).
     """
     # To forecast is to filter through missing steps.
-    stream, ahead = Stream.plain(sequences, parameters, extra=n_steps), np.arange(n_steps)
+    n_steps, ahead = future.shape[1], np.arange(future.shape[1])
+    if parameters.covariates:
+        model, stream = laid_out(parameters, sequences.extended(future))
+    else:
+        model, stream = laid_out(parameters, sequences, extra=n_steps)
     wanted = (stream.subsequences.offsets[1:, None] - n_steps + ahead).ravel()
-    states = _filter(Model(parameters), stream, wanted, n_threads)
+    states = _filter(model, stream, wanted, n_threads)
 
-    emission = parameters.emission
     period = parameters.period
     phases = (sequences.last_times[:, None] % period + 1 + ahead).ravel() % period
-    activity = emission.activity[phases]
+    plain, rows = parameters.at_steps(phases, future.reshape(len(phases), future.shape[2]))
+    emission, activity = plain.emission, plain.emission.activity[rows]
     sightings = (states * activity) @ emission.pattern.matrix(emission.rates, as_sparse=True)
     symbols = np.column_stack([(states * emission.null_prob(activity)).sum(axis=1), sightings])
     shape = (len(sequences.weights), n_steps, -1)
@@ -66,7 +71,7 @@ def forecast(
 
 def first_impossible(parameters: Parameters, sequences: Sequences) -> tuple[int, int] | None:
     """Find the first sequence and time with probability zero, if there is one."""
-    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+    model, stream = laid_out(parameters, sequences)
 
     def dead_steps(trellis: Trellis, _: Sweep) -> np.ndarray:
         return trellis.block.start + np.flatnonzero(np.isinf(trellis.scales))[:1]

@@ -15,7 +15,14 @@ from adhmm_sklearn.inference.kernels.stream import (
     Stream,
 )
 from adhmm_sklearn.inference.kernels.sweep import Sweep, segments_of
-from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Model, Trellis, emission_part
+from adhmm_sklearn.inference.kernels.tables import (
+    MOVE,
+    NEXT_ROW,
+    STAY,
+    Trellis,
+    emission_part,
+    laid_out,
+)
 from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -49,7 +56,7 @@ def sample_paths(
     parameters: Parameters, sequences: Sequences, n_paths: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw paths of shape (n_paths, n_rows) by forward filtering and backward sampling."""
-    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+    model, stream = laid_out(parameters, sequences)
     wanted = stream.row_steps()
     paths = np.empty((n_paths, len(wanted)), dtype=np.int64)
     states, masses = np.zeros(n_paths, dtype=np.int64), np.zeros(n_paths)
@@ -158,7 +165,7 @@ def _sample_backward(
                     activity = phases[p, MOVE * width + i]
                     rate = rates[0, turn * LANES + state % LANES]
                     if len(arrival):
-                        appeal = arrival[(p + 1) % len(arrival), state]
+                        appeal = arrival[tables.clock[NEXT_ROW, p], state]
                         rate = rate + appeal if in_logs else rate * appeal
                 heard = phases[p, level + i], columns[code, i]
                 chance = _chance(
@@ -205,11 +212,12 @@ def compare(
 ) -> tuple[Comparison, Comparison]:
     """Compare sightings by phase, and silences by length.
 
-    Replicates keep the times and the missing steps of the records. Row 0 of the counts is the
-    records themselves. Closures play no part.
+    Replicates keep the times, the covariates and the missing steps of the records. Row 0 of the
+    counts is the records themselves. Closures play no part.
     """
     parameters = parameters._replace(closures=None)
-    stream, simulator = Stream.plain(sequences, parameters), Simulator(parameters, rng)
+    stream = Stream.plain(sequences, parameters)
+    simulator = Simulator(parameters.in_cells(stream.cells), rng)
     sightings, silences = (
         np.zeros((1 + n_replicates, size)) for size in (parameters.period, _N_LENGTHS)
     )
@@ -217,11 +225,15 @@ def compare(
     for start in range(0, stream.n_steps, _BLOCK_STEPS):
         steps = stream.block(range(stream.n_steps)[start : start + _BLOCK_STEPS], "answer").steps
         heard, fresh = steps[:, CODE] >= SYMBOL_CODE, steps[:, ORIGIN] == FRESH
+        by_phase = steps
+        if stream.cells:
+            by_phase = steps.copy()
+            by_phase[:, PHASE] = stream.cells.phases[steps[:, PHASE]]
         for row in range(1 + n_replicates):
             if row:
                 drawn, states[row] = simulator.draw(steps[:, PHASE], fresh, states[row])
                 heard = drawn[0] > 0
-            running[row] = _summarise(steps, heard, running[row], sightings[row], silences[row])
+            running[row] = _summarise(by_phase, heard, running[row], sightings[row], silences[row])
     for row, length in enumerate(running.tolist()):
         silences[row, length.bit_length()] += length > 0
     n_bins = np.flatnonzero(silences.any(axis=0)).max(initial=0) + 1

@@ -4,9 +4,9 @@ import numpy as np
 
 from adhmm_sklearn.inference.kernels import simd
 from adhmm_sklearn.inference.kernels.simd import LANES, aligned, broadcast_lane, load, store
-from adhmm_sklearn.inference.kernels.stream import CODE, CONTINUED, KNOWN, ORIGIN, PHASE, Stream
+from adhmm_sklearn.inference.kernels.stream import CODE, CONTINUED, KNOWN, ORIGIN, PHASE
 from adhmm_sklearn.inference.kernels.sweep import Recursion, Sweep, sweep_segments
-from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Model, Trellis, emission_part
+from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, Trellis, emission_part, laid_out
 from adhmm_sklearn.model.compiler import inlined, kernel
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import Sequences
@@ -19,7 +19,7 @@ def viterbi(
     parameters: Parameters, sequences: Sequences, n_threads: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the log probability of each sequence's best path, and its state at each row."""
-    model, stream = Model(parameters), Stream.plain(sequences, parameters)
+    model, stream = laid_out(parameters, sequences)
     recursion, wanted = Recursion(_forward, _backward, in_logs=True), stream.row_steps()
     states = np.empty(len(wanted), dtype=np.int64)
 
@@ -46,7 +46,7 @@ def _forward(
 ) -> tuple[np.ndarray, float, float]:
     """Run the forward recursion in logarithms, with maxima in place of sums."""
     tables, columns, block, backpointers, winners = trellis
-    startprob, _, phases, arrival, (bounds, rows, tau), _, tiny = tables
+    startprob, _, phases, arrival, (bounds, rows, tau), _, tiny, _ = tables
     steps, end_steps, width = block.steps, block.ends.steps, carry.shape[1]
     staying, leaving, scores = aligned(2, width), aligned(2, width), aligned(1, width)
     for i in range(width):

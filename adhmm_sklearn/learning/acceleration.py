@@ -23,6 +23,8 @@ from adhmm_sklearn.model.statistics import Counts, Statistics
 
 # The limit on the step length grows by this factor if it was reached, and shrinks after a failure.
 _GROWTH = 4.0
+# A guess that scales the rates by more than this, in logarithms, might overflow.
+_LARGEST_GROWTH = 100.0
 
 _MEMORY = 4
 _RIDGE = 1e-3
@@ -113,6 +115,8 @@ def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
     parts = [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.shares), logs]
     if m_step.destinations:
         parts.append(m_step.destinations.coefficients(channel).ravel())
+    if m_step.effects and channel.effects:
+        parts.append(channel.effects.coef.ravel())
     return parts
 
 
@@ -121,12 +125,17 @@ def _weights(m_step: ChannelMStep, channel: Channel, counts: Counts) -> list[np.
     if not m_step.changes:
         return []
     events = channel.pattern.totals(counts.entry_counts)
-    steps = events + (counts.null_counts * channel.activity).sum(axis=0)
-    by_phase = counts.event_counts.ravel() / 4 if m_step.curves else np.zeros(0)
+    steps = events + (counts.null_counts * channel.activity_in(counts.cells)).sum(axis=0)
+    by_phase = np.zeros(0)
+    if m_step.curves:
+        by_phase = counts.by_phase(len(channel.activity)).event_counts.ravel() / 4
     parts = [steps, steps, events[channel.pattern.rows], by_phase]
     if prior := m_step.destinations:
         arrivals = np.broadcast_to(counts.arrival_counts, channel.activity.shape)
         parts.append((prior.basis.squares(arrivals) + prior.smoothness).ravel() / 4)
+    if m_step.effects and channel.effects:
+        informing = events if channel.effects.coef.shape[1] > 1 else events.sum()
+        parts.append((m_step.effects.scales**2 * informing).ravel() / 4)
     return parts
 
 
@@ -142,6 +151,14 @@ def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -
         terms = next(parts).reshape(-1, like.pattern.shape[1])
         # `conform` makes the curves from these.
         like = replace(like, destinations=Destinations(like.appeal, terms))
+    if m_step.effects and (old := like.effects):
+        new = replace(old, coef=next(parts).reshape(old.coef.shape))
+        if m_step.fitted:
+            like = replace(like, effects=new)
+        elif abs(growth := new.offset - old.offset).max() < _LARGEST_GROWTH:
+            # Rates that are not fitted stay as they are at x = 0, and so cannot give way.
+            moved = replace(like, effects=new).scaled(growth)
+            like = moved if (moved.totals < moved.bounds).all() else like
     if m_step.fitted:
         like = like.with_totals(m_step.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
     # A long step magnifies rounding, which must not loosen a constraint.

@@ -22,6 +22,7 @@ from scipy.ndimage import gaussian_filter1d
 from adhmm_sklearn.inference.kernels.simd import LANES, aligned, broadcast, load, store
 from adhmm_sklearn.inference.kernels.tables import width_of
 from adhmm_sklearn.model.compiler import kernel
+from adhmm_sklearn.model.covariates import sum_rows
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.statistics import Counts
 
@@ -258,6 +259,37 @@ class _Point(NamedTuple):
     totals: np.ndarray
 
 
+class _Evidence(NamedTuple):
+    """A channel's counts, with a row for each state. With effects, the nulls are by cell."""
+
+    events: np.ndarray  # (n_states, period)
+    nulls: np.ndarray  # (n_states, period or n_cells)
+    phases: np.ndarray | None = None  # (n_cells,)
+    factors: np.ndarray | float = 1.0  # (1 or n_states, n_cells)
+
+    @classmethod
+    def of(cls, channel: Channel, counts: Counts) -> Self:
+        """Turn the counts around."""
+        events, nulls = counts.event_counts, np.ascontiguousarray(counts.null_counts.T)
+        if not (counts.cells and channel.effects):
+            return cls(np.ascontiguousarray(events.T), nulls)
+        phases, factors = counts.cells.phases, channel.effects.factors(counts.cells)
+        events = sum_rows(events, phases, len(channel.activity))
+        return cls(np.ascontiguousarray(events.T), nulls, phases, np.ascontiguousarray(factors.T))
+
+    def chances(self, point: _Point) -> np.ndarray:
+        """Give the chance of an event, in the shape of the nulls."""
+        if self.phases is None:
+            return point.activity * point.totals[:, None]
+        return point.activity.take(self.phases, axis=1) * self.factors * point.totals[:, None]
+
+    def by_phase(self, table: np.ndarray) -> np.ndarray:
+        """Sum a table of the nulls' shape into that of the events."""
+        if self.phases is None:
+            return table
+        return sum_rows(table.T, self.phases, self.events.shape[1]).T
+
+
 @dataclass(frozen=True, eq=False)
 class CurvePrior:
     """The family of curves that one channel may learn, and the penalty on it."""
@@ -283,22 +315,23 @@ class CurvePrior:
 
     def improve(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> Channel:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
-        events, nulls = _by_state(counts)
+        evidence = _Evidence.of(channel, counts)
         point = start = self._point(channel.activity, channel.totals)
         if 1 - start.totals.max() < ROUNDING:
             # Counts so slight that the rates were rounded to their bound would make the start's
             # value -inf, and so every step acceptable.
-            nulls = nulls * (1 - start.activity * start.totals[:, None] >= ROUNDING)
+            possible = 1 - evidence.chances(start) >= ROUNDING
+            evidence = evidence._replace(nulls=evidence.nulls * possible)
         for _ in range(_MAX_NEWTON_STEPS):
             peaks = point.activity.argmax(axis=1)
-            step = self._newton(point, peaks, events, nulls, freedom).step()
+            step = self._newton(point, peaks, evidence, freedom).step()
             if abs(step).max() < _NO_STEP:
                 break
-            value = self._value(point, events, nulls)
+            value = self._value(point, evidence)
             least = value - _NO_FALL * abs(value)
             for halvings in range(_MAX_HALVINGS):
                 trial = self._moved(point, peaks, step / 2**halvings, freedom)
-                if trial and self._value(trial, events, nulls) >= least:
+                if trial and self._value(trial, evidence) >= least:
                     break
             else:
                 break
@@ -318,7 +351,9 @@ class CurvePrior:
         """Give the effective number of coefficients: the data's share of each one's precision."""
         point = self._point(channel.activity, channel.totals)
         peaks = point.activity.argmax(axis=1)
-        return self._newton(point, peaks, *_by_state(counts), freedom).degrees_of_freedom()
+        return self._newton(
+            point, peaks, _Evidence.of(channel, counts), freedom
+        ).degrees_of_freedom()
 
     @cached_property
     def _log_centre(self) -> np.ndarray:
@@ -373,10 +408,10 @@ class CurvePrior:
         totals = np.minimum(point.totals * np.exp(growth), 1) if movable else point.totals
         return _Point(coefficients, logs, np.exp(logs), totals)
 
-    def _value(self, point: _Point, events: np.ndarray, nulls: np.ndarray) -> float:
-        """Give the objective, for counts of shape (n_states, period)."""
-        totals = point.totals
-        null_probs = 1 - point.activity * totals[:, None]
+    def _value(self, point: _Point, evidence: _Evidence) -> float:
+        """Give the objective."""
+        totals, events, nulls = point.totals, evidence.events, evidence.nulls
+        null_probs = 1 - evidence.chances(point)
         if 1 - totals.max() < ROUNDING:
             ruled_out = null_probs < ROUNDING
             if nulls[ruled_out].any():
@@ -388,26 +423,20 @@ class CurvePrior:
         return float(value) - self._penalty(point.coefficients)
 
     def _newton(
-        self,
-        point: _Point,
-        peaks: np.ndarray,
-        events: np.ndarray,
-        nulls: np.ndarray,
-        freedom: FreeTotals,
+        self, point: _Point, peaks: np.ndarray, evidence: _Evidence, freedom: FreeTotals
     ) -> SharedCurve | OwnCurves:
-        """Set up Newton's equations, for counts of shape (n_states, period)."""
-        chance = point.activity * point.totals[:, None]
+        """Set up Newton's equations."""
+        chance = evidence.chances(point)
         odds = chance / np.maximum(1 - chance, 1e-12)
-        expected = nulls * odds
-        expansion = Expansion.of(self.waves, peaks, events - expected, expected * (1 + odds))
+        expected = evidence.nulls * odds
+        slopes = evidence.events - evidence.by_phase(expected)
+        expansion = Expansion.of(
+            self.waves, peaks, slopes, evidence.by_phase(expected * (1 + odds))
+        )
         shared, own = self._split(point.coefficients)
         if self.shrinkage is None:
             return SharedCurve(expansion, freedom, shared, self.smoothness)
         return OwnCurves(expansion, freedom, shared, own, self.smoothness, self.shrinkage)
-
-
-def _by_state(counts: Counts) -> tuple[np.ndarray, np.ndarray]:
-    return np.ascontiguousarray(counts.event_counts.T), np.ascontiguousarray(counts.null_counts.T)
 
 
 def _with_prior(

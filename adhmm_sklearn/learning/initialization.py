@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
 
 from adhmm_sklearn.inference.e_step import PartitionedData, PreparedSequences
+from adhmm_sklearn.learning.destinations import best_shares
 from adhmm_sklearn.learning.m_step import best_totals
 from adhmm_sklearn.learning.priors import DataCounts, RatePrior
 from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
@@ -24,6 +25,12 @@ _NOISE = 0.2
 _FEW_STATES = 4
 # The range of a random start's probability of an event at peak activity.
 _RANDOM_CHANCES = {"transition": (0.02, 0.5), "emission": (0.1, 0.9)}
+# The highest chance in a start that effects would otherwise take past its bound.
+HIGHEST_START = 0.95
+# Rates of 0 are tried at this share of their range. Growth by more than this factor in one step is
+# more than what is left of a fit's convergence could cause.
+_SLIGHT = 1e-9
+_CLEAR_GROWTH = 1.01
 
 
 def random_start(like: Parameters, rng: np.random.Generator) -> Parameters:
@@ -53,7 +60,12 @@ def interpolated_start(
     pattern = like.emission.pattern
     emitting_state = revealed_states(pattern)
     if (emitting_state[pattern.columns] >= 0).all():
-        return _fit_interpolated(data, like, emitting_state, strength, moves)
+        start = _fit_interpolated(data, like, emitting_state, strength, moves)
+        if not _rules_out_anything(start, moves):
+            return start
+        # EM never raises a chance of zero, and the true path may do what the guessed one did not.
+        roomy = moves.with_room() if moves else None
+        return _fit_interpolated(data, like, emitting_state, max(strength, 1.0), roomy)
 
     full = len(pattern.rows) == like.n_states * like.n_symbols
     if full and 1 < like.n_states < np.count_nonzero(data_counts.sightings):
@@ -78,6 +90,36 @@ def off_the_bounds(channel: Channel) -> Channel:
     if allowed.all() and channel.null_prob(channel.peaks).all():
         return channel
     return replace(channel, rates=0.999 * channel.rates + 0.001 * _even(channel).rates)
+
+
+def stuck_rate(data: PartitionedData, parameters: Parameters, name: str) -> tuple[int, int] | None:
+    """Find a channel's rate of 0 that EM would raise from just above 0: its row and column."""
+    channel = parameters.channels[name]
+    rows, columns = channel.pattern.rows, channel.pattern.columns
+    if not (zeros := (channel.rates == 0) & channel.live[rows]).any():
+        return None
+    lifted = replace(channel, rates=(1 - _SLIGHT) * channel.rates + _SLIGHT * _even(channel).rates)
+    near = parameters.map_channels(lambda own, each: lifted if own == name else each)
+    counts = data.total(PreparedSequences.expect, near).channels[name]
+    totals = np.minimum(best_totals(lifted, counts), lifted.bounds)
+    shares = counts.entry_counts
+    if lifted.destinations:
+        shares = best_shares(lifted, counts.by_phase(parameters.period), np.zeros(len(rows)))
+    growth = lifted.with_totals(totals, shares).rates / np.where(zeros, lifted.rates, np.inf)
+    # A state that is never entered has no counts, and so no shares to compare.
+    entry = int((growth := growth * (counts.entry_counts > 0)).argmax())
+    return (int(rows[entry]), int(columns[entry])) if growth[entry] > _CLEAR_GROWTH else None
+
+
+def _rules_out_anything(start: Parameters, moves: RatePrior | None) -> bool:
+    """Tell whether something allowed has no chance, other than by a weight of 0 in a prior."""
+    for name, channel in start.channels.items():
+        wanted = channel.live[channel.pattern.rows]
+        if name == "transition" and moves:
+            wanted &= (moves.shares > 0) | (moves.n_events == 0)[channel.pattern.rows]
+        if not (channel.rates[wanted].all() and channel.null_prob(channel.peaks).all()):
+            return True
+    return not start.startprob.all()
 
 
 def _even(channel: Channel) -> Channel:
@@ -126,6 +168,8 @@ def _fit_interpolated(
         if name == "transition" and moves:
             prior = moves.with_room() if guess.n_skipped else moves
         totals = best_totals(channel, counts + prior.pseudo_steps(channel))
+        if channel.effects and channel.effects.coef.any():
+            totals = np.minimum(totals, HIGHEST_START * channel.bounds)
         return channel.with_totals(totals, counts.entry_counts + prior.pseudo_events(channel))
 
     return like._replace(startprob=starts / starts.sum()).map_channels(fit)
@@ -137,7 +181,7 @@ def _add_noise(start: Parameters, noise: Parameters) -> Parameters:
         capped = np.minimum(other.totals, 2 * channel.totals)
         totals = channel.totals + _NOISE * (capped - channel.totals)
         shares = [channel.pattern.shares(each.rates) for each in (channel, other)]
-        chances = np.clip(totals * channel.peaks, 1e-3, 0.95)
+        chances = np.clip(totals * channel.peaks, 1e-3, HIGHEST_START)
         return channel.with_chances(chances, (1 - _NOISE) * shares[0] + _NOISE * shares[1])
 
     startprob = (1 - _NOISE) * start.startprob + _NOISE * noise.startprob
@@ -259,7 +303,7 @@ def _interpolate(
     sightings: _Counts,
 ) -> int:
     """Add to the counts. `activity` has the shape (n_states, period), and keys (n_entries,)."""
-    symbols, times, durations, known, offsets, weights = sequences
+    symbols, times, durations, known, offsets, weights, _ = sequences
     (moved, departures, stays), (heard, sighted, silences) = moves, sightings
     n_states, period = activity.shape
     n_skipped = 0

@@ -3,6 +3,7 @@
 `best_totals` finds each state's total rate, which its entries share in proportion to their counts,
 eqs. (16) and (21). With constant curves that is Baum-Welch. `curves` then improves learned curves.
 Where there are destination curves, the shares and those curves come from `destinations`.
+With covariates, the counts are by cell and not by phase, and `effects` improves the coefficients.
 
 In the paper's solver, a state with C events in all, and ``nulls[p]`` steps without one at activity
 ``a[p]``, gets the total rate r that maximises ``C log r + sum(nulls * log(1 - a r))`` on ``[0, 1 /
@@ -24,13 +25,12 @@ import numpy as np
 
 from adhmm_sklearn.learning.curves import CurvePrior, FreeTotals
 from adhmm_sklearn.learning.destinations import DestinationPrior, best_shares
+from adhmm_sklearn.learning.effects import EffectPrior, Limits
 from adhmm_sklearn.model.compiler import kernel
-from adhmm_sklearn.model.parameters import ROUNDING, Channel, Parameters
+from adhmm_sklearn.model.parameters import LEAST_NULL_PROB, Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
 _TINY = np.finfo(float).tiny
-# However much the data outweigh a prior, it leaves this chance of a stay or of silence.
-_LEAST_NULL_PROB = 10 * ROUNDING
 
 # An entry keeps this part of its count at least, so that no step rules a move out.
 _LEAST_PART = 0.3
@@ -47,11 +47,12 @@ class ChannelMStep:
     held: np.ndarray  # (n_states,) a fixed probability of an event at peak activity, or NaN
     curves: CurvePrior | None  # None if the curves are given
     destinations: DestinationPrior | None = None  # None unless destination curves are learned
+    effects: EffectPrior | None = None  # None unless coefficients are learned
 
     @property
     def changes(self) -> bool:
         """Whether anything in the channel is fitted."""
-        return bool(self.fitted or self.curves or self.destinations)
+        return bool(self.fitted or self.curves or self.destinations or self.effects)
 
     def maximise(self, channel: Channel, counts: Counts, kept: float = 1.0) -> Channel:
         """Take the M-step, which is over-relaxed if only a share of the counts is `kept`."""
@@ -61,6 +62,8 @@ class ChannelMStep:
         if kept < 1:
             counts, of_data = discount(channel, counts, kept, self.pseudo_shares)
         counts += self.prior
+        if channel.destinations:
+            of_data = of_data.by_phase(len(channel.activity))
         if self.fitted:
             by_entry = of_data.entry_counts + self.pseudo_shares
             if channel.destinations:
@@ -68,6 +71,10 @@ class ChannelMStep:
             informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
             totals = self._constrain(channel, best_totals(channel, counts, self.tied))
             channel = channel.with_totals(totals, np.where(informed, by_entry, channel.rates))
+        if self.effects:
+            highest = self.bounds(channel) * self._ceiling
+            limits = Limits(self._freedom(channel), ~np.isnan(self.held), highest)
+            channel = self.effects.improve(channel, counts, limits)
         if self.curves:
             channel = self.curves.improve(channel, counts, self._freedom(channel))
         if self.destinations:
@@ -96,10 +103,13 @@ class ChannelMStep:
         return channel.tied_bounds if self.tied else channel.bounds
 
     def log_prior(self, channel: Channel) -> float:
-        """Give the log probability of the pseudo-counts, less the penalty on learned curves."""
+        """Give the log probability of the pseudo-counts, less the penalties on what is learned."""
         value = -self.destinations.penalty(channel) if self.destinations else 0.0
-        if not (self.fitted or self.curves):
+        if not (self.fitted or self.curves or self.effects):
             return value
+        if effects := channel.effects:
+            value -= self.effects.penalty(effects) if self.effects else 0.0
+            channel = channel.scaled(effects.logs(effects.mean[None])[0])
         shares, pattern = channel.shares, channel.pattern
         if not channel.totals.all():  # a state without events has no shares, and loses nothing
             has_events = (channel.totals > 0)[pattern.rows]
@@ -113,7 +123,10 @@ class ChannelMStep:
 
     def curve_dof(self, channel: Channel, counts: Counts) -> float:
         """Give the effective number of parameters in the curves."""
-        count = self.destinations.degrees_of_freedom(channel, counts) if self.destinations else 0.0
+        count = 0.0
+        if self.destinations:
+            by_phase = counts.by_phase(len(channel.activity))
+            count += self.destinations.degrees_of_freedom(channel, by_phase)
         if self.curves:
             freedom = self._freedom(channel)
             count += self.curves.degrees_of_freedom(channel, counts + self.prior, freedom)
@@ -136,7 +149,8 @@ class ChannelMStep:
 
     @cached_property
     def _ceiling(self) -> np.ndarray | float:
-        return 1 - _LEAST_NULL_PROB * self.prior.null_counts.any(axis=None if self.tied else 0)
+        """However much the data outweigh a prior, it leaves a chance of a stay or of silence."""
+        return 1 - LEAST_NULL_PROB * self.prior.null_counts.any(axis=None if self.tied else 0)
 
     def _freedom(self, channel: Channel) -> FreeTotals:
         separate = channel.live & np.isnan(self.held) & (self.fitted and not self.tied)
@@ -182,10 +196,11 @@ def _weigh(counts: np.ndarray, probabilities: np.ndarray) -> float:
 def best_totals(channel: Channel, counts: Counts, tied: bool = False) -> np.ndarray:
     """Give each state's best total rate, of shape (n_states,), or the best for all if `tied`.
 
-    A state without evidence keeps the total that it has.
+    A state without evidence keeps the total that it has. Counts by cell give the bound of their
+    own cells, which may lie above the channel's.
     """
     events = channel.pattern.totals(counts.entry_counts)
-    activity, null_counts = channel.activity.T, counts.null_counts.T
+    activity, null_counts = channel.activity_in(counts.cells).T, counts.null_counts.T
     if not tied:
         null_counts, activity = np.array(null_counts, order="C"), np.array(activity, order="C")
         return _solve(events, null_counts, activity, channel.totals)
@@ -252,15 +267,19 @@ def discount(
     Gives the counts for how often states are left, and those for where their moves go.
     `pseudo_moves` has the shape (n_entries,).
     """
-    odds = (1 - channel.null_probs) / np.maximum(channel.null_probs, 1e-12)
+    cells = counts.cells
+    null_probs = channel.null_prob(channel.activity_in(cells)) if cells else channel.null_probs
+    odds = (1 - null_probs) / np.maximum(null_probs, 1e-12)
     predicted = counts.null_counts * odds
     # A state that is left far less than predicted keeps more, or its count would be negative.
     shortfall = 1 - counts.event_counts.sum(axis=0) / np.maximum(predicted.sum(axis=0), 1e-300)
     kept_by_state = np.clip(2 * shortfall, kept, 1)
     events = counts.event_counts - (1 - kept_by_state) * predicted
     totals = np.maximum(events.sum(axis=0), 0)[channel.pattern.rows]
-    how_often = Counts(totals * channel.shares, events, kept_by_state * counts.null_counts)
+    nulls = kept_by_state * counts.null_counts
+    how_often = Counts(totals * channel.shares, events, nulls, cells=cells)
 
+    counts = counts.by_phase(len(channel.activity))
     predicted, arrivals = (1 - kept) * counts.event_counts, counts.arrival_counts
     if channel.destinations:
         by_entry, arrivals = channel.exposure(predicted), arrivals - channel.arrivals(predicted)
@@ -268,4 +287,4 @@ def discount(
         by_entry = predicted.sum(axis=0)[channel.pattern.rows]
     least = _LEAST_PART * (kept * counts.entry_counts + pseudo_moves) - pseudo_moves
     moves = np.maximum(counts.entry_counts - by_entry * channel.shares, least)
-    return how_often, Counts(moves, kept * counts.event_counts, how_often.null_counts, arrivals)
+    return how_often, Counts(moves, kept * counts.event_counts, counts.null_counts, arrivals)

@@ -41,7 +41,10 @@ class RatePrior:
         return (like.live * self.n_events)[like.pattern.rows] * self.shares
 
     def pseudo_steps(self, like: Channel) -> Counts:
-        """Give the pseudo-counts for the chance of an event, by the curves of `like`."""
+        """Give the pseudo-counts for the chance of an event, by the curves of `like`.
+
+        They happen at the mean of any covariates, so that they say nothing of the effects.
+        """
         chances = np.broadcast_to(self.chance, like.activity.shape)
         if self.follows_curve:
             shape = like.activity / np.where(like.live, like.peaks, 1)
@@ -50,7 +53,7 @@ class RatePrior:
         steps = like.live * self.n_steps / len(chances)
         events = chances * steps
         by_entry = events.sum(axis=0)[like.pattern.rows] * self.shares
-        return Counts(by_entry, events, (1 - chances) * steps)
+        return Counts(by_entry, events, (1 - chances) * steps, cells=like.mean_cells)
 
     def with_room(self) -> Self:
         """Give a prior that rules out no allowed event, for a start that may need any of them."""
@@ -114,7 +117,7 @@ def count_data(records: PreparedSequences, like: Parameters) -> DataCounts:
 def _count(
     sequences: Sequences, sightings: np.ndarray, labels: np.ndarray, next_step_counts: np.ndarray
 ) -> None:
-    symbols, times, _, known, offsets, weights = sequences
+    symbols, times, _, known, offsets, weights, _ = sequences
     for sequence, weight in enumerate(weights):
         stop = offsets[sequence + 1]
         for row in range(offsets[sequence], stop):

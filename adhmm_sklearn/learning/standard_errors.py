@@ -1,4 +1,4 @@
-"""Standard errors of the rates, from the observed information.
+"""Standard errors of the rates and the coefficients, from the observed information.
 
 The E-step gives the exact gradient of the log-likelihood (Fisher's identity), by eqs. (14) and
 (18). Central differences of it give the information, along the directions in which the parameters
@@ -6,19 +6,26 @@ are free to move.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.learning.m_step import best_totals
+from adhmm_sklearn.learning.terms import (
+    FEWEST_EVENTS,
+    NEAR_BOUND,
+    Coefficients,
+    CurveTerms,
+    DestinationTerms,
+    Learned,
+    Terms,
+)
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
 MAX_FREE_RATES = 5_000
-# With fewer expected events than this, the data cannot tell a rate from its bound.
-_FEWEST_EVENTS = 0.5
 # A direction is flat if it keeps less than this share of the information that seeing every state
 # would give. The differences are accurate to about a hundredth of it.
 _FLAT = 1e-6
@@ -26,23 +33,28 @@ _STEP = 1e-4
 
 
 class Errors(NamedTuple):
-    """By entry of a channel: the standard error, or NaN, and the status that says why."""
+    """The standard errors, or NaN, and the statuses that say why."""
 
     values: np.ndarray
     status: np.ndarray
 
 
 def standard_errors(
-    records: PreparedSequences, parameters: Parameters, fitted: set[str], tied: bool, n_threads: int
-) -> dict[str, Errors]:
-    """Give each channel's errors. `fitted` names the fields of `parameters` that were fitted."""
+    records: PreparedSequences,
+    parameters: Parameters,
+    fits_start: bool,
+    learned: dict[str, Learned],
+    n_threads: int,
+) -> tuple[dict[str, Errors], dict[str, Errors]]:
+    """Give each channel's errors: of its rates at x = 0, by entry, and of any coefficients."""
     statistics, channels = records.expect(parameters, n_threads), parameters.channels
-    is_free = (statistics.starts >= _FEWEST_EVENTS) & ("startprob" in fitted)
-    statuses = {"startprob": np.where(is_free, "ok", "fixed")}
+    is_free = (statistics.starts >= FEWEST_EVENTS) & fits_start
+    statuses, coefficients = {"startprob": np.where(is_free, "ok", "fixed")}, {}
     for name, counts in statistics.channels.items():
-        statuses[name] = _status(
-            channels[name], counts, name in fitted, tied and name == "emission"
-        )
+        statuses[name], full = _status(channels[name], counts, learned[name])
+        if channels[name].effects:
+            coefficients[name] = Coefficients(channels[name], counts, learned[name], full)
+    terms = _terms(parameters, statistics, learned, coefficients)
     cuts = np.cumsum([len(each) for each in statuses.values()])[:-1]
 
     def by_name(vector: np.ndarray) -> dict[str, np.ndarray]:
@@ -50,11 +62,12 @@ def standard_errors(
 
     status = np.concatenate([*statuses.values()]).astype(object)
     free = np.flatnonzero(status == "ok")
-    if len(free) > MAX_FREE_RATES:
+    ends = np.cumsum([len(free), *(len(each.precisions) for _, each in terms)])
+    if ends[-1] > MAX_FREE_RATES:
         raise ValueError(
-            f"standard_errors takes two passes for each free rate and handles at most "
-            f"{MAX_FREE_RATES:,}, but this model has {len(free):,}. Forbid moves with "
-            "transition_mask, or use fewer states."
+            f"standard_errors takes two passes for each free {'parameter' if terms else 'rate'} "
+            f"and handles at most {MAX_FREE_RATES:,}, but this model has {ends[-1]:,}. Forbid "
+            "moves with transition_mask, or use fewer states."
         )
 
     values = np.concatenate([parameters.startprob, *(c.rates for c in channels.values())])
@@ -63,18 +76,30 @@ def standard_errors(
     )
     # In these units, seeing every state would give each parameter an information of about 1.
     units = values[free] / np.sqrt(events[free])
-    directions = units[:, None] * _free_directions(parameters, statuses, units, tied)
+    directions = block_diag(
+        units[:, None] * _free_directions(parameters, statuses, units, learned["emission"].tied),
+        *(np.diag((each.information + each.precisions) ** -0.5) for _, each in terms),
+    )
 
     def gradient(shift: np.ndarray) -> np.ndarray:
-        shifted = values.copy()
-        shifted[free] += shift
+        shifted, (of_rates, *of_terms) = values.copy(), np.split(shift, ends[:-1])
+        shifted[free] += of_rates
         parts = by_name(shifted)
-        moved = parameters._replace(startprob=parts["startprob"])
-        moved = moved.map_channels(lambda name, channel: replace(channel, rates=parts[name]))
-        return _gradient(moved, records.expect(moved, n_threads))[free]
+        changed: dict[str, Any] = {
+            name: replace(c, rates=parts[name]) for name, c in channels.items()
+        }
+        for (name, each), part in zip(terms, of_terms, strict=True):
+            changed[name] = each.moved(changed[name], part)
+        moved = parameters._replace(startprob=parts["startprob"], **changed)
+        counts = records.expect(moved, n_threads)
+        by_terms = (each.gradient(changed[name], counts.channels[name]) for name, each in terms)
+        return np.concatenate([_gradient(moved, counts)[free], *by_terms])
 
     changes = [gradient(-_STEP * way) - gradient(_STEP * way) for way in directions.T]
+    precisions = np.concatenate([np.zeros(len(free)), *(each.precisions for _, each in terms)])
     information = np.reshape(changes, directions.T.shape) @ directions / (2 * _STEP)
+    if precisions.any():
+        information += directions.T * precisions @ directions
     strengths, axes = np.linalg.eigh((information + information.T) / 2)
     axes = directions @ axes
 
@@ -82,29 +107,68 @@ def standard_errors(
     # direction a curvature of the gradient's size. Only clearly more than that counts.
     slopes = np.abs(_gradient(parameters, statistics)[free])
     slopes[free < parameters.n_states] = 0
-    noise = _FLAT + 3 * (slopes / values[free]) @ axes**2
+    noise = _FLAT + 3 * (slopes / values[free]) @ axes[: len(free)] ** 2
     flat = strengths <= noise
-    variances = (axes[:, ~flat] ** 2 / strengths[~flat]).sum(axis=1)
-    doubts = (axes[:, flat] ** 2 / noise[flat]).sum(axis=1)
-    status[free[(doubts > 0.1 * variances) | (variances == 0)]] = "not identified"
 
-    errors = np.full(len(values), np.nan)
-    errors[free] = np.sqrt(variances)
-    errors[status != "ok"] = np.nan
-    return {name: Errors(by_name(errors)[name], by_name(status)[name]) for name in channels}
+    def errors_along(axes: np.ndarray, status: np.ndarray) -> Errors:
+        """Give the errors of what is "ok", which changes by a row of `axes` along each axis."""
+        variances = (axes[:, ~flat] ** 2 / strengths[~flat]).sum(axis=1)
+        doubts = (axes[:, flat] ** 2 / noise[flat]).sum(axis=1)
+        errors, unknown = (
+            np.full(status.shape, np.nan),
+            (doubts > 0.1 * variances) | (variances == 0),
+        )
+        errors[status == "ok"] = np.where(unknown, np.nan, np.sqrt(variances))
+        return Errors(
+            errors, np.where((status == "ok") & np.isnan(errors), "not identified", status)
+        )
+
+    of_rates, *of_terms = np.split(axes, ends[:-1])
+    of_coef = dict(zip(coefficients, of_terms, strict=False))
+    rates, coef, owners = {}, {}, cuts.searchsorted(free, "right")
+    for number, (name, channel) in enumerate(channels.items(), 1):
+        own, own_status = of_rates[owners == number], by_name(status)[name]
+        if channel.effects:
+            coef[name] = errors_along(of_coef[name], coefficients[name].status)
+            # The delta method, from the rates at the peak to those at x = 0.
+            falls = coefficients[name].fall_of_logs(parameters.n_states) @ of_coef[name]
+            is_ok, rows = own_status == "ok", channel.pattern.rows
+            own = own - channel.rates[is_ok, None] * falls[rows[is_ok]]
+        errors, own_status = errors_along(own, own_status)
+        rates[name] = Errors(replace(channel, rates=errors).rates_at_zero, own_status)
+    return rates, coef
 
 
-def _status(channel: Channel, counts: Counts, fitted: bool, tied: bool) -> np.ndarray:
-    """Say whether each rate is free, or why not, of shape (n_entries,)."""
-    rows = channel.pattern.rows
-    exposure = (counts.null_counts * channel.activity).sum(axis=0)
-    visited = channel.live & (exposure + counts.event_counts.sum(axis=0) >= _FEWEST_EVENTS)
+def _terms(
+    parameters: Parameters,
+    statistics: Statistics,
+    learned: dict[str, Learned],
+    coefficients: dict[str, Coefficients],
+) -> list[tuple[str, Terms]]:
+    """List the unknowns besides the rates, by channel, with the coefficients first."""
+    terms: list[tuple[str, Terms]] = [*coefficients.items()]
+    if not any(each.coef for each in learned.values()):
+        return terms
+    for name, counts in statistics.channels.items():
+        if curves := learned[name].curves:
+            terms.append((name, CurveTerms(parameters.channels[name], counts, curves)))
+        if destinations := learned[name].destinations:
+            terms.append((name, DestinationTerms(counts, destinations)))
+    return terms
+
+
+def _status(channel: Channel, counts: Counts, learned: Learned) -> tuple[np.ndarray, np.ndarray]:
+    """Say whether each rate is free, or why not, and whether each state's total is at its bound."""
+    rows, tied = channel.pattern.rows, learned.tied
+    exposure = (counts.null_counts * channel.activity_in(counts.cells)).sum(axis=0)
+    visited = channel.live & (exposure + counts.event_counts.sum(axis=0) >= FEWEST_EVENTS)
     highest = np.maximum(channel.totals, best_totals(channel, counts, tied)) * channel.peaks
-    full = (highest > 1 - 1e-6) | ((exposure.sum() if tied else exposure) < _FEWEST_EVENTS)
+    full = (highest > 1 - NEAR_BOUND) | ((exposure.sum() if tied else exposure) < FEWEST_EVENTS)
     full = np.full_like(full, (full & channel.live).any()) if tied else full
-    at_bound = full[rows] | (counts.entry_counts < _FEWEST_EVENTS)
-    conditions = [np.full(len(rows), not fitted), ~visited[rows], at_bound]
-    return np.select(conditions, ["fixed", "not identified", "at bound"], "ok")
+    at_bound = full[rows] | (counts.entry_counts < FEWEST_EVENTS)
+    conditions = [np.full(len(rows), not learned.rates), ~visited[rows], at_bound]
+    full = full & visited if learned.rates else channel.totals * channel.peaks > 1 - NEAR_BOUND
+    return np.select(conditions, ["fixed", "not identified", "at bound"], "ok"), full
 
 
 def _free_directions(
@@ -133,11 +197,13 @@ def _gradient(parameters: Parameters, statistics: Statistics) -> np.ndarray:
         return np.divide(counts, probabilities, out=np.zeros_like(counts), where=probabilities > 0)
 
     def of(channel: Channel, counts: Counts) -> np.ndarray:
-        cost = (channel.activity * ratio(counts.null_counts, channel.null_probs)).sum(axis=0)
+        activity = channel.activity_in(counts.cells)
+        cost = (activity * ratio(counts.null_counts, channel.null_prob(activity))).sum(axis=0)
         by_entry = ratio(counts.entry_counts, channel.rates) - cost[channel.pattern.rows]
         if channel.destinations:
             # A rate also enters through its state's total, and through Z.
-            rows, departures = channel.pattern.rows, counts.event_counts
+            rows = channel.pattern.rows
+            departures = counts.by_phase(len(channel.activity)).event_counts
             shift = departures.sum(axis=0)[rows] - channel.exposure(departures)
             by_entry += ratio(shift, channel.totals[rows])
         return by_entry

@@ -8,7 +8,7 @@ from scipy.special import rel_entr, xlogy
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.parameters import parameters_of, within_masks
 from adhmm_sklearn.estimator.settings import check_count, generator
-from adhmm_sklearn.model.parameters import Channel
+from adhmm_sklearn.model.parameters import Channel, Parameters
 
 
 class RelativeEntropy(NamedTuple):
@@ -60,7 +60,7 @@ def averaged_relative_entropy(
     RelativeEntropy
         The errors of the transitions and of the emissions.
     """
-    ours, theirs = parameters_of(truth), parameters_of(estimate)
+    ours, theirs = _without_covariates(truth), _without_covariates(estimate)
     shapes = [(each.period, each.n_states, each.n_symbols) for each in (ours, theirs)]
     if shapes[0][1:] != shapes[1][1:] or len({ours.period, theirs.period} - {1}) > 1:
         raise ValueError(
@@ -99,10 +99,19 @@ def random_baseline(
         totals = channel.pattern.totals(sizes)
         return channel.with_chances(totals / (totals + rng.exponential(size=len(totals))), sizes)
 
-    channels = within_masks(truth, parameters_of(truth)).channels.values()
+    channels = within_masks(truth, _without_covariates(truth)).channels.values()
     return RelativeEntropy(
         *(float(np.mean([_divergence(each, drawn(each)) for _ in draws])) for each in channels)
     )
+
+
+def _without_covariates(model: ActivityDrivenHMM) -> Parameters:
+    if (parameters := parameters_of(model)).covariates:
+        raise ValueError(
+            "The paper's measure of error does not cover covariates. Compare transmat_at and "
+            "emissionprob_at, at values of your choice."
+        )
+    return parameters
 
 
 def _divergence(truth: Channel, other: Channel) -> float:

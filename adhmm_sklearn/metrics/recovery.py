@@ -1,6 +1,6 @@
 """Score a model by hiding sightings and asking where the subject was."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import normalize
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
 from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.settings import check_count, generator
 from adhmm_sklearn.events.places import symbols_of
@@ -121,8 +122,9 @@ class RecoveryScorer:
             if "state" in rows:
                 visible["state"] = rows["state"].mask(hidden, UNKNOWN)
             guesses[hidden], probabilities[hidden] = guess(visible, hidden)
-        found = rows.assign(fold=folds, guess=guesses, probability=probabilities)[seen]
-        return found.drop(columns=["duration", "state"], errors="ignore").astype({"symbol": int})
+        told = rows[[name for name in rows if name in ("symbol", "time", "sequence", "weight")]]
+        found = told.assign(fold=folds, guess=guesses, probability=probabilities)[seen]
+        return found.astype({"symbol": int})
 
     def _prepare(self, estimator: Any, X: Any) -> tuple[pd.DataFrame, _Guesser]:
         if isinstance(estimator, FrozenEstimator):  # which no fit may change
@@ -150,7 +152,7 @@ class RecoveryScorer:
             model = clone(estimator).fit(visible) if refit else estimator
             return _guess(model, visible, hidden, other)
 
-        return _as_frame(X), guess
+        return _as_frame(X, (names_to_fit if refit else fitted_names)(estimator)), guess
 
     def _prepare_subjects(self, model: SubjectwiseHMM, log: Any) -> tuple[pd.DataFrame, _Guesser]:
         settings, fitted = Settings.of(model), None if self.refit else Models.of(model)
@@ -175,9 +177,9 @@ class RecoveryScorer:
         return cohort.X, guess
 
 
-def _as_frame(X: Any) -> pd.DataFrame:
+def _as_frame(X: Any, covariates: Sequence[str] | None) -> pd.DataFrame:
     """Write any form of X with named columns, and with an alphabet that survives hiding."""
-    rows = read_rows(X)
+    rows = read_rows(X, covariates=covariates)
     sequences = rows.sequences
     alphabet = np.arange(MISSING, rows.n_symbols + 1)
     columns = {
@@ -187,6 +189,7 @@ def _as_frame(X: Any) -> pd.DataFrame:
         "duration": sequences.durations,
         "state": sequences.known,
         "weight": sequences.per_row(sequences.weights) if "weight" in rows.columns else (),
+        **dict(zip(rows.covariates, sequences.covariates.T, strict=True)),
     }
     return pd.DataFrame({name: values for name, values in columns.items() if len(values)})
 

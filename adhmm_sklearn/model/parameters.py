@@ -4,6 +4,7 @@ Moves and sightings obey one law: in state i at phase p, outcome j has probabili
 ``activity[p, i] * rate[i, j]``, and otherwise nothing happens. A `Channel` is that law, once for
 moves (nothing is a stay) and once for symbols (nothing is silence). Destination curves, h,
 which the paper does not have, shift a state's moves among its outcomes and keep their sum.
+The effects of covariates scale the activity.
 
 Equation numbers are those of Meyer and Shakeel (arXiv:1507.07495). Their tau and epsilon are the
 transposes of the rates here, and their f and g are the activity curves.
@@ -17,8 +18,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from adhmm_sklearn.model.covariates import Cells, Covariates, Effects
+
 # Rates that sit on their bound sum to it only up to rounding.
 ROUNDING = 1e-14
+# What is left of the chance of a stay or of silence where it must not be ruled out.
+LEAST_NULL_PROB = 10 * ROUNDING
+# Covariates that give a chance above this have passed the bound by more than rounding.
+TOO_LIKELY = 1 + 1e-9
 # Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
 _FEW_CELLS = 2**14
 _FEW_CELLS_AN_ENTRY = 16
@@ -131,6 +138,7 @@ class Channel:
     rates: np.ndarray  # (n_entries,)
     activity: np.ndarray  # (period, n_states)
     destinations: Destinations | None = None  # for moves only
+    effects: Effects | None = None
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -221,6 +229,51 @@ class Channel:
         destinations = Destinations(self.appeal[phases]) if self.destinations else None
         return replace(self, activity=self.activity[phases], destinations=destinations)
 
+    def activity_in(self, cells: Cells | None) -> np.ndarray:
+        """Give the curves times the effects, of shape (n_cells, n_states), or else by phase."""
+        if cells is None:
+            return self.activity
+        activity = self.activity.take(cells.phases, axis=0)
+        if self.effects:
+            activity *= self.effects.factors(cells)
+        return activity
+
+    def in_cells(self, cells: Cells | None) -> "Channel":
+        """Give the channel without effects that has a row for each cell, if there are cells.
+
+        New values of the covariates may pass the bound. A chance is then kept just below 1.
+        """
+        if cells is None:
+            return self
+        activity = self.activity_in(cells)
+        if self.effects and activity.max(initial=0) * self.totals.max() > TOO_LIKELY:
+            chances = activity * self.totals
+            np.divide(1 - LEAST_NULL_PROB, self.totals, out=activity, where=chances > TOO_LIKELY)
+        if not self.destinations:
+            return Channel(self.pattern, self.rates, activity)
+        appeal = Destinations(self.appeal.take(cells.phases, axis=0))
+        channel = Channel(self.pattern, self.rates, activity, appeal)
+        vars(channel)["normalisers"] = self.normalisers.take(cells.phases, axis=0)
+        return channel
+
+    @property
+    def mean_cells(self) -> Cells | None:
+        """Every phase at the mean of the covariates, if there are effects."""
+        if not self.effects:
+            return None
+        phases = np.arange(len(self.activity))
+        return Cells(self.effects.mean[None], np.zeros_like(phases), phases)
+
+    def scaled(self, logs: np.ndarray) -> Self:
+        """Multiply each state's rates by ``exp(logs)``, of shape (1 or n_states,)."""
+        factors = np.exp(np.broadcast_to(logs, self.pattern.shape[0]))
+        return replace(self, rates=self.rates * factors[self.pattern.rows])
+
+    @property
+    def rates_at_zero(self) -> np.ndarray:
+        """The rates where every covariate is 0, which are those that a user sees."""
+        return self.scaled(-self.effects.offset).rates if self.effects else self.rates
+
     def null_prob(self, activity: np.ndarray) -> np.ndarray:
         """The probability of a stay, eq. (1), or silence, eq. (3), at activity (..., n_states)."""
         rest = 1 - activity * self.totals
@@ -231,7 +284,7 @@ class Channel:
         """Share each state's total rate among its entries in proportion: eqs. (16) and (21)."""
         totals = np.where(self.live, totals, 0)
         rates = totals[self.pattern.rows] * self.pattern.shares(proportions)
-        changed = type(self)(self.pattern, rates, self.activity, self.destinations)
+        changed = type(self)(self.pattern, rates, self.activity, self.destinations, self.effects)
         vars(changed).update(
             {name: vars(self)[name] for name in _FREE_OF_RATES & vars(self).keys()}
         )
@@ -253,6 +306,7 @@ class Parameters(NamedTuple):
     emission: Channel
     periodic: bool = True
     closures: Closures | None = None
+    covariates: Covariates | None = None  # None unless a channel has effects
 
     @property
     def channels(self) -> dict[str, Channel]:
@@ -263,6 +317,22 @@ class Parameters(NamedTuple):
         """Replace each channel by ``change(name, channel)``."""
         changed: dict[str, Any] = {name: change(name, old) for name, old in self.channels.items()}
         return self._replace(**changed)
+
+    def in_cells(self, cells: Cells | None) -> "Parameters":
+        """Do as `Channel.in_cells` for both channels. Their rows are then no longer phases."""
+        if cells is None:
+            return self
+        return self.map_channels(lambda _, each: each.in_cells(cells))._replace(covariates=None)
+
+    def at_steps(self, phases: np.ndarray, values: np.ndarray) -> tuple["Parameters", np.ndarray]:
+        """Give parameters without effects, and the row of their curves that each step reads.
+
+        The steps have `phases` of shape (n,), and `values` of shape (n, n_covariates).
+        """
+        if not self.covariates:
+            return self, phases
+        cells, rows = Cells.of(values, phases)
+        return self.in_cells(cells), rows
 
     @property
     def n_states(self) -> int:

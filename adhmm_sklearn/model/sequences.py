@@ -18,6 +18,8 @@ class Sequences(NamedTuple):
     known: np.ndarray  # int32 (n_rows,) the state at a row's first step or UNKNOWN; empty if none
     offsets: np.ndarray  # int64 (n_sequences + 1,) sequence s has rows offsets[s]:offsets[s + 1]
     weights: np.ndarray  # float64 (n_sequences,)
+    # float64 (n_rows, n_covariates) in C order, which hold until the next row; empty if none
+    covariates: np.ndarray = np.zeros((0, 0))
 
     @property
     def first_times(self) -> np.ndarray:
@@ -56,6 +58,21 @@ class Sequences(NamedTuple):
             self.known[rows] if self.known.size else self.known,
             np.append(0, np.cumsum(np.diff(self.offsets)[chosen])),
             self.weights[chosen],
+            self.covariates[rows] if self.covariates.size else self.covariates,
+        )
+
+    def extended(self, covariates: np.ndarray) -> "Sequences":
+        """Append missing steps with covariates of shape (n_sequences, n_steps, n_covariates)."""
+        n_sequences, n_steps, _ = covariates.shape
+        at = np.repeat(self.offsets[1:], n_steps)
+        return Sequences(
+            np.insert(self.symbols, at, MISSING),
+            np.insert(self.times, at, (self.last_times[:, None] + 1 + np.arange(n_steps)).ravel()),
+            np.insert(self.durations, at, 1) if self.durations.size else self.durations,
+            np.insert(self.known, at, UNKNOWN) if self.known.size else self.known,
+            self.offsets + n_steps * np.arange(n_sequences + 1),
+            self.weights,
+            np.insert(self.covariates, at, covariates.reshape(len(at), -1), axis=0),
         )
 
 

@@ -21,7 +21,15 @@ import numpy as np
 from adhmm_sklearn.inference.kernels import simd
 from adhmm_sklearn.inference.kernels.simd import LANES, UNROLL, accumulate, aligned, load, store
 from adhmm_sklearn.inference.kernels.stream import ANY, CODE, CONTINUED, FRESH, KNOWN, ORIGIN, PHASE
-from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, BlockSparse, Trellis, emission_part
+from adhmm_sklearn.inference.kernels.tables import (
+    MOVE,
+    NEXT_ROW,
+    OWN_PHASE,
+    STAY,
+    BlockSparse,
+    Trellis,
+    emission_part,
+)
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 # Its square is still a normal number.
@@ -122,7 +130,7 @@ def forward(
         The smallest predicted probability with the floor in it, or -1 if alpha underflowed.
     """
     tables, columns, block, predicted_probs, scales = trellis
-    startprob, padding, phases, arrival, incoming, _, tiny = tables
+    startprob, padding, phases, arrival, incoming, _, tiny, _ = tables
     steps, (end_steps, end_states, _) = block.steps, block.ends
     width = startprob.shape[1]
     # These are alpha * stay and alpha * f. Each step writes one row, and reads the other.
@@ -208,7 +216,7 @@ def _backward(
 ) -> None:
     width = LANES if wider is None else wider
     tables, columns, block, predicted_probs, scales = trellis
-    _, _, phases, arrival, incoming, outgoing, tiny = tables
+    _, _, phases, arrival, incoming, outgoing, tiny, clock = tables
     starts, by_phase, moves, reached = tally
     steps, (end_steps, end_states, end_weights) = block.steps, block.ends
     counting, stepwise = len(moves) > 0, len(moves) > 1
@@ -219,7 +227,7 @@ def _backward(
     for i in range(width):
         betas[0, i] = next_beta[i]
         if len(arrival):
-            entering[0, i] = next_beta[i] * arrival[(steps[-1, PHASE] + 1) % len(arrival), i]
+            entering[0, i] = next_beta[i] * arrival[clock[NEXT_ROW, steps[-1, PHASE]], i]
     r, end, latest = 0, len(end_steps), load(entering, 0, 0)
     for t in range(len(steps) - 1, -1, -1):
         code, phase, origin = steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN]
@@ -281,7 +289,8 @@ def _backward(
             latest = simd.broadcast(0.0)
         if r == _BATCH or stepwise or t == 0:
             if counting:
-                _count_moves(leaving, entering, r, incoming, moves, phase if stepwise else 0)
+                row = clock[OWN_PHASE, phase] if stepwise else 0
+                _count_moves(leaving, entering, r, incoming, moves, row)
             for k in range(0, width, LANES):
                 store(betas, 0, k, load(betas, r, k))
                 store(entering, 0, k, load(entering, r, k))

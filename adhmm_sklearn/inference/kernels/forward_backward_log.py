@@ -9,7 +9,15 @@ import numpy as np
 from adhmm_sklearn.inference.kernels.forward_backward import Tally
 from adhmm_sklearn.inference.kernels.simd import LANES
 from adhmm_sklearn.inference.kernels.stream import ANY, CONTINUED, FRESH
-from adhmm_sklearn.inference.kernels.tables import MOVE, STAY, BlockSparse, Trellis, emission_part
+from adhmm_sklearn.inference.kernels.tables import (
+    MOVE,
+    NEXT_ROW,
+    OWN_PHASE,
+    STAY,
+    BlockSparse,
+    Trellis,
+    emission_part,
+)
 from adhmm_sklearn.model.compiler import inlined, kernel
 
 
@@ -95,7 +103,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
         for i in range(width):
             beta_after[i] = entering[i] = next_beta[i]
             if len(tables.arrival):
-                entering[i] += tables.arrival[(phase + 1) % len(phases), i]
+                entering[i] += tables.arrival[tables.clock[NEXT_ROW, phase], i]
         for i in range(width):
             emission = phases[phase, level + i] + columns[code, i]
             alpha = predicted_probs[t, i] + emission
@@ -117,7 +125,7 @@ def backward(trellis: Trellis, next_beta: np.ndarray, tally: Tally, sightings: n
                 cell = tile * LANES + j % LANES
                 if rates[0, cell] > -np.inf:
                     count = np.exp(leaving[rows[tile]] + entering[j])
-                    tally.moves[phase % len(tally.moves), cell] += count
+                    tally.moves[tables.clock[OWN_PHASE, phase] % len(tally.moves), cell] += count
 
         for e in range(end, after):
             state = ends.states[e]

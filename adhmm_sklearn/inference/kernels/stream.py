@@ -10,16 +10,19 @@ A symbol that only one state can emit reveals that state, and the likelihood fac
 gaps that start in the same state and phase differ only in where they stop, so the longest stands
 for them all, with an end for each distinct (length, next state) weighted by how often it occurs.
 A gap with anything but silence in it stays a subsequence of its own, as does one in which a
-closure starts or stops.
+closure starts or stops, or a covariate changes.
+
+With covariates, what the kernels take for a step's phase is the number of its cell.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.simd import scratch
-from adhmm_sklearn.model.compiler import count_up_to, kernel
+from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
+from adhmm_sklearn.model.covariates import Cells, Runs
 from adhmm_sklearn.model.parameters import Closures, Parameters, revealed_states
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 from adhmm_sklearn.model.statistics import Counts
@@ -84,16 +87,31 @@ class Stream:
     subsequences: Subsequences
     ends: Ends
     closures: Closures | None
+    runs: Runs | None  # None without covariates
     kept: dict[range, Block] | None = field(default=None, repr=False)
 
     @classmethod
     def plain(cls, sequences: Sequences, like: Parameters, extra: int = 0) -> "Stream":
-        """Lay whole sequences end to end, unweighted, each followed by `extra` missing steps."""
+        """Lay whole sequences end to end, unweighted, each followed by `extra` missing steps.
+
+        With covariates, such steps need rows: see `Sequences.extended`.
+        """
         rows, offsets = sequences.offsets, np.append(0, np.cumsum(sequences.spans + extra))
         n = len(sequences.weights)
         subsequences = Subsequences(rows[:-1], rows[1:] - 1, np.full(n, FRESH), offsets)
         ends = Ends(offsets[1:] - 1, np.full(n, ANY), np.ones(n))
-        return cls(sequences, like.period, like.n_symbols, subsequences, ends, like.closures)
+        runs = Runs(sequences, like.period) if like.covariates else None
+        return cls(sequences, like.period, like.n_symbols, subsequences, ends, like.closures, runs)
+
+    @property
+    def cells(self) -> Cells | None:
+        """What the rows of the tables stand for, unless they are the phases."""
+        return self.runs.cells if self.runs else None
+
+    @property
+    def n_cells(self) -> int:
+        """The number of rows in the tables."""
+        return self.runs.n_cells if self.runs else self.period
 
     @property
     def n_steps(self) -> int:
@@ -116,9 +134,8 @@ class Stream:
         size = len(steps) * N_COLUMNS // 2  # a float holds two int32
         memory = scratch(f"{use} steps", size) if self.kept is None else np.empty(size)
         table = memory.view(np.int32).reshape(-1, N_COLUMNS)
-        alphabet = _expand(
-            self.sequences, self.subsequences, steps.start, self.period, self.n_symbols, table
-        )
+        index, sizes = self.runs.index if self.runs else None, (self.period, self.n_symbols)
+        alphabet = _expand(self.sequences, self.subsequences, index, steps.start, *sizes, table)
         inside, at = locate(self.ends.steps, steps)
         ends = Ends(at, self.ends.states[inside], self.ends.weights[inside])
         closed = self._close(steps, table, self.closures) if self.closures else _NONE_CLOSED
@@ -156,17 +173,25 @@ def locate(wanted: np.ndarray, steps: range) -> tuple[slice, np.ndarray]:
     return inside, wanted[inside] - steps.start if steps.start else wanted[inside]
 
 
+@inlined
+def _cell(index: tuple[np.ndarray, np.ndarray], row: int, phase: int) -> int:
+    """Find the cell of a step, given `Runs.index` and the row whose covariates hold at it."""
+    run, shifts = index[0][row], index[1]
+    return phase + shifts[run, 1 if phase >= shifts[run, 0] else 2]
+
+
 @kernel
 def _expand(
     sequences: Sequences,
     subsequences: Subsequences,
+    index: tuple[np.ndarray, np.ndarray] | None,
     start: int,
     period: int,
     n_symbols: int,
     steps: np.ndarray,
 ) -> np.ndarray:
     """Fill in `Block.steps` from step `start` of the stream on, and give the alphabet."""
-    symbols, times, durations, known, _, _ = sequences
+    symbols, times, durations, known, _, _, _ = sequences
     offsets = subsequences.offsets
     # Indexed by symbol + 1; a sighting gets its code when it is first met.
     codes = np.full(n_symbols + 2, -1, dtype=np.int32)
@@ -201,6 +226,8 @@ def _expand(
                 alphabet[n_met] = symbol
                 n_met += 1
             steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN] = code, phase, CONTINUED
+            if index is not None:  # which numba settles as it compiles
+                steps[t, PHASE] = _cell(index, at, phase)
             steps[t, KNOWN] = known[at] if known.size and elapsed == 0 else UNKNOWN
             time += 1
             phase = phase + 1 if phase + 1 < period else 0
@@ -220,17 +247,20 @@ class GapTable(NamedTuple):
     sightings: Counts
 
 
-def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
-    """Cut sequences at their revealing sightings, if any symbol reveals."""
-    period, emission = like.period, like.emission.pattern
+def gap_table(plain: Stream, like: Parameters) -> GapTable | None:
+    """Cut a plain stream's sequences at their revealing sightings, if any symbol reveals."""
+    sequences, emission = plain.sequences, like.emission.pattern
     n_states, n_symbols = emission.shape
     revealed = revealed_states(emission)
     if (revealed < 0).all():
         return None
-    by_symbol, event_counts = np.zeros(n_symbols), np.zeros((period, n_states))
+    by_symbol, event_counts = np.zeros(n_symbols), np.zeros((plain.n_cells, n_states))
     size = np.count_nonzero(sequences.symbols > SILENCE) + len(sequences.weights)
     gaps, weights = np.empty((6, size), dtype=np.int64), np.empty(size)
-    size = _find_gaps(sequences, revealed, by_symbol, event_counts, gaps, weights)
+    index = plain.runs.index if plain.runs else None
+    size = _find_gaps(
+        sequences, index, like.period, revealed, by_symbol, event_counts, gaps, weights
+    )
     first, last, origins, lengths, states, kinds = gaps[:, :size]
     if like.closures:
         starts = sequences.times[first]
@@ -257,23 +287,25 @@ def gap_table(sequences: Sequences, like: Parameters) -> GapTable | None:
     keys, inverse = np.unique(keys, return_inverse=True)
     steps, states = np.divmod(keys, n_states + 1)
     ends = Ends(steps, states + ANY, np.bincount(inverse, weights[:size], len(keys)))
-    sightings = Counts(by_symbol[emission.columns], event_counts, np.zeros_like(event_counts))
-    stream = Stream(sequences, period, n_symbols, subsequences, ends, like.closures)
-    return GapTable(stream, sightings)
+    nulls = np.zeros_like(event_counts)
+    sightings = Counts(by_symbol[emission.columns], event_counts, nulls, cells=plain.cells)
+    return GapTable(replace(plain, subsequences=subsequences, ends=ends), sightings)
 
 
 @kernel
 def _find_gaps(
     sequences: Sequences,
+    index: tuple[np.ndarray, np.ndarray] | None,
+    period: int,
     revealed: np.ndarray,
     by_symbol: np.ndarray,
     event_counts: np.ndarray,
     gaps: np.ndarray,
     weights: np.ndarray,
 ) -> int:
-    """List the gaps. Silent ones with the same first state and phase get the same `kind`."""
-    symbols, times, durations, known, offsets, sequence_weights = sequences
-    period, n_states = event_counts.shape
+    """List the gaps. Silent ones with the same first state and cell get the same `kind`."""
+    symbols, times, durations, known, offsets, sequence_weights, _ = sequences
+    n_cells, n_states = event_counts.shape
     n = 0
     for sequence, weight in enumerate(sequence_weights):
         first, last = offsets[sequence], offsets[sequence + 1] - 1
@@ -294,9 +326,13 @@ def _find_gaps(
                     silent &= symbol == SILENCE and not labelled
                     continue
                 by_symbol[symbol - 1] += weight
-                event_counts[time % period, state] += weight
-            shared = (origin - FRESH) * period + times[first] % period
-            kind = shared if silent else (n_states + 1) * period + n
+                phase = time % period
+                event_counts[phase if index is None else _cell(index, row, phase), state] += weight
+            cell = times[first] % period
+            if index is not None:
+                cell = _cell(index, first, cell)
+                silent &= index[0][first] == index[0][max(row - 1, first)]
+            kind = (origin - FRESH) * n_cells + cell if silent else (n_states + 1) * n_cells + n
             for column, value in enumerate(
                 (first, min(row, last), origin, time - times[first], state, kind)
             ):

@@ -3,21 +3,25 @@
 States are padded with zeros to a *width* that is a multiple of `LANES`.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from adhmm_sklearn.inference.kernels.simd import LANES, UNROLL, aligned
-from adhmm_sklearn.inference.kernels.stream import SYMBOL_CODE, Block
+from adhmm_sklearn.inference.kernels.stream import SYMBOL_CODE, Block, Stream
 from adhmm_sklearn.model.compiler import inlined, kernel
+from adhmm_sklearn.model.covariates import Cells
 from adhmm_sklearn.model.parameters import Parameters, Pattern
+from adhmm_sklearn.model.sequences import Sequences
 
 # The parts of a row of `Tables.phases`, each one width long. The last three follow the order of
 # the codes of `stream`.
 N_PARTS = 5
 STAY, MOVE, IF_MISSING, IF_SILENT, IF_SEEN = range(N_PARTS)
+# The rows of `Tables.clock`.
+OWN_PHASE, NEXT_ROW = range(2)
 
 
 class BlockSparse(NamedTuple):
@@ -37,6 +41,7 @@ class Tables(NamedTuple):
 
     A row of `phases` has the probability to stay, `Channel.departure`, and the factor of the
     emission probability that depends on the phase: 1 if missing, that of silence, and g if seen.
+    With covariates, `period` stands for the number of cells.
     """
 
     startprob: np.ndarray  # (1, width)
@@ -46,6 +51,7 @@ class Tables(NamedTuple):
     incoming: BlockSparse  # the transition rates
     outgoing: BlockSparse  # their transpose
     tiny: bool  # at most `UNROLL` states; the tiles are then the first rows, in order
+    clock: np.ndarray  # (2, period) each row's phase, and a row that has the next phase
 
 
 class Trellis(NamedTuple):
@@ -122,10 +128,14 @@ def _layout(transition: Pattern, emission: Pattern) -> Layout:
 
 
 class Model:
-    """Parameters with their tables, as probabilities and, on demand, as logarithms."""
+    """Parameters with their tables, as probabilities and, on demand, as logarithms.
 
-    def __init__(self, parameters: Parameters) -> None:
-        self.parameters = parameters
+    With covariates, its `parameters` have a row for each of the `cells`.
+    """
+
+    def __init__(self, parameters: Parameters, cells: Cells | None = None) -> None:
+        self.period, destinations = parameters.period, parameters.transition.destinations
+        self.parameters = parameters = parameters.in_cells(cells)
         transition, emission = parameters.transition, parameters.emission
         self.layout = _layout(transition.pattern, emission.pattern)
         self.n_states, self.width = parameters.n_states, self.layout.width
@@ -141,19 +151,24 @@ class Model:
         parts[:, IF_SILENT] = emission.null_probs
         parts[:, IF_SEEN] = emission.activity
         arrival = aligned(period if transition.destinations else 0, self.width)
-        if transition.destinations:
-            arrival[:, n:] = 1
-            arrival[1:, :n], arrival[0, :n] = transition.appeal[:-1], transition.appeal[-1]
+        if destinations:
+            appeal, arrival[:, n:] = destinations.activity, 1
+            if cells is None:
+                arrival[1:, :n], arrival[0, :n] = appeal[:-1], appeal[-1]
+            else:
+                arrival[:, :n] = appeal.take(cells.phases - 1, axis=0)
         incoming = self.layout.incoming.fill(transition.rates)
         outgoing = self.layout.outgoing.fill(transition.rates)
-        self.tables = Tables(first, padding, phases, arrival, incoming, outgoing, n <= UNROLL)
+        clock = _plain_clock(period) if cells is None else _clock(cells.phases, self.period)
+        tiny = n <= UNROLL
+        self.tables = Tables(first, padding, phases, arrival, incoming, outgoing, tiny, clock)
 
     @cached_property
     def log_tables(self) -> Tables:
         """The logarithm of every table."""
-        *matrices, incoming, outgoing, tiny = self.tables
+        *matrices, incoming, outgoing, tiny, clock = self.tables
         tiles = [each._replace(values=_log(each.values)) for each in (incoming, outgoing)]
-        return Tables._make([*map(_log, matrices), *tiles, tiny])
+        return Tables._make([*map(_log, matrices), *tiles, tiny, clock])
 
     def columns(self, block: Block, *, in_logs: bool = False) -> np.ndarray:
         """The factor of the emission probability that depends on the symbol: epsilon.
@@ -176,6 +191,25 @@ class Model:
     def collect_sightings(self, table: np.ndarray, alphabet: np.ndarray, into: np.ndarray) -> None:
         """Add counts that are laid out like `columns` to counts by entry of the emission rates."""
         _exchange(table, alphabet, into, self.layout.by_symbol, False)
+
+
+def laid_out(parameters: Parameters, sequences: Sequences, extra: int = 0) -> tuple[Model, Stream]:
+    """Give the plain stream of some sequences, and the model that goes with it."""
+    stream = Stream.plain(sequences, parameters, extra)
+    return Model(parameters, stream.cells), stream
+
+
+def _clock(phases: np.ndarray, period: int) -> np.ndarray:
+    """Give `Tables.clock`. If no row has the next phase, no step follows, and any row will do."""
+    rows = np.zeros(period + 1, dtype=np.int64)
+    rows[phases] = np.arange(len(phases))
+    rows[period] = rows[0]
+    return np.array([phases, rows[phases + 1]])
+
+
+@lru_cache(maxsize=4)
+def _plain_clock(period: int) -> np.ndarray:
+    return _clock(np.arange(period), period)
 
 
 def _log(matrix: np.ndarray) -> np.ndarray:
