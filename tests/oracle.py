@@ -49,6 +49,13 @@ class Truth:
                 )
         return replace(self, closures=closures)
 
+    def along(self, on_f, on_g):
+        """Write out the curves from time 0 on, times ``exp(on_f)`` and ``exp(on_g)`` by step."""
+        phases = np.arange(len(on_f)) % len(self.f)
+        f, g = (np.exp(np.reshape(logs, (len(phases), -1))) for logs in (on_f, on_g))
+        h = None if self.h is None else self.h[phases]
+        return replace(self, f=self.f[phases] * f, g=self.g[phases] * g, h=h)
+
     def model(self, **settings):
         """Make the estimator with these parameters set by hand."""
         model = self.unfitted(**settings)

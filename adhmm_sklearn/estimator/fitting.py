@@ -331,7 +331,7 @@ class Training:
             moves = self._moves.with_room() if needs_room else self._moves
             moves_given = moves if has_move_prior(model) else None
             first = interpolated_start(
-                self.data, like, self._data_counts, strength, rng, moves_given
+                self.data, like, self._data_counts, strength, rng, moves_given, model.n_iter > 0
             )
         first = first._replace(**given)
         frozen = {name: getattr(first, name) for name in fields - self.fitted}

@@ -50,18 +50,20 @@ def interpolated_start(
     strength: float,
     rng: np.random.Generator,
     moves: RatePrior | None = None,
+    for_em: bool = True,
 ) -> Parameters:
     """Fit the paths that interpolate between sightings, with pseudo-counts of some strength.
 
     This is the paper's start where symbols reveal states. Elsewhere each symbol is first given to
     one of its states, and noise is mixed into the result so that EM can revise that choice.
-    `moves`, if given, takes the place of the even prior on moves.
+    `moves`, if given, takes the place of the even prior on moves. A start `for_em` gives a chance
+    to all that is allowed.
     """
     pattern = like.emission.pattern
     emitting_state = revealed_states(pattern)
     if (emitting_state[pattern.columns] >= 0).all():
         start = _fit_interpolated(data, like, emitting_state, strength, moves)
-        if not _rules_out_anything(start, moves):
+        if not (for_em and _rules_out_anything(start, moves)):
             return start
         # EM never raises a chance of zero, and the true path may do what the guessed one did not.
         roomy = moves.with_room() if moves else None

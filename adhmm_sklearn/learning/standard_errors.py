@@ -160,14 +160,18 @@ def _terms(
 def _status(channel: Channel, counts: Counts, learned: Learned) -> tuple[np.ndarray, np.ndarray]:
     """Say whether each rate is free, or why not, and whether each state's total is at its bound."""
     rows, tied = channel.pattern.rows, learned.tied
-    exposure = (counts.null_counts * channel.activity_in(counts.cells)).sum(axis=0)
+    activity, peaks = channel.activity_in(counts.cells), channel.peaks
+    if counts.cells:
+        # To hold a rate for a bound that no step comes near would make the effects seem precise.
+        peaks = (activity * (counts.event_counts + counts.null_counts > 0)).max(axis=0)
+    exposure = (counts.null_counts * activity).sum(axis=0)
     visited = channel.live & (exposure + counts.event_counts.sum(axis=0) >= FEWEST_EVENTS)
-    highest = np.maximum(channel.totals, best_totals(channel, counts, tied)) * channel.peaks
+    highest = np.maximum(channel.totals, best_totals(channel, counts, tied)) * peaks
     full = (highest > 1 - NEAR_BOUND) | ((exposure.sum() if tied else exposure) < FEWEST_EVENTS)
     full = np.full_like(full, (full & channel.live).any()) if tied else full
     at_bound = full[rows] | (counts.entry_counts < FEWEST_EVENTS)
     conditions = [np.full(len(rows), not learned.rates), ~visited[rows], at_bound]
-    full = full & visited if learned.rates else channel.totals * channel.peaks > 1 - NEAR_BOUND
+    full = full & visited if learned.rates else channel.totals * peaks > 1 - NEAR_BOUND
     return np.select(conditions, ["fixed", "not identified", "at bound"], "ok"), full
 
 

@@ -39,6 +39,7 @@ CODE, PHASE, ORIGIN, KNOWN = range(N_COLUMNS)
 # closures, a further pair of codes for each row of `Block.closed` comes before the symbols.
 MISSING_CODE, SILENT_CODE, SYMBOL_CODE = range(3)
 _NONE_CLOSED = np.zeros((0, 0), dtype=bool)
+_NO_INDEX = np.zeros(0, dtype=np.int64), np.zeros((0, 3), dtype=np.int64)
 
 
 class Subsequences(NamedTuple):
@@ -114,6 +115,11 @@ class Stream:
         return self.runs.n_cells if self.runs else self.period
 
     @property
+    def index(self) -> tuple[np.ndarray, np.ndarray]:
+        """`Runs.index`, or empty arrays without covariates."""
+        return self.runs.index if self.runs else _NO_INDEX
+
+    @property
     def n_steps(self) -> int:
         """The length of the stream."""
         return int(self.subsequences.offsets[-1])
@@ -134,7 +140,7 @@ class Stream:
         size = len(steps) * N_COLUMNS // 2  # a float holds two int32
         memory = scratch(f"{use} steps", size) if self.kept is None else np.empty(size)
         table = memory.view(np.int32).reshape(-1, N_COLUMNS)
-        index, sizes = self.runs.index if self.runs else None, (self.period, self.n_symbols)
+        index, sizes = self.index, (self.period, self.n_symbols)
         alphabet = _expand(self.sequences, self.subsequences, index, steps.start, *sizes, table)
         inside, at = locate(self.ends.steps, steps)
         ends = Ends(at, self.ends.states[inside], self.ends.weights[inside])
@@ -174,9 +180,8 @@ def locate(wanted: np.ndarray, steps: range) -> tuple[slice, np.ndarray]:
 
 
 @inlined
-def _cell(index: tuple[np.ndarray, np.ndarray], row: int, phase: int) -> int:
-    """Find the cell of a step, given `Runs.index` and the row whose covariates hold at it."""
-    run, shifts = index[0][row], index[1]
+def _cell(run: int, shifts: np.ndarray, phase: int) -> int:
+    """Find the cell of a step in a run, by the table of `Runs.index`."""
     return phase + shifts[run, 1 if phase >= shifts[run, 0] else 2]
 
 
@@ -184,7 +189,7 @@ def _cell(index: tuple[np.ndarray, np.ndarray], row: int, phase: int) -> int:
 def _expand(
     sequences: Sequences,
     subsequences: Subsequences,
-    index: tuple[np.ndarray, np.ndarray] | None,
+    index: tuple[np.ndarray, np.ndarray],
     start: int,
     period: int,
     n_symbols: int,
@@ -192,7 +197,7 @@ def _expand(
 ) -> np.ndarray:
     """Fill in `Block.steps` from step `start` of the stream on, and give the alphabet."""
     symbols, times, durations, known, _, _, _ = sequences
-    offsets = subsequences.offsets
+    offsets, (runs, shifts) = subsequences.offsets, index
     # Indexed by symbol + 1; a sighting gets its code when it is first met.
     codes = np.full(n_symbols + 2, -1, dtype=np.int32)
     codes[MISSING + 1], codes[SILENCE + 1] = MISSING_CODE, SILENT_CODE
@@ -226,8 +231,8 @@ def _expand(
                 alphabet[n_met] = symbol
                 n_met += 1
             steps[t, CODE], steps[t, PHASE], steps[t, ORIGIN] = code, phase, CONTINUED
-            if index is not None:  # which numba settles as it compiles
-                steps[t, PHASE] = _cell(index, at, phase)
+            if runs.size:
+                steps[t, PHASE] = _cell(runs[at], shifts, phase)
             steps[t, KNOWN] = known[at] if known.size and elapsed == 0 else UNKNOWN
             time += 1
             phase = phase + 1 if phase + 1 < period else 0
@@ -257,9 +262,8 @@ def gap_table(plain: Stream, like: Parameters) -> GapTable | None:
     by_symbol, event_counts = np.zeros(n_symbols), np.zeros((plain.n_cells, n_states))
     size = np.count_nonzero(sequences.symbols > SILENCE) + len(sequences.weights)
     gaps, weights = np.empty((6, size), dtype=np.int64), np.empty(size)
-    index = plain.runs.index if plain.runs else None
     size = _find_gaps(
-        sequences, index, like.period, revealed, by_symbol, event_counts, gaps, weights
+        sequences, plain.index, like.period, revealed, by_symbol, event_counts, gaps, weights
     )
     first, last, origins, lengths, states, kinds = gaps[:, :size]
     if like.closures:
@@ -295,7 +299,7 @@ def gap_table(plain: Stream, like: Parameters) -> GapTable | None:
 @kernel
 def _find_gaps(
     sequences: Sequences,
-    index: tuple[np.ndarray, np.ndarray] | None,
+    index: tuple[np.ndarray, np.ndarray],
     period: int,
     revealed: np.ndarray,
     by_symbol: np.ndarray,
@@ -305,7 +309,7 @@ def _find_gaps(
 ) -> int:
     """List the gaps. Silent ones with the same first state and cell get the same `kind`."""
     symbols, times, durations, known, offsets, sequence_weights, _ = sequences
-    n_cells, n_states = event_counts.shape
+    (n_cells, n_states), (runs, shifts) = event_counts.shape, index
     n = 0
     for sequence, weight in enumerate(sequence_weights):
         first, last = offsets[sequence], offsets[sequence + 1] - 1
@@ -327,11 +331,13 @@ def _find_gaps(
                     continue
                 by_symbol[symbol - 1] += weight
                 phase = time % period
-                event_counts[phase if index is None else _cell(index, row, phase), state] += weight
+                event_counts[_cell(runs[row], shifts, phase) if runs.size else phase, state] += (
+                    weight
+                )
             cell = times[first] % period
-            if index is not None:
-                cell = _cell(index, first, cell)
-                silent &= index[0][first] == index[0][max(row - 1, first)]
+            if runs.size:
+                cell = _cell(runs[first], shifts, cell)
+                silent &= runs[first] == runs[max(row - 1, first)]
             kind = (origin - FRESH) * n_cells + cell if silent else (n_states + 1) * n_cells + n
             for column, value in enumerate(
                 (first, min(row, last), origin, time - times[first], state, kind)

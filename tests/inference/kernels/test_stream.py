@@ -20,7 +20,7 @@ def prepared(model, X, use_gaps):
 
 
 def flat(statistics):
-    counts = [vars(each).values() for each in (statistics.transition, statistics.emission)]
+    counts = [[*vars(each).values()][:4] for each in (statistics.transition, statistics.emission)]
     arrays = [statistics.starts, *counts[0], *counts[1]]
     return np.concatenate([[statistics.log_likelihood], *map(np.ravel, arrays)])
 

@@ -16,6 +16,7 @@ def constant(startprob, tau, eps):
 
 @pytest.mark.parametrize("n_silent", [50, 90, 110, 130, 300, 5000])
 @pytest.mark.parametrize("form", [lambda X: X, compact])
+@pytest.mark.filterwarnings("ignore:.* began at 0")
 def test_the_loud_state_survives_a_long_silence(n_silent, form):
     truth = constant([1.0, 0], [[0, 0.01], [0, 0]], [[0.9], [0]])
     model, X = truth.model(), form(frame([1] + [0] * n_silent + [1]))
