@@ -23,6 +23,8 @@ F, G = raised_cosine(DAY, n=1.2), raised_cosine(DAY, n=1.5, shift=4)
 NAMES = ["lockdown", "warmth"]
 GIVEN = {"transition_activity": F, "emission_activity": G, "period": DAY}
 LEARNED = {"transition_activity": "learn", "emission_activity": "learn", "period": DAY}
+WEEKLY = LEARNED | {"period": 7 * DAY, "weekly": True, "curves_per_state": "t"}
+WEEKLY |= {"destination_activity": "learn"}
 BOTH = {"transition_covariates": NAMES, "emission_covariates": NAMES}
 
 
@@ -72,9 +74,9 @@ def truth(n_seeds=200):
     for seen, curves, moving, heard in [
         (0.12, GIVEN, 0.5, 1.5),
         (0.12, LEARNED, 0.5, 1.5),
-        (0.04, LEARNED, 0.5, 1.5),
-        (0.12, LEARNED, 1.0, 0.5),
-        (0.04, LEARNED, 1.0, 2.0),
+        (0.04, GIVEN, 0.5, 1.5),
+        (0.12, GIVEN, 1.0, 0.5),
+        (0.04, GIVEN, 1.0, 2.0),
     ]:
         true, ratios, held, found, by_counting = np.log([moving, 1.2, heard, 0.9]), [], [], [], []
         for seed in range(n_seeds):
@@ -98,7 +100,7 @@ def truth(n_seeds=200):
     print("\nThe four figures are for lockdown and warmth on moving, and then on being seen.")
 
 
-def timed(model, X, n_repeats=7):
+def timed(model, X, n_repeats=5):
     """Give the least CPU time of a fit, and the fitted model."""
     seconds = []
     for _ in range(1 + n_repeats):
@@ -113,11 +115,12 @@ def cost():
         for n_subjects in (1, 20, 200):
             rng = np.random.default_rng(0)
             X = records(rng, 0.12, (0.5, 1.2), (1.5, 0.9), warmth, n_subjects)
-            for curves in (GIVEN, LEARNED):
+            for name, curves in [("given", GIVEN), ("learned", LEARNED), ("weekly", WEEKLY)]:
+                if (name, warmth) == ("weekly", "weekend"):  # which those curves hold
+                    continue
                 model = ActivityDrivenHMM(tie_emission_rates=True, **curves)
                 fits = timed(model, X.drop(columns=NAMES)), timed(model.set_params(**BOTH), X)
                 cells = " | ".join(f"{1e3 * s:.0f} ms, {fit.n_iter_} passes" for s, fit in fits)
-                name = "learned" if curves is LEARNED else "given"
                 ratio = fits[1][0] / fits[0][0]
                 print(f"| {warmth} | {name} | {n_subjects} | {cells} | {ratio:.1f} |", flush=True)
 

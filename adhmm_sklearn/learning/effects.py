@@ -50,13 +50,12 @@ class Design:
         """Count one part of the data."""
         sequences, runs = records.sequences, records.stream.runs
         assert runs is not None
-        owners = sequences.offsets.searchsorted(runs.first_rows, "right") - 1
-        is_last = np.diff(owners, append=-1) != 0
+        is_last = np.diff(runs.owners, append=-1) != 0
         observed = sequences.symbols != MISSING
         observed = observed * sequences.durations if sequences.durations.size else observed
         observed = np.add.reduceat(observed, runs.first_rows, dtype=np.int64)
         steps = np.column_stack([runs.lengths, runs.lengths - is_last, observed])
-        weighted = steps * sequences.weights[owners, None]
+        weighted = steps * sequences.weights[runs.owners, None]
         return cls(runs.cells, sum_rows(weighted, runs.levels, len(runs.values)))
 
     def __add__(self, other: "Design") -> "Design":

@@ -102,7 +102,8 @@ class Runs:
 
     Attributes
     ----------
-    first_rows, lengths, levels : ndarray of shape (n_runs,)
+    first_rows, owners, lengths, levels : ndarray of shape (n_runs,)
+        Each run's first row, its sequence, its number of steps and its level.
     values : ndarray of shape (n_levels, n_covariates)
     n_cells : int
     """
@@ -113,7 +114,8 @@ class Runs:
         for column in sequences.covariates.T:
             changes[1:] |= column[1:] != column[:-1]
         self.first_rows, self._n_rows, self._period = np.flatnonzero(changes), len(changes), period
-        starts = sequences.times[self.first_rows]
+        self._starts = starts = sequences.times[self.first_rows]
+        self.owners = sequences.offsets.searchsorted(self.first_rows, "right") - 1
         last_runs = self.first_rows.searchsorted(sequences.offsets[1:]) - 1
         self.lengths = np.roll(starts, -1) - starts
         self.lengths[last_runs] = sequences.last_times - starts[last_runs] + 1
@@ -152,6 +154,22 @@ class Runs:
         sizes = np.diff(self.first_rows, append=self._n_rows)
         of_rows = np.repeat(np.arange(len(sizes)), sizes)
         return of_rows, np.column_stack([self._phases, later, keys.searchsorted(zero)])
+
+    def groups(self) -> np.ndarray | None:
+        """Group the runs, so that within a group the time alone tells the level, if that can be.
+
+        A group has the same values of the covariates that change within no sequence, such as sex.
+        """
+        values, continues = self.values[self.levels], self.owners[1:] == self.owners[:-1]
+        varies = (values[1:] != values[:-1])[continues].any(axis=0)
+        groups = distinct_rows(values * ~varies)[1]
+        # Times become ranks, with the groups one after the other.
+        ends = np.concatenate([self._starts, self._starts + (self.lengths - 1)])
+        ranks = np.unique(ends, return_inverse=True)[1].reshape(2, -1) + groups * len(ends)
+        order = ranks[0].argsort()
+        (firsts, lasts), levels = ranks[:, order], self.levels[order]
+        overlaps = firsts[1:] <= np.maximum.accumulate(lasts)[:-1]
+        return None if (overlaps & (levels[1:] != levels[:-1])).any() else groups
 
 
 def distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

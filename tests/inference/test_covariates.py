@@ -136,6 +136,30 @@ def test_the_counts_of_a_long_record_are_those_under_the_full_curves(seed, use_g
         assert_allclose(found.transition.arrival_counts, arrivals, **EXACT)
 
 
+@pytest.mark.parametrize("differ", ["in nothing", "by group", "at one step"])
+@pytest.mark.parametrize("seed", range(6))
+def test_gaps_in_which_a_covariate_changes_are_shared_only_if_they_are_alike(seed, differ):
+    case, rng, parts = Case(seed, 40, revealing=True), np.random.default_rng(seed), []
+    for sequence in range(60):
+        rows = case.full.assign(sequence=sequence, c=0.5)
+        rows["symbol"] = rng.integers(1, 4, len(rows)) * (rng.random(len(rows)) < 0.2)
+        if differ != "in nothing":
+            where = (differ == "by group") | (rows.index == 20)
+            rows["c"] += 0.3 * (sequence % 2) * where
+        parts.append(compact(rows[rng.integers(9) : rng.integers(30, 41)]))
+    parameters = parameters_of(case.model)
+    sequences = read_rows(pd.concat(parts), covariates=parameters.covariates.names).sequences
+    table, plain = (PreparedSequences(sequences, parameters, gaps) for gaps in (True, False))
+    assert (table.stream.runs.groups() is None) == (differ == "at one step")
+    found, expected = table.expect(parameters), plain.expect(parameters)
+    assert_allclose(found.log_likelihood, expected.log_likelihood, **EXACT)
+    for name, counts in found.channels.items():
+        for field in ("entry_counts", "event_counts", "null_counts", "arrival_counts"):
+            assert_allclose(
+                *(getattr(c, field) for c in (counts, expected.channels[name])), **EXACT
+            )
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_unchecked_rows_give_each_steps_transitions(seed):
     case = Case(seed)

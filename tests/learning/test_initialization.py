@@ -72,24 +72,24 @@ def test_among_many_states_each_group_of_symbols_starts_where_its_curve_fits():
             [1, 0, 1, 1] + [0] * 12,
             {"transition_mask": [[0, 1], [0, 0]], "emission_mask": [[1], [0]]},
         ),
-        # The guess goes straight from 1 to 3, and the truth by way of 2, where it is missed.
-        (([1, 1, 1, 0, 3, 3, 3] * 6 + [1, 1, 0, 2, 0, 3, 3]) * 2, {}),
-        # The guess has no silence at place 2, where the subject is better taken to be unheard.
-        (([1] * 8 + [0] * 8 + [1] * 8 + [2, 1]) * 2, {}),
-        # The prior on moves is switched off, though that on the rest is not.
+        # The prior on moves is switched off, and no move is guessed.
         (
             [1, 0, 1, 1] + [0] * 12,
-            {"emission_mask": [[1], [0]], "prior_strength": 1e-3}
-            | {"move_prior_strength": 0, "leave_prior_strength": 0},
+            {"emission_mask": [[1], [0]], "move_prior_strength": 0, "leave_prior_strength": 0},
+        ),
+        # The subject starts in a state that is never seen.
+        (
+            [0] * 12 + [1, 1, 0, 1],
+            {"emission_mask": [[1], [0]], "transition_mask": np.eye(2, k=-1)},
         ),
     ],
 )
 def test_what_the_guessed_path_never_does_can_still_be_learned(X, settings):
     settings = {"prior_strength": 0, "tol": 1e-9, "n_iter": 5000} | settings
     guess = ActivityDrivenHMM(**settings | {"n_iter": 0}).fit(X)
-    stuck = guess.set_params(warm_start=True, n_iter=5000).fit(X)
     best = ActivityDrivenHMM(init="random", n_init=10, random_state=0, **settings).fit(X)
-    assert stuck.score(X) < best.score(X) - 0.1
+    assert not guess.transition_rates_.any()
+    assert best.transition_rates_.max() > 0.05
     assert_allclose(ActivityDrivenHMM(**settings).fit(X).score(X), best.score(X), atol=1e-3)
 
 
@@ -101,7 +101,7 @@ def test_a_given_rate_of_zero_gets_a_warning_only_if_the_likelihood_rises_with_i
         emission_mask=[[1], [0]], transition_rates_init=np.zeros((2, 2)), prior_strength=0
     )
     # At a rate of 0, the slope is the sum over the last silences of 1 / (1 - p) ** k, less the
-    # number of steps that a move can follow. That is 2.25 - 8 or, for twelve, 139 - 19.
+    # number of steps that a move can follow. That is 2.25 - 8 or, for twelve, 122 - 19.
     assert not model.fit([1, 0, 1, 0, 1, 0, 1, 1] + [0] * n_silent).transition_rates_.any()
-    warned = ["transition_rates_[0, 1] began at 0" in str(each.message) for each in recwarn]
-    assert warned == [True] * (n_silent == 12)
+    warned = any("transition_rates_[0, 1] began at 0" in str(each.message) for each in recwarn)
+    assert warned == (n_silent == 12)

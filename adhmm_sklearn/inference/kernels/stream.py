@@ -10,7 +10,8 @@ A symbol that only one state can emit reveals that state, and the likelihood fac
 gaps that start in the same state and phase differ only in where they stop, so the longest stands
 for them all, with an end for each distinct (length, next state) weighted by how often it occurs.
 A gap with anything but silence in it stays a subsequence of its own, as does one in which a
-closure starts or stops, or a covariate changes.
+closure starts or stops. If a covariate changes in a gap, only gaps that start at the same time, and
+see the same changes, can stand for it.
 
 With covariates, what the kernels take for a step's phase is the number of its cell.
 """
@@ -22,7 +23,7 @@ import numpy as np
 
 from adhmm_sklearn.inference.kernels.simd import scratch
 from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
-from adhmm_sklearn.model.covariates import Cells, Runs
+from adhmm_sklearn.model.covariates import Cells, Runs, distinct_rows
 from adhmm_sklearn.model.parameters import Closures, Parameters, revealed_states
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 from adhmm_sklearn.model.statistics import Counts
@@ -39,6 +40,8 @@ CODE, PHASE, ORIGIN, KNOWN = range(N_COLUMNS)
 # closures, a further pair of codes for each row of `Block.closed` comes before the symbols.
 MISSING_CODE, SILENT_CODE, SYMBOL_CODE = range(3)
 _NONE_CLOSED = np.zeros((0, 0), dtype=bool)
+# In place of the kind of a silent gap in which a covariate changes.
+_CHANGING = -1
 _NO_INDEX = np.zeros(0, dtype=np.int64), np.zeros((0, 3), dtype=np.int64)
 
 
@@ -266,6 +269,12 @@ def gap_table(plain: Stream, like: Parameters) -> GapTable | None:
         sequences, plain.index, like.period, revealed, by_symbol, event_counts, gaps, weights
     )
     first, last, origins, lengths, states, kinds = gaps[:, :size]
+    if plain.runs and (changing := np.flatnonzero(kinds == _CHANGING)).size:
+        rows, own = first[changing], np.arange(len(changing))
+        if (groups := plain.runs.groups()) is not None:
+            keys = groups[plain.index[0][rows]] * (n_states + 1) + origins[changing]
+            own = distinct_rows(np.column_stack([keys, sequences.times[rows]]))[1]
+        kinds[changing] = kinds.max() + 1 + own
     if like.closures:
         starts = sequences.times[first]
         epochs = like.closures.epochs(starts)
@@ -337,8 +346,9 @@ def _find_gaps(
             cell = times[first] % period
             if runs.size:
                 cell = _cell(runs[first], shifts, cell)
-                silent &= runs[first] == runs[max(row - 1, first)]
             kind = (origin - FRESH) * n_cells + cell if silent else (n_states + 1) * n_cells + n
+            if silent and runs.size and runs[first] != runs[max(row - 1, first)]:
+                kind = _CHANGING
             for column, value in enumerate(
                 (first, min(row, last), origin, time - times[first], state, kind)
             ):
