@@ -158,7 +158,7 @@ def check_offset(channel: str, effects: Effects, names: tuple[str, ...]) -> None
         text = (
             "The covariate {name!r} lies so far from 0, for the size of its effect, that "
             "{channel}_rates_, which hold where it is 0, would overflow. Subtract a typical value "
-            "from it, such as {mean:.6g}."
+            "from it, such as {mean:.6g}. If the effect grows without end, raise prior_strength."
         )
         fields = {"name": names[worst], "channel": channel, "mean": effects.mean[worst]}
         raise InputError("covariate_far_from_zero", text, **fields)

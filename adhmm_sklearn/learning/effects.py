@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
@@ -36,6 +35,8 @@ _NO_FALL = 1e-14
 # do not move the maximum: a precision before any data, and one for each event.
 _VAGUE = 1e-9
 _DAMPING = 1e-4
+# This share of a diagonal keeps rounding from making a matrix singular.
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,13 +231,12 @@ class _Newton:
     """
 
     def __init__(self, hessians: np.ndarray, own: np.ndarray, shared: np.ndarray) -> None:
+        hessians = hessians * (1 + _RIDGE * np.eye(len(shared)))
         pairs = own[:, :, None] & own[:, None]
         self._inverses = np.linalg.inv(np.where(pairs, hessians, np.eye(len(shared)))) * pairs
         self._shared, self._coupling = shared, hessians[:, shared]
         self._response = self._inverses @ self._coupling.swapaxes(1, 2)
         self._matrix = (self._coupling[:, :, shared] - self._coupling @ self._response).sum(axis=0)
-        # The subtraction can lose a direction that the data do not tell, to rounding.
-        self._matrix += np.diag(ROUNDING * self._coupling[:, :, shared].sum(axis=0).diagonal())
 
     def solve(self, gradients: np.ndarray) -> np.ndarray:
         """Give the step for each of n gradients, both of shape (n_states, size, n)."""
@@ -269,9 +269,10 @@ def _within_bounds(
         normals[states, :, np.arange(len(states))] = design[states % len(design), levels]
         responses = newton.solve(normals)
         products = np.tensordot(normals, responses, ((0, 1), (0, 1)))
-        # Bounds may repeat each other, as under a tie.
-        root = cholesky(products + np.diag(1e-10 * products.diagonal() + 1e-200))
-        beyond = np.tensordot(free, normals) - room[active]
-        target = solve_triangular(root, beyond, trans="T")
-        step = free - responses @ nnls(root, target, maxiter=100 * len(states))[0]
+        sizes = np.sqrt(products.diagonal().clip(1e-200))
+        strengths, axes = np.linalg.eigh(products / np.outer(sizes, sizes))
+        roots = np.sqrt(strengths.clip(_RIDGE))  # bounds may repeat each other, as under a tie
+        beyond = (np.tensordot(free, normals) - room[active]) / sizes
+        multipliers, _ = nnls((axes * roots).T, beyond @ axes / roots, maxiter=100 * len(states))
+        step = free - responses @ (multipliers / sizes)
     return step

@@ -1,15 +1,19 @@
 """Fitted effects and their errors, beside a direct likelihood and the results of MARK."""
 
+import warnings
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM
+from tests.oracle import Truth, compact, frame
 
 ACCELERATIONS = ["squarem", "anderson", None]
 TIGHT = {"prior_strength": 0, "tol": 1e-10, "n_iter": 5000}
@@ -212,6 +216,56 @@ def test_an_error_that_held_the_curves_fixed_would_be_too_small():
     curves = {name: getattr(learned, f"{name}_") for name in LEARNED}
     fixed = clone(model).set_params(**curves).fit(X)
     assert fixed.standard_errors(X).emission_coef < 0.95 * learned.standard_errors(X).emission_coef
+
+
+@example(62)  # in these two, many bounds hold at once
+@example(140)
+@given(st.integers(0, 2**32))
+def test_on_any_small_record_the_objective_never_falls_and_the_bounds_hold(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    truth = Truth.random(rng, zeros=pick(0, 0.2), revealing=pick(False, True, True))
+    n_steps, tied = pick(12, 40, 300), pick(False, True)
+    symbols, states = truth.draw(rng, n_steps, missing=pick(0, 0.2))
+    a = pick(rng.normal(size=n_steps), rng.exponential(size=n_steps) ** 2, np.arange(n_steps))
+    b = pick(
+        np.arange(n_steps) < 5, np.arange(n_steps) == 4, (symbols > 0) | (np.arange(n_steps) == 4)
+    )
+    X = frame(symbols, a=a, b=b & (np.arange(n_steps) != 1))
+    settings = {
+        "n_components": 3 if truth.eps.shape[1] == 2 else None,
+        "closures": pick(None, truth.with_closures(rng, states).closures),
+        "transition_activity": pick(truth.f, "learn"),
+        "emission_activity": pick(truth.g, "learn"),
+        "destination_activity": pick(None, "learn"),
+        "curves_per_state": pick("", "te"),
+        "transition_covariates": pick(["a"], ["b", "a"], []),
+        "emission_covariates": pick(["b"], ["a", "b"]),
+        "effects_per_state": pick("", "t", "t" if tied else "te"),
+        "tie_emission_rates": tied,
+        "prior_strength": pick(0, 1e-3, 1),
+        "params": pick("ste", "ste", "se", "st"),
+        "acceleration": pick(*ACCELERATIONS),
+        "init": pick("auto", "random"),
+    }
+    model = truth.unfitted(n_iter=25, random_state=0, **settings)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model.fit(compact(X))
+    history = np.array(model.monitor_.history)
+    assert (np.diff(history) > -1e-7 * (1 + abs(history[1:]))).all()
+    assert np.isfinite(model.score(X))
+    for name in ("transition", "emission"):
+        if names := settings[f"{name}_covariates"]:
+            highest = np.exp(
+                (X[names].to_numpy(float) @ getattr(model, f"{name}_coef_")).max(axis=0)
+            )
+            totals = getattr(model, f"{name}_rates_").sum(axis=1)
+            assert (
+                highest * totals * getattr(model, f"{name}_activity_").max(axis=0) < 1 + 1e-9
+            ).all()
 
 
 def one_place(counts):
