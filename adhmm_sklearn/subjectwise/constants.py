@@ -201,6 +201,26 @@ LEVEL_SD = math.log(2)
 # A drawn prior keeps this part of its centre, so that it rules out no move.
 LEAST_OF_CENTRE = 1e-3
 
+# Effects
+
+# The shared model's states: a subject's main places by rank, and the rest.
+RANKED_STATES = 8
+# Subjects differ in their log chances to move and to be seen by about a doubling. The jackknife
+# makes the intervals hold whether or not that is so.
+INTERCEPT_SD = math.log(2)
+# Taking out the means by phase and by subject in turn converges within a few sweeps.
+DEMEANING_SWEEPS = 5
+# Sightings are thinned to the rate at this quantile of the steps, so that a few extreme values do
+# not cost most of them. The result is averaged over so many thinnings.
+THINNED_TO, N_THINNINGS = 0.02, 6
+# If every sighting would be kept with this chance, thinning is not worth its time.
+LITTLE_THINNING = 0.95
+# The jackknife cuts time into at most so many stretches. Shocks such as holidays last for weeks, so
+# those are whole weeks if the log has this many, and else whole days.
+N_STRETCHES, FEWEST_WEEKS = 12, 8
+# An interval needs this effective number of subjects, and of stretches for an effect in time.
+FEWEST_CLUSTERS = 3
+
 # Warnings
 
 # A subject with no more sightings than this gives little to go on.
