@@ -68,19 +68,19 @@ def counted(X):
 
 def truth(n_seeds=200):
     print(
-        "| Seen | Curves | Lockdown: moving, seen | Counting | Bias of the ratios | Coverage | "
-        "Lockdown found |\n|---|---|---|---|---|---|---|"
+        "| Subjects, seen | Curves | Lockdown: moving, seen | Counting | Bias of the ratios | "
+        "Coverage | Lockdown found |\n|---|---|---|---|---|---|---|"
     )
-    for seen, curves, moving, heard in [
-        (0.12, GIVEN, 0.5, 1.5),
-        (0.12, LEARNED, 0.5, 1.5),
-        (0.04, GIVEN, 0.5, 1.5),
-        (0.12, GIVEN, 1.0, 0.5),
-        (0.04, GIVEN, 1.0, 2.0),
+    for n_subjects, seen, curves, moving, heard in [
+        (20, 0.12, LEARNED, 0.5, 1.5),
+        (20, 0.04, GIVEN, 0.5, 1.5),
+        (20, 0.04, GIVEN, 1.0, 2.0),
+        (2, 0.12, GIVEN, 1.0, 0.5),
     ]:
         true, ratios, held, found, by_counting = np.log([moving, 1.2, heard, 0.9]), [], [], [], []
         for seed in range(n_seeds):
-            X = records(np.random.default_rng(seed), seen, (moving, 1.2), (heard, 0.9))
+            rng = np.random.default_rng(seed)
+            X = records(rng, seen, (moving, 1.2), (heard, 0.9), n_subjects=n_subjects)
             model = ActivityDrivenHMM(tie_emission_rates=True, **curves, **BOTH).fit(X)
             errors = model.standard_errors(X)
             coef = np.append(model.transition_coef_, model.emission_coef_)
@@ -93,7 +93,8 @@ def truth(n_seeds=200):
         bias = ", ".join(f"{each - 1:+.1%}" for each in np.mean(ratios, axis=0))
         coverage = ", ".join(f"{each:.1%}" for each in np.mean(held, axis=0))
         print(
-            f"| {seen:.0%} | {'learned' if curves is LEARNED else 'given'} | {moving}, {heard} | "
+            f"| {n_subjects}, {seen:.0%} | {'learned' if curves is LEARNED else 'given'} | "
+            f"{moving}, {heard} | "
             f"{np.mean(by_counting):.2f} | {bias} | {coverage} | {np.mean(found):.1%} |",
             flush=True,
         )

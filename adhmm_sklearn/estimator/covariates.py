@@ -289,7 +289,9 @@ def read_values(
             )
         array = _as_finite(f"The covariate {name!r}", given[name])
         try:
-            values[..., column] = np.broadcast_to(array, shape)
+            values[..., column] = np.broadcast_to(
+                array.squeeze() if array.size == 1 else array, shape
+            )
         except ValueError:
             wanted = (
                 f"one number, or an array that broadcasts to {shape}" if shape else "one number"

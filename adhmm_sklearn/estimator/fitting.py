@@ -270,7 +270,7 @@ class Training:
         """Warn if the likelihood would rise with a rate that a given start holds at 0."""
         for name, spec in self.specs.items():
             is_given = name in self.fitted and (self._previous or spec.rates_init is not None)
-            if is_given and (cell := stuck_rate(self.data, parameters, name)):
+            if is_given and (cell := stuck_rate(self.data, parameters, name, spec.tied)):
                 text = (
                     "{name}_rates_[{row}, {column}] began at 0, which EM never leaves with "
                     "prior_strength=0, but the likelihood rises with it. Begin above 0, or forbid "

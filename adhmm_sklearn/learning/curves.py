@@ -31,11 +31,11 @@ _WEEKEND_HARMONICS = 4
 _WEEKEND_SIZE = 0.5
 
 _HARMONICS = 16
-_MAX_NEWTON_STEPS = 8
-_MAX_HALVINGS = 20
+MAX_NEWTON_STEPS = 8
+MAX_HALVINGS = 20
 # Rounding alone can make a step of this length, or a fall by this share of the objective.
-_NO_STEP = 1e-12
-_NO_FALL = 1e-14
+NO_STEP = 1e-12
+NO_FALL = 1e-14
 
 # The precision of a log total rate before any data, which keeps the equations solvable.
 _VAGUE = 1e-9
@@ -322,14 +322,14 @@ class CurvePrior:
             # value -inf, and so every step acceptable.
             possible = 1 - evidence.chances(start) >= ROUNDING
             evidence = evidence._replace(nulls=evidence.nulls * possible)
-        for _ in range(_MAX_NEWTON_STEPS):
+        for _ in range(MAX_NEWTON_STEPS):
             peaks = point.activity.argmax(axis=1)
             step = self._newton(point, peaks, evidence, freedom).step()
-            if abs(step).max() < _NO_STEP:
+            if abs(step).max() < NO_STEP:
                 break
             value = self._value(point, evidence)
-            least = value - _NO_FALL * abs(value)
-            for halvings in range(_MAX_HALVINGS):
+            least = value - NO_FALL * abs(value)
+            for halvings in range(MAX_HALVINGS):
                 trial = self._moved(point, peaks, step / 2**halvings, freedom)
                 if trial and self._value(trial, evidence) >= least:
                     break

@@ -19,18 +19,19 @@ import numpy as np
 from scipy.optimize import nnls
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.learning.curves import FreeTotals
+from adhmm_sklearn.learning.curves import (
+    MAX_HALVINGS,
+    MAX_NEWTON_STEPS,
+    NO_FALL,
+    NO_STEP,
+    FreeTotals,
+)
 from adhmm_sklearn.model.covariates import Cells, Effects, distinct_rows, sum_rows
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.sequences import MISSING
 from adhmm_sklearn.model.statistics import Counts
 
-_MAX_NEWTON_STEPS = 8
-_MAX_HALVINGS = 30
 _MAX_ROUNDS = 50
-# Rounding alone can make a step of this length, or a fall by this share of the objective.
-_NO_STEP = 1e-12
-_NO_FALL = 1e-14
 # Where an event is certain the objective is straight. These keep Newton's equations solvable, and
 # do not move the maximum: a precision before any data, and one for each event.
 _VAGUE = 1e-9
@@ -104,12 +105,12 @@ class EffectPrior:
         assert channel.effects is not None
         regression = _Regression(self, channel, counts, limits)
         point = start = regression.start(channel.effects, channel.totals)
-        for _ in range(_MAX_NEWTON_STEPS):
+        for _ in range(MAX_NEWTON_STEPS):
             step = regression.step(point)
-            if abs(step).max() < _NO_STEP:
+            if abs(step).max() < NO_STEP:
                 break
-            least = point.value - _NO_FALL * abs(point.value)
-            for halvings in range(_MAX_HALVINGS):
+            least = point.value - NO_FALL * abs(point.value)
+            for halvings in range(MAX_HALVINGS):
                 trial = regression.moved(point, step / 2**halvings)
                 if trial and trial.value >= least:
                     break
@@ -190,7 +191,7 @@ class _Regression:
         growth += self._is_frozen * (old.peak * change.T).sum(axis=1)
         totals = point.totals * np.exp(np.where(held, 0, growth.clip(-200, 200)))
         highest = np.maximum(highest, point.totals)
-        if (totals > highest * (1 + _NO_STEP))[self._is_frozen].any():
+        if (totals > highest * (1 + NO_STEP))[self._is_frozen].any():
             return None
         return self._point(new, np.minimum(totals, highest))
 
@@ -260,7 +261,7 @@ def _within_bounds(
     active = np.zeros(room.shape, dtype=bool)
     for _ in range(_MAX_ROUNDS):
         excess = np.where(active, 0, (design @ step[:, :, None])[:, :, 0] - room)
-        broken = np.flatnonzero(excess.max(axis=1) > _NO_STEP)
+        broken = np.flatnonzero(excess.max(axis=1) > NO_STEP)
         if not broken.size:
             break
         active[broken, excess[broken].argmax(axis=1)] = True

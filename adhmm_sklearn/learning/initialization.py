@@ -94,7 +94,9 @@ def off_the_bounds(channel: Channel) -> Channel:
     return replace(channel, rates=0.999 * channel.rates + 0.001 * _even(channel).rates)
 
 
-def stuck_rate(data: PartitionedData, parameters: Parameters, name: str) -> tuple[int, int] | None:
+def stuck_rate(
+    data: PartitionedData, parameters: Parameters, name: str, tied: bool
+) -> tuple[int, int] | None:
     """Find a channel's rate of 0 that EM would raise from just above 0: its row and column."""
     channel = parameters.channels[name]
     rows, columns = channel.pattern.rows, channel.pattern.columns
@@ -103,13 +105,14 @@ def stuck_rate(data: PartitionedData, parameters: Parameters, name: str) -> tupl
     lifted = replace(channel, rates=(1 - _SLIGHT) * channel.rates + _SLIGHT * _even(channel).rates)
     near = parameters.map_channels(lambda own, each: lifted if own == name else each)
     counts = data.total(PreparedSequences.expect, near).channels[name]
-    totals = np.minimum(best_totals(lifted, counts), lifted.bounds)
+    totals = np.minimum(best_totals(lifted, counts, tied), lifted.bounds)
     shares = counts.entry_counts
     if lifted.destinations:
         shares = best_shares(lifted, counts.by_phase(parameters.period), np.zeros(len(rows)))
     growth = lifted.with_totals(totals, shares).rates / np.where(zeros, lifted.rates, np.inf)
-    # A state that is never entered has no counts, and so no shares to compare.
-    entry = int((growth := growth * (counts.entry_counts > 0)).argmax())
+    # In a state that only another such rate leads to, the counts are of the order of its square.
+    growth[counts.entry_counts < _SLIGHT**1.5] = 0
+    entry = int(growth.argmax())
     return (int(rows[entry]), int(columns[entry])) if growth[entry] > _CLEAR_GROWTH else None
 
 

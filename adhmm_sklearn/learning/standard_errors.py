@@ -100,43 +100,58 @@ def standard_errors(
     information = np.reshape(changes, directions.T.shape) @ directions / (2 * _STEP)
     if precisions.any():
         information += directions.T * precisions @ directions
-    strengths, axes = np.linalg.eigh((information + information.T) / 2)
-    axes = directions @ axes
+    information = (information + information.T) / 2
 
     # Under a prior the likelihood's gradient is not zero, which gives even an unidentified
     # direction a curvature of the gradient's size. Only clearly more than that counts.
-    slopes = np.abs(_gradient(parameters, statistics)[free])
-    slopes[free < parameters.n_states] = 0
-    noise = _FLAT + 3 * (slopes / values[free]) @ axes[: len(free)] ** 2
-    flat = strengths <= noise
+    slopes, allowed = _gradient(parameters, statistics)[free], directions[: len(free)]
+    if coefficients:
+        # What a tie holds back bends nothing, and would hide the trade of a rate with its curve.
+        slopes = allowed @ (slopes @ allowed) / units**2
+    bends = np.where(free < parameters.n_states, 0, np.abs(slopes)) / values[free]
+    strengths, axes = np.linalg.eigh(information)
+    of_rates, *of_terms = np.split(directions @ axes, ends[:-1])
+    noise, of_coef = (
+        _FLAT + 3 * bends @ of_rates**2,
+        dict(zip(coefficients, of_terms, strict=False)),
+    )
 
-    def errors_along(axes: np.ndarray, status: np.ndarray) -> Errors:
-        """Give the errors of what is "ok", which changes by a row of `axes` along each axis."""
-        variances = (axes[:, ~flat] ** 2 / strengths[~flat]).sum(axis=1)
-        doubts = (axes[:, flat] ** 2 / noise[flat]).sum(axis=1)
-        errors, unknown = (
-            np.full(status.shape, np.nan),
-            (doubts > 0.1 * variances) | (variances == 0),
-        )
-        errors[status == "ok"] = np.where(unknown, np.nan, np.sqrt(variances))
-        return Errors(
-            errors, np.where((status == "ok") & np.isnan(errors), "not identified", status)
-        )
-
-    of_rates, *of_terms = np.split(axes, ends[:-1])
-    of_coef = dict(zip(coefficients, of_terms, strict=False))
-    rates, coef, owners = {}, {}, cuts.searchsorted(free, "right")
+    rates, owners = {}, cuts.searchsorted(free, "right")
     for number, (name, channel) in enumerate(channels.items(), 1):
         own, own_status = of_rates[owners == number], by_name(status)[name]
         if channel.effects:
-            coef[name] = errors_along(of_coef[name], coefficients[name].status)
             # The delta method, from the rates at the peak to those at x = 0.
             falls = coefficients[name].fall_of_logs(parameters.n_states) @ of_coef[name]
             is_ok, rows = own_status == "ok", channel.pattern.rows
             own = own - channel.rates[is_ok, None] * falls[rows[is_ok]]
-        errors, own_status = errors_along(own, own_status)
+        errors, own_status = _errors(own, strengths, noise, own_status)
         rates[name] = Errors(replace(channel, rates=errors).rates_at_zero, own_status)
-    return rates, coef
+    if not coefficients:
+        return rates, {}
+
+    # Rates that only the prior settles must not cost the coefficients their errors. So for those,
+    # the bend counts as information, as it does in the logarithm of a rate that the prior lifts.
+    strengths, axes = np.linalg.eigh(information + allowed.T * bends @ allowed)
+    _, *of_terms = np.split(directions @ axes, ends[:-1])
+    noise = np.maximum(-strengths, _FLAT)
+    pairs = zip(coefficients.items(), of_terms, strict=False)
+    return rates, {name: _errors(own, strengths, noise, each.status) for (name, each), own in pairs}
+
+
+def _errors(
+    axes: np.ndarray, strengths: np.ndarray, noise: np.ndarray, status: np.ndarray
+) -> Errors:
+    """Give the errors of what is "ok", which changes by its row of `axes` along each axis.
+
+    `strengths` is the information along each axis, which counts only if it exceeds the `noise`.
+    """
+    flat = strengths <= noise
+    variances = (axes[:, ~flat] ** 2 / strengths[~flat]).sum(axis=1)
+    doubts = (axes[:, flat] ** 2 / noise[flat]).sum(axis=1)
+    unknown = (doubts > 0.1 * variances) | (variances == 0)
+    errors, is_ok = np.full(status.shape, np.nan), status == "ok"
+    errors[is_ok] = np.where(unknown, np.nan, np.sqrt(variances))
+    return Errors(errors, np.where(is_ok & np.isnan(errors), "not identified", status))
 
 
 def _terms(

@@ -70,7 +70,10 @@ class Coefficients:
         pairs = zip(at_top.T, self._origins, strict=True)
         tied_down = np.transpose([(values[top] != origin).any(axis=0) for top, origin in pairs])
         information = np.transpose(squares) * events
-        unknown = (events < FEWEST_EVENTS) | (information == 0)
+        steps = self._by_column(counts.event_counts + counts.null_counts)
+        occurs = sum_rows(steps, counts.cells.levels, len(values)) > 0
+        constant = np.transpose([(values[at] == values[at][:1]).all(axis=0) for at in occurs.T])
+        unknown = (events < FEWEST_EVENTS) | (information == 0) | (constant & learned.rates)
         conditions = [np.full(unknown.shape, not learned.coef), unknown, tied_down]
         self.status = np.select(conditions, ["fixed", "not identified", "at bound"], "ok")
         self.status, self.free = self.status.astype(object), self.status == "ok"

@@ -94,6 +94,21 @@ def test_every_form_of_x_gives_the_same_fit(fitted, rows):
     assert_same_effects(clone(fitted).fit(rows()), fitted, atol=1e-5)
 
 
+def test_a_coefficient_has_an_error_even_if_the_prior_settles_some_rates():
+    rng = np.random.default_rng(0)
+    truth = ActivityDrivenHMM(transition_covariates=["x"], transition_coef=[-0.5])
+    by_hand(truth, np.full(6, 1 / 6), 0.015 * (1 - np.eye(6)), 0.1 * np.eye(6))
+    values, scores = {"x": np.arange(3000) // 500 % 2}, []
+    for _ in range(30):
+        rows, _ = truth.sample(3000, rng, covariates=values)
+        model = ActivityDrivenHMM(transition_covariates=["x"], tie_emission_rates=True).fit(rows)
+        errors = model.standard_errors(rows)
+        scores.append((model.transition_coef_[0] + 0.5) / errors.transition_coef[0])
+    assert "not identified" in errors.transition_status
+    # The middle 99% for the root mean square of 30 standard normal numbers.
+    assert 0.68 < np.sqrt(np.mean(np.square(scores))) < 1.34
+
+
 def test_a_weight_counts_as_copies():
     twice = pd.concat([X, X[X["sequence"] == 0].assign(sequence=-1)])
     weighted = X.assign(weight=1 + (X["sequence"] == 0))
@@ -135,7 +150,7 @@ def test_given_rates_are_those_at_zero_and_a_start_gives_way_to_the_bound():
     assert_allclose(model.emission_rates_, EPS, rtol=1e-12)
     assert_allclose(model.emission_coef_, 0.6, atol=0.1)
     assert model_of(emission_rates_init=2 * EPS, emission_coef=[0.6]).fit(X).converged_
-    with pytest.raises(ValueError, match="total probability of 1.45.* with its effects"):
+    with pytest.raises(ValueError, match=r"total probability of 1\.45.* with its effects"):
         model_of(emission_rates_init=2 * EPS, emission_coef=[0.6], params="st").fit(X)
 
 

@@ -1,4 +1,4 @@
-"""With covariates, every answer is that of the enumerated paths under curves written out in full."""
+"""With covariates, every answer is that of the enumerated paths under the written-out curves."""
 
 import numpy as np
 import pandas as pd
