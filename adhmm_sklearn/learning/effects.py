@@ -32,6 +32,9 @@ from adhmm_sklearn.model.sequences import MISSING
 from adhmm_sklearn.model.statistics import Counts
 
 _MAX_ROUNDS = 50
+# A step goes at most this part of the way to a bound, as in interior point methods: from a chance
+# of almost 1 that is too high, Newton's method would only creep back.
+_TO_THE_BOUND = 0.99
 # Where an event is certain the objective is straight. These keep Newton's equations solvable, and
 # do not move the maximum: a precision before any data, and one for each event.
 _VAGUE = 1e-9
@@ -178,7 +181,7 @@ class _Regression:
         own[:, 0], shared[0] = free.separate & (totals > 0), free.together
         is_bounded = (totals > 0) & ~held
         room = np.log(highest / np.where(is_bounded, totals, 1)).clip(0)
-        room = np.where(is_bounded, room, np.inf)[:, None] - logs.T
+        room = _TO_THE_BOUND * (np.where(is_bounded, room, np.inf)[:, None] - logs.T)
         return _within_bounds(_Newton(hessians, own, shared), gradients[:, 0], design, room)
 
     def moved(self, point: _Point, step: np.ndarray) -> _Point | None:

@@ -220,6 +220,7 @@ def test_an_error_that_held_the_curves_fixed_would_be_too_small():
 
 @example(62)  # in these two, many bounds hold at once
 @example(140)
+@example(4109)  # a full step would end on a bound
 @given(st.integers(0, 2**32))
 def test_on_any_small_record_the_objective_never_falls_and_the_bounds_hold(seed):
     rng = np.random.default_rng(seed)

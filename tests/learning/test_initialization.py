@@ -88,8 +88,8 @@ def test_what_the_guessed_path_never_does_can_still_be_learned(X, settings):
     settings = {"prior_strength": 0, "tol": 1e-9, "n_iter": 5000} | settings
     guess = ActivityDrivenHMM(**settings | {"n_iter": 0}).fit(X)
     best = ActivityDrivenHMM(init="random", n_init=10, random_state=0, **settings).fit(X)
-    assert not guess.transition_rates_.any()
-    assert best.transition_rates_.max() > 0.05
+    guessed, found = (np.append(each.startprob_, each.transition_rates_) for each in (guess, best))
+    assert found[guessed == 0].max() > 0.05
     assert_allclose(ActivityDrivenHMM(**settings).fit(X).score(X), best.score(X), atol=1e-3)
 
 
