@@ -339,10 +339,8 @@ def _find_gaps(
                     silent &= symbol == SILENCE and not labelled
                     continue
                 by_symbol[symbol - 1] += weight
-                phase = time % period
-                event_counts[_cell(runs[row], shifts, phase) if runs.size else phase, state] += (
-                    weight
-                )
+                cell = _cell(runs[row], shifts, time % period) if runs.size else time % period
+                event_counts[cell, state] += weight
             cell = times[first] % period
             if runs.size:
                 cell = _cell(runs[first], shifts, cell)
