@@ -19,18 +19,22 @@ import numpy as np
 from scipy.optimize import nnls
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.learning.curves import FreeTotals
+from adhmm_sklearn.learning.curves import (
+    MAX_HALVINGS,
+    MAX_NEWTON_STEPS,
+    NO_FALL,
+    NO_STEP,
+    FreeTotals,
+)
 from adhmm_sklearn.model.covariates import Cells, Effects, distinct_rows, sum_rows
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.sequences import MISSING
 from adhmm_sklearn.model.statistics import Counts
 
-_MAX_NEWTON_STEPS = 8
-_MAX_HALVINGS = 30
 _MAX_ROUNDS = 50
-# Rounding alone can make a step of this length, or a fall by this share of the objective.
-_NO_STEP = 1e-12
-_NO_FALL = 1e-14
+# A step goes at most this part of the way to a bound, as in interior point methods: from a chance
+# of almost 1 that is too high, Newton's method would only creep back.
+_TO_THE_BOUND = 0.99
 # Where an event is certain the objective is straight. These keep Newton's equations solvable, and
 # do not move the maximum: a precision before any data, and one for each event.
 _VAGUE = 1e-9
@@ -104,12 +108,12 @@ class EffectPrior:
         assert channel.effects is not None
         regression = _Regression(self, channel, counts, limits)
         point = start = regression.start(channel.effects, channel.totals)
-        for _ in range(_MAX_NEWTON_STEPS):
+        for _ in range(MAX_NEWTON_STEPS):
             step = regression.step(point)
-            if abs(step).max() < _NO_STEP:
+            if abs(step).max() < NO_STEP:
                 break
-            least = point.value - _NO_FALL * abs(point.value)
-            for halvings in range(_MAX_HALVINGS):
+            least = point.value - NO_FALL * abs(point.value)
+            for halvings in range(MAX_HALVINGS):
                 trial = regression.moved(point, step / 2**halvings)
                 if trial and trial.value >= least:
                     break
@@ -177,7 +181,7 @@ class _Regression:
         own[:, 0], shared[0] = free.separate & (totals > 0), free.together
         is_bounded = (totals > 0) & ~held
         room = np.log(highest / np.where(is_bounded, totals, 1)).clip(0)
-        room = np.where(is_bounded, room, np.inf)[:, None] - logs.T
+        room = _TO_THE_BOUND * (np.where(is_bounded, room, np.inf)[:, None] - logs.T)
         return _within_bounds(_Newton(hessians, own, shared), gradients[:, 0], design, room)
 
     def moved(self, point: _Point, step: np.ndarray) -> _Point | None:
@@ -190,7 +194,7 @@ class _Regression:
         growth += self._is_frozen * (old.peak * change.T).sum(axis=1)
         totals = point.totals * np.exp(np.where(held, 0, growth.clip(-200, 200)))
         highest = np.maximum(highest, point.totals)
-        if (totals > highest * (1 + _NO_STEP))[self._is_frozen].any():
+        if (totals > highest * (1 + NO_STEP))[self._is_frozen].any():
             return None
         return self._point(new, np.minimum(totals, highest))
 
@@ -260,7 +264,7 @@ def _within_bounds(
     active = np.zeros(room.shape, dtype=bool)
     for _ in range(_MAX_ROUNDS):
         excess = np.where(active, 0, (design @ step[:, :, None])[:, :, 0] - room)
-        broken = np.flatnonzero(excess.max(axis=1) > _NO_STEP)
+        broken = np.flatnonzero(excess.max(axis=1) > NO_STEP)
         if not broken.size:
             break
         active[broken, excess[broken].argmax(axis=1)] = True
