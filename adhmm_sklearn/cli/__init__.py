@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 
-from adhmm_sklearn.archive.atomic import on_stop
+from adhmm_sklearn.archive.atomic import on_stop, uninterrupted
 from adhmm_sklearn.cli.arguments import parse
 
 __all__ = ["main"]
@@ -22,15 +22,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(100_000)
     try:
         return _run(options)
+    except KeyboardInterrupt:  # while the libraries were loading
+        if options.traceback:
+            raise
+        print("adhmm: error: Interrupted.", file=sys.stderr)
+        return 130
     finally:
         gc.set_threshold(*usual)
 
 
 def _run(options: Namespace) -> int:
     # Imported only now, so that --help and a wrong command line need not wait for scikit-learn.
-    from adhmm_sklearn.cli.commands import run
-    from adhmm_sklearn.cli.folder import OUTPUTS
-    from adhmm_sklearn.cli.messages import explain
+    # An interrupted import can end in any error, or be swallowed, so Ctrl-C waits for its end.
+    with on_stop(signal.default_int_handler), uninterrupted():
+        from adhmm_sklearn.cli.commands import run
+        from adhmm_sklearn.cli.folder import holds_a_run
+        from adhmm_sklearn.cli.messages import explain
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -41,8 +48,7 @@ def _run(options: Namespace) -> int:
     except (Exception, KeyboardInterrupt) as error:
         if options.traceback:
             raise
-        earlier = any((options.out / name).exists() for name in OUTPUTS)
-        stale = " The output folder still holds an earlier run." * earlier
+        stale = " The output folder still holds an earlier run." * holds_a_run(options.out)
         with suppress(OSError):  # the terminal may be gone
             print(f"adhmm: error: {explain(error)}{stale}", file=sys.stderr)
         return 130 if isinstance(error, KeyboardInterrupt) else 1

@@ -4,15 +4,16 @@ import argparse
 import re
 from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from adhmm_sklearn._version import __version__
-from adhmm_sklearn.io import PLACE_COLUMNS
+from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import quote
 
-BINNING = ("step", "max_gap", "max_places", "min_count")
+BINNING = ("step", "max_gap", "max_places", "min_count", "max_speed")
 MODELLING = ("away", "pooled", "pooling", "check", "period")
 SUMMARISING = ("by", "min_subjects", "interval")
 
@@ -73,9 +74,15 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--out", type=_folder, required=True, metavar="DIR", help="the folder to write to")
     add(
         "--max-gap",
-        type=lambda text: None if text == "none" else text,
+        type=_or_none,
         metavar="DURATION",
         help="a longer silence splits a record (default 90D; or none)",
+    )
+    add(
+        "--max-speed",
+        type=_or_none,
+        metavar="SPEED",
+        help="skip sightings that could not be reached, as 100km/h, or 2m/s+500m with a leeway",
     )
     add("--jobs", type=_jobs, default=None, metavar="N", help="cores to use (default 1; -1 all)")
     add("--traceback", action="store_true", default=False, help="show errors as Python does")
@@ -119,7 +126,16 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="leave out flows and occupancy that rest on fewer subjects; this is not anonymity",
     )
-    add("--interval", type=float, metavar="LEVEL", help="add intervals from drawn paths, as 0.9")
+    add(
+        "--interval",
+        type=float,
+        metavar="LEVEL",
+        help="add intervals that allow for the fit's error, as 0.9; slow",
+    )
+
+
+def _or_none(text: str) -> str | None:
+    return None if text == "none" else text
 
 
 def _folder(text: str) -> Path:
@@ -179,7 +195,8 @@ def add_reading(parser: ArgumentParser, stored: bool) -> None:
     parser.add_argument("file", type=Path, nargs="+", metavar="FILE", help=what)
     as_fitted = " Each is by default as it was in the fit." * stored
     about = (
-        "COL is a name, or a number from 1. Exports of VUE, Fathom, GLATOS and PTAGIS need none."
+        "COL is a name, or a number from 1. Exports of VUE, Fathom, GLATOS, PTAGIS, Movebank, "
+        "Motus, IMOS and ETN need none."
     )
     _add_columns(parser.add_argument_group("the log's columns", about + as_fitted))
     _add_times(parser.add_argument_group("its times"))
@@ -188,14 +205,20 @@ def add_reading(parser: ArgumentParser, stored: bool) -> None:
         group.add_argument(
             "--forget", action="store_true", default=False, help="reuse none of these, but --tz"
         )
-    add = parser.add_argument_group("the table of places").add_argument
-    add("--places", type=Path, metavar="FILE", help="place, and latitude,longitude or start,end")
-    add(
-        "--places-columns",
-        type=_place_columns,
-        metavar="NAME=COL,...",
-        help="its own names for those, such as place=site,start=deployed",
-    )
+    add = parser.add_argument_group("the side tables", as_fitted.strip() or None).add_argument
+    for option, (first, *others) in SIDE_COLUMNS.items():
+        add(
+            f"--{option}",
+            type=Path,
+            metavar="FILE",
+            help=f"{first}, and any of {', '.join(others)}",
+        )
+        add(
+            f"--{option}-columns",
+            type=partial(_own_names, SIDE_COLUMNS[option]),
+            metavar="NAME=COL,...",
+            help=f"its own names for those, such as {first}=name,start=since",
+        )
 
 
 def _add_columns(group: Any) -> None:
@@ -246,13 +269,13 @@ def _add_form(group: Any) -> None:
     add("--sheet", metavar="NAME", help="of a workbook")
 
 
-def _place_columns(text: str) -> dict[str, str | None]:
+def _own_names(known: Sequence[str], text: str) -> dict[str, str | None]:
     """Split only at commas before a name and "=", since a column's own name may hold one."""
     columns = {}
     for pair in re.split(r",(?=\s*\w+\s*=)", text):
         name, has_column, column = map(str.strip, pair.partition("="))
-        if name not in PLACE_COLUMNS or not has_column:
-            names = ", ".join(PLACE_COLUMNS)
+        if name not in known or not has_column:
+            names = ", ".join(known)
             raise ArgumentTypeError(f"{pair!r} is not NAME=COL, with a NAME among {names}")
         columns[name] = column or None
     return columns

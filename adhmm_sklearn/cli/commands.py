@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 from adhmm_sklearn.cli.arguments import BINNING, MODELLING, SUMMARISING, given
@@ -18,10 +18,10 @@ from adhmm_sklearn.cli.folder import (
     warn_of_users_files,
     write_models,
 )
-from adhmm_sklearn.cli.limits import check_fit, check_predict
+from adhmm_sklearn.cli.limits import blaming_dates, blaming_grid, check_fit, check_predict
 from adhmm_sklearn.cli.messages import ReportGuard, bare_page, noting
 from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check
-from adhmm_sklearn.cli.reading import input_name, input_paths, read_input
+from adhmm_sklearn.cli.reading import input_name, input_paths, naming_lines, read_input
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.clock import Clock
@@ -117,15 +117,21 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     model = SubjectwiseHMM(EventBinner(**given(options, ("tz", *BINNING))))
     model.set_params(**given(options, MODELLING))
     Settings.of(model)  # a wrong option shows before the log is read
-    log, places, reading = read_input(options)
-    settings = Settings.of(model.set_params(places=places))
+    read = read_input(options)
+    settings = Settings.of(model.set_params(places=read.places, binner__subjects=read.subjects))
     settings = settings._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
     if settings.verbose:
-        print(f"Fitting {count(len(log), 'event')}; a first run also compiles.", file=sys.stderr)
-    binner, cohort = bin_log(log, settings, compact=True)
-    check_fit(cohort, settings, options.occupancy)
+        print(
+            f"Fitting {count(len(read.log), 'event')}; a first run also compiles.", file=sys.stderr
+        )
+    with blaming_grid(getattr(options, "grid", None)):
+        with naming_lines(read.origins):
+            binner, cohort = bin_log(read.log, settings, compact=True)
+        cohort = replace(cohort, unread=read.unread)
+        with blaming_dates(cohort):
+            check_fit(cohort, settings, options.occupancy)
     models = fit_models(binner, cohort, settings)
-    write_models(model_file, model, models, reading)
+    write_models(model_file, model, models, read.reading)
     return models, cohort
 
 
@@ -137,9 +143,14 @@ def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     clock = clock_of(models.binner.set_params(**given(options, BINNING)))
     if "tz" in options:
         clock = clock._replace(tz=time_zone(options.tz, "tz"))
-    log, later, _ = read_input(options, reading, clock.tz)
+    read = read_input(options, reading, clock.tz)
     # Coordinates that the new log brings along must not displace the fit's deployments.
-    models = models.with_places(later if "places" in options else places, clock)
-    cohort = models.bin(log, compact=True, clock=clock)
-    check_predict(cohort, models, options.occupancy, options.jobs)
+    models.binner.set_params(places=read.places if "places" in options else places)
+    if read.subjects is not None:
+        models.binner.set_params(subjects=read.subjects)
+    with naming_lines(read.origins):
+        models = models.with_places(models.binner.places, clock)
+        cohort = replace(models.bin(read.log, compact=True, clock=clock), unread=read.unread)
+    with blaming_dates(cohort):
+        check_predict(cohort, models, options.occupancy, options.jobs)
     return models, cohort

@@ -2,6 +2,7 @@
 
 import os
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from adhmm_sklearn.cli.reading import Reading
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import binner_from_dict, binner_to_dict
-from adhmm_sklearn.events.binner import clock_of
+from adhmm_sklearn.events.binner import clock_of, format_version
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, quote, some
@@ -35,6 +36,12 @@ _HEADERS = {
 }
 # A run writes or removes each of them, so a folder never mixes the files of two runs.
 OUTPUTS = (TIMELINE, *_HEADERS, MODEL, REPORT)
+# A run is pointless without these, so it stops if the user has a file of such a name.
+_ESSENTIAL = {
+    TIMELINE: rb"subject,time,place,probability,observed\b",
+    REPORT: rb"(?is)\s*<!doctype html>.*<title>(Timelines from |No report</title>)",
+    MODEL: None,
+}
 
 
 def users_files(folder: Path, inputs: list[Path]) -> list[str]:
@@ -65,6 +72,11 @@ def drafts(
         raise ValueError("The output would replace the log itself. Choose another --out.")
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder, and {quote(str(folder))} is a file.")
+    if theirs := [name for name in _ESSENTIAL if _is_users(folder / name, inputs)]:
+        raise ValueError(
+            f"The output would replace {some(theirs)}, which no run wrote. Choose another --out, "
+            "or move that away."
+        )
     outdated = [folder / name for name in OUTPUTS if name not in names and name not in spared]
     created = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(parents=True, exist_ok=True)
@@ -86,8 +98,37 @@ def _is_users(path: Path, inputs: list[Path]) -> bool:
         return False
     if not path.is_file() or any(each.exists() and path.samefile(each) for each in inputs):
         return True
+    if path.name in _ESSENTIAL and not path.stat().st_size:
+        return False
+    if (start := (_HEADERS | _ESSENTIAL)[path.name]) is None:
+        return not _is_commands_model(path)
     with path.open("rb") as file:
-        return not re.match(_HEADERS[path.name], file.read(100))
+        return not re.match(start, file.read(2**14))
+
+
+def _is_commands_model(path: Path) -> bool:
+    """Tell a run's model from one that was saved in Python, without loading it."""
+    tail = b""
+    # A damaged archive can raise nearly anything.
+    with (
+        suppress(Exception),
+        zipfile.ZipFile(path) as archive,
+        archive.open("manifest.json") as text,
+    ):
+        while block := text.read(2**20):
+            if re.search(rb'"command": ?\{', tail + block):
+                return True
+            tail = block[-16:]
+    return False
+
+
+def holds_a_run(folder: Path) -> bool:
+    """Tell whether a folder has files that a run wrote."""
+    with suppress(OSError):
+        return any(
+            (folder / name).exists() and not _is_users(folder / name, []) for name in OUTPUTS
+        )
+    return False
 
 
 def write_models(
@@ -100,11 +141,14 @@ def write_models(
         command["binner"], command["away"] = binner_to_dict(models.binner), models.away
         command["places"] = subjectwise.describe_places(settings.places)
         command["choice"] = models.selection.describe()
+        version = max(single.format_of(models.estimators[EVERYONE]), format_version(models.binner))
     else:
         settings.__dict__.update(models.attributes())
         kind, data = subjectwise.KIND, subjectwise.describe(settings)
+        version = subjectwise.format_of(settings)
     # Every fit of the command has a recipe, which version 1 lacks.
-    container.write(file, {"kind": kind, "model": data, "command": command}, version=2)
+    version = max(version, 3 if reading.is_read_anew else 2)
+    container.write(file, {"kind": kind, "model": data, "command": command}, version)
 
 
 class Stored(NamedTuple):

@@ -1,13 +1,16 @@
 """Refuse a job that is too large, from its compact rows and before anything is fitted."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from joblib import effective_n_jobs
 
 from adhmm_sklearn.estimator.data import MAX_SPAN
 from adhmm_sklearn.io.limits import check_memory
-from adhmm_sklearn.messages.text import InputError, quote
+from adhmm_sklearn.messages.text import InputError, Option, quote
 from adhmm_sklearn.report.facts import MAX_DETAILED
 from adhmm_sklearn.subjectwise.constants import MAX_PASSED
 from adhmm_sklearn.subjectwise.models import EVERYONE, Models
@@ -36,6 +39,46 @@ class Sizes(NamedTuple):
     def states(self) -> np.ndarray:
         """The states of each subject's model."""
         return (self.places + 1.0) * (1 + self.away)
+
+
+@contextmanager
+def blaming_grid(grid: str | None) -> Iterator[None]:
+    """Let a refusal of too many places name the grid that made them."""
+    try:
+        yield
+    except InputError as error:
+        message = error.message
+        is_of_places = "max_places" in message.options or "places" in message.template
+        if grid is None or message.kind != "too_large" or not is_of_places:
+            raise
+        text = "{grid} makes too many places, so try larger cells first. {inner}"
+        raise InputError("too_large", text, grid=Option("grid", grid), inner=message) from None
+
+
+@contextmanager
+def blaming_dates(cohort: Cohort) -> Iterator[None]:
+    """Let a refusal name the stay or the window that makes up most of the longest record."""
+    try:
+        yield
+    except InputError as error:
+        who, record = max(cohort.records.items(), key=lambda item: item[1].n_steps)
+        steps, start = record.n_steps - 1 - int(np.ptp(record.seen.times)), None
+        text = (
+            "Subject {who} is followed for {days:,} days before its first sighting or after its "
+            "last, so check its dates in {subjects=} first. {inner}"
+        )
+        if record.in_stay is not None and record.in_stay.any():
+            firsts = np.flatnonzero(~record.in_stay)
+            lengths = np.diff(firsts, append=len(record.in_stay))
+            if lengths.max() > steps:
+                steps, start = lengths.max(), record.times[firsts[lengths.argmax()]]
+                start = pd.Timestamp(cohort.clock.start_of(start))
+                text = "The stay of subject {who} from {start} lasts {days:,} days, so check its "
+                text += "end first. {inner}"
+        if 2 * steps <= record.n_steps:
+            raise
+        fields = {"who": quote(who), "start": start, "days": steps // cohort.clock.period}
+        raise InputError("too_large", text, inner=error.message, **fields) from None
 
 
 def check_fit(cohort: Cohort, settings: Settings, occupancy: bool) -> None:

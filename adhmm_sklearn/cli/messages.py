@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from adhmm_sklearn.cli.arguments import BINNING, SUMMARISING
 from adhmm_sklearn.cli.reading import READING
+from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.messages.text import Message, Option, message_of
 
 
@@ -38,18 +39,18 @@ def _render(part: object) -> str:
             return "--no-header"
         case Option("where"):
             return "--where COL=VALUE"
-        case Option("columns", names):  # of the table of places
+        case Option(name, names) if name.removesuffix("_columns") in SIDE_COLUMNS:
             pairs = (
                 ",".join(f"{k}={v}" for k, v in names.items()) if isinstance(names, dict) else ""
             )
-            return f"--places-columns {pairs}".strip()
+            return f"--{name.replace('_', '-')} {pairs and shlex.quote(pairs)}".strip()
         case Option("away"):
             return "--away"
         case Option("by"):
             return "--flows-by"
         case Option("check"):
             return "--no-check"
-        case Option(name, value) if name in (*READING, *BINNING, *SUMMARISING, "pooling", "places"):
+        case Option(name, value) if name in (*READING, *BINNING, *SUMMARISING, "pooling"):
             flag = "--" + name.replace("_", "-")
             text = "none" if value is None else shlex.quote(str(value))
             return flag if value is ... else f"{flag} {text}"

@@ -1,22 +1,31 @@
-"""The command's input: the log, the table of places, and the stored form of their options."""
+"""The command's input: the log, its side tables, and the stored form of their options."""
 
 import datetime as dt
 import inspect
+import warnings
 from argparse import Namespace
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import combinations
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 
 from adhmm_sklearn.cli.arguments import repeated_flags
-from adhmm_sklearn.events import read_events, read_places
-from adhmm_sklearn.io.coordinates import mean_coordinates
+from adhmm_sklearn.events import EventBinner, read_events
+from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.io import SIDE_COLUMNS
+from adhmm_sklearn.io.coordinates import mean_coordinates, moved_places
 from adhmm_sklearn.io.log_file import LogOptions
-from adhmm_sklearn.io.read import read_files
-from adhmm_sklearn.messages.notices import warn
-from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.io.read import ReadLog, read_files
+from adhmm_sklearn.io.read_side_table import ReadTable, read_side_table
+from adhmm_sklearn.io.rows import Origin
+from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, SideTable
+from adhmm_sklearn.io.zones import RULES
+from adhmm_sklearn.messages.notices import Notice, notice, warn, warn_user
+from adhmm_sklearn.messages.text import InputError, Message, Option, Rows, count, message_of
 
 _DEFAULTS = {
     name: parameter.default
@@ -38,11 +47,12 @@ class Reading(NamedTuple):
     """How a fit read its log, as model.adhmm keeps it for `predict`."""
 
     options: dict[str, Any]
-    believes_header: bool = True  # the first release took no zone from it, and knew no exports
+    rules: int = RULES
+    is_read_anew: bool = False  # whether the second rules might have read the log otherwise
 
     def describe(self) -> dict[str, Any]:
         """Give the entries for the manifest's `command`."""
-        return {"reading": self.options, "believes_header": self.believes_header}
+        return {"reading": self.options, "believes_header": True, "rules": self.rules}
 
     @classmethod
     def rebuild(cls, command: dict[str, Any]) -> "Reading":
@@ -50,7 +60,10 @@ class Reading(NamedTuple):
         options = dict(command["reading"])
         if not all(_can_be_stored(name, value) for name, value in options.items()):
             raise ValueError("its options for reading a log are unknown")
-        return cls(options, command.get("believes_header") is True)
+        rules = command.get("rules", 2) if command.get("believes_header") is True else 1
+        if type(rules) is not int or not 1 <= rules <= RULES:
+            raise ValueError("its rules for reading a log are unknown. Upgrade adhmm_sklearn")
+        return cls(options, rules)
 
 
 class Input(NamedTuple):
@@ -58,12 +71,15 @@ class Input(NamedTuple):
 
     log: pd.DataFrame
     places: pd.DataFrame | None  # the table of places, if there is one
+    subjects: pd.DataFrame | None
     reading: Reading
+    origins: dict[str, Origin]  # by option, and the log's under ""
+    unread: Counter[str]  # the log's rows that are not in `log`, by the kind of their notice
 
 
 def input_paths(options: Namespace) -> list[Path]:
     """List what the command line names for reading, which no output may replace."""
-    paths = [*options.file, *([options.places] if "places" in options else [])]
+    paths = [*options.file, *(getattr(options, name) for name in SIDE_COLUMNS if name in options)]
     return [path.expanduser() for path in paths]
 
 
@@ -88,50 +104,134 @@ def read_input(
         keywords = _DEFAULTS | earlier | given | {"tz": tz}
     if (date := keywords.pop("date", None)) is not None:
         keywords["time"] = (date, keywords["time"])
-    checked = LogOptions.of(keywords)
-    if stored is not None and not stored.believes_header:
-        checked = checked.taking_headers_literally()
+    checked, named = LogOptions.of(keywords), input_paths(options)[len(options.file) :]
+    for name in SIDE_COLUMNS:
+        if name in options:
+            getattr(options, name).expanduser().stat()  # a wrong path shows before the log is read
+        elif f"{name}_columns" in options:
+            raise ValueError(f"--{name}-columns describes the file that --{name} names. Pass both.")
+    read = _read_log(options.file, checked, stored, [options.out, *named])
+    tables = {
+        kind.option: _read_table(kind, options, keywords, read.dayfirst)
+        for kind in (SUBJECTS, PLACES)
+        if kind.option in options
+    }
+    origins = {"": read.origin} | {name: table.origin for name, table in tables.items()}
+    places, subjects = (tables[name].rows if name in tables else None for name in SIDE_COLUMNS)
+    log = located = read.events
+    notices = read.notices
+    if "latitude" in log and places is not None and "receiver" in places:
+        with naming_lines(origins):
+            located = _at_places(log, places, keywords["tz"])
+        notices = [each for each in notices if each.kind != "moved"]
+        notices += (
+            []
+            if checked.grid
+            else moved_places(located[~log["place"].isin(places["receiver"])[located.index]])
+        )
+    if stored is not None or getattr(options, "away", False):
+        # The fit has settled whether subjects can be away, and where the places are.
+        settled = ("receivers", "moved") if stored and places is None else ("receivers",)
+        notices = [each for each in notices if each.kind not in settled]
+    warn(notices + [each for table in tables.values() for each in table.notices])
+    if "latitude" in log and len(means := mean_coordinates(located)):
+        places = means if places is None else _completed(places, means)
+    reading = Reading(given, is_read_anew=read.is_read_anew)
+    return Input(log, places, subjects, reading, origins, read.skipped)
 
-    table = _read_table(options, keywords)
-    log, notices = read_files(
-        options.file, checked, but=[options.out, getattr(options, "places", options.out)]
-    )
-    can_be_away = stored is None and not getattr(options, "away", False)
-    warn(each for each in notices if each.kind != "receivers" or can_be_away)
-    if "latitude" in log and len(means := mean_coordinates(log)):
-        table = means if table is None else _completed(table, means)
-    return Input(log, table, Reading(given))
+
+def _read_log(paths: Any, options: LogOptions, stored: Reading | None, but: list[Path]) -> ReadLog:
+    """Read the log by the rules of the fit, and say if today's would give other events."""
+    if stored is None or stored.rules == RULES:
+        return read_files(paths, options, but)
+
+    def digest(log: pd.DataFrame) -> int:
+        local = log[["subject", "place"]].assign(time=log["time"].dt.tz_localize(None))
+        return pd.util.hash_pandas_object(local, index=False).sum()
+
+    today = None
+    with suppress(ValueError):
+        today = digest(read_files(paths, options, but).events)
+    read = read_files(paths, options.under(stored.rules), but)
+    if today != digest(read.events) and all(n.kind != "zone_as_fitted" for n in read.notices):
+        text = (
+            "The log was read as the earlier release that made the fit read it. This release would "
+            "find other times, labels or rows in it. Fit again to have those."
+        )
+        read.notices.append(notice("as_fitted", text))
+    return read
 
 
-def _read_table(options: Namespace, keywords: dict[str, Any]) -> pd.DataFrame | None:
-    """Read --places on the log's clock, and in the log's format if its own cannot be detected."""
-    if "places" not in options:
-        if "places_columns" in options:
-            raise ValueError("--places-columns describes the file that --places names. Pass both.")
-        return None
+def _read_table(
+    kind: SideTable, options: Namespace, keywords: dict[str, Any], logs_dayfirst: bool | None
+) -> ReadTable:
+    """Read a side table on the log's clock, with as few of the log's other options as it needs."""
     clock = {name: keywords[name] for name in ("tz", "source_tz", "dayfirst", "na")}
-    clock["columns"] = getattr(options, "places_columns", None)
+    clock["columns"] = getattr(options, flag := f"{kind.option}_columns", None)
     form = ("encoding", "delimiter", "time_format", "epoch_unit")
-    saved = {name: keywords[name] for name in form if keywords[name]}
+    saved = [(name, keywords[name]) for name in form if keywords[name]]
+
+    def with_flag(field: Any) -> Any:
+        return (
+            field._replace(name=flag)
+            if isinstance(field, Option) and field.name == "columns"
+            else field
+        )
+
+    errors = []
+    for some in (dict(c) for size in range(len(saved) + 1) for c in combinations(saved, size)):
+        try:
+            table = read_side_table(
+                kind, getattr(options, kind.option), clock | some, logs_dayfirst
+            )
+        except ValueError as error:
+            errors.append(_rewritten(message_of(error), with_flag))
+            continue
+        if not (keywords["encoding"] and any(each.kind == "encoding" for each in table.notices)):
+            told = [
+                Notice(kind, _rewritten(text, with_flag), rows)
+                for kind, text, rows in table.notices
+            ]
+            return table._replace(notices=told)
+    raise ValueError(errors[0])
+
+
+def _rewritten(message: str, change: Callable[[Any], Any]) -> str:
+    """Apply a function to each field of a message, and of the messages in it."""
+    if not isinstance(message, Message):
+        return message
+    fields = {
+        name: _rewritten(field, change) if isinstance(field, Message) else change(field)
+        for name, field in message.fields.items()
+    }
+    return Message(message.kind, message.template, **fields)
+
+
+@contextmanager
+def naming_lines(origins: dict[str, Origin]) -> Iterator[None]:
+    """Make the block's errors and warnings name lines of the files, and not rows of the frames."""
+
+    def as_lines(field: Any) -> Any:
+        is_known = isinstance(field, Rows) and field.of in origins
+        return origins[field.of].name(field) if is_known else field
+
     try:
-        table, notices = read_places(options.places, **clock, return_notices=True)
-    except ValueError as error:
-        return _in_logs_form(options.places, clock, saved, error)
-    if "encoding" in saved and any(each.kind == "encoding" for each in notices):
-        return read_places(options.places, **clock, encoding=saved["encoding"])
-    warn(notices)
-    return table
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    except InputError as error:
+        raise InputError.of(cast(Message, _rewritten(error.message, as_lines))) from None
+    for each in caught:
+        message = message_of(cast(Warning, each.message))
+        # The faults of a side table were told when its file was read.
+        if "table" not in getattr(message, "fields", ()):
+            warn_user(_rewritten(message, as_lines), each.category)
 
 
-def _in_logs_form(
-    path: Path, clock: dict[str, Any], saved: dict[str, Any], error: ValueError
-) -> pd.DataFrame:
-    """Read the table with as few of the log's options as it needs, or raise its first error."""
-    for size in range(1, len(saved) + 1):
-        for some in combinations(saved.items(), size):
-            with suppress(ValueError):
-                return read_places(path, **clock, **dict(some))
-    raise error
+def _at_places(log: pd.DataFrame, places: pd.DataFrame, tz: Any) -> pd.DataFrame:
+    """Give the rows of a log with the places at which their receivers stood."""
+    events, _ = Options.of(EventBinner(tz=tz, places=places)).read(log)
+    return log.iloc[events.rows].assign(place=events.places.values())
 
 
 def _completed(table: pd.DataFrame, means: pd.DataFrame) -> pd.DataFrame:

@@ -3,14 +3,19 @@
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, NamedTuple, cast
+from urllib.parse import unquote
 
 import dask.dataframe as dd
+import fsspec
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
+from pyarrow import parquet
 from sklearn.base import clone
 
 from adhmm_sklearn.distributed.shuffle import (
@@ -22,14 +27,19 @@ from adhmm_sklearn.distributed.shuffle import (
 )
 from adhmm_sklearn.distributed.tasks import Parcel, keep, shared, task, total
 from adhmm_sklearn.events import subjects_of
-from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options, unused_ends
-from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options, at_midnight, unused_ends
+from adhmm_sklearn.events.clock import Clock, local_seconds
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.events.report import outside_notice, split_notice
+from adhmm_sklearn.events.speed import check_speed
+from adhmm_sklearn.events.study import Study, degrees_in
 from adhmm_sklearn.events.windows import absent_subjects, named_subjects
+from adhmm_sklearn.io.columns import COORDINATES, normalized
 from adhmm_sklearn.io.event_log import Log, parse_log, refuse_if_incomplete
 from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.io.parquet import spark_times
 from adhmm_sklearn.io.table import frame_table
+from adhmm_sklearn.io.zones import spark_notice
 from adhmm_sklearn.messages.notices import EventLogWarning, Notice, warn, warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Rows
 from adhmm_sklearn.model.statistics import Additive
@@ -103,6 +113,8 @@ class Events(NamedTuple):
     away: str  # likewise, for being out of range
     notices: Notices
     n_rows: int
+    study: Study  # whose tags and receivers the frames no longer have
+    dayfirst: bool | None
 
 
 def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Events:
@@ -115,12 +127,17 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     survey = total(task(_survey, frame) for frame in frames)
     lengths = [length for length, _ in survey]
     frames, n_rows = numbered(frames, lengths), sum(lengths)
-    sample = shared(Parcel(_pool(survey, options)))
-    parsed = keep(task(_parse, frame, sample, options=options) for frame in frames)
+    drawn, log_of_sample = _pool(survey, options)
+    study = Study.of(options.subjects, options.places, options.side_parser(log_of_sample))
+    # The side tables travel once, in the study.
+    sample, bare = shared(Parcel(drawn, study)), options._replace(subjects=None, places=None)
+    parsed = keep(task(_parse, frame, sample, options=bare) for frame in frames)
     found = total(task(Parcel.item, part, index=1) for part in parsed)
     if options.incomplete == "raise":
         for message in found.notices.messages(n_rows):
             refuse_if_incomplete(message)
+    if not found.subjects:
+        raise study.no_events(found.notices.messages(n_rows))
     try:
         subject_type = pa.array(found.subjects).type
     except (pa.ArrowException, OverflowError):
@@ -132,9 +149,16 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     absent = absent_subjects(
         found.listed_subjects, found.listed_places, windows=options.windows, outages=options.outages
     )
-    notices = found.notices + Notices.of(absent + ignored)
+    seen = set(found.listed_subjects)
+    absent += study.never_seen(seen) + study.overhang(seen, min(found.seconds), max(found.seconds))
+    notices = found.notices + Notices.of(
+        absent + ignored + at_midnight(log_of_sample, options.clock)
+    )
+    warn(study.notices)
     columns = {name: name for name in names}
-    return Events(frames, columns, subject_type, other, away, notices, n_rows)
+    return Events(
+        frames, columns, subject_type, other, away, notices, n_rows, study, log_of_sample.dayfirst
+    )
 
 
 @dataclass
@@ -142,17 +166,17 @@ class _Findings(Additive):
     owners: Owners
     subjects: list[Any]
     like_other: list[str]
-    # The log's labels among those that `windows` and `outages` give as subjects.
+    seconds: list[int]  # each partition's first and last, on the local clock
+    # The log's labels among those that `windows`, `outages` and `subjects` give as subjects.
     listed_subjects: list[Any]
     listed_places: list[Any]
     notices: Notices
 
 
 def _open(log: Any, options: Options) -> tuple[list[Delayed], Options, list[Notice]]:
+    maybe_utc: list[str] = []
     if isinstance(log, str | os.PathLike):
-        # Plain floats, for a column of integers with an empty cell, would merge large labels.
-        with labels_as_given():
-            log = dd.read_parquet(log, dtype_backend="numpy_nullable", index=False)
+        log, maybe_utc = _read_parquet(log)
     if not isinstance(log, dd.DataFrame):
         raise ValueError(
             "The log must be the path of Parquet data or a Dask DataFrame. For a frame in memory, "
@@ -164,8 +188,40 @@ def _open(log: Any, options: Options) -> tuple[list[Delayed], Options, list[Noti
         ignored = unused_ends(empty, options.columns)
     at = options.columns.positions(header)
     wanted = [header[position] for position in at.under()]
+    if options.parser.source_tz is None:
+        ignored += [spark_notice(name) for name in maybe_utc if name in wanted][:1]
+    wanted += [name for name in header if normalized(name) in COORDINATES and name not in wanted]
     # With no subject column, a notice lists the others.
     return (log[wanted] if "subject" in at.of else log).to_delayed(), options, ignored
+
+
+def _read_parquet(path: str | os.PathLike[str]) -> tuple[dd.DataFrame, list[str]]:
+    """Open Parquet data with its labels as written, and name the columns that may be in UTC."""
+    system, _, roots = fsspec.get_fs_token_paths(os.fspath(path))
+    files = [
+        name for root in roots for name in system.find(root) if not re.search(r"/[._][^/]*$", name)
+    ]
+    # pyarrow would take a folder such as subject=007 for the number 7.
+    values: dict[str, set[str]] = {}
+    for name in files:
+        for key, value in re.findall(r"([^/=]+)=([^/]*)(?=/)", name):
+            values.setdefault(unquote(key), set()).add(unquote(value))
+    options = {}
+    if any(
+        re.fullmatch(r"[+-]?0\d+|\+\d+|0[xX]\w+|-0", each)
+        for own in values.values()
+        for each in own
+    ):
+        schema = pa.schema([(key, pa.string()) for key in values])
+        options["dataset"] = {"partitioning": {"flavor": "hive", "schema": schema}}
+    # Plain floats, for a column of integers with an empty cell, would merge large labels.
+    with labels_as_given():
+        log = dd.read_parquet(path, dtype_backend="numpy_nullable", index=False, **options)
+    names: list[str] = []
+    for name in files[:1]:
+        with suppress(pa.ArrowException), system.open(name) as file:
+            names = spark_times(parquet.ParquetFile(file).schema)
+    return log, [name for name in names if not getattr(log.dtypes.get(name), "tz", None)]
 
 
 def _survey(frame: pd.DataFrame) -> list[tuple[int, pd.DataFrame]]:
@@ -176,12 +232,13 @@ def _survey(frame: pd.DataFrame) -> list[tuple[int, pd.DataFrame]]:
     return [(len(frame), uncoded(_thin(rows[n_empty == n_empty.min()], _SAMPLE_SIZE[0])))]
 
 
-def _pool(survey: list[tuple[int, pd.DataFrame]], options: Options) -> pd.DataFrame:
+def _pool(survey: list[tuple[int, pd.DataFrame]], options: Options) -> tuple[pd.DataFrame, Log]:
     """Join the partitions' samples. If their times are unclear, no partition's can be trusted."""
     starts = accumulate((length for length, _ in survey), initial=0)
     drawn = [rows.set_axis(rows.index + next(starts)) for _, rows in survey]
     sample = pd.concat([rows for rows in drawn if len(rows)] or drawn)
-    return _thin(sample.iloc[_read(sample, options).rows], _SAMPLE_SIZE[1])
+    log = _read(sample, options)
+    return _thin(sample.iloc[log.rows], _SAMPLE_SIZE[1]), log
 
 
 def _thin(rows: pd.DataFrame, size: int) -> pd.DataFrame:
@@ -194,25 +251,31 @@ def _read(rows: pd.DataFrame, options: Options) -> Log:
 
 
 def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
-    log = _read(pd.concat([uncoded(frame), *sample.contents]), options)
-    own = log.rows < len(frame)
-    columns = {"subject": log.subjects.values(), "time": log.times, "place": log.places.values()}
-    events = pd.DataFrame(columns if log.ends is None else columns | {"end": log.ends})[own]
-    events.index = frame.index[log.rows[own]]
-
+    drawn, study = sample.contents
+    log = _read(pd.concat([uncoded(frame), drawn]), options)
     # The sample's rows are reported by their own partitions.
     first, last = frame.index[[0, -1]]
+    log = log.take(np.flatnonzero(log.rows < len(frame)))
+    with naming_rows_of(frame):
+        degrees = degrees_in(frame, log.rows, strict=options.speed_limit is not None)
+    log = study.assign(log._replace(rows=log.rows + first, degrees=degrees))
     notices = Notices.of(log.notices, range(first, last + 1))
+
+    columns = {"subject": log.subjects.values(), "time": log.times, "place": log.places.values()}
+    columns |= {} if log.ends is None else {"end": log.ends}
+    columns |= {} if log.degrees is None else dict(zip(COORDINATES, log.degrees.T, strict=True))
+    events = pd.DataFrame(columns).set_axis(log.rows)
     like_other = [
         name for name in log.places.names if isinstance(name, str) and _RESERVED.search(name)
     ]
-    extremes = [log.subjects.names[0], log.subjects.names[-1]]
+    extremes, local = log.subjects.names[:1] + log.subjects.names[-1:], local_seconds(log.times)
+    seconds = [local.min(), local.max()] if len(local) else []
     named = named_subjects(options.windows) | named_subjects(options.outages)
+    named.update(() if study.subjects is None else study.subjects["subject"].tolist())
     listed = (list(named.intersection(labels.names)) for labels in (log.subjects, log.places))
     owners = Owners.of(events, "subject")
-    return Parcel(
-        events, _Findings(owners, extremes, like_other, next(listed), next(listed), notices)
-    )
+    found = _Findings(owners, extremes, like_other, seconds, next(listed), next(listed), notices)
+    return Parcel(events, found)
 
 
 @dataclass
@@ -229,7 +292,11 @@ class PartitionCounts(Additive):
 def bin_partitions(events: Events, settings: Settings) -> tuple[list[Delayed], PartitionCounts]:
     """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
     options = Options.of(clone(settings.binner).set_params(**events.columns))
-    parts = keep(task(_bin, frame, options=options, other=events.other) for frame in events.frames)
+    options = options._replace(subjects=None, places=None, fitted_dayfirst=events.dayfirst)
+    study = shared(Parcel(Study(events.study.subjects, None, [])))
+    parts = keep(
+        task(_bin, each, study, options=options, other=events.other) for each in events.frames
+    )
     counts = total(task(Parcel.item, part, index=1) for part in parts)
     if not any(counts.n_subjects):
         raise InputError.of(ALL_OUTSIDE)
@@ -240,21 +307,23 @@ def bin_partitions(events: Events, settings: Settings) -> tuple[list[Delayed], P
     return [part for part, n in zip(parts, counts.n_subjects, strict=True) if n], counts
 
 
-def _bin(events: pd.DataFrame, options: Options, other: str) -> Parcel:
-    def outside(rows: pd.Index) -> Notices:
-        return Notices.of([outside_notice(tuple(rows.tolist()), len(events))])
-
-    if not events.empty:
-        try:
-            with naming_rows_of(events):
-                binned = options.bin(events)
-        except InputError as error:
-            if error.message.kind != ALL_OUTSIDE.kind:  # no fault if another partition has events
-                raise
-        else:
-            cohort = Cohort.of(binned, label_array([*binned.log.places.names, other]), compact=True)
-            n_subjects, splits = subjects_of(cohort.X).nunique(), cohort.report.splits
-            notices = outside(events.index[~binned.heard])
-            counts = [n_subjects], [cohort.clock], notices, len(splits), splits[:1]
-            return Parcel(cohort, PartitionCounts(*counts))
-    return Parcel(None, PartitionCounts([0], [], outside(events.index)))
+def _bin(events: pd.DataFrame, study: Parcel, options: Options, other: str) -> Parcel:
+    if events.empty:
+        return Parcel(None, PartitionCounts([0], [], Notices()))
+    log = _read(events, options)
+    degrees = events[list(COORDINATES)].to_numpy(float) if "latitude" in events else None
+    log = log._replace(rows=events.index.to_numpy(), notices=[], degrees=degrees)
+    log = check_speed(log, options.speed_limit)
+    try:
+        binned = options.bin_events(log, *study.contents)
+    except InputError as error:
+        if error.message.kind != ALL_OUTSIDE.kind:  # no fault if another partition has events
+            raise
+        outside = outside_notice(tuple(log.rows.tolist()), len(events))
+        return Parcel(None, PartitionCounts([0], [], Notices.of([*log.notices, outside])))
+    cohort = Cohort.of(binned, label_array([*binned.log.places.names, other]), compact=True)
+    n_subjects, splits = subjects_of(cohort.X).nunique(), cohort.report.splits
+    notices = Notices.of(each for each in cohort.report.notices if each.kind != "split")
+    return Parcel(
+        cohort, PartitionCounts([n_subjects], [cohort.clock], notices, len(splits), splits[:1])
+    )

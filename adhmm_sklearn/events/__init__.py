@@ -5,7 +5,7 @@ from adhmm_sklearn.events.binning import subjects_of
 from adhmm_sklearn.events.report import BinningReport
 from adhmm_sklearn.events.splitting import EventTimeSplit
 from adhmm_sklearn.io.read import read_events
-from adhmm_sklearn.io.read_places import read_places
+from adhmm_sklearn.io.read_side_table import read_places, read_subjects
 from adhmm_sklearn.messages.notices import EventLogWarning, Notice
 
 __all__ = [
@@ -18,5 +18,6 @@ __all__ = [
     "binner_to_dict",
     "read_events",
     "read_places",
+    "read_subjects",
     "subjects_of",
 ]

@@ -1,8 +1,4 @@
-"""The transformer from an event log to X, and its stored form.
-
-scikit-learn's own conversion to polars drops the categories of `symbol`, and with them every place
-that the rows do not show, such as "other".
-"""
+"""The transformer from an event log to X, and its stored form."""
 
 import datetime as dt
 from collections.abc import Hashable, Sequence
@@ -21,16 +17,21 @@ from adhmm_sklearn.events.binning import BinnedLog, Options, build_rows
 from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.places import MAX_PLACES, StateSpace, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
+from adhmm_sklearn.events.study import traits_of
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
 from adhmm_sklearn.events.windows import absent_subjects, interval_rows
+from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.event_log import HEADER_ZONE
 from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, SideTable
 from adhmm_sklearn.io.times import time_zone
 from adhmm_sklearn.messages.notices import notice, warn
 from adhmm_sklearn.messages.text import InputError, invalid_option, message_of
 from adhmm_sklearn.model.sequences import MISSING
 
 _CONTAINERS = ("default", "pandas", "polars")
+# The arguments that the first release lacks, with the version of the format that has each.
+_NEWER_ARGUMENTS = {"end": 2, "subjects": 3, "places": 3, "max_speed": 3}
 
 
 class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -73,6 +74,17 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     outages : list of tuples or DataFrame, optional
         The times at which nobody was listening, in the same form. These steps are missing, so they
         do not count as silence.
+    subjects : DataFrame, optional
+        The table of subjects, with the column `subject` and any of `tag`, `start` and `end`. It
+        maps the codes in the log's column of subjects to subjects by date, and rows that it does
+        not cover are skipped. A record then reaches from its start to its end.
+    places : DataFrame, optional
+        The table of places, as in `SubjectwiseHMM`, which passes its own on. The binner takes from
+        it the place of each `receiver` by date, and positions for `max_speed`.
+    max_speed : str, optional
+        A speed such as "100km/h", or "2m/s+500m" with a leeway for the range of receivers. Events
+        that their subject could not have reached are skipped. Positions come from the log's
+        columns `latitude` and `longitude`, or else from `places`.
     compact : bool, default=False
         Whether each run of silent or missing steps becomes one row with a `duration`, which saves
         memory.
@@ -99,6 +111,11 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         The time zone of the local clock, if it is known.
     has_ends_ : bool
         Whether the fitted log had stays with an end.
+    dayfirst_ : bool or None
+        The order of day and month in the fitted log, if it has one. Side tables follow it.
+    subjects_ : DataFrame of shape (n_subjects, n_columns), or None
+        The further columns of the table of `subjects`, indexed by subject. A cell is empty where
+        the subject's rows disagree.
     report_ : BinningReport
         What was merged, folded, split or skipped in the fitted log.
 
@@ -137,6 +154,9 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         min_count: int = 1,
         windows: Any = None,
         outages: Any = None,
+        subjects: Any = None,
+        places: Any = None,
+        max_speed: str | None = None,
         compact: bool = False,
         source_tz: str | dt.tzinfo | None = None,
         dayfirst: bool | None = None,
@@ -155,6 +175,9 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         self.min_count = min_count
         self.windows = windows
         self.outages = outages
+        self.subjects = subjects
+        self.places = places
+        self.max_speed = max_speed
         self.compact = compact
         self.source_tz = source_tz
         self.dayfirst = dayfirst
@@ -163,9 +186,17 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         self.incomplete = incomplete
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what a pickle of the first release lacks."""
-        fitted = {"has_ends_": False} if "places_" in state else {}
-        super().__setstate__({"end": None} | fitted | state)
+        """Fill in what a pickle of an earlier release lacks."""
+        fitted = {"has_ends_": False, "dayfirst_": None} if "places_" in state else {}
+        super().__setstate__(dict.fromkeys(_NEWER_ARGUMENTS) | fitted | state)
+
+    @property
+    def subjects_(self) -> pd.DataFrame | None:
+        """The further columns of the table of subjects, with a row for each subject."""
+        parser = Options.of(self, clock_of(self)).side_parser()
+        if self.subjects is None:
+            return None
+        return traits_of(SUBJECTS.of_frame(self.subjects, parser)[0])[0]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the places and the clock of a log.
@@ -337,9 +368,9 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     subjects, names = binned.log.subjects.names, binned.log.places.names
     # Only the fit says this, since it is usual to transform a few subjects at a time.
     absent = absent_subjects(subjects, names, windows=options.windows, outages=options.outages)
-    binned.log.notices.extend(absent)
+    binned.log.notices.extend(absent + binned.study.never_seen(subjects))
     binner.places_ = choose_places(names, binned.steps_won(), binner.max_places, binner.min_count)
-    binner.has_ends_ = binned.stays is not None
+    binner.has_ends_, binner.dayfirst_ = binned.stays is not None, binned.log.dayfirst
     binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
     binner.report_ = describe(binned, binner.places_)
     return binned
@@ -388,7 +419,11 @@ def check_container(name: str) -> str:
 
 
 def in_container(X: pd.DataFrame, name: str | None) -> Any:
-    """Convert X to the frame that is named or, for None, that scikit-learn's settings name."""
+    """Convert X to the frame that is named or, for None, that scikit-learn's settings name.
+
+    scikit-learn's own conversion to polars drops the categories of `symbol`, and with them every
+    place that the rows do not show, such as "other".
+    """
     if check_container(name or get_config()["transform_output"]) != "polars":
         return X
     import polars as pl
@@ -421,33 +456,75 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     Returns
     -------
     dict
-        It has the keys "params", "places", "period" and "tz", and "has_ends" if that is true.
-        `binner_from_dict` reads it.
+        It has the keys "params", "places", "period" and "tz", and "has_ends" and "dayfirst" where
+        they apply. `binner_from_dict` reads it.
     """
     check_is_fitted(binner)
     stays = {"has_ends": True} if getattr(binner, "has_ends_", False) else {}
-    return {
-        "params": stored_params(binner),
-        "places": encode_label(list(binner.places_)),
-        "period": binner.period_,
-        "tz": encode_label(binner.tz_),
-    } | stays
+    order = {} if binner.dayfirst_ is None else {"dayfirst": bool(binner.dayfirst_)}
+    return (
+        {
+            "params": stored_params(binner),
+            "places": encode_label(list(binner.places_)),
+            "period": binner.period_,
+            "tz": encode_label(binner.tz_),
+        }
+        | stays
+        | order
+    )
 
 
 def stored_params(binner: EventBinner) -> dict[str, Any]:
     """Describe a binner's arguments, without a default that the first release would refuse."""
     params = binner.get_params()
     params |= {option: interval_rows(params[option], option) for option in ("windows", "outages")}
-    if params["end"] is None:
-        del params["end"]
-    return {name: encode_label(value) for name, value in params.items()}
+    stored = {}
+    for name, value in params.items():
+        if name in SIDE_COLUMNS and value is not None:
+            stored[name] = stored_table(value, SUBJECTS if name == "subjects" else PLACES)
+        elif name not in _NEWER_ARGUMENTS or value is not None:
+            stored[name] = encode_label(value)
+    return stored
+
+
+def rebuild_params(stored: dict[str, Any]) -> dict[str, Any]:
+    """Undo `stored_params`."""
+    return {
+        name: rebuild_table(value) if name in SIDE_COLUMNS else decode_label(value)
+        for name, value in stored.items()
+    }
+
+
+def stored_table(frame: Any, kind: SideTable) -> dict[str, Any]:
+    """Write the columns that count in a side table, with null for an empty cell."""
+    # A further column's name could start with "$", and be taken for a tag of the format.
+    return {
+        name if name in kind.names else f"+{name}": _stored_cells(cells)
+        for name, cells in kind.columns_of(frame).items()
+    }
+
+
+def _stored_cells(cells: pd.Series) -> list[Any]:
+    if getattr(cells.dtype, "tz", None):  # several offsets would come back as text
+        cells = cells.dt.tz_convert("UTC")
+    codes, values = pd.factorize(cells)
+    return label_array([*map(encode_label, values.tolist()), None])[codes].tolist()
+
+
+def rebuild_table(data: Any) -> pd.DataFrame | None:
+    """Undo `stored_table`."""
+    if data is None:
+        return None
+    columns = {name.removeprefix("+"): label_array(decode_label(c)) for name, c in data.items()}
+    return pd.DataFrame(columns).infer_objects()
 
 
 def format_version(binner: EventBinner | None) -> int:
     """Give the oldest format of saved models whose readers would bin as this binner does."""
     if binner is None:
         return 1
-    return 2 if binner.end is not None or getattr(binner, "has_ends_", False) else 1
+    needs = [v for name, v in _NEWER_ARGUMENTS.items() if getattr(binner, name) is not None]
+    return max([2 if getattr(binner, "has_ends_", False) else 1, *needs])
 
 
 def binner_from_dict(data: Any) -> EventBinner:
@@ -474,7 +551,7 @@ def binner_from_dict(data: Any) -> EventBinner:
     ['home', 'other']
     """
     try:
-        binner = EventBinner(**{name: decode_label(v) for name, v in data["params"].items()})
+        binner = EventBinner(**rebuild_params(data["params"]))
         Options.of(binner)
         places, period, tz = decode_label(data["places"]), data["period"], decode_label(data["tz"])
         if not (type(places) is list and 1 <= len(set(places)) == len(places) <= MAX_PLACES + 1):
@@ -492,4 +569,5 @@ def binner_from_dict(data: Any) -> EventBinner:
         raise InputError("damaged", text, reason=message_of(error)) from None
     binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
     binner.has_ends_ = data.get("has_ends") is True
+    binner.dayfirst_ = data["dayfirst"] is True if "dayfirst" in data else None
     return binner

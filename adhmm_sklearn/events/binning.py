@@ -10,6 +10,7 @@ import pandas as pd
 
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.events.clock import (
+    DAY,
     LONGEST_SPAN,
     Clock,
     Intervals,
@@ -19,12 +20,15 @@ from adhmm_sklearn.events.clock import (
     step_seconds,
 )
 from adhmm_sklearn.events.places import MAX_PLACES, symbols_of
+from adhmm_sklearn.events.speed import SpeedLimit, check_speed
+from adhmm_sklearn.events.study import Study, degrees_in, reaching_windows
 from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows, listening_steps
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
 from adhmm_sklearn.io.labels import Labels, label_index
+from adhmm_sklearn.io.side_table import PLACES, SUBJECTS
 from adhmm_sklearn.io.table import column, column_names, frame_table
-from adhmm_sklearn.io.times import TimeParser, instants, time_zone
+from adhmm_sklearn.io.times import TimeParser, instants, time_zone, wall_spans
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Message, Rows, invalid_option, quote
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
@@ -248,15 +252,15 @@ class BinnedLog(NamedTuple):
     heard: np.ndarray  # whether each event lies in a step in which we listened
     sightings: Sightings
     spans: Intervals  # the keys of each record
+    study: Study
     stays: Stays | None = None  # None if the log has no ends
 
     def last_keys(self) -> np.ndarray:
         """Give the key of the last step that each event covers. A stay's end is not part of it."""
         if self.log.ends is None:
             return self.keys
-        steps = (
-            local_seconds(self.log.ends.as_unit("us") - pd.Timedelta(1, "us")) // self.clock.step
-        )
+        ends = wall_spans(self.log.times, self.log.ends)[1]
+        steps = local_seconds(pd.DatetimeIndex(ends - np.timedelta64(1, "us"))) // self.clock.step
         return np.maximum(self.clock.keys(self.log.subjects.codes, steps), self.keys)
 
     def steps_won(self) -> np.ndarray:
@@ -283,6 +287,11 @@ class Options(NamedTuple):
     max_gap: int  # in steps
     windows: IntervalRows | None
     outages: IntervalRows | None
+    subjects: Any  # the side tables, as they were given
+    places: Any
+    speed_limit: SpeedLimit | None
+    fitted_places: Any
+    fitted_dayfirst: bool | None
 
     @classmethod
     def of(cls, binner: Any, fitted: Clock | None = None) -> "Options":
@@ -297,17 +306,28 @@ class Options(NamedTuple):
             if getattr(binner, option) is None:
                 raise invalid_option(option, "a column's name", None)
         source_tz = time_zone(binner.source_tz, "source_tz")
+        parser = TimeParser(
+            clock.tz, source_tz, binner.dayfirst, binner.time_format, binner.epoch_unit
+        )
+        for kind in (SUBJECTS, PLACES):
+            if (table := getattr(binner, kind.option)) is not None:
+                kind.cells_of(table)
         return cls(
             clock,
             Columns.named(
                 time=binner.time, place=binner.place, subject=binner.subject, end=binner.end
             ),
-            TimeParser(clock.tz, source_tz, binner.dayfirst, binner.time_format, binner.epoch_unit),
+            parser,
             check_incomplete(binner.incomplete),
             # Capped, so that no gap bridges the distance between two subjects' keys.
             int(min(max_gap, LONGEST_SPAN)) // clock.step,
             interval_rows(binner.windows, "windows"),
             interval_rows(binner.outages, "outages"),
+            binner.subjects,
+            binner.places,
+            SpeedLimit.of(binner.max_speed),
+            getattr(binner, "places_", [None])[:-1] if fitted else (),
+            getattr(binner, "dayfirst_", None) if fitted else None,
         )
 
     def for_frame(self, frame: Any) -> "Options":
@@ -319,14 +339,40 @@ class Options(NamedTuple):
             return self
         return self._replace(columns=self.columns._replace(wanted=wanted | {"end": ("end",)}))
 
-    def bin(self, frame: Any) -> BinnedLog:
-        """Put events in steps, and steps in records. A clock with no zone takes the log's."""
+    def side_parser(self, log: Log | None = None) -> TimeParser:
+        """Say how the times of side tables are read: on the local clock, and following the log."""
+        tz, dayfirst = self.clock.tz, self.fitted_dayfirst
+        if log is not None:
+            tz, dayfirst = tz or log.times.tz, log.dayfirst if dayfirst is None else dayfirst
+        return replace(self.parser, tz=tz, logs_dayfirst=dayfirst)
+
+    def read(self, frame: Any) -> tuple[Log, Study]:
+        """Parse a log and its side tables, and give each event its subject and its place."""
         columns = self.for_frame(frame).columns
         log = parse_log(frame_table(frame, columns), columns, self.parser, self.incomplete)
-        log.notices.extend(unused_ends(frame, columns))
-        clock = self.clock._replace(tz=self.clock.tz or log.times.tz)
-        parser = replace(self.parser, tz=clock.tz)
-        listening = listening_steps(self.windows, self.outages, log.subjects.names, clock, parser)
+        study = Study.of(self.subjects, self.places, self.side_parser(log))
+        log.notices.extend(
+            unused_ends(frame, columns) + study.notices + at_midnight(log, self.clock)
+        )
+        degrees = degrees_in(frame, log.rows, strict=self.speed_limit is not None)
+        log = study.assign(log._replace(degrees=degrees), self.fitted_places)
+        if not len(log.rows):
+            raise study.no_events(each.message for each in log.notices)
+        if study.subjects is not None:
+            local = local_seconds(log.times)
+            log.notices.extend(study.overhang(log.subjects.names, local.min(), local.max()))
+        return log, study
+
+    def bin(self, frame: Any) -> BinnedLog:
+        """Put events in steps, and steps in records. A clock with no zone takes the log's."""
+        log, study = self.read(frame)
+        return self.bin_events(check_speed(log, self.speed_limit)._replace(degrees=None), study)
+
+    def bin_events(self, log: Log, study: Study) -> BinnedLog:
+        """Do so for the events that are left of a log."""
+        parser, names = self.side_parser(log), log.subjects.names
+        clock, followed = self.clock._replace(tz=parser.tz), study.windows(names)
+        listening = listening_steps(self.windows, self.outages, names, clock, parser, followed)
         local = local_seconds(log.times)
         steps = local // clock.step
         if log.times.tz is None and (unreal := clock.skipped_seconds(steps).contains(local)).any():
@@ -347,7 +393,10 @@ class Options(NamedTuple):
         spans = _spans(sightings.keys, bridge)
         if self.windows is not None:
             spans = listening.partly.union(bridge)
-        binned = BinnedLog(log, clock, listening, keys, heard, sightings, spans)
+        elif followed is not None:
+            reach = reaching_windows(sightings.keys, followed.touched(clock.step), clock)
+            spans = Intervals(*np.hstack([spans, reach])).union(bridge)
+        binned = BinnedLog(log, clock, listening, keys, heard, sightings, spans, study)
         return binned if log.ends is None else self._with_stays(binned, log.ends)
 
     def _with_stays(self, binned: BinnedLog, ends: pd.DatetimeIndex) -> BinnedLog:
@@ -380,6 +429,21 @@ class Options(NamedTuple):
         if self.windows is None:
             spans = Intervals(*np.hstack([spans, stays.keys])).union(max(self.max_gap - 1, 0))
         return binned._replace(log=log, spans=spans, stays=stays)
+
+
+def at_midnight(log: Log, clock: Clock) -> list[Notice]:
+    """Point out times that are mere dates, which short steps would take for a habit."""
+    if clock.step == DAY or log.ends is not None:
+        return []
+    # Dates that count from 1970 are at midnight in UTC.
+    clocks = [log.times, log.times.tz_convert("UTC")] if log.times.tz else [log.times]
+    if not any(times.is_normalized for times in clocks) or log.times.nunique() < 3:
+        return []
+    text = (
+        "Every time is at midnight, so the subjects seem to be seen only then. If the log has only "
+        "dates, pass {step='1D'}."
+    )
+    return [notice("dates_only", text)]
 
 
 def unused_ends(frame: Any, columns: Columns) -> list[Notice]:

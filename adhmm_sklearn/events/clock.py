@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.io.times import wall_spans
 from adhmm_sklearn.messages.text import invalid_option
 
 _FAR = 2**62
@@ -155,6 +156,20 @@ class Clock(NamedTuple):
         run, jump = steps.overlaps(skipped)
         found = Intervals(*(self.keys(subjects[run], ends[jump]) for ends in skipped))
         return keys.intersection(found.union())
+
+
+SECONDS = Clock(1, None)
+
+
+def local_intervals(starts: Any, ends: Any, far: int) -> Intervals:
+    """Give the local seconds that spans of time touch. An empty side is `far` from the origin."""
+    first, last = map(
+        pd.DatetimeIndex, wall_spans(pd.DatetimeIndex(starts), pd.DatetimeIndex(ends))
+    )
+    return Intervals(
+        np.where(first.isna(), -far, local_seconds(first)),
+        np.where(last.isna(), far, local_seconds(last.ceil("s"))),
+    )
 
 
 def local_seconds(times: pd.DatetimeIndex) -> np.ndarray:

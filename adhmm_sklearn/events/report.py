@@ -21,8 +21,8 @@ class BinningReport(NamedTuple):
     n_rows : int
         The number of rows in the log.
     n_skipped : int
-        The rows that have an empty cell, or lie outside the windows or inside an outage. `notices`
-        lists them.
+        The rows that have an empty cell, that the side tables do not cover, that break the
+        `max_speed`, or that lie outside the windows or inside an outage. `notices` lists them.
     n_duplicates : int
         The rows that repeat the subject, the instant and the place of another row.
     n_merged : int

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_hashable
 
-from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals, local_seconds
+from adhmm_sklearn.events.clock import NOTHING, SECONDS, Clock, Intervals, local_intervals
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.io.times import TimeParser
@@ -16,7 +16,6 @@ from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Option, Rows, some
 
 IntervalRows = list[tuple[Any, ...]]
-_SECONDS = Clock(1, None)
 
 
 class Listening(NamedTuple):
@@ -32,12 +31,13 @@ def listening_steps(
     subjects: list[Any],
     clock: Clock,
     parser: TimeParser,
+    followed: Intervals | None = None,
 ) -> Listening:
-    """Combine the two options for the subjects of a log."""
+    """Combine the two options for a log's subjects, and the seconds that each was `followed`."""
     heard = NOTHING.complement()
     if windows is not None:
         heard = _as_keys(windows, "windows", subjects, parser)
-        lacking = np.setdiff1d(np.arange(len(subjects)), _SECONDS.unpack(heard.starts)[0])
+        lacking = np.setdiff1d(np.arange(len(subjects)), SECONDS.unpack(heard.starts)[0])
         if len(lacking):
             text = (
                 "{option} has no row for the subjects {names}. "
@@ -47,6 +47,8 @@ def listening_steps(
             raise InputError("no_window", text, option=option, names=names)
     if outages is not None:
         heard = heard.intersection(_as_keys(outages, "outages", subjects, parser).complement())
+    if followed is not None:
+        heard = heard.intersection(followed)
     return Listening(heard.touched(clock.step), heard.whole(clock.step))
 
 
@@ -113,21 +115,35 @@ def _as_keys(rows: IntervalRows, option: str, subjects: list[Any], parser: TimeP
 
     # These times do not come from the log, so the options that describe its format do not apply.
     parser = replace(parser, time_format=None, source_tz=None, epoch_unit=None)
-    cells = pd.Series(label_array(end for row in rows for end in row[-2:]))
-    times, _ = parser.parse([cells], lambda i: Rows((numbers[i // 2],), of=option))
-    if times.tz is not None and parser.tz is None:
-        text = "{option} has times with a zone and the log has none. Pass {tz=}."
-        raise InputError("unknown_zone", text, option=Option(option, bare=True))
-    starts, stops = local_seconds(times).reshape(-1, 2).T
-    wrong = times.isna().reshape(-1, 2).any(axis=1) | (stops <= starts)
+    cells = {
+        name: [pd.Series(label_array(row[i] for row in rows))]
+        for name, i in [("start", -2), ("end", -1)]
+    }
+
+    def where(positions: Any) -> Rows:
+        return Rows(tuple(np.array(numbers)[np.atleast_1d(positions)].tolist()), of=option)
+
+    first, last = parser.parse_columns(cells, where, {})[0].values()
+    wrong = first.isna() | last.isna()
+    if not wrong.any():
+        if (first.tz is None) != (last.tz is None):
+            text = (
+                "In {option}, either the starts or the ends have no zone. Write them all one way."
+            )
+            raise InputError("mixed_offsets", text, option=Option(option, bare=True))
+        if first.tz is not None and parser.tz is None:
+            text = "{option} has times with a zone and the log has none. Pass {tz=}."
+            raise InputError("unknown_zone", text, option=Option(option, bare=True))
+        wrong = last <= first
     if wrong.any():
         row = Rows((numbers[wrong.argmax()],), "Row", of=option)
         raise InputError("bad_interval", "{row} needs a start, and an end that is later.", row=row)
 
+    starts, stops = local_intervals(first, last, 0)
     who = np.array([codes[row[0]] if len(row) == 3 else -1 for row in rows])
     shared, everyone = who < 0, np.arange(len(subjects))[:, None]
     keys = (
-        np.append(_SECONDS.keys(who[~shared], ends[~shared]), _SECONDS.keys(everyone, ends[shared]))
+        np.append(SECONDS.keys(who[~shared], ends[~shared]), SECONDS.keys(everyone, ends[shared]))
         for ends in (starts, stops)
     )
     return Intervals(*keys).union()

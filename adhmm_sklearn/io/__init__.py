@@ -1,4 +1,8 @@
-"""From a file or a data frame to an event log."""
+"""From a file or a data frame to an event log, and to the side tables that go with it."""
 
-# Those of a table of places. They stand here so that the command's flags need not import pandas.
-PLACE_COLUMNS = ("place", "latitude", "longitude", "start", "end")
+# The columns of each side table, by its option. They stand here so that the command's flags need
+# not import pandas.
+SIDE_COLUMNS = {
+    "places": ("place", "latitude", "longitude", "start", "end", "receiver"),
+    "subjects": ("subject", "tag", "start", "end"),
+}

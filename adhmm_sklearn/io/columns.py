@@ -1,62 +1,18 @@
-"""The columns that are wanted, where a header has them, and the exports known by their headers."""
+"""The columns that are wanted, and where a header has them."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
+from adhmm_sklearn.io.exports import Export
 from adhmm_sklearn.messages.text import InputError, Option, invalid_option, quote, some
 
 TIMES = ("time", "start", "end")
 LABELS = ("subject", "place")
+CODES = (*LABELS, "tag", "receiver")  # the labels of any table
 COORDINATES = ("latitude", "longitude")
 Filter = tuple[tuple[Any, frozenset[str]], ...]  # columns, each with the values that keep a row
-
-
-class Export(NamedTuple):
-    """What a program's file holds, and where."""
-
-    name: str
-    columns: dict[str, str]  # by the option that would name each; a header must have them all
-    coordinates: tuple[str, ...] = ()  # the latitude and longitude of the place, if it has them
-    marks: tuple[str, ...] = ()  # further columns that a header must have
-    where: tuple[tuple[int, str], ...] = ()  # the rows that are detections, if not all are
-    zone: str | None = None  # of its times, if their header does not say
-    dayfirst: bool | None = None  # for dates that fit both orders
-
-
-_VUE = {"subject": "Transmitter", "place": "Receiver"}
-_GLATOS = ("deploy_lat", "deploy_long")
-
-# The places of all these are receivers.
-LOG_EXPORTS = (
-    Export("VUE", _VUE | {"time": "Date and Time (UTC)"}, ("Latitude", "Longitude")),
-    Export("VUE", _VUE | {"time": "Date and Time"}, ("Latitude", "Longitude")),
-    Export(
-        "Fathom",
-        {"subject": "Full ID", "time": "Device Time (UTC)", "place": "Serial Number"},
-        marks=("DET_DESC", "Time"),
-        where=((1, "DET"),),
-    ),
-    Export(
-        "GLATOS",
-        {"subject": "animal_id", "time": "detection_timestamp_utc", "place": "station"},
-        _GLATOS,
-    ),
-    Export(
-        "PTAGIS",
-        {"subject": "Tag Code", "time": "Event Date Time Value", "place": "Event Site Code Value"},
-        dayfirst=False,
-    ),
-)
-PLACE_EXPORTS = (
-    Export(
-        "GLATOS",
-        {"place": "station", "start": "deploy_date_time", "end": "recover_date_time"},
-        _GLATOS,
-        zone="UTC",
-    ),
-)
 
 
 class Header:
@@ -77,7 +33,7 @@ class Header:
 class Positions(NamedTuple):
     """Where the wanted columns stand in a header."""
 
-    of: dict[str, list[int]]  # by option; the filter's columns are under "where"
+    of: dict[str, list[int]]  # by option, and under "where", "flag" and "rest"
     kept: tuple[frozenset[str], ...] = ()  # the values of each of the filter's columns
     export: Export | None = None
     from_export: tuple[str, ...] = ()  # the options that it filled in
@@ -85,6 +41,11 @@ class Positions(NamedTuple):
     def under(self, *options: str) -> list[int]:
         """List the columns of some options, or of all, each once."""
         return list(dict.fromkeys(i for o in options or self.of for i in self.of.get(o, ())))
+
+    @property
+    def labels(self) -> list[int]:
+        """The columns that hold neither times nor coordinates, and so repeat a few texts."""
+        return [i for o in self.of if o not in TIMES + COORDINATES for i in self.of[o]]
 
 
 class Columns(NamedTuple):
@@ -95,6 +56,7 @@ class Columns(NamedTuple):
     in_file: bool = False  # where 3 is also the third column, and "a,b" also two columns
     where: Filter = ()
     exports: tuple[Export, ...] = ()
+    keeps_rest: bool = False  # whether all further columns are wanted too
 
     @classmethod
     def named(cls, in_file: bool = False, **names: Any) -> "Columns":
@@ -141,12 +103,26 @@ class Columns(NamedTuple):
             if option not in self.optional or given != (option,) or header.find(option):
                 _check_number(option, given)
                 of[option] = [self._position(option, name, header) for name in given]
+        for option in {"tag", "receiver"} & of.keys():
+            # Nobody asked for it, and its column is the subject's or the place's.
+            if wanted[option] == (option,) and sum(of[option][0] in own for own in of.values()) > 1:
+                del of[option]
         _check_distinct(of, names)
-        where = self.where
-        if export and not where:
-            where = tuple((name, frozenset([value])) for name, value in export.where)
+        where, tested = (
+            self.where,
+            [self._position("where", name, header) for name, _ in self.where],
+        )
+        # The user's test of a column replaces the export's. It once replaced that of any column.
+        if export and export.kinds and 0 not in tested and (export.is_new or not where):
+            where, tested = (*where, (1, frozenset(export.kinds))), [*tested, 0]
         if where:
-            of["where"] = [self._position("where", name, header) for name, _ in where]
+            of["where"] = tested
+        if export and export.flag and (flag := header.find(export.flag)) and flag[0] not in tested:
+            of["flag"] = flag[:1]
+        if self.keeps_rest:
+            used = {i for own in of.values() for i in own}
+            rest = [name for i, name in enumerate(names) if i not in used and str(name).strip()]
+            of["rest"] = [self._position("columns", name, header) for name in rest]
         return Positions(of, tuple(values for _, values in where), export, from_export)
 
     def _completed(self, header: Header) -> tuple[dict[str, Any], Export | None, tuple[str, ...]]:
@@ -167,7 +143,9 @@ class Columns(NamedTuple):
             self.wanted.get(o) == (o,) or o not in (*self.wanted, *self.optional)
             for o in COORDINATES
         )
-        if filled.keys() - {"subject"} and is_open and all(map(header.find, export.coordinates)):
+        has_grid = "place" not in self.wanted and "latitude" in self.wanted
+        is_asked = filled.keys() - {"subject"} or (has_grid and export.is_new)
+        if is_asked and is_open and all(map(header.find, export.coordinates)):
             filled |= {o: (name,) for o, name in zip(COORDINATES, export.coordinates, strict=False)}
         return self.wanted | filled, export, tuple(filled)
 
@@ -192,7 +170,7 @@ class Columns(NamedTuple):
         if self.in_file and (number := column_number(name)) and number <= len(header.names):
             return number - 1
         text = "There is no column {name}; the columns are {all}. Name the right one with {by}"
-        if option == "place" and {"time", "latitude"} <= self.wanted.keys():
+        if option == "place" and {"time", "latitude"} <= self._completed(header)[0].keys():
             text += ", or make places of the coordinates with {grid='500m'}"
         fields: dict[str, Any] = {"name": quote(name), "all": some(header.names, 40)}
         raise InputError("column", text + ".", by=Option(option), **fields)
@@ -219,7 +197,7 @@ def split_names(name: Any) -> tuple[Any, ...]:
 def _check_number(option: str, names: tuple[Any, ...]) -> None:
     if option in TIMES and len(names) not in (1, 2):
         raise invalid_option(option, "one column's name, or those of a date and a time", names)
-    if not names or (len(names) > 1 and option not in TIMES + LABELS):
+    if not names or (len(names) > 1 and option not in TIMES + CODES):
         raise invalid_option(option, "one column's name", names)
 
 

@@ -1,4 +1,4 @@
-"""Latitudes and longitudes: read from cells, and made into the cells of a grid."""
+"""Latitudes and longitudes: read from cells, averaged, and made into the cells of a grid."""
 
 import re
 from contextlib import suppress
@@ -8,34 +8,54 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.io.rows import about_rows
 from adhmm_sklearn.io.table import Table
 from adhmm_sklearn.io.times import EMPTY, as_text
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import InputError, Option, invalid_option, quote
+from adhmm_sklearn.messages.text import InputError, Option, invalid_option, quote, some
 
+EARTH_KM = 6371.0
+# A receiver that is put back, or a fix of its position, is off by less.
+_SAME_SITE_KM = 1.0
 _METRES_A_DEGREE = 111_195.0  # of a great circle
 _UNITS = {"m": 1.0, "km": 1000.0}
-_RANGES = {"latitude": (-90, 90, "N", "S"), "longitude": (-180, 360, "E", "W")}
+_RANGES = {"latitude": (-90, 90, "N", "S"), "longitude": (-360, 360, "E", "W")}
 
 
-def parse_coordinates(table: Table) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
+def parse_coordinates(
+    table: Table, believes_zero: bool = False
+) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
     """Give each row's degrees north and east, or NaN for both.
 
-    Nobody asked for an export's own columns, so in them a bad value is only a notice. There, 0, 0
-    stands for unknown.
+    Nobody asked for an export's own columns, so in them a bad value is only a notice.
     """
     lenient = "latitude" in table.at.from_export
     north, east = (_degrees(table, option, lenient) for option in _RANGES)
-    unknown, notices = np.isnan(north) | np.isnan(east), []
-    if lenient:
-        wrong = np.isinf(north) | np.isinf(east)
-        unknown |= wrong | ((north == 0) & (east == 0))
-        if wrong.any():
-            text = "The coordinates in {rows} are not decimal degrees, and were taken as unknown."
-            notices.append(notice("coordinates", text, rows=table.where(np.flatnonzero(wrong))))
+    wrong, zero = np.isinf(north) | np.isinf(east), (north == 0) & (east == 0)
+    zero &= lenient or not believes_zero
+    unknown = np.isnan(north) | np.isnan(east) | wrong | zero
+    no_position = "Took the position as unknown in {share}, where "
+    faults = [
+        ("coordinates", wrong, no_position + "it is not in decimal degrees."),
+        (
+            "one_coordinate",
+            np.isnan(north) != np.isnan(east),
+            no_position + "one coordinate is empty.",
+        ),
+        # An export that has nothing else was never given a position.
+        ("zero_position", zero & ~(lenient & unknown.all()), no_position + "it is 0, 0."),
+        ("longitude", ~unknown & (east < -180), "Added 360 to the longitude in {share}."),
+    ]
+    notices = [
+        about_rows(kind, text, table.where(np.flatnonzero(rows)), len(rows))
+        for kind, rows, text in faults
+        if rows.any()
+    ]
     if unknown.any():
         north, east = np.where(unknown, np.nan, north), np.where(unknown, np.nan, east)
-    return north, (np.where(east > 180, east - 360, east) if (east > 180).any() else east), notices
+    if (beyond := np.abs(east) > 180).any():
+        east = np.where(beyond, east - np.copysign(360, east), east)
+    return north, east, notices
 
 
 def _degrees(table: Table, option: str, lenient: bool) -> np.ndarray:
@@ -113,13 +133,66 @@ def grid_cells(north: np.ndarray, east: np.ndarray, metres: float) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, names))
 
 
+def as_points(north: Any, east: Any) -> np.ndarray:
+    """Turn degrees into km from the Earth's centre, whose mean is right across the date line too.
+
+    Each of the degrees has the shape (n,), and the points (n, 3).
+    """
+    north, east = np.radians(np.asarray(north, float)), np.radians(np.asarray(east, float))
+    flat = np.cos(north)
+    return EARTH_KM * np.column_stack([flat * np.cos(east), flat * np.sin(east), np.sin(north)])
+
+
+def as_degrees(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Undo `as_points`."""
+    x, y, z = points.T
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def surface_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Give the distances along the surface between points, of shapes (..., 3) that broadcast."""
+    chords = np.sqrt(((a - b) ** 2).sum(axis=-1))
+    return 2 * EARTH_KM * np.arcsin(np.minimum(chords / (2 * EARTH_KM), 1))
+
+
+def _located(rows: pd.DataFrame) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Give the codes, their places, and the points of the rows that have a position."""
+    known = rows[["place", "latitude", "longitude"]].dropna()
+    codes, places = pd.factorize(known["place"])
+    return codes, places, as_points(known["latitude"], known["longitude"])
+
+
+def mean_points(rows: pd.DataFrame) -> tuple[list[Any], np.ndarray]:
+    """List the places whose rows have a position, and their mean points, of shape (n_places, 3)."""
+    codes, places, points = _located(rows)
+    sums = np.column_stack([np.bincount(codes, axis) for axis in points.T])
+    return places.tolist(), sums / np.bincount(codes)[:, None]
+
+
 def mean_coordinates(log: pd.DataFrame) -> pd.DataFrame:
     """Give the `place`, `latitude` and `longitude` of each place whose rows have any."""
-    known = log[["place", "latitude", "longitude"]].dropna()
-    # Longitudes are averaged round a place's first, since 179 E and 179 W are neighbours.
-    first = known.groupby("place", observed=True)["longitude"].transform("first")
-    turns = np.round((known["longitude"] - first) / 360)
-    known = known.assign(longitude=known["longitude"] - 360 * turns)
-    means = known.groupby("place", observed=True).mean().reset_index()
-    longitudes = means["longitude"] - 360 * np.round(means["longitude"] / 360)
-    return means.assign(place=means["place"].astype(str), longitude=longitudes)
+    places, points = mean_points(log)
+    # Rounded, so that a place with one position gets that back.
+    north, east = np.round(as_degrees(points), 10)
+    means = pd.DataFrame({"place": places, "latitude": north, "longitude": east})
+    return means.sort_values("place", ignore_index=True)
+
+
+def moved_places(log: pd.DataFrame) -> list[Notice]:
+    """Point out places whose rows lie far apart, as those of a receiver that was moved."""
+    codes, places, points = _located(log)
+    if not len(codes):
+        return []
+    # The row that is furthest from any one is an end of the place's extent, or nearly so.
+    end = np.unique(codes, return_index=True)[1]
+    for _ in range(2):
+        apart = pd.Series(surface_km(points, points[end[codes]])).groupby(codes)
+        end, extents = apart.idxmax().to_numpy(), apart.max().to_numpy()
+    moved = np.argsort(-extents, kind="stable")[: (extents > _SAME_SITE_KM).sum()]
+    text = (
+        "The rows of {names} lie up to {km:,.0f} km apart, and yet each label is one place, at "
+        "their mean. If a receiver was moved, say where it stood when: give {places=} a table with "
+        "the columns receiver, place, start and end."
+    )
+    names = some(places.take(moved).tolist())
+    return [notice("moved", text, names=names, km=extents.max())] if len(moved) else []

@@ -2,8 +2,8 @@
 
 pyarrow is tried first, then pandas, and then the csv module, which is slowest and takes any rows.
 
-Such a column is read as bytes of fixed width and converted in bulk, so that no Python string is
-made for each row. Any other column is parsed by `time_formats`, which gives the same result.
+A column of ISO times is read as bytes of fixed width and converted in bulk, so that no Python
+string is made for each row. Any other is parsed by `TimeParser`, which gives the same result.
 """
 
 import codecs
@@ -19,7 +19,7 @@ import charset_normalizer
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io.columns import COORDINATES, LABELS, TIMES, Columns, Positions
+from adhmm_sklearn.io.columns import COORDINATES, TIMES, Columns, Positions
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.io.layout import TextLayout, find_layout
 from adhmm_sklearn.io.limits import check_memory, check_size
@@ -126,11 +126,24 @@ def read_delimited(
     table = table._replace(row_numbers=cells.lines, row_noun="line").take(cells.widths > 0)
     table = select_rows(table, header)
     widths = cells.widths
+    if at.export and len(at.export.kinds) > 1 and frozenset(at.export.kinds) in at.kept:
+        _check_kinds(data, layout, at, at.export.kinds)
+        return table
     if widths.min(initial=layout.width) == widths.max(initial=0) == len(layout.names):
         return table
     if table.n_rows < len(widths):
         widths = widths[np.searchsorted(cells.lines, np.asarray(table.row_numbers))]
     return _check_widths(table, widths, layout, header)
+
+
+def _check_kinds(data: bytes, layout: TextLayout, at: Positions, kinds: tuple[str, ...]) -> None:
+    """Check that the kinds of record, which each have a header, agree on the wanted columns."""
+    for kind in kinds:
+        if found := re.search(rb'(?m)^"?%b_DESC\b.*' % kind.encode(), data[:_SAMPLE_BYTES]):
+            names = next(csv.reader([found[0].decode(errors="ignore")], **layout.dialect))
+            if any(names[i : i + 1] != [layout.names[i]] for i in at.under() if i):
+                text = "The {kind} rows have other columns than the rest. Keep one kind with {by}."
+                raise InputError("kinds", text, kind=kind, by=Option("where", {1: kinds[0]}))
 
 
 @contextmanager
@@ -159,7 +172,7 @@ def _cleaned(data: bytes) -> bytes:
 
 def _read_quickly(data: bytes, layout: TextLayout, at: Positions, typed: bool) -> _Cells | None:
     """Read rows that each take one line and have no more cells than the header, or give None."""
-    labels = at.under(*LABELS, "duration", "where")
+    labels = list(dict.fromkeys(at.labels))
     texts = [i for i in at.under() if i not in labels]
     iso = _iso_layouts(data, layout, at) if typed else {}
     numbers = [i for i in at.under(*COORDINATES) if i in texts]
@@ -193,7 +206,7 @@ def _read_quickly(data: bytes, layout: TextLayout, at: Positions, typed: bool) -
 
 
 def _iso_layouts(data: bytes, layout: TextLayout, at: Positions) -> dict[int, IsoLayout]:
-    """Find the columns whose first times suit the fast path of `iso_times`."""
+    """Find the columns whose first times suit the fast path of `IsoLayout`."""
     head = data[layout.start : layout.start + 2**14].decode(errors="ignore").split("\n")
     rows = list(islice(csv.reader(head, **layout.dialect), 20))
     found = {}

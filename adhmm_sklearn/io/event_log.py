@@ -1,17 +1,27 @@
 """Parse a table's cells into events, by the same rules for files and data frames."""
 
-import datetime as dt
 import re
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.io.rows import about_rows, count_skipped
 from adhmm_sklearn.io.table import Table
-from adhmm_sklearn.io.times import EMPTY, NamedZone, TimeParser, Times, check_range, instants
+from adhmm_sklearn.io.times import (
+    EMPTY,
+    NamedZone,
+    TimeParser,
+    Times,
+    as_text,
+    check_range,
+    instants,
+    wall_spans,
+)
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import (
     InputError,
@@ -48,12 +58,7 @@ _FAULTS = {
 ONE_ZONED = Message(
     "mixed_offsets", "Either the starts or the ends have no zone. Give theirs as {source_tz=}."
 )
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
-_AMOUNT = r"\d+(?:\.\d*)?"
-_CLOCK = re.compile(rf"(-?)(\d+):([0-5]?\d(?:\.\d*)?)(?::({_AMOUNT}))?")
-_WITH_UNITS = re.compile(
-    rf"-?(?:{_AMOUNT} ?[A-Za-z]+,? ?)+(?:\+?\d+:\d\d:{_AMOUNT})?|P[\dDTHMSW.]+"
-)
+_BARE_CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AaPp]\.?\s?[Mm]\.?)?")
 
 
 class Log(NamedTuple):
@@ -66,6 +71,28 @@ class Log(NamedTuple):
     n_rows: int  # of the table
     notices: list[Notice]
     ends: pd.DatetimeIndex | None = None  # of stays; a plain sighting ends when it starts
+    dayfirst: bool | None = None  # the order of day and month, if that was given or found
+    degrees: np.ndarray | None = None  # north and east, of shape (len(rows), 2); NaN if unknown
+
+    def skipping(self, skipped: np.ndarray, kind: str, text: str, **fields: object) -> "Log":
+        """Leave out the events that a mask marks, with a notice in which "{share}" counts them."""
+        if not skipped.any():
+            return self
+        told = about_rows(
+            kind, text, Rows(tuple(self.rows[skipped].tolist())), self.n_rows, **fields
+        )
+        return self.take(np.flatnonzero(~skipped))._replace(notices=[*self.notices, told])
+
+    def take(self, kept: np.ndarray) -> "Log":
+        """Keep the events at some positions."""
+        return self._replace(
+            rows=self.rows[kept],
+            subjects=self.subjects.take(kept),
+            times=self.times[kept],
+            places=self.places.take(kept),
+            ends=None if self.ends is None else self.ends[kept],
+            degrees=None if self.degrees is None else self.degrees[kept],
+        )
 
 
 def check_incomplete(incomplete: str) -> str:
@@ -98,8 +125,17 @@ def parse_log(
     # Parse times only in rows with both labels, so that a footer's text is not taken for a time.
     kept = (subjects.codes >= 0) & (places.codes >= 0)
     events, rows = table.take(kept), np.flatnonzero(kept)
-    times, time_notices = parser.parse(events.cells["time"], events.where, zones.get("time"))
-    notices += time_notices
+    try:
+        times, told = parser.parse(events.cells["time"], events.where, zones.get("time"))
+    except InputError as error:
+        dated = (
+            ["time", "end"] if "end" in events.cells and not _has_bare_ends(events) else ["time"]
+        )
+        parser, order = parser.settled(error, [events.cells[option] for option in dated])
+        times, told = parser.parse(events.cells["time"], events.where, zones.get("time"))
+        told.insert(0, order)
+    parser = parser.following(told)
+    notices += told
     if times.hasnans:
         events, rows, times = events.take(times.notna()), rows[times.notna()], times.dropna()
     if not len(rows):
@@ -111,10 +147,11 @@ def parse_log(
         subjects, places = subjects.take(rows), places.take(rows)
     ends = None
     if table.cells.keys() & {"end", "duration"}:
-        parser = parser.following(time_notices)
         ends, end_notices = parse_ends(events, times, parser, zones.get("end"), incomplete, n_rows)
         notices += [each for each in end_notices if each not in notices]
-    return Log(rows, subjects, times, places, n_rows, notices, ends)
+    return Log(
+        rows, subjects, times, places, n_rows, notices, ends, parser.following(notices).dayfirst
+    )
 
 
 def refuse_if_incomplete(message: Message) -> None:
@@ -132,16 +169,20 @@ def _faulty(kind: str, rows: Rows, total: int, incomplete: str) -> Notice:
 
 
 def _no_events(table: Table, subjects: Labels, places: Labels, labelled: bool) -> InputError:
+    skipped = count_skipped(table.notices) + Counter(incomplete=table.n_rows)
     if not table.n_rows:
-        return InputError("no_rows", "The log has no events: it has no rows.")
+        text = "The log has no events: it has no rows" + " that are kept" * bool(skipped)
+        return InputError("no_rows", text + ".", skipped=skipped)
     is_empty = {"place": not places.names, "subject": not subjects.names, "time": labelled}
     for option in filter(is_empty.get, is_empty):
         if names := table.names(option):
             text = "The log has no events: the column {names} is empty. Name another with {by}."
             names_text = " or ".join(map(quote, names))
-            return InputError("no_events", text, names=names_text, by=Option(option))
+            return InputError(
+                "no_events", text, names=names_text, by=Option(option), skipped=skipped
+            )
     text = "The log has no events: no row has a subject, a time and a place."
-    return InputError("no_events", text)
+    return InputError("no_events", text, skipped=skipped)
 
 
 def parse_ends(
@@ -153,11 +194,12 @@ def parse_ends(
     n_rows: int,
 ) -> Times:
     """Give each row's end. One that is empty or too early is the start, with a notice."""
-    if "end" in table.cells:
-        ends, notices = parser.parse(table.cells["end"], table.where, zone)
+    if "end" not in table.cells:
+        ends, notices = _after(starts, table, parser), list[Notice]()
+    elif _has_bare_ends(table):
+        ends, notices = _on_the_starts_date(starts, table, parser, zone)
     else:
-        ends, notices = starts.as_unit("us") + pd.TimedeltaIndex(table.cells["duration"][0]), []
-        check_range(instants(ends), table.where)
+        ends, notices = parser.parse(table.cells["end"], table.where, zone, is_end=True)
     empty = ends.isna()
     if empty.all():
         ends = starts
@@ -171,51 +213,42 @@ def parse_ends(
     return (ends.where(~(empty | early), starts) if (empty | early).any() else ends), notices
 
 
-def check_duration_unit(unit: str | None) -> str | None:
-    """Check the option of that name."""
-    if unit not in (None, *_SECONDS):
-        raise invalid_option("duration_unit", "'ms', 's', 'min', 'h' or 'd'", unit)
-    return unit
+def _after(starts: pd.DatetimeIndex, table: Table, parser: TimeParser) -> pd.DatetimeIndex:
+    """Add the durations, which are time that has passed, whatever the local clock does."""
+    lengths = pd.TimedeltaIndex(table.cells["duration"][0])
+    ends = starts.as_unit("us") + lengths
+    check_range(instants(ends), table.where)
+    if starts.tz is not None or parser.tz is None:
+        return ends
+    first_pass = np.ones(len(starts), bool)
+    zoned = starts.as_unit("us").tz_localize(parser.tz, first_pass, nonexistent="shift_forward")
+    # Without a zone, an end in the second pass of a repeated hour would cut the first pass short.
+    return pd.DatetimeIndex(wall_spans(zoned, zoned + lengths)[1])
 
 
-def parse_durations(table: Table, unit: str | None) -> pd.Series:
-    """Read the column of durations. `unit` is that of a bare number, or of the 1 in 1:30."""
-    codes, values = Labels.of(table.cells["duration"][0])
-    seconds = np.full(len(values) + 1, np.nan)
-    for code, value in enumerate(values):
-        if (length := _seconds(value, unit)) is None:
-            text = (
-                "Cannot read the duration {cell} ({row}). Write it as 0:01:30 or 90s, or say what "
-                "it counts, such as {duration_unit='min'}."
-            )
-            row = table.where((codes == code).argmax())
-            raise InputError("unreadable_duration", text, cell=quote(value), row=row)
-        seconds[code] = length
-    micros = np.round(np.clip(seconds, -1e11, 1e11) * 1e6)
-    lengths = np.nan_to_num(micros).astype("timedelta64[us]")
-    lengths[np.isnan(micros)] = np.timedelta64("NaT")
-    return pd.Series(lengths[codes])
+def _has_bare_ends(table: Table) -> bool:
+    """Tell whether the ends are times of day with no date, going by the first."""
+    cells, *others = table.cells["end"]
+    if others or cells.dtype.kind != "O":
+        return False
+    texts = (str(cell).strip() for cell in cells.dropna())
+    return bool(_BARE_CLOCK.fullmatch(next((text for text in texts if text not in EMPTY), "")))
 
 
-def _seconds(value: Any, unit: str | None) -> float | None:
-    if isinstance(value, dt.timedelta):
-        return value.total_seconds()
-    text = str(value).strip()
-    text = re.sub(r"(?<=\d),(?!\d{3}$)(?=\d+$)", ".", text)  # 1,500 may be either, and is refused
-    if text in EMPTY:
-        return float("nan")
-    if clock := _CLOCK.fullmatch(text):
-        if not clock[4] and unit not in ("h", "min"):
-            return None
-        first = _SECONDS["h" if clock[4] else str(unit)]
-        length = first * (int(clock[2]) + float(clock[3]) / 60) + float(clock[4] or 0)
-        return -length if clock[1] else length
-    with suppress(ValueError):
-        number = float(text)
-        return number * _SECONDS[unit] if unit else None
-    # pandas would take M, the usual sign of months, for minutes.
-    if _WITH_UNITS.fullmatch(text) and not re.match(r"[^T]*\dM\b", text):
-        with suppress(ValueError, OverflowError):
-            plain = text if text.startswith("P") else re.sub(r"(?<=[\d ])d\b", "D", text.lower())
-            return pd.Timedelta(plain).total_seconds()
-    return None
+def _on_the_starts_date(
+    starts: pd.DatetimeIndex, table: Table, parser: TimeParser, zone: NamedZone | None
+) -> Times:
+    """Read ends that are times of day. One that is before its start is on the next day."""
+    dates = table.cells["time"][0]
+    if len(table.cells["time"]) == 1:
+        written_in = parser.source_tz or (zone and zone.tz)
+        written = starts.tz_convert(written_in) if starts.tz and written_in else starts
+        dates, parser = pd.Series(written.strftime("%Y-%m-%d")), replace(parser, time_format=None)
+    cells = [each.reset_index(drop=True) for each in (dates, as_text(table.cells["end"][0]))]
+    ends, notices = parser.parse(cells, table.where, zone)
+    if (ends.tz is None) == (starts.tz is None) and (overnight := ends < starts).any():
+        ends, notices = parser.parse(cells, table.where, zone, next_day=overnight)
+        text = "The stays in {share} end at an earlier time of day, so on the next day."
+        rows = table.where(np.flatnonzero(overnight))
+        notices.append(about_rows("overnight", text, rows, len(overnight)))
+    return ends, notices

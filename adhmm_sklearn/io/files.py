@@ -9,6 +9,7 @@ import re
 import shutil
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -16,15 +17,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from adhmm_sklearn.io.columns import Columns
-from adhmm_sklearn.io.csv_text import read_delimited
+from adhmm_sklearn.io.csv_text import as_utf8, read_delimited
 from adhmm_sklearn.io.limits import REMEDY, check_memory, check_size
-from adhmm_sklearn.io.table import Table, blanked
+from adhmm_sklearn.io.table import Table, blanked, unpadded
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Message, message_of, some
 
 # Hidden files, and what Excel, Windows and Spark leave beside the data.
 _NOT_DATA = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|_success|_(common_)?metadata", re.I)
 _SUFFIXES = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{1,6})??(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+
+_SETTING = re.compile(r"""\W*[^\W\d][\w .-]*?(?<!\d\d)["']?\s*([=:])[^=]*$""")
+_LIKE_A_TIME = re.compile(r"\d[:h]\d\d|(?:\d\D*){5}")
+_LONGEST_NOTES = 2**16
 
 ZIP = b"PK\x03\x04"
 _BLOCK_BYTES = 2**20
@@ -39,7 +44,8 @@ class FileFormat(NamedTuple):
     delimiter: str | None = None
     sheet: str | None = None
     header: bool = True
-    na: frozenset[str] = frozenset()
+    na: frozenset[str] | None = None  # None leaves it to a known export
+    strips_padding: bool = True
 
     def read(self, path: Path, columns: Columns, iso_times: bool) -> Table:
         """Read the wanted cells. `iso_times` says that what looks like an ISO time is one."""
@@ -59,9 +65,33 @@ class FileFormat(NamedTuple):
 
             table = read_parquet(data, columns)
         else:
-            typed = iso_times and not any(re.search(r"\d", text) for text in self.na)
+            typed = iso_times and not any(re.search(r"\d", text) for text in self.na or ())
             table = read_delimited(data, columns, self.encoding, self.delimiter, self.header, typed)
-        return blanked(table, self.na)
+            table = unpadded(table) if self.strips_padding else table
+        usual = frozenset(table.at.export.na if table.at.export else ())
+        return blanked(table, usual if self.na is None else self.na)
+
+    def holds_no_events(self, path: Path) -> bool:
+        """Tell whether a file is text in which no line could be an event, whatever its layout."""
+        try:
+            data = as_utf8(unpacked(path), self.encoding)[0]
+        except ValueError:
+            return False
+        if b"\0" in data:
+            return False
+        if b"VEMCO DATA LOG" in data[:20]:  # Fathom describes only the records that it has
+            return not re.search(rb'[\r\n]"?DET(?:_SENS)?\b', data)
+        if len(data) > _LONGEST_NOTES:
+            return False
+        lines = data.decode().splitlines()
+        # The lines of a reader's log may start like settings, but then all with the same word.
+        names = Counter(line.partition(":")[0] for line in lines)
+        return not any(
+            _LIKE_A_TIME.search(line)
+            for line in lines
+            if not (setting := _SETTING.match(line))
+            or (setting[1] == ":" and names[line.partition(":")[0]] > 1)
+        )
 
 
 def local_path(path: Any) -> Path:

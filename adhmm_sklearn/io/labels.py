@@ -1,7 +1,8 @@
 """Labels of subjects and places: of any type, and as the text of a file."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import InputError, Option, quote
+from adhmm_sklearn.messages.text import InputError, Option, quote, some
 
 _LIKE_MISSING = ("NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>", "\\N")
+_ROUNDED = re.compile(r"\d(?:[.,]\d+)?[Ee]\+\d\d")
+_WHOLE = re.compile(r"(-?\d+)[.,]0+")
 
 
 class Labels(NamedTuple):
@@ -112,25 +115,43 @@ def joined(columns: list[pd.Series], option: str) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(np.append(texts.codes, -1)[codes], texts.categories))
 
 
-def similar_labels(labels: pd.Categorical, what: str) -> list[Notice]:
-    """Point out text labels that differ only in case or spacing, which may be typos."""
+def folded(label: Any) -> str:
+    """Drop what a typist or a spreadsheet may change in a label: case, spacing, and ".0"."""
+    text = " ".join(normalize("NFKC", label_text(label)).casefold().split())
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+def similar_labels(names: Iterable[str], what: str) -> list[Notice]:
+    """Point out text labels that may be one, spelled in two ways."""
     seen: dict[str, str] = {}
-    for name in labels.categories.tolist():
-        twin = seen.setdefault(" ".join(normalize("NFKC", name).casefold().split()), name)
+    for name in names:
+        twin = seen.setdefault(folded(name), name)
         if twin != name:
-            text = (
-                "The {what}s {a} and {b} differ only in case or spacing, or in how an accent is "
-                "coded, and were kept apart. If they are the same, correct the log."
-            )
+            text = "The {what}s {a} and {b} "
+            if _WHOLE.fullmatch(name) or _WHOLE.fullmatch(twin):
+                text += "are one number, which some program may have saved as a decimal"
+            else:
+                text += "differ only in case or spacing, or in how an accent is coded"
+            text += ", and were kept apart. If they are the same, correct the log."
             return [notice("similar_labels", text, what=what, a=quote(twin), b=quote(name))]
     return []
 
 
-def like_missing(**labels: pd.Categorical) -> list[Notice]:
+def rounded_labels(names: Iterable[str], what: str) -> list[Notice]:
+    """Point out long codes that a spreadsheet took for numbers, and rounded."""
+    rounded = sorted(name for name in names if "+" in name and _ROUNDED.fullmatch(name))
+    text = (
+        "The {what}s {names} look like long codes that a spreadsheet has rounded, so that several "
+        "may have become one. Go back to the original file, or import that column as text."
+    )
+    return [notice("rounded_labels", text, what=what, names=some(rounded))] if rounded else []
+
+
+def like_missing(**labels: Container[str]) -> list[Notice]:
     """Point out labels that other programs write for an empty cell."""
     notices = []
     for name in _LIKE_MISSING:
-        if kinds := [f"a {what}" for what, each in labels.items() if name in each.categories]:
+        if kinds := [f"a {what}" for what, each in labels.items() if name in each]:
             text = "{name} was read as the name of {kinds}. If it stands for empty, pass {option}."
             fields = {"name": quote(name), "kinds": " and ".join(kinds)}
             notices.append(notice("like_missing", text, option=Option("na", name), **fields))

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, parquet
 
-from adhmm_sklearn.io.columns import LABELS, Columns
+from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.limits import check_memory, check_size
 from adhmm_sklearn.io.table import Table, select_rows
 
@@ -21,7 +21,7 @@ def read_parquet(data: bytes, columns: Columns) -> Table:
         file = parquet.ParquetFile(pa.BufferReader(data))
         header = file.schema_arrow.names
         at = columns.positions(header)
-        labels = at.under(*LABELS, "where")
+        labels = at.labels
         cells, size = {}, _stated_size(file, [header[i] for i in at.under()])
         for i in at.under():
             values = _column(data, file, header[i])
@@ -32,7 +32,16 @@ def read_parquet(data: bytes, columns: Columns) -> Table:
         raise
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged or cut short ({error}).") from None
-    return select_rows(Table.of(header, at, cells.__getitem__), has_header=False)
+    maybe_utc = tuple(map(header.index, spark_times(file.schema)))
+    return select_rows(Table.of(header, at, cells.__getitem__, maybe_utc=maybe_utc), False)
+
+
+def spark_times(schema: parquet.ParquetSchema) -> list[str]:
+    """Name the columns of the type INT96, which says no zone. Spark writes UTC in it."""
+    columns = map(schema.column, range(len(schema)))
+    return [
+        each.name for each in columns if each.physical_type == "INT96" and each.path == each.name
+    ]
 
 
 def _chunks(file: Any, name: str) -> list[Any]:

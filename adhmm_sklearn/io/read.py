@@ -2,21 +2,23 @@
 
 import datetime as dt
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
 from adhmm_sklearn.io.columns import LABELS
+from adhmm_sklearn.io.coordinates import moved_places
 from adhmm_sklearn.io.event_log import HAS_ENDS, HEADER_ZONE
 from adhmm_sklearn.io.files import in_file, list_files, reading
-from adhmm_sklearn.io.labels import like_missing, similar_labels
-from adhmm_sklearn.io.log_file import LogFile, LogOptions, assumed_order
-from adhmm_sklearn.io.times import sole_zone
+from adhmm_sklearn.io.labels import like_missing, rounded_labels, similar_labels
+from adhmm_sklearn.io.log_file import LogFile, LogOptions
+from adhmm_sklearn.io.rows import Origin, count_skipped
+from adhmm_sklearn.io.times import assumed_order, sole_zone
 from adhmm_sklearn.messages.notices import Notice, notice, warn
 from adhmm_sklearn.messages.text import InputError, Message, count
 
@@ -24,6 +26,18 @@ Column = str | int
 
 _FAR_DAYS = 730
 _SEASON_ROWS = 20
+_NO_LOG = ("column", "no_header", "no_delimiter", "not_a_table")
+
+
+class ReadLog(NamedTuple):
+    """A log, and what only its files can tell."""
+
+    events: pd.DataFrame
+    notices: list[Notice]
+    origin: Origin
+    skipped: Counter[str]  # the rows that are not among the events, by the kind of their notice
+    dayfirst: bool | None  # if the files agree on it
+    is_read_anew: bool  # as in `LogFile`
 
 
 def read_events(
@@ -123,16 +137,14 @@ def read_events(
     0     007 2024-04-01 07:20:00  weir
     1     007 2024-04-01 10:05:00  lock
     """
-    log, notices = read_files(path, LogOptions.of(locals()))
+    log, notices, *_ = read_files(path, LogOptions.of(locals()))
     if return_notices:
         return log, notices
     warn(notices)
     return log
 
 
-def read_files(
-    paths: Any, options: LogOptions, but: Collection[Path] = ()
-) -> tuple[pd.DataFrame, list[Notice]]:
+def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> ReadLog:
     """Read files and folders. `but` lists what is no part of the log, though in its folder."""
     files, notices = list_files(paths, but)
     told: dict[str, list[Notice]] = {}
@@ -147,15 +159,28 @@ def read_files(
         events = _joined([log.events for log in logs.values()])
     _note_strays(logs, events)
     notices += _merged({name: log.notices for name, log in logs.items()} | told, len(files))
-    labels = {option: events[option].array for option in LABELS}
-    notices += [each for what in LABELS for each in similar_labels(labels[what], what)]
+    labels = {option: events[option].cat.categories.tolist() for option in LABELS}
+    for what, names in labels.items():
+        notices += similar_labels(names, what) + rounded_labels(names, what)
     notices += like_missing(**labels) if options.notes_na else []
+    notices += moved_places(events) if "latitude" in events and not options.grid else []
 
     if "end" in events:
         events.attrs[HAS_ENDS] = True
     if len(zones := {log.header_zone for log in logs.values()}) == 1 and None not in zones:
         events.attrs[HEADER_ZONE] = zones.pop()
-    return events, notices
+    skipped = count_skipped(each for log in logs.values() for each in log.notices)
+    for (left_out,) in told.values():
+        skipped.update(getattr(left_out.message, "fields", {}).get("skipped", {}))
+    origin = Origin(
+        list(logs),
+        [log.row_numbers for log in logs.values()],
+        [log.row_noun for log in logs.values()],
+    )
+    orders = {log.dayfirst for log in logs.values()} - {None}
+    dayfirst = orders.pop() if len(orders) == 1 else None
+    is_read_anew = any(log.is_read_anew for log in logs.values())
+    return ReadLog(events, notices, origin, skipped, dayfirst, is_read_anew)
 
 
 def _read_each(
@@ -172,22 +197,28 @@ def _read_each(
             try:
                 logs[name] = options.read(path)
             except InputError as error:
-                if error.message.kind not in harmless:
+                kind = error.message.kind
+                if kind not in harmless and not (
+                    kind in _NO_LOG and options.file_format.holds_no_events(path)
+                ):
                     raise
                 errors[name] = error.message
 
     # The file of a single day seldom shows the order of day and month, and the others may.
     dayfirst = options.parser.following(n for log in logs.values() for n in log.notices).dayfirst
     told = {}
-    for name, message in errors.items():
+    for name, message in sorted(errors.items(), key=lambda item: item[1].kind != "ambiguous_dates"):
         with reading(name):
             if message.kind == "ambiguous_dates" and dayfirst is not None:
                 logs[name] = options.assuming(dayfirst).read(files[name])
                 logs[name].notices.append(assumed_order(dayfirst, "in the other files"))
             elif message.kind == "ambiguous_dates" or not logs:
                 raise InputError.of(message)
+            elif message.kind in _NO_LOG:
+                told[name] = [notice("no_events", "No line holds a sighting, so it was left out.")]
             else:
-                told[name] = [notice("no_events", "{inner} It was left out.", inner=message)]
+                text, skipped = "{inner} It was left out.", message.fields.get("skipped", {})
+                told[name] = [notice("no_events", text, inner=message, skipped=skipped)]
     return {name: logs[name] for name in files if name in logs}, told
 
 
@@ -260,7 +291,11 @@ def _merged(by_file: dict[str, list[Notice]], n_files: int) -> list[Notice]:
 def _gist(name: str, told: Notice) -> tuple[Any, ...]:
     """Give what two files' notices must share to be said once. Those of rows never are."""
     fields = getattr(told.message, "fields", {})
-    facts = [str(value) for key, value in fields.items() if key not in ("example", "n", "total")]
+    facts = [
+        str(value)
+        for key, value in fields.items()
+        if key not in ("example", "n", "total", "skipped")
+    ]
     return told.kind, name if told.rows else "", getattr(told.message, "template", ""), *facts
 
 

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.io.columns import TIMES, Columns, Filter, Positions, normalized
+from adhmm_sklearn.io.columns import COORDINATES, TIMES, Columns, Filter, Positions, normalized
 from adhmm_sklearn.io.labels import Labels, label_text
+from adhmm_sklearn.io.rows import about_rows
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Rows, invalid_option, quote, some
 
 _RULER = re.compile(r"[-=_+:~ ]*")
+_FALSE = ("false", "False", "FALSE", "0", "0.0")
 
 
 class Table(NamedTuple):
@@ -24,6 +26,8 @@ class Table(NamedTuple):
     row_numbers: np.ndarray | None = None  # by which the user knows the rows, if not by position
     row_noun: str = "row"
     notices: tuple[Notice, ...] = ()
+    owner: str = ""  # the option that was given the table, if it is a side table in a frame
+    maybe_utc: tuple[int, ...] = ()  # columns of a type in which some programs write UTC
 
     @classmethod
     def of(
@@ -44,7 +48,7 @@ class Table(NamedTuple):
     def where(self, positions: Any) -> Rows:
         """Name the rows at one position or several, for a message."""
         numbers = positions if self.row_numbers is None else self.row_numbers[positions]
-        return Rows(tuple(np.atleast_1d(numbers).tolist()), self.row_noun)
+        return Rows(tuple(np.atleast_1d(numbers).tolist()), self.row_noun, self.owner)
 
     def take(self, kept: np.ndarray) -> "Table":
         """Keep the rows that a mask marks, under their old numbers."""
@@ -63,9 +67,9 @@ class Table(NamedTuple):
         return self._replace(notices=self.notices + notices)
 
 
-def frame_table(frame: Any, columns: Columns) -> Table:
+def frame_table(frame: Any, columns: Columns, what: str = "The event log") -> Table:
     """Take the wanted columns of a pandas or polars frame."""
-    header = column_names(frame, "The event log")
+    header = column_names(frame, what)
     return Table.of(header, columns.positions(header), lambda i: column(frame, header[i]))
 
 
@@ -100,9 +104,9 @@ def check_where(where: Any) -> Filter:
     return tuple((column, _texts(values)) for column, values in where.items())
 
 
-def check_na(na: Any) -> frozenset[str]:
+def check_na(na: Any) -> frozenset[str] | None:
     """Check the option of that name."""
-    return frozenset() if na is None else _texts(na)
+    return None if na is None else _texts(na)
 
 
 def _texts(values: Any) -> frozenset[str]:
@@ -112,7 +116,7 @@ def _texts(values: Any) -> frozenset[str]:
 
 def select_rows(table: Table, has_header: bool) -> Table:
     """Keep the rows that pass the filter, without rulers and repeats of the header."""
-    table = _filtered(table)
+    table = _unflagged(_filtered(table))
     skipped = _decorations(table, has_header)
     if not skipped.any():
         return table
@@ -162,13 +166,53 @@ def _filtered(table: Table) -> Table:
     facts = {"tests": " and ".join(tests), "example": some(others, 10) or "nothing"}
     if not kept.any():
         text = "There is no row in which {tests}. Other rows hold {example}. Check {where=}."
-        raise InputError("no_rows", text, **facts)
+        raise InputError("no_rows", text, skipped={"filtered": len(kept)}, **facts)
     if kept.all():
         return table
     text = "Kept the {n:,} of {total:,} rows in which {tests}. Other rows hold {example}."
     told = notice("filtered", text, n=int(kept.sum()), total=len(kept), **facts)
     cells = {option: each for option, each in table.cells.items() if option != "where"}
     return table._replace(cells=cells).take(kept).noting(told)
+
+
+def _unflagged(table: Table) -> Table:
+    """Skip the rows that an export's own program rejects."""
+    if "flag" not in table.cells or (export := table.at.export) is None:
+        return table
+    flagged, _ = _among(table.cells["flag"][0], _FALSE)
+    table = table._replace(cells={o: each for o, each in table.cells.items() if o != "flag"})
+    if not flagged.any():
+        return table
+    text = (
+        "Skipped {share} that {name} marks as false, in the column {column}. To keep them, list "
+        "the values that you want in that column with {where=}."
+    )
+    rows, column = table.where(np.flatnonzero(flagged)), quote(table.names("flag")[0])
+    told = about_rows("flagged", text, rows, len(flagged), name=export.name, column=column)
+    return table.take(~flagged).noting(told)
+
+
+def unpadded(table: Table) -> Table:
+    """Strip the labels, if their spaces only line up the columns.
+
+    That is so if the header is padded too, or if a column's labels all have one width.
+    """
+    is_padded = any(name != name.strip() for name in map(str, table.header) if name.strip())
+    cells, changed = dict(table.cells), []
+    for option in [o for o in cells if o not in (*TIMES, *COORDINATES, "duration", "where")]:
+        cells[option] = list(cells[option])
+        for i, column in enumerate(cells[option]):
+            codes, uniques = pd.factorize(column)
+            names = uniques.tolist()
+            padded = [name for name in names if name != name.strip() and name.strip()]
+            widths = {len(name) for name in names if name.strip()} if padded else ()
+            if padded and (is_padded or (len(widths) == 1 and len(set(map(str.strip, names))) > 1)):
+                stripped = pd.Categorical([name.strip() for name in names])
+                cells[option][i] = pd.Series(stripped.take(codes, allow_fill=True))
+                changed += padded[:1]
+    text = "The columns are lined up with spaces, which were dropped from labels such as {example}."
+    told = [notice("padded", text, example=quote(changed[0]))] if changed else []
+    return table._replace(cells=cells).noting(*told)
 
 
 def _decorations(table: Table, has_header: bool) -> np.ndarray:

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.io.rows import about_rows
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option, quote
 
@@ -18,6 +19,10 @@ Times = tuple[pd.DatetimeIndex, list[Notice]]
 
 # What every supported version of pandas can hold.
 _YEARS = np.array(["1678", "2262"], "datetime64[s]")
+# Databases write "no end" as a day of the year 9999, which a zone may move over its edge.
+_NEVER = np.array(["9998-12-31", "10000-01-02"], "datetime64[s]")
+_NEVER_TEXT = r"^9999(?:[-/.]\d\d?[-/.]|[01]\d[0-3]\d(?:$|[T _]))|^[^:]*[-/. ]9999(?:$|[,\sT])"
+_LONGEST_SETBACK = np.timedelta64(3, "h")
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LIKELY_SECONDS = (631_152_000, 4_102_444_800)  # 1990 to 2100
 _EXCEL_DAYS_TO_1970 = 25_569
@@ -28,7 +33,7 @@ _NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?([0-5]\d)(?::([0-5]\d))?)?", re.IGNORECASE)
 _DAYFIRST = {"day first": True, "month first": False}
 
-Where = Callable[[int], Rows]  # names the row at a position, for a message
+Where = Callable[[Any], Rows]  # names the rows at one position or several, for a message
 
 _MAX_FORMATS = 32
 _SAMPLE_SIZE = 500
@@ -101,6 +106,7 @@ class TimeParser:
     dayfirst: bool | None = None
     time_format: str | None = None
     epoch_unit: str | None = None
+    logs_dayfirst: bool | None = None  # which a side table follows if its own dates leave it open
 
     def __post_init__(self) -> None:
         if self.dayfirst not in (None, True, False):
@@ -120,8 +126,52 @@ class TimeParser:
             return self
         return replace(self, dayfirst=_DAYFIRST.get(str(orders.pop())))
 
-    def parse(self, cells: list[pd.Series], where: Where, named: NamedZone | None = None) -> Times:
-        """Read one column, or a date and a time column. Empty cells give NaT."""
+    def settled(
+        self, error: InputError, columns: Iterable[list[pd.Series]]
+    ) -> tuple["TimeParser", Notice]:
+        """Settle one column's ambiguous dates by all the columns or by the log, or else raise."""
+        if error.message.kind != "ambiguous_dates":
+            raise error
+        text = pd.concat([_joined(*c) if len(c) == 2 else as_text(c[0]) for c in columns])
+        text = text[~text.isin(EMPTY) & ~text.str.contains(_NEVER_TEXT)]
+        with suppress(InputError):
+            _, notices = self._text(text.reset_index(drop=True), lambda i: Rows((i,)), True)
+            if (parser := self.following(notices)).dayfirst is not None:
+                return parser, notices[0]
+        if self.logs_dayfirst is None:
+            raise error
+        told = assumed_order(self.logs_dayfirst, "in the log")
+        return replace(self, dayfirst=self.logs_dayfirst), told
+
+    def parse_columns(
+        self, cells: Mapping[str, list[pd.Series]], where: Where, zones: Mapping[str, NamedZone]
+    ) -> tuple[dict[str, pd.DatetimeIndex], list[Notice]]:
+        """Read the columns of some options, with one order of day and month."""
+        parser, times, notices = self, {}, list[Notice]()
+        for option, own in cells.items():
+            arguments = own, where, zones.get(option), option == "end"
+            try:
+                times[option], told = parser.parse(*arguments)
+            except InputError as error:
+                parser, order = parser.settled(error, cells.values())
+                times[option], told = parser.parse(*arguments)
+                told.insert(0, order)
+            parser = parser.following(told)
+            notices += [each for each in told if each not in notices]
+        return times, notices
+
+    def parse(
+        self,
+        cells: list[pd.Series],
+        where: Where,
+        named: NamedZone | None = None,
+        is_end: bool = False,
+        next_day: np.ndarray | None = None,
+    ) -> Times:
+        """Read one column, or a date and a time column. Empty cells give NaT.
+
+        So does an end in the year 9999. `next_day` marks times that fall a day after their date.
+        """
         values = _joined(*cells) if len(cells) == 2 else cells[0]
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(object)
@@ -130,22 +180,35 @@ class TimeParser:
         if values.dtype.kind == "f" and values.dtype.itemsize < 8:
             raise ValueError(f"{values.dtype} is too coarse for times. Load them as float64.")
 
-        notices: list[Notice] = []
+        notices, never = list[Notice](), np.zeros(len(values), bool)
         if values.dtype.kind == "M":
             times = pd.DatetimeIndex(values)
         elif values.dtype.kind in "iuf" and self.time_format is None:
             times, notices = self._numbers(values.to_numpy(float, na_value=np.nan), where)
         else:
-            times, notices = self._text(as_text(values), where)
+            text = as_text(values)
+            if is_end and (never := text.str.contains(_NEVER_TEXT).to_numpy(bool)).any():
+                text = text.mask(never, "")
+            times, notices = self._text(text, where, len(cells) == 2)
+        if is_end and times.unit != "ns":
+            never = never | ((instants(times) >= _NEVER[0]) & (instants(times) < _NEVER[1]))
+        if never.any():
+            template = "Took the end in the year 9999 as empty, in {share}."
+            notices.append(
+                about_rows("open_end", template, where(np.flatnonzero(never)), len(never))
+            )
+            times = times.where(~never)
 
         check_range(instants(times), where)
+        if next_day is not None:
+            times += next_day * np.timedelta64(1, "D")
         if times.tz is None:
             notices += [named.notice] if named else []
             if zone := self.source_tz or (named and named.tz):
                 times = _localized(times, zone, where)
         return (times.tz_convert(self.tz) if times.tz and self.tz else times), notices
 
-    def _text(self, cells: pd.Series, where: Where) -> Times:
+    def _text(self, cells: pd.Series, where: Where, is_joined: bool) -> Times:
         rows = np.flatnonzero(~cells.isin(EMPTY))
         text = cells.to_numpy(object)[rows]
         values = np.full(len(cells), "NaT", "datetime64[us]")
@@ -161,10 +224,14 @@ class TimeParser:
             return self._numbers(numbers, where)
 
         parsed = parse_text(text, self.time_format, self.dayfirst, lambda i: where(rows[i]))
+        late = np.zeros(len(rows), bool)
+        if len(parsed.unread):
+            text, late = _respelled(text, is_joined)
+            parsed = parse_text(text, self.time_format, self.dayfirst, lambda i: where(rows[i]))
         # pandas would read these two words as the time of the run.
         unread = np.union1d(rows[parsed.unread], np.flatnonzero(cells.isin(["now", "today"])))
         if len(unread):
-            raise self._unreadable(cells.iloc[unread[0]], where(unread[0]), parsed.order)
+            raise self._unreadable(cells.iloc[unread[0]], where(unread[0]), parsed.order, is_joined)
         if parsed.zoned.any() and not parsed.zoned.all():
             template = (
                 "Some times have an offset from UTC ({zoned}) and some have none ({naive}). "
@@ -172,7 +239,9 @@ class TimeParser:
             )
             zoned, naive = where(rows[parsed.zoned.argmax()]), where(rows[parsed.zoned.argmin()])
             raise InputError("mixed_offsets", template, zoned=zoned, naive=naive)
-        values[rows] = parsed.values
+        values[rows] = (
+            parsed.values + late * np.timedelta64(1, "D") if late.any() else parsed.values
+        )
         times = pd.DatetimeIndex(values)
         if parsed.zoned[0]:
             zones = zones_in(text, self.time_format) if self.time_format else _offsets(cells)
@@ -182,7 +251,11 @@ class TimeParser:
             "Pass {dayfirst=True}, {dayfirst=False} or {time_format=} to state it."
         )
         inferred = notice("time_format", template, example=quote(text[0]), order=parsed.order)
-        return times, [inferred] if parsed.order else []
+        notices = [inferred] if parsed.order else []
+        if is_joined and late.any():
+            template = "Times from 24:00 on were read as those of the next day, in {share}."
+            notices.append(about_rows("next_day", template, where(rows[late]), len(cells)))
+        return times, notices
 
     def _numbers(self, numbers: np.ndarray, where: Where) -> Times:
         rows = np.flatnonzero(~np.isnan(numbers))
@@ -197,21 +270,82 @@ class TimeParser:
         else:
             micros = np.round(numbers / _PER_SECOND[unit] * 1e6)
         values = np.full(len(numbers), "NaT", "datetime64[us]")
-        values[rows] = np.clip(micros[rows], -1e17, 1e17).astype(np.int64).view(values.dtype)
-        check_range(values, where)
+        values[rows] = np.clip(micros[rows], -1e18, 1e18).astype(np.int64).view(values.dtype)
         times = pd.DatetimeIndex(values)
         return (times if unit == "excel" else times.tz_localize("UTC")), notices
 
-    def _unreadable(self, cell: str, row: Rows, order: str | None = None) -> InputError:
+    def _unreadable(
+        self, cell: str, row: Rows, order: str | None = None, is_joined: bool = False
+    ) -> InputError:
         name = "time_format" if self.time_format else "dayfirst"
         option = Option(name, getattr(self, name))
         how = " with {option}" if option.value is not None else " {order}" if order else ""
-        text = (
-            "Cannot read the time {cell} ({row})" + how + ". Correct it, or pass its format, such "
-            "as {layout}, or two columns, such as {time=('date', 'time')}."
-        )
+        text = "Cannot read the time {cell} ({row})" + how + ". Correct it, or pass its format, "
+        text += "such as {layout}"
+        text += "." if is_joined else ", or two columns, such as {time=('date', 'time')}."
         fields = {"option": option, "order": order, "layout": Option("time_format", _EXAMPLE)}
         return InputError("unreadable_time", text, cell=quote(cell), row=row, **fields)
+
+
+def assumed_order(dayfirst: bool, source: str) -> Notice:
+    """Say that ambiguous dates were read in an order that was found elsewhere."""
+    text = "The dates fit two orders, and were read {which} first, as {source}. Pass {by} if not."
+    which, other = "day" if dayfirst else "month", Option("dayfirst", not dayfirst)
+    return notice("time_format", text, which=which, source=source, by=other)
+
+
+def _respelled(text: np.ndarray, is_joined: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Rewrite what no format reads, "p. m." and hours from 24 on, and mark the latter.
+
+    Timetables count on to 47:59 beside a date. In a single column only 24:00 is clear, since some
+    programs write 24:20 for 00:20 of the same day.
+    """
+    half = re.compile(r"\s*([ap])\.\s?m\b\.?", re.IGNORECASE)
+    late = (
+        r"(2[4-9]|3\d|4[0-7])(?=:\d\d)" if is_joined else r"(24)(?=:00(?::00(?:\.0+)?)?(?![:.\d]))"
+    )
+    hour = re.compile(r"(?<=[T\s_])" + late)
+    found = [
+        hour.subn(lambda m: f"{int(m[1]) - 24:02}", half.sub(r" \1m", each), 1) for each in text
+    ]
+    return np.array([each for each, _ in found], object), np.array([n > 0 for _, n in found])
+
+
+def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
+    """Give what the clock of the times' own zone shows, in microseconds."""
+    return times.tz_localize(None).as_unit("us").to_numpy(copy=True)
+
+
+def wall_spans(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
+    """Give the earliest and the latest that the clock shows during each of some spans.
+
+    Those are its start and its end, unless the clock is set back in between.
+    """
+    first, last, zone = wall_clock(starts), wall_clock(ends), starts.tz
+    if zone is not None and zone.utcoffset(None) is None:
+        begin, stop = instants(starts.as_unit("us")), instants(ends.as_unit("us"))
+        rows, before, _ = _setbacks(np.fmax(begin, stop - _LONGEST_SETBACK), stop, zone)
+        last[rows] = np.maximum(last[rows], before)
+        stop = np.fmin(stop - np.timedelta64(1, "us"), begin + _LONGEST_SETBACK)
+        rows, _, after = _setbacks(begin, stop, zone)
+        first[rows] = np.minimum(first[rows], after)
+    return first, last
+
+
+def _setbacks(early: np.ndarray, late: np.ndarray, zone: dt.tzinfo) -> tuple[np.ndarray, ...]:
+    """Find the pairs of instants between which the clock is set back, and from and to what."""
+
+    def offsets(utc: np.ndarray) -> np.ndarray:
+        return wall_clock(pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone)) - utc
+
+    rows = np.flatnonzero((early < late) & (offsets(early) > offsets(late)))
+    early, late = early[rows], late[rows]
+    before = offsets(early)
+    while (late - early > np.timedelta64(1, "us")).any():
+        middle = early + (late - early) // 2
+        is_early = offsets(middle) == before
+        early, late = np.where(is_early, middle, early), np.where(is_early, late, middle)
+    return rows, late + before, late + offsets(late)
 
 
 def _localized(times: pd.DatetimeIndex, zone: dt.tzinfo, where: Where) -> pd.DatetimeIndex:
@@ -240,6 +374,9 @@ def _joined(dates: pd.Series, clocks: pd.Series) -> pd.Series:
     date, clock = as_text(dates), as_text(clocks)
     date = date.str.removesuffix(" 00:00:00").str.removesuffix("T00:00:00")
     clock = clock.str.removeprefix("0 days ")
+    if (is_late := clock.str.startswith("1 day")).any():  # a sheet holds 24:20 as a duration
+        hours = clock.str.replace(r"^1 days?,? (\d+)", lambda m: str(int(m[1]) + 24), regex=True)
+        clock = clock.mask(is_late, hours)
     return (date + " " + clock).where(~date.isin(EMPTY) & ~clock.isin(EMPTY), "")
 
 

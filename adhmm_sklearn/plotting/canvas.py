@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+from unicodedata import bidirectional
 
 import matplotlib as mpl
 import matplotlib.style
@@ -54,6 +55,13 @@ def label(value: Any, width: int = 28) -> str:
     """Show a user's label on one line, shortened in the middle since endings often differ."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+
+
+def left_to_right(parts: Sequence[str], joint: str) -> str:
+    """Join labels in this order on the page, even if they are written from right to left."""
+    is_mixed = any(bidirectional(letter) in ("R", "AL", "AN") for part in parts for letter in part)
+    mark = "\N{LEFT-TO-RIGHT MARK}" * is_mixed
+    return joint.join(mark + part + mark for part in parts)
 
 
 def away_label(away: Any) -> str:

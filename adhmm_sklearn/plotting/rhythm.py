@@ -258,7 +258,10 @@ class MovesDisplay:
         extent = (0, period, n_moves - 0.5, -0.5)
         ax.imshow(shades, "Blues", aspect="auto", extent=extent, vmin=0, interpolation="nearest")
         ax.hlines(rows[1:] - 0.5, 0, period, color="white", linewidth=2)
-        names = [" → ".join(canvas.label(end, 22) for end in move) for move in self.moves]
+        names = [
+            canvas.left_to_right([canvas.label(end, 22) for end in move], " → ")
+            for move in self.moves
+        ]
         ax.set_yticks(rows, names, **canvas.AS_TEXT)
         totals = ax.secondary_yaxis("right")
         totals.set_yticks(rows, [f"{total:,.1f}" for total in self.counts.sum(axis=1)])

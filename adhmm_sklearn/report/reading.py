@@ -1,18 +1,23 @@
 """What became of the log's rows, in words."""
 
+from adhmm_sklearn.io.rows import SKIPPED, count_skipped
 from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.subjectwise.records import Cohort
 
 
 def tell_reading(cohort: Cohort) -> list[str]:
-    """Tell how the log's events became sightings."""
+    """Account for every row of the log: a sighting, a duplicate, merged, or skipped and why."""
     binning, tz = cohort.report, cohort.clock.tz
     clock = "the log's own clock" if tz is None else f"the clock of {tz}"
+    skipped = count_skipped(binning.notices) + cohort.unread
     lines = [
-        f"Read {count(binning.n_rows, 'event')} at {count(cohort.n_places, 'place')}: "
-        f"{count(binning.n_sightings, 'sighting')} in steps of "
-        f"{_duration(cohort.clock.step)} on {clock}."
+        f"Read {count(binning.n_rows + cohort.unread.total(), 'row')}: "
+        f"{count(binning.n_sightings, 'sighting')} at {count(cohort.n_places, 'place')}, in steps "
+        f"of {_duration(cohort.clock.step)} on {clock}."
     ]
+    if skipped:
+        reasons = [f"{skipped[kind]:,} {why}" for kind, why in SKIPPED.items() if skipped[kind]]
+        lines.append(f"Skipped {count(skipped.total(), 'row')}: {', '.join(reasons)}.")
     if binning.n_duplicates:
         lines.append(f"Dropped {count(binning.n_duplicates, 'duplicate')}.")
     if binning.n_merged:

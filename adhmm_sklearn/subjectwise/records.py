@@ -1,7 +1,8 @@
 """A log that is binned once, each subject's rows as plain arrays, and the X that a model takes."""
 
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, starmap
 from typing import Any, NamedTuple, Self
@@ -18,6 +19,7 @@ from adhmm_sklearn.events.clock import Clock, count_from
 from adhmm_sklearn.events.places import MAX_PLACES, rank_places, symbols_of
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.messages.notices import warn
+from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 from adhmm_sklearn.subjectwise.settings import Settings
 
@@ -150,6 +152,8 @@ class Cohort:
     clock: Clock
     report: BinningReport
     n_places: int  # in the log, whether or not they won a step
+    # The rows of the log's files that never became events, by the kind of their notice.
+    unread: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool) -> Self:
@@ -198,8 +202,12 @@ def bin_log(log: Any, settings: Settings, compact: bool) -> tuple[EventBinner, C
     binner = clone(settings.binner)
     if not settings.pooled:
         binner.set_params(max_places=MAX_PLACES, min_count=1)
-    cohort = Cohort.of(fit_binner(binner, log), binner.places_, compact)
+    binned = fit_binner(binner, log)
+    if binner.max_speed is None and "receiver" not in getattr(binned.study.places, "columns", ()):
+        binner.places = None  # it changes no row, so an older format can hold the binner
+    cohort = Cohort.of(binned, binner.places_, compact)
     if cohort.report.folded and not settings.pooled:
-        raise ValueError(f"The log has over {MAX_PLACES:,} places. Fit the subjects in batches.")
+        text = "The log has over {limit:,} places. Fit the subjects in batches."
+        raise InputError("too_large", text, limit=MAX_PLACES)
     warn(cohort.report.notices)
     return binner, cohort

@@ -1,5 +1,6 @@
 """What to fit to a log: the arguments of `SubjectwiseHMM` or the command, checked."""
 
+from copy import copy
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +12,7 @@ from adhmm_sklearn.estimator.settings import check_settings, learns
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.places import PlaceTable, place_columns
+from adhmm_sklearn.events.places import PlaceTable
 from adhmm_sklearn.messages.text import InputError, invalid_option
 from adhmm_sklearn.subjectwise import constants
 
@@ -84,14 +85,12 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, model: "SubjectwiseHMM") -> "Settings":
         """Check the arguments of a `SubjectwiseHMM`."""
-        binner = EventBinner() if model.binner is None else model.binner
+        binner = with_tables(EventBinner() if model.binner is None else model.binner, model)
         given, day = model.estimator is not None, Options.of(binner).clock.period
         for name, choices in _CHOICES.items():
             value = getattr(model, name)
             if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
                 raise invalid_option(name, " or ".join(map(repr, choices)), value)
-        if model.places is not None:
-            place_columns(model.places)
         pooling, pooled = _pooling(model.pooling, given), bool(model.pooled)
         if pooled and pooling:
             raise InputError(
@@ -104,7 +103,7 @@ class Settings(NamedTuple):
             model.share_curves,
             bool(model.away),
             0.0 if pooled else pooling,
-            model.places,
+            binner.places,
             (not given or pooling is None) if model.check is None else bool(model.check),
             pooled,
             model.n_jobs,
@@ -121,9 +120,17 @@ class Settings(NamedTuple):
         return self.share_curves and learns(self.template) and n_subjects > 1 and not self.pooled
 
 
+def with_tables(binner: EventBinner, model: "SubjectwiseHMM") -> EventBinner:
+    """Copy a binner, with the side tables and the limit on speed that a model has just now."""
+    binner, given = copy(binner), EventBinner() if model.binner is None else model.binner
+    binner.subjects, binner.max_speed = given.subjects, given.max_speed
+    binner.places = given.places if model.places is None else model.places
+    return binner
+
+
 def place_table(places: Any, binner: EventBinner, clock: Clock) -> PlaceTable:
     """Read a table of places, with its times read as the binner reads a log's."""
-    return PlaceTable.of(places, Options.of(binner).parser, clock)
+    return PlaceTable.of(places, Options.of(binner, clock).side_parser(), clock)
 
 
 def _pooling(pooling: Any, estimator_given: bool) -> float | None:

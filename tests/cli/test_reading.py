@@ -137,7 +137,7 @@ def test_a_flag_given_twice_gets_a_note(files):
 def test_the_table_of_places_is_completed_from_the_log(files):
     files(
         log="time,place,y,x\n"
-        + "".join(f"2024-07-01,{row}\n" for row in ("a,1,2", "b,3,4", "b,5,6", "c,7,8")),
+        + "".join(f"2024-07-01,{row}\n" for row in ("a,1,2", "b,3,5", "b,5,5", "c,7,8")),
         sites="site;from;latitude;longitude\na;2024-01-01;10;20\nb;2024-02-01;;\n",
     )
     assert read("log.csv")[0].places is None
@@ -154,7 +154,7 @@ def test_the_table_may_be_in_the_logs_form_or_its_own_and_in_its_folder(files, t
     files(log="time~place\n07_2024_01~x\n", sites=table)
     form = "--no-subject --delimiter ~ --time-format %m_%Y_%d"
     options = parse(f"fit . --step 1h --out .. --places sites.csv {form}".split())
-    log, places, _ = read_input(options)
+    log, places, *_ = read_input(options)
     assert (len(log), places["start"][0]) == (1, pd.Timestamp("2024-07-02"))
 
 

@@ -52,11 +52,15 @@ def test_times_are_read_as_the_logs_are(step_of):
     [
         ({"place": ["a"]}, "needs the column 'place', with"),
         ({"place": ["a"], "latitude": [1]}, "but has 'place', 'latitude'"),
-        ({"place": [None], "latitude": [1], "longitude": [1]}, "Row 0 of places has no place"),
-        ({"place": ["a"], "latitude": [91], "longitude": [1]}, "has 91, which is not in decimal"),
-        ({"place": ["a"], "latitude": ["50,1"], "longitude": [1]}, "has '50,1'"),
-        ({"place": ["a"], "latitude": [1], "longitude": [None]}, "only one coordinate"),
-        ({"place": ["a"], "start": ["2024-02-01"], "end": ["2024-01-01"]}, "does not end after"),
+        ({"place": [None], "latitude": [1], "longitude": [1]}, "no row with a place"),
+        (
+            {"place": ["a"], "latitude": [91], "longitude": [1]},
+            r"'91' \(row 0 of places\) is not in",
+        ),
+        (
+            {"place": ["a"], "start": ["2024-02-01"], "end": ["2024-01-01"]},
+            "row 0 of places is before its start",
+        ),
         ({"place": ["a"], "start": ["soon"], "end": [None]}, "Cannot read the time 'soon'"),
         ({"place": ["a"], "start": ["2024-02-01T00:00Z"], "end": [None]}, "Pass tz="),
     ],

@@ -62,11 +62,12 @@ def test_nearby_fixes_are_one_place_and_a_row_with_no_fix_is_reported(read):
 
 
 def test_beside_a_place_coordinates_may_be_empty_and_are_averaged(write):
-    rows = ["a,10,179", "b,,", "a,12,-177", "c,1,2"]
+    rows = ["a,0,179", "b,,", "a,0,-177", "c,1,2"]
     path = write("time,place,y,x\n" + "".join(f"2024-03-04,{row}\n" for row in rows))
-    log = read_events(path, subject=None, latitude="y", longitude="x")
+    with pytest.warns(UserWarning, match="'a' lie up to 445 km apart"):  # 4 degrees of the equator
+        log = read_events(path, subject=None, latitude="y", longitude="x")
     assert log["place"].tolist() == list("abac")
-    assert mean_coordinates(log).to_numpy().tolist() == [["a", 11, -179], ["c", 1, 2]]
+    assert mean_coordinates(log).to_numpy().tolist() == [["a", 0, -179], ["c", 1, 2]]
 
 
 @pytest.mark.parametrize(

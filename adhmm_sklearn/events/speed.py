@@ -1,0 +1,147 @@
+"""Find the sightings that a subject could not have reached."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from adhmm_sklearn.events.clock import HOUR
+from adhmm_sklearn.io.coordinates import as_points, surface_km
+from adhmm_sklearn.io.event_log import Log
+from adhmm_sklearn.io.rows import about_rows
+from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option
+
+_KM = {"m": 1e-3, "km": 1.0, "mi": 1.609344}
+_SECONDS = {"s": 1, "min": 60, "h": HOUR, "d": 24 * HOUR, "day": 24 * HOUR}
+_LENGTH = r"(\d+(?:\.\d+)?)(km|mi|m)"
+_SPEED = re.compile(rf"{_LENGTH}/(s|min|h|day|d)(?:\+{_LENGTH})?")
+# Times are often cut to the minute, and the clocks of receivers differ.
+_SLACK_SECONDS = 60
+# The worth of an hour with sightings at a place, against that of 100 m less of travel.
+_HOUR_WORTH, _WORTH_A_KM = 2**36, 10
+
+
+class SpeedLimit(NamedTuple):
+    """How far a subject can get."""
+
+    km_a_second: float
+    leeway: float  # in km, for the range of receivers or the error of positions
+
+    @classmethod
+    def of(cls, max_speed: Any) -> "SpeedLimit | None":
+        """Check the option of that name."""
+        if max_speed is None:
+            return None
+        found = _SPEED.fullmatch(str(max_speed).lower().replace(" ", "").replace("mph", "mi/h"))
+        if not found or not float(found[1]):
+            rule = "a speed such as '100km/h' or '2m/s', or one with a leeway, such as '2m/s+500m'"
+            raise invalid_option("max_speed", rule, max_speed)
+        leeway = float(found[4]) * _KM[found[5]] if found[4] else 0.0
+        return cls(float(found[1]) * _KM[found[2]] / _SECONDS[found[3]], leeway)
+
+    def allows(self, km: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """Tell which distances can be covered in those times."""
+        return km <= self.leeway + self.km_a_second * (np.maximum(seconds, 0) + _SLACK_SECONDS)
+
+
+# With no limit set, we point out what is faster than an airliner and beyond any receiver's range.
+_IMPLAUSIBLE = SpeedLimit(1_000 / HOUR, 30.0)
+
+
+def check_speed(log: Log, limit: SpeedLimit | None) -> Log:
+    """Skip the events that break a limit or, with no limit, point out the wildest."""
+    if log.degrees is None:
+        if limit is None:
+            return log
+        text = (
+            "{option} needs positions. Name the log's {latitude=} and {longitude=}, or give "
+            "{places=} a table that has them."
+        )
+        raise InputError("no_positions", text, option=Option("max_speed", bare=True))
+    false, unknown = (
+        unreachable(log, log.degrees, limit or _IMPLAUSIBLE),
+        np.isnan(log.degrees[:, 0]),
+    )
+    if limit is None:
+        kind, marked = "implausible", false
+        text = (
+            "The sightings in {share} could be reached only at over 1,000 km/h, and were kept. To "
+            "skip such false ones, pass your subjects' top speed, such as {max_speed='100km/h'}."
+        )
+    else:
+        kind, marked = "no_position", unknown
+        text = "Could not check {max_speed=} in {share}, which have no position."
+    if marked.any():
+        told = about_rows(kind, text, Rows(tuple(log.rows[marked].tolist())), log.n_rows)
+        log = log._replace(notices=[*log.notices, told])
+    text = "Skipped {share} that the subject could not have reached at {max_speed=}."
+    return log.skipping(false, "too_fast", text) if limit else log
+
+
+def unreachable(log: Log, degrees: np.ndarray, limit: SpeedLimit) -> np.ndarray:
+    """Mark the events that lie off their subject's best feasible track.
+
+    That track has most hours with sightings and, among equals, the least travel. So a burst of
+    false detections counts as one, and no sighting is trusted merely for coming first.
+    """
+    false, known = np.zeros(len(degrees), bool), np.flatnonzero(~np.isnan(degrees[:, 0]))
+    points = as_points(*degrees[known].T)
+    if not len(known) or np.linalg.norm(np.ptp(points, axis=0)) < limit.leeway / 2:
+        return false
+    starts = log.times.as_unit("us").asi8[known] / 1e6
+    ends = starts if log.ends is None else log.ends.as_unit("us").asi8[known] / 1e6
+    subjects, places = log.subjects.codes[known], log.places.codes[known]
+    order = np.lexsort((places, starts, subjects))
+    known, points, starts, ends, subjects, places = (
+        each[order] for each in (known, points, starts, ends, subjects, places)
+    )
+    is_feasible = limit.allows(surface_km(points[:-1], points[1:]), starts[1:] - ends[:-1])
+    for subject in np.unique(subjects[1:][~is_feasible & (subjects[1:] == subjects[:-1])]):
+        own = slice(*np.searchsorted(subjects, [subject, subject + 1]))
+        worth = _worth(starts[own], ends[own], places[own])
+        false[known[own]] = ~_best_track(points[own], starts[own], ends[own], worth, limit)
+    return false
+
+
+def _worth(starts: np.ndarray, ends: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Share the worth of each hour at a place among its events. A stay adds its further hours."""
+    hours = pd.DataFrame({"hour": starts // HOUR, "place": places}).groupby(["hour", "place"])
+    codes, is_first = hours.ngroup().to_numpy(), hours.cumcount().to_numpy() == 0
+    share, rest = np.divmod(_HOUR_WORTH, np.bincount(codes)[codes])
+    return share + rest * is_first + ((ends - starts) // HOUR).astype(np.int64) * _HOUR_WORTH
+
+
+def _best_track(
+    points: np.ndarray, starts: np.ndarray, ends: np.ndarray, worth: np.ndarray, limit: SpeedLimit
+) -> np.ndarray:
+    """Mark the heaviest chain of events in which each can be reached from the one before.
+
+    The events are one subject's, sorted by time. `points` has the shape (n, 3), the rest (n,).
+    """
+    n = len(starts)
+
+    def costs(earlier: slice, later: Any) -> tuple[np.ndarray, np.ndarray]:
+        km = surface_km(points[earlier], points[later])
+        return (km * _WORTH_A_KM).astype(np.int64), limit.allows(km, starts[later] - ends[earlier])
+
+    next_cost, next_feasible = (each.tolist() for each in costs(slice(n - 1), slice(1, n)))
+    # The best chain that ends at each event, the best before each event, and each one's link.
+    best, record, links = worth.copy(), np.zeros(n + 1, np.int64), np.full(n, -1)
+    record[1] = best[0]
+    for i in range(1, n):
+        gain, link = (best[i - 1] - next_cost[i - 1], i - 1) if next_feasible[i - 1] else (0, -1)
+        stop, size = i - 1, 16
+        while record[stop] > gain:  # seldom, since the last event mostly ends the best chain
+            start = max(stop - size, 0)
+            cost, is_feasible = costs(slice(start, stop), i)
+            gains = (best[start:stop] - cost) * is_feasible
+            if gains.max() > gain:
+                gain, link = gains.max(), start + int(gains.argmax())
+            stop, size = start, 4 * size
+        best[i] += gain
+        links[i], record[i + 1] = link, max(record[i], best[i])
+    kept, i = np.zeros(n, bool), int(best.argmax())
+    while i >= 0:
+        kept[i], i = True, links[i]
+    return kept

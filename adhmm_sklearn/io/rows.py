@@ -1,0 +1,59 @@
+"""Say what became of rows, and where in their files they stand."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adhmm_sklearn.messages.notices import Notice, notice
+from adhmm_sklearn.messages.text import Rows
+
+# The kinds of notice whose rows are skipped, each with its reason in a few words.
+SKIPPED = {
+    "filtered": "filtered out",
+    "flagged": "marked as false in the export",
+    "incomplete": "with an empty cell",
+    "unknown_tag": "not in the table of subjects",
+    "outside_dates": "outside the dates in the table of subjects",
+    "no_deployment": "outside the receiver's deployments",
+    "too_fast": "too far to have been reached",
+    "outside": "while nobody listened",
+}
+
+
+def about_rows(kind: str, template: str, rows: Rows, total: int, **fields: Any) -> Notice:
+    """Make a notice that counts rows, as "{share}" in the template. Dask can add such ones up."""
+    template = template.replace("{share}", "{n:,} of {total:,} rows ({rows})")
+    return notice(kind, template, n=len(rows.numbers), total=total, rows=rows, **fields)
+
+
+def count_skipped(notices: Iterable[Notice]) -> Counter[str]:
+    """Count the skipped rows by the kind of their notice."""
+    counts = Counter[str]()
+    for kind, message, rows in notices:
+        fields = getattr(message, "fields", {})
+        if kind == "filtered":  # which counts the rows that were kept
+            counts[kind] += fields["total"] - fields["n"]
+        elif kind in SKIPPED:
+            counts[kind] += len(rows)
+    return counts
+
+
+class Origin(NamedTuple):
+    """Where the rows of a frame were read. Each field has an entry for each file."""
+
+    names: list[str]  # quoted, or empty if the file need not be named
+    numbers: list[np.ndarray]
+    nouns: list[str]
+
+    def name(self, rows: Rows) -> str:
+        """Name rows of the frame by their lines, in the first file that has any."""
+        positions, starts = np.array(rows.numbers), np.cumsum([0, *map(len, self.numbers)])
+        files = np.searchsorted(starts, positions, side="right") - 1
+        first = files[0]
+        numbers = self.numbers[first][positions[files == first] - starts[first]]
+        noun = self.nouns[first].capitalize() if rows.noun.istitle() else self.nouns[first]
+        n_others = len(positions) - len(numbers)
+        lines = Rows(tuple(numbers.tolist()), noun, self.names[first])
+        return f"{lines}, and {n_others:,} in other files" if n_others else str(lines)
