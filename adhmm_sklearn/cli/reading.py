@@ -11,11 +11,14 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.cli.arguments import repeated_flags
 from adhmm_sklearn.events import EventBinner, read_events
 from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.places import MAX_PLACES
+from adhmm_sklearn.events.study import near_labels
 from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.coordinates import mean_coordinates, moved_places
 from adhmm_sklearn.io.log_file import LogOptions
@@ -94,8 +97,7 @@ def read_input(
 ) -> Input:
     """Read what the command line names. `predict` passes the fit's options and the local clock."""
     warn(repeated_flags(options))
-    if any(path.is_dir() and path.samefile(options.out) for path in input_paths(options)):
-        raise ValueError("--out is the log's folder, whose every file is read. Choose another.")
+    _check_paths(options)
     given = {name: getattr(options, name) for name in READING if name in options}
     keywords = _DEFAULTS | given
     if stored is not None:
@@ -104,40 +106,45 @@ def read_input(
         keywords = _DEFAULTS | earlier | given | {"tz": tz}
     if (date := keywords.pop("date", None)) is not None:
         keywords["time"] = (date, keywords["time"])
-    checked, named = LogOptions.of(keywords), input_paths(options)[len(options.file) :]
-    for name in SIDE_COLUMNS:
-        if name in options:
-            getattr(options, name).expanduser().stat()  # a wrong path shows before the log is read
-        elif f"{name}_columns" in options:
-            raise ValueError(f"--{name}-columns describes the file that --{name} names. Pass both.")
-    read = _read_log(options.file, checked, stored, [options.out, *named])
-    tables = {
-        kind.option: _read_table(kind, options, keywords, read.dayfirst)
-        for kind in (SUBJECTS, PLACES)
-        if kind.option in options
-    }
-    origins = {"": read.origin} | {name: table.origin for name, table in tables.items()}
-    places, subjects = (tables[name].rows if name in tables else None for name in SIDE_COLUMNS)
-    log = located = read.events
-    notices = read.notices
+    others = [options.out, *input_paths(options)[len(options.file) :]]
+    read = _read_log(options.file, LogOptions.of(keywords), stored, others)
+
+    log, notices, origins = read.events, read.notices, {"": read.origin}
+    tables: dict[str, pd.DataFrame] = {}
+    for kind in (kind for kind in (SUBJECTS, PLACES) if kind.option in options):
+        table = _read_table(kind, options, keywords, read.dayfirst)
+        if kind is PLACES and len(table.rows) > MAX_PLACES:
+            table = _of_the_log(table, log["place"].cat.categories.tolist())
+        tables[kind.option], origins[kind.option] = table.rows, table.origin
+        notices = notices + table.notices
+
+    places, located, settled = tables.get("places"), log, set()
+    if stored is not None or getattr(options, "away", False):
+        settled.add("receivers")
     if "latitude" in log and places is not None and "receiver" in places:
         with naming_lines(origins):
             located = _at_places(log, places, keywords["tz"])
-        notices = [each for each in notices if each.kind != "moved"]
-        notices += (
-            []
-            if checked.grid
-            else moved_places(located[~log["place"].isin(places["receiver"])[located.index]])
-        )
-    if stored is not None or getattr(options, "away", False):
-        # The fit has settled whether subjects can be away, and where the places are.
-        settled = ("receivers", "moved") if stored and places is None else ("receivers",)
-        notices = [each for each in notices if each.kind not in settled]
-    warn(notices + [each for table in tables.values() for each in table.notices])
+        settled.add("moved")
+        unmapped = log[~log["place"].isin(places["receiver"])]
+        warn([] if keywords["grid"] else moved_places(unmapped))
+    elif stored is not None and places is None:  # the fit's table applies
+        settled.add("moved")
+    warn(each for each in notices if each.kind not in settled)
     if "latitude" in log and len(means := mean_coordinates(located)):
         places = means if places is None else _completed(places, means)
     reading = Reading(given, is_read_anew=read.is_read_anew)
-    return Input(log, places, subjects, reading, origins, read.skipped)
+    return Input(log, places, tables.get("subjects"), reading, origins, read.skipped)
+
+
+def _check_paths(options: Namespace) -> None:
+    """Find what is wrong with them before a large log is read."""
+    if any(path.is_dir() and path.samefile(options.out) for path in input_paths(options)):
+        raise ValueError("--out is the log's folder, whose every file is read. Choose another.")
+    for name in SIDE_COLUMNS:
+        if name in options:
+            getattr(options, name).expanduser().stat()
+        elif f"{name}_columns" in options:
+            raise ValueError(f"--{name}-columns describes the file that --{name} names. Pass both.")
 
 
 def _read_log(paths: Any, options: LogOptions, stored: Reading | None, but: list[Path]) -> ReadLog:
@@ -196,6 +203,21 @@ def _read_table(
     raise ValueError(errors[0])
 
 
+def _of_the_log(table: ReadTable, labels: list[str]) -> ReadTable:
+    """Cut a huge table of places, such as a country's cell towers, down to those of the log."""
+    rows, notices, origin = table
+    is_named = rows.filter(["place", "receiver"]).isin(labels).any(axis=1)
+    kept = rows["place"].isin(rows["place"][is_named]).to_numpy()
+    kept = kept if kept.any() else np.arange(len(rows)) < 3  # for the fit to show how they differ
+    if kept.all():
+        return table
+    text = "Kept only the {n:,} of {total:,} rows in {places=} that concern the log's places."
+    told = [notice("large_table", text, n=kept.sum(), total=len(kept))]
+    told += near_labels(labels, dict.fromkeys(rows["place"].tolist()), "places")
+    origin = origin._replace(numbers=[origin.numbers[0][kept]])
+    return ReadTable(rows[kept].reset_index(drop=True), notices + told, origin)
+
+
 def _rewritten(message: str, change: Callable[[Any], Any]) -> str:
     """Apply a function to each field of a message, and of the messages in it."""
     if not isinstance(message, Message):
@@ -236,6 +258,8 @@ def _at_places(log: pd.DataFrame, places: pd.DataFrame, tz: Any) -> pd.DataFrame
 
 def _completed(table: pd.DataFrame, means: pd.DataFrame) -> pd.DataFrame:
     """Give the log's coordinates to the places for which the table has none."""
+    # Afterwards, the table lists every spelling.
+    warn(near_labels(means["place"].tolist(), dict.fromkeys(table["place"].tolist()), "places"))
     if "latitude" in table:
         means = means[~means["place"].isin(table["place"][table["latitude"].notna()])]
     filled = {}

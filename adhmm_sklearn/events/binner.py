@@ -24,7 +24,7 @@ from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.event_log import HEADER_ZONE
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, SideTable
-from adhmm_sklearn.io.times import time_zone
+from adhmm_sklearn.io.times import instants, time_zone
 from adhmm_sklearn.messages.notices import notice, warn
 from adhmm_sklearn.messages.text import InputError, invalid_option, message_of
 from adhmm_sklearn.model.sequences import MISSING
@@ -32,6 +32,8 @@ from adhmm_sklearn.model.sequences import MISSING
 _CONTAINERS = ("default", "pandas", "polars")
 # The arguments that the first release lacks, with the version of the format that has each.
 _NEWER_ARGUMENTS = {"end": 2, "subjects": 3, "places": 3, "max_speed": 3}
+# More times than this in a column are stored as text, which is many times quicker.
+_MANY_TIMES = 10_000
 
 
 class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -505,10 +507,16 @@ def stored_table(frame: Any, kind: SideTable) -> dict[str, Any]:
 
 
 def _stored_cells(cells: pd.Series) -> list[Any]:
-    if getattr(cells.dtype, "tz", None):  # several offsets would come back as text
+    is_zoned = getattr(cells.dtype, "tz", None) is not None
+    if is_zoned:  # several offsets would come back as text
         cells = cells.dt.tz_convert("UTC")
     codes, values = pd.factorize(cells)
-    return label_array([*map(encode_label, values.tolist()), None])[codes].tolist()
+    if cells.dtype.kind == "M" and len(values) > _MANY_TIMES:
+        moments = instants(pd.DatetimeIndex(values))
+        stored = np.datetime_as_string(moments, timezone="UTC" if is_zoned else "naive").tolist()
+    else:
+        stored = [each if type(each) is str else encode_label(each) for each in values.tolist()]
+    return label_array([*stored, None])[codes].tolist()
 
 
 def rebuild_table(data: Any) -> pd.DataFrame | None:

@@ -49,7 +49,9 @@ class Study:
             log = _by_tag(log, self.subjects)
         if self.places is None:
             return log
-        log = log._replace(notices=log.notices + _near_labels(log.places, self._listed, "places"))
+        log = log._replace(
+            notices=log.notices + near_labels(log.places.names, self._listed, "places")
+        )
         is_mapped = np.zeros(len(log.rows), bool)
         if "receiver" in self.places:
             log, is_mapped = _by_receiver(log, self.places, fitted_places)
@@ -179,7 +181,9 @@ def reaching_windows(seen: np.ndarray, windows: Intervals, clock: Clock) -> Inte
 
 def _by_tag(log: Log, table: pd.DataFrame) -> Log:
     periods = Periods.of(tags_of(table), table, with_zone=log.times.tz is not None)
-    log = log._replace(notices=log.notices + _near_labels(log.subjects, periods.labels, "subjects"))
+    log = log._replace(
+        notices=log.notices + near_labels(log.subjects.names, periods.labels, "subjects")
+    )
     unknown = [name for name in log.subjects.names if name not in periods.labels]
     text = "Skipped {share} with codes that {subjects=} does not list, such as {names}."
     log = log.skipping(~periods.lists(log.subjects), "unknown_tag", text, names=some(unknown[:3]))
@@ -220,9 +224,9 @@ def _by_receiver(
     return log._replace(places=labels.take(positions)), rows >= 0
 
 
-def _near_labels(labels: Labels, listed: Collection[Any], option: str) -> list[Notice]:
+def near_labels(names: list[Any], listed: Collection[Any], option: str) -> list[Notice]:
     """Point out labels of the log that a table lacks, but has in another spelling or type."""
-    lacking = {folded(name).lstrip("0"): name for name in labels.names if name not in listed}
+    lacking = {folded(name).lstrip("0"): name for name in names if name not in listed}
     for twin in listed if lacking else ():
         if (key := folded(twin).lstrip("0")) in lacking:
             text = (

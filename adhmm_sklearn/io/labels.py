@@ -124,17 +124,20 @@ def folded(label: Any) -> str:
 def similar_labels(names: Iterable[str], what: str) -> list[Notice]:
     """Point out text labels that may be one, spelled in two ways."""
     seen: dict[str, str] = {}
-    for name in names:
-        twin = seen.setdefault(folded(name), name)
-        if twin != name:
-            text = "The {what}s {a} and {b} "
-            if _WHOLE.fullmatch(name) or _WHOLE.fullmatch(twin):
-                text += "are one number, which some program may have saved as a decimal"
-            else:
-                text += "differ only in case or spacing, or in how an accent is coded"
-            text += ", and were kept apart. If they are the same, correct the log."
-            return [notice("similar_labels", text, what=what, a=quote(twin), b=quote(name))]
-    return []
+    twins = [
+        (twin, name) for name in names if (twin := seen.setdefault(folded(name), name)) != name
+    ]
+    if not twins:
+        return []
+    text = "The {what}s {a} and {b} "
+    if any(map(_WHOLE.fullmatch, twins[0])):
+        text += "are one number, which a program may have saved as a decimal"
+    else:
+        text += "differ only in case or spacing, or in how an accent is coded"
+    text += ", and were kept apart. " + "The same goes for {more}. " * (len(twins) > 1)
+    (a, b), more = map(quote, twins[0]), some([name for _, name in twins[1:]])
+    text += "If they are the same, spell them alike."
+    return [notice("similar_labels", text, what=what, a=a, b=b, more=more)]
 
 
 def rounded_labels(names: Iterable[str], what: str) -> list[Notice]:

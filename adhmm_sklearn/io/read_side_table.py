@@ -9,7 +9,7 @@ import pandas as pd
 
 from adhmm_sklearn.io.columns import CODES
 from adhmm_sklearn.io.files import FileFormat, in_file, local_path, reading
-from adhmm_sklearn.io.labels import like_missing, rounded_labels
+from adhmm_sklearn.io.labels import like_missing, rounded_labels, similar_labels
 from adhmm_sklearn.io.log_file import recognition
 from adhmm_sklearn.io.rows import Origin
 from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, SideTable
@@ -18,6 +18,9 @@ from adhmm_sklearn.io.times import TimeParser, time_zone
 from adhmm_sklearn.io.zones import named_zones
 from adhmm_sklearn.messages.notices import Notice, warn
 from adhmm_sklearn.messages.text import InputError, Message, Option, invalid_option, some
+
+# A table with more labels is not typed by hand, and comparing them takes seconds.
+_MOST_COMPARED = 100_000
 
 
 class ReadTable(NamedTuple):
@@ -159,8 +162,10 @@ def read_side_table(
             rows, notices = kind.parse(table, parser, named_zones(table, parser))
         except InputError as error:
             raise InputError.of(_about_columns(error.message, kind)) from None
-    labels = {what: set(rows[what].dropna().tolist()) for what in CODES if what in rows}
-    notices += [each for what in labels for each in rounded_labels(labels[what], what)]
+    labels = {what: rows[what].dropna().unique().tolist() for what in CODES if what in rows}
+    for what, own in labels.items():
+        notices += rounded_labels(own, what)
+        notices += similar_labels(own, what) if len(own) <= _MOST_COMPARED else []
     notices += like_missing(**labels) if saved.na is None else []
     notices = [
         each._replace(message=in_file(name, each.message)) for each in recognition(table) + notices

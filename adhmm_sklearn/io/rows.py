@@ -11,14 +11,14 @@ from adhmm_sklearn.messages.text import Rows
 
 # The kinds of notice whose rows are skipped, each with its reason in a few words.
 SKIPPED = {
-    "filtered": "filtered out",
+    "filtered": "of other kinds",
     "flagged": "marked as false in the export",
     "incomplete": "with an empty cell",
-    "unknown_tag": "not in the table of subjects",
-    "outside_dates": "outside the dates in the table of subjects",
+    "unknown_tag": "with an unlisted code",
+    "outside_dates": "outside the subject's dates",
     "no_deployment": "outside the receiver's deployments",
-    "too_fast": "too far to have been reached",
-    "outside": "while nobody listened",
+    "too_fast": "beyond the subject's reach",
+    "outside": "from when nobody listened",
 }
 
 

@@ -174,11 +174,14 @@ SUBJECTS = SideTable("subjects", SUBJECT_EXPORTS, keeps_rest=True)
 
 def _labels(cells: pd.Series, table: Table) -> np.ndarray:
     """Give a column as objects, with None for an empty cell. Those of a file are text."""
+    if isinstance(cells.dtype, pd.StringDtype):  # the usual case, and far quicker
+        return cells.mask(cells.str.strip() == "").to_numpy(object, na_value=None)
     try:
         codes, uniques = pd.factorize(cells)
     except TypeError as error:
         raise ValueError(f"Column {cells.name!r} cannot hold labels: {error}.") from None
-    names = map(plain if table.owner else label_text, uniques.tolist())
+    convert: Any = plain if table.owner else label_text
+    names = (name if type(name) is str else convert(name) for name in uniques.tolist())
     filled = [None if isinstance(name, str) and not name.strip() else name for name in names]
     return label_array([*filled, None])[codes]
 

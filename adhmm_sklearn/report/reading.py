@@ -16,8 +16,8 @@ def tell_reading(cohort: Cohort) -> list[str]:
         f"of {_duration(cohort.clock.step)} on {clock}."
     ]
     if skipped:
-        reasons = [f"{skipped[kind]:,} {why}" for kind, why in SKIPPED.items() if skipped[kind]]
-        lines.append(f"Skipped {count(skipped.total(), 'row')}: {', '.join(reasons)}.")
+        reasons = [f"{count(skipped[k], 'row')} {why}" for k, why in SKIPPED.items() if skipped[k]]
+        lines.append(f"Skipped {', '.join(reasons)}.")
     if binning.n_duplicates:
         lines.append(f"Dropped {count(binning.n_duplicates, 'duplicate')}.")
     if binning.n_merged:
