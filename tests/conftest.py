@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 from types import SimpleNamespace
 
@@ -28,6 +29,21 @@ def real_data(pytestconfig):
     if "ADHMM_DATA" not in os.environ:
         pytest.skip("set ADHMM_DATA to the folder of real records")
     return pytestconfig.invocation_params.dir / os.environ["ADHMM_DATA"]
+
+
+@pytest.fixture(autouse=True)
+def usual_signals():
+    """A shell ignores SIGINT in its background jobs, and nohup ignores SIGHUP."""
+    usual = {
+        "SIGINT": signal.default_int_handler,
+        "SIGTERM": signal.SIG_DFL,
+        "SIGHUP": signal.SIG_DFL,
+    }
+    numbers = {getattr(signal, name): each for name, each in usual.items() if hasattr(signal, name)}
+    before = {number: signal.signal(number, handler) for number, handler in numbers.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture

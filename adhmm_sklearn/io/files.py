@@ -27,7 +27,10 @@ from adhmm_sklearn.messages.text import InputError, Message, message_of, some
 _NOT_DATA = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|_success|_(common_)?metadata", re.I)
 _SUFFIXES = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{1,6})??(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
 
-_SETTING = re.compile(r"""\W*[^\W\d][\w .-]*?(?<!\d\d)["']?\s*([=:])[^=]*$""")
+# A name, and a value that is no more than a date, a time and a zone.
+_SETTING = re.compile(
+    r"""\W*[^\W\d][\w .-]*?(?<!\d\d)["']?\s*([=:])(?:\s*+[^\s=,;]++){0,3},?\s*$"""
+)
 _LIKE_A_TIME = re.compile(r"\d[:h]\d\d|(?:\d\D*){5}")
 _LONGEST_NOTES = 2**16
 
@@ -84,14 +87,14 @@ class FileFormat(NamedTuple):
         if len(data) > _LONGEST_NOTES:
             return False
         lines = data.decode().splitlines()
-        # The lines of a reader's log may start like settings, but then all with the same word.
         names = Counter(line.partition(":")[0] for line in lines)
-        return not any(
-            _LIKE_A_TIME.search(line)
-            for line in lines
-            if not (setting := _SETTING.match(line))
-            or (setting[1] == ":" and names[line.partition(":")[0]] > 1)
-        )
+
+        def is_setting(line: str) -> bool:
+            # The lines of a reader's log may start like settings, but then all with the same word.
+            found = _SETTING.match(line[:200])
+            return found is not None and (found[1] == "=" or names[line.partition(":")[0]] == 1)
+
+        return not any(_LIKE_A_TIME.search(line) and not is_setting(line) for line in lines)
 
 
 def local_path(path: Any) -> Path:

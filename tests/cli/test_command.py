@@ -168,9 +168,7 @@ def test_an_interrupted_run_leaves_the_earlier_one(adhmm, make_log, monkeypatch,
     adhmm(FIT)
     earlier = contents()
     monkeypatch.setattr(TableWriter, "write", lambda *_: signal.raise_signal(number))
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     result = adhmm(FIT, "--pooled")
-    signal.signal(signal.SIGINT, before)
     assert result.status == 130
     assert "still holds an earlier run" in result.err
     assert contents() == earlier

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,7 +14,8 @@ from pathlib import Path
 
 import pytest
 
-from adhmm_sklearn import SubjectwiseHMM, cli
+from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, cli
+from adhmm_sklearn.cli import limits
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import MainMoves, RunSummary
 
@@ -30,6 +32,18 @@ def stall(_):
     time.sleep(120)
 
 models.Track.fit = stall
+sys.exit(main())
+"""
+# Ctrl-C comes just as pandas is being imported.
+IMPATIENT = """
+import signal, sys
+from adhmm_sklearn.cli import main
+
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == "pandas":
+        signal.raise_signal(signal.SIGINT)
+
+sys.addaudithook(interrupt)
 sys.exit(main())
 """
 
@@ -83,9 +97,7 @@ def test_a_closed_terminal_leaves_no_draft_and_no_worker(adhmm, make_log):
     make_log()
     command = [sys.executable, "-c", STALLED, *FIT.split(), "--jobs", "2"]
     environment = os.environ | {"PYTHONPATH": str(Path(cli.__file__).parents[2])}
-    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE) as process:
-        signal.signal(signal.SIGHUP, before)
         while len(workers := list(Path().glob("*.worker"))) < 2 and process.poll() is None:
             time.sleep(0.05)
         process.stderr.close()
@@ -129,3 +141,57 @@ def test_a_url_is_not_taken_for_a_folder(adhmm, make_log):
     make_log()
     assert "not a URL" in adhmm("fit log.csv --step 1h --out memory://out").err
     assert [path.name for path in Path().iterdir()] == ["log.csv"]
+
+
+@pytest.mark.parametrize("name", ["timeline.csv", "report.html", "model.adhmm"])
+def test_a_users_file_with_the_name_of_a_main_output_stops_the_run(adhmm, make_log, name):
+    make_log(subjects=["a"])
+    Path("out").mkdir()
+    if name == "model.adhmm":
+        ActivityDrivenHMM().fit([1, 2]).save("out/model.adhmm")
+    else:
+        Path("out", name).write_text("<!doctype html><title>subject,time,place</title>")
+    before, error = contents(), adhmm(FIT).err
+    assert f"would replace {name!r}, which no run wrote" in error
+    assert "earlier run" not in error
+    assert contents() == before
+
+
+@pytest.mark.parametrize("folder", ["cb4ed2b/command", "cb4ed2b/pooled", "0.2.0/command"])
+def test_the_folder_of_a_release_is_known_as_a_run(adhmm, make_log, folder):
+    make_log(subjects=["a"])
+    shutil.copytree(Path(__file__).parents[1] / "released" / folder, "out")
+    assert adhmm(FIT).status == 0
+
+
+def test_an_interruption_while_the_libraries_load_gets_one_line():
+    done = subprocess.run([sys.executable, "-c", IMPATIENT, *FIT.split()], capture_output=True)
+    assert (done.returncode, done.stderr.strip()) == (130, b"adhmm: error: Interrupted.")
+
+
+@pytest.mark.parametrize(
+    ("log", "flags", "told"),
+    [
+        (
+            "subject,time,until,place\na,2020-01-01 10:00,2020-03-01 10:00,x",
+            "--end until",
+            "The stay of subject 'a' from 2020-01-01 10:00:00 lasts 60 days, so check its end",
+        ),
+        (
+            "subject,time,place\na,2020-01-01 10:00,x",
+            "--subjects fish.csv",
+            "Subject 'a' is followed for 59 days before its first sighting or after its last",
+        ),
+        (
+            "time,latitude,longitude\n2020-01-01,1,1\n2020-01-02,1,2",
+            "--grid 1m",
+            "--grid 1m makes too many places",
+        ),
+    ],
+)
+def test_a_refusal_names_what_made_the_job_large(adhmm, monkeypatch, log, flags, told):
+    monkeypatch.setattr(limits, "MAX_SUBJECT_STEPS", 100)
+    monkeypatch.setattr(limits, "MAX_PLACES", 1)
+    Path("log.csv").write_text(log)
+    Path("fish.csv").write_text("subject,end\na,2020-03-01")
+    assert adhmm(f"{FIT} {flags}").err.startswith(f"adhmm: error: {told}")

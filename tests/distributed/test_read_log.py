@@ -1,3 +1,6 @@
+import warnings
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
@@ -42,3 +45,68 @@ def test_only_a_subject_that_no_partition_has_is_absent(client, cut, write, tmp_
     outages = [(name, "2024-01-01", "2024-01-02") for name in "abx"]
     with pytest.warns(EventLogWarning, match="outages for 'x' do nothing.*'x' is a place"):
         observed(log, tmp_path / "out", outages=outages)
+
+
+INPUTS = Path(__file__).parents[1] / "cli/inputs"
+
+
+def table(name):
+    return pd.read_csv(INPUTS / f"{name}.csv").rename(
+        columns={"lat": "latitude", "lon": "longitude"}
+    )
+
+
+@pytest.mark.parametrize(
+    ("log", "options", "places"),
+    [
+        (table("tags"), {"subjects": table("tags_subjects")}, None),
+        (table("receiver_moved"), {"place": "receiver"}, table("receiver_moved_places")),
+        (table("impossible_speed"), {}, None),
+        (table("impossible_speed"), {"max_speed": "100km/h"}, None),
+        (
+            table("impossible_speed")[["subject", "time", "place"]],
+            {"max_speed": "100km/h"},
+            table("impossible_speed")[["place", "latitude", "longitude"]],
+        ),
+        (table("dates_only"), {}, None),
+        (
+            table("dmy"),
+            {"subjects": pd.DataFrame({"subject": ["a", "b"], "start": "01/02/2024"})},
+            table("dmy_places"),
+        ),
+    ],
+)
+def test_a_field_study_gives_what_it_does_in_memory(client, cut, tmp_path, log, options, places):
+    model = SubjectwiseHMM(EventBinner("1h", **options), places=places, check=False)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        write_timeline(model, cut(log, 1, len(log) // 2, len(log) - 1), tmp_path / "out")
+    with warnings.catch_warnings(action="ignore"):
+        expected = model.fit(log).timeline(log)
+    found = pd.read_parquet(tmp_path / "out").sort_values(["subject", "time"], ignore_index=True)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=0, atol=1e-4)
+    said = [str(each.message) for each in caught if each.category is EventLogWarning]
+    assert sorted(said) == sorted(each.message for each in model.binner_.report_.notices) != []
+
+
+def test_a_table_that_covers_no_partition_is_refused(client, cut, tmp_path):
+    with pytest.raises(ValueError, match=r"No row of the log is left\. Skipped 88 of 88"):
+        observed(cut(table("commute"), 40), tmp_path / "out", subjects=table("tags_subjects"))
+
+
+@pytest.mark.parametrize("subjects", [["007", "008"], ["007", "7"], ["007", "a b/c"]])
+def test_labels_in_the_names_of_folders_stay_as_written(client, tmp_path, subjects):
+    log = pd.DataFrame(
+        {"subject": subjects, "time": pd.Timestamp("2024-03-04 08:00"), "place": "01"}
+    )
+    log.to_parquet(tmp_path / "log", partition_cols=["subject", "place"])
+    assert observed(tmp_path / "log", tmp_path / "out") == [(8, "01")] * 2
+    assert sorted(pd.read_parquet(tmp_path / "out")["subject"]) == subjects
+
+
+def test_the_times_of_spark_are_pointed_out(client, tmp_path):
+    with pytest.warns(EventLogWarning, match="INT96.*source_tz='UTC'"):
+        assert observed(INPUTS / "spark_int96.parquet", tmp_path / "a", tz="Asia/Tokyo") == [
+            (12, "x")
+        ]
+    zones = {"tz": "Asia/Tokyo", "source_tz": "UTC"}
+    assert observed(INPUTS / "spark_int96.parquet", tmp_path / "b", **zones) == [(21, "x")]

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.textpath import TextPath
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
@@ -202,3 +203,17 @@ def test_the_displays_of_a_models_tables(make_log):
     assert TimelineDisplay.from_estimator(models, log, subject="a").away == "away"
     with pytest.raises(ValueError, match="needs coordinates"):
         MapDisplay.from_estimator(models.set_params(places=None), log)
+
+
+def test_an_arrow_from_a_right_to_left_label_points_to_the_destination():
+    home = "\u05d1\u05d9\u05ea"
+    display = MovesDisplay([(home, "WWW"), ("WWW", home)], np.ones((2, 24))).plot()
+    widths = []
+    for label in display.ax_.get_yticklabels():
+        ink = TextPath((0, 0), label.get_text(), size=10)
+        shapes = sorted(ink.to_polygons(), key=lambda shape: shape[:, 0].min())
+        letters = [np.ptp(shape[:, 0]) for shape in shapes]
+        widths.append((letters[0], letters[-1]))
+    # A W is the widest letter, and stands at the right end of one label and the left of the other.
+    assert widths[0][1] > widths[0][0]
+    assert widths[1][0] > widths[1][1]
