@@ -16,7 +16,7 @@ from adhmm_sklearn.cli.reading import Reading
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator import storage as single
 from adhmm_sklearn.events import binner_from_dict, binner_to_dict
-from adhmm_sklearn.events.binner import clock_of, format_version
+from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, quote, some
@@ -141,14 +141,11 @@ def write_models(
         command["binner"], command["away"] = binner_to_dict(models.binner), models.away
         command["places"] = subjectwise.describe_places(settings.places)
         command["choice"] = models.selection.describe()
-        version = max(single.format_of(models.estimators[EVERYONE]), format_version(models.binner))
     else:
         settings.__dict__.update(models.attributes())
         kind, data = subjectwise.KIND, subjectwise.describe(settings)
-        version = subjectwise.format_of(settings)
-    # Every fit of the command has a recipe, which version 1 lacks.
-    version = max(version, 3 if reading.is_read_anew else 2)
-    container.write(file, {"kind": kind, "model": data, "command": command}, version)
+    # Every fit of the command weighs its recipes and names its rules for reading, as of version 3.
+    container.write(file, {"kind": kind, "model": data, "command": command}, version=3)
 
 
 class Stored(NamedTuple):

@@ -94,7 +94,7 @@ def check_fit(cohort: Cohort, settings: Settings, occupancy: bool) -> None:
     may_pool = settings.check if settings.pooling is None else settings.pooling > 0
     sizes = sizes._replace(places=np.minimum(places + MAX_PASSED * may_pool, most))
     period, n_models = settings.template.period or 1, 1 if settings.pooled else len(steps)
-    # The bytes for each unit were measured. docs/command.md has the table.
+    # The bytes for each unit were measured, by benchmarks/memory.py.
     one_fit = 4_000 * period + sizes.states * (550 * period + 400 * sizes.places)
     fitting = _at_once(one_fit, 1 if settings.pooled else settings.n_jobs)
     locating = _locating_bytes(sizes, cohort, occupancy, settings.n_jobs)

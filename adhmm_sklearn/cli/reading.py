@@ -51,7 +51,6 @@ class Reading(NamedTuple):
 
     options: dict[str, Any]
     rules: int = RULES
-    is_read_anew: bool = False  # whether the second rules might have read the log otherwise
 
     def describe(self) -> dict[str, Any]:
         """Give the entries for the manifest's `command`."""
@@ -132,8 +131,7 @@ def read_input(
     warn(each for each in notices if each.kind not in settled)
     if "latitude" in log and len(means := mean_coordinates(located)):
         places = means if places is None else _completed(places, means)
-    reading = Reading(given, is_read_anew=read.is_read_anew)
-    return Input(log, places, tables.get("subjects"), reading, origins, read.skipped)
+    return Input(log, places, tables.get("subjects"), Reading(given), origins, read.skipped)
 
 
 def _check_paths(options: Namespace) -> None:

@@ -204,7 +204,7 @@ def _read_parquet(path: str | os.PathLike[str]) -> tuple[dd.DataFrame, list[str]
     # pyarrow would take a folder such as subject=007 for the number 7.
     values: dict[str, set[str]] = {}
     for name in files:
-        for key, value in re.findall(r"([^/=]+)=([^/]*)(?=/)", name):
+        for key, value in re.findall(r"([^/=]+)=([^/]*)(?=/)", name.removeprefix(roots[0])):
             values.setdefault(unquote(key), set()).add(unquote(value))
     options = {}
     if any(

@@ -17,7 +17,7 @@ from adhmm_sklearn.io.labels import as_categories, joined
 from adhmm_sklearn.io.layout import is_time
 from adhmm_sklearn.io.table import Table, check_na, check_where
 from adhmm_sklearn.io.times import TimeParser, assumed_order, time_zone
-from adhmm_sklearn.io.zones import RULES, named_zones, zone_in
+from adhmm_sklearn.io.zones import RULES, named_zones
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option, quote
 
@@ -36,7 +36,6 @@ class LogFile(NamedTuple):
     notices: list[Notice]
     header_zone: str | None  # if the times have their zone from the header
     dayfirst: bool | None
-    is_read_anew: bool  # whether version 0.2.0 might have given other times or labels
 
     def where(self, positions: np.ndarray) -> Rows:
         """Name the rows of some events, for a message."""
@@ -167,16 +166,7 @@ class LogOptions:
             notices.append(notice("receivers", _RECEIVERS))
         numbers = log.rows if table.row_numbers is None else table.row_numbers[rows]
         frame = pd.DataFrame(events, copy=False)
-        kinds, names = {each.kind for each in notices}, table.names("time") + table.names("end")
-        is_read_anew = bool(
-            (export and export.is_new)
-            or "padded" in kinds
-            or ("zero_position" in kinds and self.grid)
-            or any(zone_in(str(name), RULES) != zone_in(str(name), 2) for name in names)
-        )
-        return LogFile(
-            frame, numbers, table.row_noun, notices, header_zone, log.dayfirst, is_read_anew
-        )
+        return LogFile(frame, numbers, table.row_noun, notices, header_zone, log.dayfirst)
 
 
 def recognition(table: Table) -> list[Notice]:

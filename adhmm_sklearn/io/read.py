@@ -37,7 +37,6 @@ class ReadLog(NamedTuple):
     origin: Origin
     skipped: Counter[str]  # the rows that are not among the events, by the kind of their notice
     dayfirst: bool | None  # if the files agree on it
-    is_read_anew: bool  # as in `LogFile`
 
 
 def read_events(
@@ -179,8 +178,7 @@ def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> R
     )
     orders = {log.dayfirst for log in logs.values()} - {None}
     dayfirst = orders.pop() if len(orders) == 1 else None
-    is_read_anew = any(log.is_read_anew for log in logs.values())
-    return ReadLog(events, notices, origin, skipped, dayfirst, is_read_anew)
+    return ReadLog(events, notices, origin, skipped, dayfirst)
 
 
 def _read_each(

@@ -105,7 +105,7 @@ def _stated(
     if time_format and _LITERAL_UTC.search(time_format):
         return f"The format {quote(time_format)}", dt.UTC
     for name in reversed(table.names(option)):
-        is_stated, zone = zone_in(str(name), rules)
+        is_stated, zone = _zone_in(str(name), rules)
         if is_stated:
             return f"The header {quote(name)}", zone
     export, names = table.at.export, list(map(normalized, table.names(option)))
@@ -114,7 +114,7 @@ def _stated(
     return "", None
 
 
-def zone_in(name: str, rules: int) -> tuple[bool, dt.tzinfo | None]:
+def _zone_in(name: str, rules: int) -> tuple[bool, dt.tzinfo | None]:
     """Tell whether a column's name speaks of a zone, and give the zone if it is certain."""
     if rules < RULES:
         return _plain_zone_in(name)

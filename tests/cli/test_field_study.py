@@ -1,7 +1,6 @@
 """Tags, releases, moved receivers and false detections, through the command, on invented files."""
 
 import shutil
-import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -31,11 +30,6 @@ def seen(folder="out"):
     return timeline(folder).query("observed")
 
 
-def version(folder="out"):
-    with zipfile.ZipFile(f"{folder}/model.adhmm") as archive:
-        return int(archive.read("format").split()[1])
-
-
 @pytest.mark.parametrize("mode", MODES)
 def test_tags_become_animals_whose_records_span_their_windows(adhmm, mode):
     said = adhmm(f"{FIT} {TAGS} {mode}").out
@@ -47,7 +41,6 @@ def test_tags_become_animals_whose_records_span_their_windows(adhmm, mode):
     assert "(line 8) with codes that --subjects does not list, such as 'A69-777'" in said
     assert "(line 2) outside the dates in --subjects" in said
     assert "never saw: 'pike3'" in said
-    assert version() == 3
 
     adhmm("predict out tags.csv --out same")
     assert timeline("same").equals(timeline())
@@ -73,7 +66,6 @@ def test_a_moved_receiver_becomes_the_places_where_it_stood(adhmm, mode):
     said = adhmm(f"{FIT} {MOVED} --places receiver_moved_places.csv {mode}").out
     assert seen()["place"].tolist() == ["weir"] * 4 + ["bridge"] * 4 + ["estuary"] * 4
     assert "(line 10) outside every deployment of their receiver" in said
-    assert version() == 3
     adhmm("predict out receiver_moved.csv --out same")
     assert timeline("same").equals(timeline())
 
@@ -89,7 +81,6 @@ def test_a_moved_receiver_is_pointed_out_with_the_remedy(adhmm):
     said = adhmm(f"{FIT} {MOVED} {DEGREES}").out
     assert "The rows of 'R100' lie up to 61 km apart" in said
     assert "--places a table with the columns receiver, place" in said
-    assert version() == 2
 
 
 def test_a_receiver_at_two_places_is_refused_only_if_the_log_has_it(adhmm):
@@ -281,4 +272,3 @@ def test_a_headers_zone_is_used_only_where_it_is_certain(adhmm, name, hour):
     said = adhmm(f"{FIT} header_{name}.csv --time 2 --tz UTC").out
     assert timeline()["time"].tolist() == [f"2024-07-15T{hour or 12}:00:00"]
     assert ("may name a zone" in said) == (hour is None)
-    assert version() == 3  # which version 0.2.0, with its other reading, refuses

@@ -1,5 +1,6 @@
 import json
 import pickle
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from adhmm_sklearn import EventBinner, EventTimeSplit, SubjectwiseHMM
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, EventTimeSplit, SubjectwiseHMM
 from adhmm_sklearn.events import EventLogWarning, binner_from_dict, binner_to_dict
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -267,3 +268,22 @@ def test_times_that_are_all_at_midnight_suggest_daily_steps():
     assert "step='1D'" in told(log)["dates_only"].message
     assert "dates_only" in told(log.assign(time=log["time"].dt.tz_localize("UTC")), tz="Asia/Tokyo")
     assert not EventBinner("1D").fit(log).report_.notices
+
+
+@pytest.mark.parametrize(
+    ("options", "more", "version"),
+    [
+        ({}, {}, 2),
+        ({}, {"receiver": "R"}, 3),
+        ({"max_speed": "1m/s"}, {}, 3),
+        ({"subjects": pd.DataFrame({"subject": ["T"]})}, {}, 3),
+    ],
+)
+def test_only_what_an_earlier_release_would_ignore_needs_the_new_format(
+    tmp_path, options, more, version
+):
+    places = pd.DataFrame({"place": ["x"], "latitude": 1.0, "longitude": 1.0, **more})
+    model = SubjectwiseHMM(EventBinner("1h", **options), ActivityDrivenHMM(), places=places)
+    model.fit(LOG).save(tmp_path / "model.adhmm")
+    with zipfile.ZipFile(tmp_path / "model.adhmm") as archive:
+        assert int(archive.read("format").split()[1]) == version
