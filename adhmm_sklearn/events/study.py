@@ -119,7 +119,7 @@ class Study:
         text = "No row of the log is left." + "".join(f" {{{name}}}" for name in fields)
         if self.subjects is not None and any(each.kind == "unknown_tag" for each in reasons):
             text += " The table has {tags}. Check that {subject=} names the log's column of those."
-            fields["tags"] = some(tags_of(self.subjects).unique().tolist(), 3)
+            fields["tags"] = some(tags_of(self.subjects).unique().tolist(), 3) or "no rows"
         return InputError("no_events", text, **fields)
 
 

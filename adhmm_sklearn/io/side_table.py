@@ -53,19 +53,19 @@ class SideTable(NamedTuple):
 
     def cells_of(self, frame: Any) -> Table:
         """Take the wanted columns of a pandas or polars frame."""
-        what = f"The table of {self.option}"
+        header = column_names(frame, f"The table of {self.option}", f"read_{self.option}")
         try:
-            table = frame_table(frame, self.columns(), what)._replace(owner=self.option)
+            table = frame_table(frame, self.columns())._replace(owner=self.option)
             self._check_columns(table)
         except InputError:
-            text = "{option} needs the column {first!r}, with {others}, each once, but has {names}."
+            text = "{option} needs the column {first!r}, with {others}, but has {names}."
             raise InputError(
                 "side_columns",
-                text + " Rename its columns.",
+                text + " Rename its columns, each differently.",
                 option=Option(self.option),
                 first=self.names[0],
                 others="any of " + some(self.names[1:]),
-                names=some(column_names(frame, what), 40),
+                names=some(header, 40),
             ) from None
         return table
 

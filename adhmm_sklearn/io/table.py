@@ -67,18 +67,18 @@ class Table(NamedTuple):
         return self._replace(notices=self.notices + notices)
 
 
-def frame_table(frame: Any, columns: Columns, what: str = "The event log") -> Table:
+def frame_table(frame: Any, columns: Columns) -> Table:
     """Take the wanted columns of a pandas or polars frame."""
-    header = column_names(frame, what)
+    header = column_names(frame, "The event log")
     return Table.of(header, columns.positions(header), lambda i: column(frame, header[i]))
 
 
-def column_names(frame: Any, what: str) -> list[Any]:
+def column_names(frame: Any, what: str, reader: str = "read_events") -> list[Any]:
     """List the columns of a pandas or polars frame, and refuse anything else."""
     if not (isinstance(frame, pd.DataFrame) or hasattr(frame, "get_column")):
         raise ValueError(
             f"{what} must be a pandas or polars DataFrame, not {type(frame).__name__}. "
-            "Files are read by read_events."
+            f"Files are read by {reader}."
         )
     return list(frame.columns)
 

@@ -118,10 +118,9 @@ def test_a_stray_byte_does_not_turn_utf_8_into_a_code_page(write):
     ],
 )
 @pytest.mark.parametrize("quote", ["", '"'])
-@pytest.mark.filterwarnings("ignore:The .* '7' and '7.0' are one number")
 def test_labels_are_text_as_given(write, labels, time, quote):
     lines = [f"{quote}{label}{quote},{time},{label}\n" for label in labels]
-    log = read_events(write("subject,time,place\n" + "".join(lines)))
+    log, _ = read_events(write("subject,time,place\n" + "".join(lines)), return_notices=True)
     assert log["subject"].tolist() == log["place"].tolist() == labels
     binner = EventBinner().fit(log)
     back = binner.inverse_transform(binner.transform(log))
