@@ -190,7 +190,7 @@ def _run(
         events = read_log(log, Options.of(settings.binner))
         parts, counts = bin_partitions(events, settings)
         clock, away = counts.clocks[0], events.away if settings.away else None
-        table = place_table(settings.places, settings.binner, clock)
+        table = place_table(events.study.places, settings.binner, clock)
         subjects, space = (
             SubjectsOnDask(parts),
             StateSpace(label_array([events.other]), away, table),

@@ -32,7 +32,7 @@ from adhmm_sklearn.subjectwise.parallel import (
     warn_of_failures,
 )
 from adhmm_sklearn.subjectwise.records import Cohort, Record
-from adhmm_sklearn.subjectwise.settings import place_table
+from adhmm_sklearn.subjectwise.settings import place_table, with_tables
 from adhmm_sklearn.subjectwise.unseen import reserve_time
 
 if TYPE_CHECKING:
@@ -311,7 +311,8 @@ class Models(NamedTuple):
     def of(cls, model: "SubjectwiseHMM") -> "Models":
         """Read the fitted attributes of a `SubjectwiseHMM`."""
         check_is_fitted(model)
-        table = place_table(model.places, model.binner_, clock_of(model.binner_))
+        binner = with_tables(model.binner_, model)
+        table = place_table(binner.places, binner, clock_of(binner))
         estimators, places = model.estimators_, model.places_
         if model.pooled_:
             estimators, places = ({EVERYONE: next(iter(d.values()))} for d in (estimators, places))
@@ -325,7 +326,7 @@ class Models(NamedTuple):
             tuple(model.recipe_weights_.items()),
         )
         fitted = estimators, spaces, model.failures_, model.n_sightings_
-        return cls(model.binner_, *fitted, selection, model.population_)
+        return cls(binner, *fitted, selection, model.population_)
 
     def attributes(self) -> dict[str, Any]:
         """Undo `of`. The attributes are of plain types, which pickles can always read."""

@@ -20,6 +20,7 @@ from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.places import StateSpace, place_columns
 from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.io.side_table import PLACES
 from adhmm_sklearn.messages.text import quote
 from adhmm_sklearn.subjectwise.counts import MoveCounts
 from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
@@ -56,7 +57,8 @@ def format_of(model: "SubjectwiseHMM") -> int:
     parts = [model.estimator, model.population_, *model.estimators_.values()]
     versions = [single.format_of(part) for part in parts if part is not None]
     versions += map(binners.format_version, (model.binner, model.binner_))
-    if model.pooled or model.pooled_ or model.recipe_weights_:
+    has_receivers = model.places is not None and "receiver" in place_columns(model.places)
+    if model.pooled or model.pooled_ or model.recipe_weights_ or has_receivers:
         return 3
     return max(2 if _newer_arguments(model) or model.recipe_ else 1, *versions)
 
@@ -100,8 +102,7 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
     """Undo `describe`, trusting nothing."""
     model = container.construct(cls, data["params"])
     if model.binner is not None:
-        params = {name: decode_label(value) for name, value in model.binner.items()}
-        model.binner = container.construct(EventBinner, params)
+        model.binner = container.construct(EventBinner, binners.rebuild_params(model.binner))
         Options.of(model.binner)
     if model.estimator is not None:
         model.estimator = container.construct(ActivityDrivenHMM, model.estimator)
@@ -138,22 +139,12 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
 
 def describe_places(places: Any) -> dict[str, Any] | None:
     """Write the columns that a table of places needs, with null for an empty cell."""
-    if places is None:
-        return None
-    return {
-        name: [
-            None if pd.isna(cell) is True else encode_label(cell) for cell in cells.astype(object)
-        ]
-        for name, cells in place_columns(places).items()
-    }
+    return None if places is None else binners.stored_table(places, PLACES)
 
 
 def rebuild_places(data: Any) -> pd.DataFrame | None:
     """Undo `describe_places`."""
-    if data is None:
-        return None
-    columns = {name: label_array(decode_label(cells)) for name, cells in data.items()}
-    return pd.DataFrame(columns).infer_objects()
+    return binners.rebuild_table(data)
 
 
 def rebuild_away(label: Any, binner: EventBinner) -> str | None:
@@ -251,10 +242,11 @@ def _main_settings(settings: Settings) -> list[bool]:
 
 def _fingerprint(settings: Settings) -> str:
     """Hash every setting that a selection depends on. Pooling is compared by its outcome."""
-    binner = binners.stored_params(clone(settings.binner).set_params(compact=False))
+    # Each batch may bring its own table of subjects.
+    binner = clone(settings.binner).set_params(compact=False, subjects=None, places=None)
     template = clone(settings.template).set_params(n_jobs=None, verbose=False)
     described = [
-        binner,
+        binners.stored_params(binner),
         type(template).__qualname__,
         single.stored_params(template),
         describe_places(settings.places),

@@ -29,7 +29,9 @@ CROWDED = pd.DataFrame(
 
 @pytest.fixture
 def binnings():
-    with mock.patch.object(Options, "bin", autospec=True, side_effect=Options.bin) as spy:
+    with mock.patch.object(
+        Options, "bin_events", autospec=True, side_effect=Options.bin_events
+    ) as spy:
         yield spy
 
 
