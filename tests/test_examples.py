@@ -110,6 +110,23 @@ def test_the_tutorial_on_tag_detections(run_tutorial, adhmm, no_pictures):
     assert n_rows("build/river/timeline.csv") == len(t.timeline)
 
 
+def test_the_tutorial_on_a_lockdown(run_tutorial, adhmm):
+    t = run_tutorial("plot_4_lockdown.py")
+    effects, true = t.model.effects_, np.array([0.5, 2, 1.5, 1])
+    assert ((effects["low"] < true) & (true < effects["high"])).all()
+    assert_allclose(effects["ratio"], true, rtol=0.2)
+    assert effects["high"][0] < 1 < effects["low"][2]
+    locked, free = t.weekly[3:6].mean(), t.weekly.drop(t.weekly.index[3:6]).mean()
+    assert 0.8 < locked["moves"] / free["moves"] < 1.2 < 1.8 < locked["calls"] / free["calls"]
+
+    assert adhmm(command_in("plot_4_lockdown.py")).status == 0
+    written = pd.read_csv("build/lockdown/effects.csv", keep_default_na=False)
+    pd.testing.assert_frame_equal(written, effects, check_dtype=False, rtol=1e-6)
+    report = Path("build/lockdown/report.html").read_text()
+    assert f"moved {effects['ratio'][0]:.2f} times as often" in report
+    assert 'alt="The effects on moving and on being seen"' in report
+
+
 def test_town_flows_are_near_the_actual_ones():
     table = town.main(n_draws=20)
     assert len(table) == 8

@@ -13,7 +13,7 @@ from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import quote
 
-BINNING = ("step", "max_gap", "max_places", "min_count", "max_speed")
+BINNING = ("step", "max_gap", "max_places", "min_count", "max_speed", "effects")
 MODELLING = ("away", "pooled", "pooling", "check", "period")
 SUMMARISING = ("by", "min_subjects", "interval")
 
@@ -100,6 +100,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="how many moves the other subjects' habits are worth (default auto; 0 is none)",
     )
     add("--no-check", dest="check", action="store_false", help="skip the check on hidden sightings")
+    add(
+        "--effects",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="LIST",
+        help="columns of --covariates or --subjects, as in rain,sex=F (default all of the former)",
+    )
     add("--period", choices=["day", "week"], help="after which the activity curves repeat")
     add(
         "--max-places",
@@ -211,7 +217,7 @@ def add_reading(parser: ArgumentParser, stored: bool) -> None:
             f"--{option}",
             type=Path,
             metavar="FILE",
-            help=f"{first}, and any of {', '.join(others)}",
+            help=f"{first}, and any of {', '.join(others)}" + ", and values" * (option != "places"),
         )
         add(
             f"--{option}-columns",

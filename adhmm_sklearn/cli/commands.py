@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 from adhmm_sklearn.cli.arguments import BINNING, MODELLING, SUMMARISING, given
 from adhmm_sklearn.cli.folder import (
     CHECK,
+    EFFECTS,
     MODEL,
     OCCUPANCY,
     OUTPUTS,
@@ -20,7 +21,7 @@ from adhmm_sklearn.cli.folder import (
 )
 from adhmm_sklearn.cli.limits import blaming_dates, blaming_grid, check_fit, check_predict
 from adhmm_sklearn.cli.messages import ReportGuard, bare_page, noting
-from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check
+from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check, write_effects
 from adhmm_sklearn.cli.reading import input_name, input_paths, naming_lines, read_input
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
@@ -30,6 +31,7 @@ from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
+from adhmm_sklearn.subjectwise.bootstrap import with_refits
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
@@ -45,15 +47,22 @@ def run(options: Namespace) -> str:
     notes: list[str] = []
     guard = ReportGuard(options.traceback)
     request = Request.of(**given(options, SUMMARISING))
-    names = [name for name in OUTPUTS if name != OCCUPANCY or options.occupancy]
+    # `predict` estimates no effect, and its report shows those of the fit.
+    has_effects = options.command == "fit" and ("effects" in options or "covariates" in options)
+    is_wanted = {OCCUPANCY: options.occupancy, EFFECTS: has_effects}
+    names = [name for name in OUTPUTS if is_wanted.get(name, True)]
     spared = users_files(options.out, input_paths(options))
     with drafts(options.out, names, spared, input_paths(options)) as files:
         with noting(notes):
             warn_of_users_files([name for name in spared if name in names])
             models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
             write_check(files[CHECK], models.selection.check)
+            if has_effects:
+                write_effects(files[EFFECTS], models.effects)
             tracks = models.tracks(cohort)
             facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
+            period, shows_progress = cohort.clock.period, sys.stderr.isatty()
+            tracks = with_refits(tracks, models, request, period, options.jobs, shows_progress)
             left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)
@@ -114,11 +123,12 @@ class _Tabulate:
 
 
 def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
-    model = SubjectwiseHMM(EventBinner(**given(options, ("tz", *BINNING))))
+    model = SubjectwiseHMM(binner := EventBinner(**given(options, ("tz", *BINNING))))
     model.set_params(**given(options, MODELLING))
     Settings.of(model)  # a wrong option shows before the log is read
     read = read_input(options)
-    settings = Settings.of(model.set_params(places=read.places, binner__subjects=read.subjects))
+    binner.set_params(**read.of_binner)
+    settings = Settings.of(model.set_params(places=read.places))
     settings = settings._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
     if settings.verbose:
         print(
@@ -146,8 +156,7 @@ def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     read = read_input(options, reading, clock.tz)
     # Coordinates that the new log brings along must not displace the fit's deployments.
     models.binner.set_params(places=read.places if "places" in options else places)
-    if read.subjects is not None:
-        models.binner.set_params(subjects=read.subjects)
+    models.binner.set_params(**read.of_binner)
     with naming_lines(read.origins):
         models = models.with_places(models.binner.places, clock)
         cohort = replace(models.bin(read.log, compact=True, clock=clock), unread=read.unread)

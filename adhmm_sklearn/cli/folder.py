@@ -22,16 +22,17 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, quote, some
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise import storage as subjectwise
-from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
+from adhmm_sklearn.subjectwise.models import EVERYONE, Effects, Models, Selection
 
 TIMELINE, CHECK, MODEL, REPORT = "timeline.csv", "check.csv", "model.adhmm", "report.html"
-OCCUPANCY = "occupancy.csv"
+OCCUPANCY, EFFECTS = "occupancy.csv", "effects.csv"
 # Users may have files of these names, so only one with the header that a run writes is replaced.
 _HEADERS = {
     "visits.csv": rb"subject,place,start,end,sightings,probability\b",
     "residency.csv": rb"subject,place,hours,share\b",
     "flows.csv": rb"(subject,)?origin,destination,(date,)?(hour,)?moves\b",
     OCCUPANCY: rb"time,place,subjects,tracked\b",
+    EFFECTS: rb"covariate,level,on,ratio,low,high\b",
     CHECK: rb"method,right,stated,hidden\b",
 }
 # A run writes or removes each of them, so a folder never mixes the files of two runs.
@@ -141,6 +142,7 @@ def write_models(
         command["binner"], command["away"] = binner_to_dict(models.binner), models.away
         command["places"] = subjectwise.describe_places(settings.places)
         command["choice"] = models.selection.describe()
+        command["effects"] = models.effects and models.effects.describe()
     else:
         settings.__dict__.update(models.attributes())
         kind, data = subjectwise.KIND, subjectwise.describe(settings)
@@ -177,6 +179,15 @@ def _rebuild(kind: str, data: Any, command: Any) -> Stored:
     if not space.suits(model):
         raise ValueError("its places do not match its model")
     selection = Selection.rebuild(command["choice"]) if "choice" in command else Selection()
-    models = Models(binner, {EVERYONE: model}, {EVERYONE: space}, {}, {}, selection)
+    models = Models(
+        binner,
+        {EVERYONE: model},
+        {EVERYONE: space},
+        {},
+        {},
+        selection,
+        None,
+        Effects.rebuild(command.get("effects")),
+    )
     places = subjectwise.rebuild_places(command.get("places"))
     return Stored(models.with_places(places, clock_of(binner)), places, reading)

@@ -50,7 +50,7 @@ def _render(part: object) -> str:
             return "--flows-by"
         case Option("check"):
             return "--no-check"
-        case Option(name, value) if name in (*READING, *BINNING, *SUMMARISING, "pooling"):
+        case Option(name, value) if name in (*READING, *BINNING, *SUMMARISING, "pooling", "period"):
             flag = "--" + name.replace("_", "-")
             text = "none" if value is None else shlex.quote(str(value))
             return flag if value is ... else f"{flag} {text}"

@@ -17,6 +17,7 @@ from adhmm_sklearn.events.timeline import PlainTable, n_rows, rows_of
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, some
+from adhmm_sklearn.subjectwise.models import EFFECT_COLUMNS, Effects
 
 _PADDING = b"\xff"
 _BLOCK_BYTES = 2**21
@@ -37,6 +38,14 @@ def write_check(file: BinaryIO, table: pd.DataFrame | None) -> None:
         pd.DataFrame(columns=["method", "right", "stated", "hidden"]) if table is None else table
     )
     file.write(table.to_csv(index=False, float_format="%.4f", lineterminator="\n").encode())
+
+
+def write_effects(file: BinaryIO, effects: Effects | None) -> None:
+    """Write effects.csv, in which an interval that cannot be given is empty."""
+    table = pd.DataFrame(columns=EFFECT_COLUMNS) if effects is None else effects.table()
+    table = table.assign(**{name: table[name].map(_as_text) for name in ("covariate", "level")})
+    text = table.to_csv(index=False, float_format="%.8g", lineterminator="\n")
+    file.write(text.encode(errors="backslashreplace"))
 
 
 class Text(NamedTuple):

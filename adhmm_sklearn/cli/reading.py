@@ -25,7 +25,7 @@ from adhmm_sklearn.io.log_file import LogOptions
 from adhmm_sklearn.io.read import ReadLog, read_files
 from adhmm_sklearn.io.read_side_table import ReadTable, read_side_table
 from adhmm_sklearn.io.rows import Origin
-from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, SideTable
+from adhmm_sklearn.io.side_table import PLACES, SIDE_TABLES, SideTable
 from adhmm_sklearn.io.zones import RULES
 from adhmm_sklearn.messages.notices import Notice, notice, warn, warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Option, Rows, count, message_of
@@ -73,7 +73,7 @@ class Input(NamedTuple):
 
     log: pd.DataFrame
     places: pd.DataFrame | None  # the table of places, if there is one
-    subjects: pd.DataFrame | None
+    of_binner: dict[str, pd.DataFrame]  # the other side tables that were given, by option
     reading: Reading
     origins: dict[str, Origin]  # by option, and the log's under ""
     unread: Counter[str]  # the log's rows that are not in `log`, by the kind of their notice
@@ -110,7 +110,7 @@ def read_input(
 
     log, notices, origins = read.events, read.notices, {"": read.origin}
     tables: dict[str, pd.DataFrame] = {}
-    for kind in (kind for kind in (SUBJECTS, PLACES) if kind.option in options):
+    for kind in (kind for kind in SIDE_TABLES.values() if kind.option in options):
         table = _read_table(kind, options, keywords, read.dayfirst)
         if kind is PLACES and len(table.rows) > MAX_PLACES:
             table = _of_the_log(table, log["place"].cat.categories.tolist())
@@ -131,7 +131,8 @@ def read_input(
     warn(each for each in notices if each.kind not in settled)
     if "latitude" in log and len(means := mean_coordinates(located)):
         places = means if places is None else _completed(places, means)
-    return Input(log, places, tables.get("subjects"), Reading(given), origins, read.skipped)
+    tables.pop("places", None)
+    return Input(log, places, tables, Reading(given), origins, read.skipped)
 
 
 def _check_paths(options: Namespace) -> None:

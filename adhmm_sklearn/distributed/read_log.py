@@ -128,7 +128,9 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     lengths = [length for length, _ in survey]
     frames, n_rows = numbered(frames, lengths), sum(lengths)
     drawn, log_of_sample = _pool(survey, options)
-    study = Study.of(options.subjects, options.places, options.side_parser(log_of_sample))
+    study = Study.of(
+        options.subjects, options.places, options.covariates, options.side_parser(log_of_sample)
+    )
     # The side tables travel once, in the study.
     sample, bare = shared(Parcel(drawn, study)), options._replace(subjects=None, places=None)
     parsed = keep(task(_parse, frame, sample, options=bare) for frame in frames)
@@ -292,8 +294,10 @@ class PartitionCounts(Additive):
 def bin_partitions(events: Events, settings: Settings) -> tuple[list[Delayed], PartitionCounts]:
     """Keep a `Cohort` on the workers for each partition that has subjects, and count them."""
     options = Options.of(clone(settings.binner).set_params(**events.columns))
-    options = options._replace(subjects=None, places=None, fitted_dayfirst=events.dayfirst)
-    study = shared(Parcel(Study(events.study.subjects, None, [])))
+    options = options._replace(
+        subjects=None, places=None, covariates=None, fitted_dayfirst=events.dayfirst
+    )
+    study = shared(Parcel(Study(events.study.subjects, None, [], events.study.covariates)))
     parts = keep(
         task(_bin, each, study, options=options, other=events.other) for each in events.frames
     )

@@ -73,6 +73,8 @@ class TimelineReport(_Report):
         The result of the check on hidden sightings, as in `check_` of `SubjectwiseHMM`.
     verdict : str or None
         The outcome of that check in words.
+    effects : DataFrame or None
+        The effects of any covariates, as in `effects_` of `SubjectwiseHMM`.
     left_out : dict or None
         After `write_tables`, what was left out of the "flows" and the "occupancy". Each entry is
         as ``attrs["left_out"]`` in `SubjectwiseHMM.flows`.
@@ -96,6 +98,7 @@ class TimelineReport(_Report):
 
     check: pd.DataFrame | None = None
     verdict: str | None = None
+    effects: pd.DataFrame | None = None
     left_out: dict[str, dict[str, float]] | None = None
 
 
@@ -196,7 +199,9 @@ def _run(
             StateSpace(label_array([events.other]), away, table),
         )
         with one_blas_thread():
-            prior, selection = fit_prior(subjects, settings, space, clock.period, population)
+            prior, selection, effects = fit_prior(
+                subjects, settings, space, clock.period, population
+            )
         if selection.caution:
             warn_user(selection.caution, SubjectWarning)
 
@@ -226,6 +231,7 @@ def _run(
         (folder / only).publish_as(target)
     report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), prior.population)
     report.check, report.verdict = selection.check, selection.verdict
+    report.effects = effects and effects.table()
     if not only:
         report.left_out = {name: each._asdict() for name, each in done.sums.left_out.items()}
     return report

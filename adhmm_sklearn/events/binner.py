@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Hashable, Sequence
+from types import NoneType
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from adhmm_sklearn.archive.container import decode_label, encode_label
 from adhmm_sklearn.estimator.data import N_SYMBOLS
 from adhmm_sklearn.events.binning import BinnedLog, Options, build_rows
 from adhmm_sklearn.events.clock import DAY, Clock
+from adhmm_sklearn.events.covariates import Term, terms_of
 from adhmm_sklearn.events.places import MAX_PLACES, StateSpace, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.study import traits_of
@@ -23,7 +25,7 @@ from adhmm_sklearn.events.windows import absent_subjects, interval_rows
 from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.event_log import HEADER_ZONE
 from adhmm_sklearn.io.labels import label_array
-from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, SideTable
+from adhmm_sklearn.io.side_table import SIDE_TABLES, SUBJECTS, SideTable
 from adhmm_sklearn.io.times import instants, time_zone
 from adhmm_sklearn.messages.notices import notice, warn
 from adhmm_sklearn.messages.text import InputError, invalid_option, message_of
@@ -31,7 +33,14 @@ from adhmm_sklearn.model.sequences import MISSING
 
 _CONTAINERS = ("default", "pandas", "polars")
 # The arguments that the first release lacks, with the version of the format that has each.
-_NEWER_ARGUMENTS = {"end": 2, "subjects": 3, "places": 3, "max_speed": 3}
+_NEWER_ARGUMENTS = {
+    "end": 2,
+    "subjects": 3,
+    "places": 3,
+    "max_speed": 3,
+    "covariates": 3,
+    "effects": 3,
+}
 # More times than this in a column are stored as text, which is many times quicker.
 _MANY_TIMES = 10_000
 
@@ -87,6 +96,13 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         A speed such as "100km/h", or "2m/s+500m" with a leeway for the range of receivers. Events
         that their subject could not have reached are skipped. Positions come from the log's
         columns `latitude` and `longitude`, or else from `places`.
+    covariates : DataFrame, optional
+        Values that change in time, with the column `time`, optionally `subject`, and a column for
+        each covariate. A value holds until the next row, and a step takes the one at its start.
+    effects : list of str, optional
+        The columns of `covariates` or `subjects` that X gets, by default all those of `covariates`.
+        Numbers stay one column. Text is a set of groups, with a column such as "sex=M" for each but
+        the first in sorted order, or but the one that is named, as in "sex=F".
     compact : bool, default=False
         Whether each run of silent or missing steps becomes one row with a `duration`, which saves
         memory.
@@ -113,6 +129,8 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         The time zone of the local clock, if it is known.
     has_ends_ : bool
         Whether the fitted log had stays with an end.
+    effects_ : tuple of (covariate, level, reference)
+        What each further column of X stands for. The last two are None for a number.
     dayfirst_ : bool or None
         The order of day and month in the fitted log, if it has one. Side tables follow it.
     subjects_ : DataFrame of shape (n_subjects, n_columns), or None
@@ -159,6 +177,8 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         subjects: Any = None,
         places: Any = None,
         max_speed: str | None = None,
+        covariates: Any = None,
+        effects: Sequence[str] | None = None,
         compact: bool = False,
         source_tz: str | dt.tzinfo | None = None,
         dayfirst: bool | None = None,
@@ -180,6 +200,8 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         self.subjects = subjects
         self.places = places
         self.max_speed = max_speed
+        self.covariates = covariates
+        self.effects = effects
         self.compact = compact
         self.source_tz = source_tz
         self.dayfirst = dayfirst
@@ -189,7 +211,9 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what a pickle of an earlier release lacks."""
-        fitted = {"has_ends_": False, "dayfirst_": None} if "places_" in state else {}
+        fitted = (
+            {"has_ends_": False, "dayfirst_": None, "effects_": ()} if "places_" in state else {}
+        )
         super().__setstate__(dict.fromkeys(_NEWER_ARGUMENTS) | fitted | state)
 
     @property
@@ -233,6 +257,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
             The `symbol` is categorical, from -1 (missing) to M. The `time` counts steps of the
             local clock from Monday 1970-01-05. The `sequence` names the record, and `subjects_of`
             tells whose it is. A compact binner adds `duration`, and stays with an end add `state`.
+            The columns for any `effects` come last.
         """
         binned = bin_as_fitted(self, X)
         warn(describe(binned, self.places_).notices)
@@ -346,6 +371,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         """Name the columns that `transform` returns, which do not depend on `input_features`."""
         check_is_fitted(self)
         optional = ["duration"] * bool(self.compact) + ["state"] * getattr(self, "has_ends_", False)
+        optional += [term.column for term in terms_of(self)]
         return np.array(["symbol", "time", "sequence", *optional], dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
@@ -373,6 +399,7 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     binned.log.notices.extend(absent + binned.study.never_seen(subjects))
     binner.places_ = choose_places(names, binned.steps_won(), binner.max_places, binner.min_count)
     binner.has_ends_, binner.dayfirst_ = binned.stays is not None, binned.log.dayfirst
+    binner.effects_ = tuple(map(tuple, binned.covariates.terms if binned.covariates else ()))
     binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
     binner.report_ = describe(binned, binner.places_)
     return binned
@@ -458,8 +485,8 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     Returns
     -------
     dict
-        It has the keys "params", "places", "period" and "tz", and "has_ends" and "dayfirst" where
-        they apply. `binner_from_dict` reads it.
+        It has the keys "params", "places", "period" and "tz", and "has_ends", "dayfirst" and
+        "effects" where they apply. `binner_from_dict` reads it.
     """
     check_is_fitted(binner)
     stays = {"has_ends": True} if getattr(binner, "has_ends_", False) else {}
@@ -473,6 +500,7 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         }
         | stays
         | order
+        | ({"effects": [list(term) for term in binner.effects_]} if binner.effects_ else {})
     )
 
 
@@ -483,7 +511,7 @@ def stored_params(binner: EventBinner) -> dict[str, Any]:
     stored = {}
     for name, value in params.items():
         if name in SIDE_COLUMNS and value is not None:
-            stored[name] = stored_table(value, SUBJECTS if name == "subjects" else PLACES)
+            stored[name] = stored_table(value, SIDE_TABLES[name])
         elif name not in _NEWER_ARGUMENTS or value is not None:
             stored[name] = encode_label(value)
     return stored
@@ -570,12 +598,17 @@ def binner_from_dict(data: Any) -> EventBinner:
             raise ValueError("its period does not divide a day")
         if not isinstance(tz, dt.tzinfo | None):
             raise ValueError("its tz is not a time zone")
+        terms = tuple(tuple(Term(*term)) for term in data.get("effects", ()))
+        if not all(
+            type(name) is str and {*map(type, rest)} in ({str}, {NoneType}) for name, *rest in terms
+        ):
+            raise ValueError("its effects are not names of columns and groups")
     except KeyError as error:
         raise ValueError(f"This is not a stored EventBinner: it lacks {error}.") from None
     except (ValueError, TypeError, AttributeError) as error:
         text = "This is not a stored EventBinner: {reason}"
         raise InputError("damaged", text, reason=message_of(error)) from None
     binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
-    binner.has_ends_ = data.get("has_ends") is True
+    binner.has_ends_, binner.effects_ = data.get("has_ends") is True, terms
     binner.dayfirst_ = data["dayfirst"] is True if "dayfirst" in data else None
     return binner

@@ -19,6 +19,7 @@ from adhmm_sklearn.events.clock import (
     seconds,
     step_seconds,
 )
+from adhmm_sklearn.events.covariates import Covariates, Term, check_effects, terms_of
 from adhmm_sklearn.events.places import MAX_PLACES, symbols_of
 from adhmm_sklearn.events.speed import SpeedLimit, check_speed
 from adhmm_sklearn.events.study import Study, degrees_in, reaching_windows
@@ -26,7 +27,7 @@ from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows,
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
 from adhmm_sklearn.io.labels import Labels, label_index
-from adhmm_sklearn.io.side_table import PLACES, SUBJECTS
+from adhmm_sklearn.io.side_table import SIDE_TABLES
 from adhmm_sklearn.io.table import column, column_names, frame_table
 from adhmm_sklearn.io.times import TimeParser, instants, time_zone, wall_spans
 from adhmm_sklearn.messages.notices import Notice, notice
@@ -253,6 +254,7 @@ class BinnedLog(NamedTuple):
     sightings: Sightings
     spans: Intervals  # the keys of each record
     study: Study
+    covariates: Covariates | None
     stays: Stays | None = None  # None if the log has no ends
 
     def last_keys(self) -> np.ndarray:
@@ -292,6 +294,9 @@ class Options(NamedTuple):
     speed_limit: SpeedLimit | None
     fitted_places: Any
     fitted_dayfirst: bool | None
+    covariates: Any
+    effects: tuple[str, ...] | None
+    fitted_terms: tuple[Term, ...] | None
 
     @classmethod
     def of(cls, binner: Any, fitted: Clock | None = None) -> "Options":
@@ -309,7 +314,7 @@ class Options(NamedTuple):
         parser = TimeParser(
             clock.tz, source_tz, binner.dayfirst, binner.time_format, binner.epoch_unit
         )
-        for kind in (SUBJECTS, PLACES):
+        for kind in SIDE_TABLES.values():
             if (table := getattr(binner, kind.option)) is not None:
                 kind.cells_of(table)
         return cls(
@@ -328,6 +333,9 @@ class Options(NamedTuple):
             SpeedLimit.of(binner.max_speed),
             getattr(binner, "places_", [None])[:-1] if fitted else (),
             getattr(binner, "dayfirst_", None) if fitted else None,
+            binner.covariates,
+            check_effects(binner.effects),
+            terms_of(binner) if fitted else None,
         )
 
     def for_frame(self, frame: Any) -> "Options":
@@ -350,7 +358,7 @@ class Options(NamedTuple):
         """Parse a log and its side tables, and give each event its subject and its place."""
         columns = self.for_frame(frame).columns
         log = parse_log(frame_table(frame, columns), columns, self.parser, self.incomplete)
-        study = Study.of(self.subjects, self.places, self.side_parser(log))
+        study = Study.of(self.subjects, self.places, self.covariates, self.side_parser(log))
         log.notices.extend(
             unused_ends(frame, columns) + study.notices + at_midnight(log, self.clock)
         )
@@ -396,7 +404,10 @@ class Options(NamedTuple):
         elif followed is not None:
             reach = reaching_windows(sightings.keys, followed.touched(clock.step), clock)
             spans = Intervals(*np.hstack([spans, reach])).union(bridge)
-        binned = BinnedLog(log, clock, listening, keys, heard, sightings, spans, study)
+        covariates = Covariates.of(
+            self.effects, study.covariates, study.subjects, self.fitted_terms
+        )
+        binned = BinnedLog(log, clock, listening, keys, heard, sightings, spans, study, covariates)
         return binned if log.ends is None else self._with_stays(binned, log.ends)
 
     def _with_stays(self, binned: BinnedLog, ends: pd.DatetimeIndex) -> BinnedLog:
@@ -503,7 +514,11 @@ def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataF
         "time": times,
         "sequence": binned.sequences(np.arange(len(n_rows))).repeat(n_rows),
     }
-    return pd.DataFrame(columns | optional, copy=False)
+    X = pd.DataFrame(columns | optional, copy=False)
+    if binned.covariates is None:
+        return X
+    owners = clock.unpack(spans.starts)[0]
+    return binned.covariates.added_to(X, binned.log.subjects.names, owners, clock)
 
 
 def _runs(

@@ -13,7 +13,7 @@ from adhmm_sklearn.io.columns import COORDINATES, Columns
 from adhmm_sklearn.io.coordinates import as_degrees, mean_points, parse_coordinates
 from adhmm_sklearn.io.event_log import Log
 from adhmm_sklearn.io.labels import Labels, folded, label_array
-from adhmm_sklearn.io.side_table import PLACES, SUBJECTS, Periods, tags_of
+from adhmm_sklearn.io.side_table import COVARIATES, PLACES, SUBJECTS, Periods, tags_of
 from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.io.times import TimeParser
 from adhmm_sklearn.messages.notices import Notice, notice
@@ -25,14 +25,15 @@ _OPEN = LONGEST_SPAN - DAY
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The table of subjects and that of places, as `SideTable.parse` gives them, or None."""
+    """The side tables, each as `SideTable.parse` gives it, or None."""
 
     subjects: pd.DataFrame | None
     places: pd.DataFrame | None
     notices: list[Notice]
+    covariates: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, subjects: Any, places: Any, parser: TimeParser) -> Self:
+    def of(cls, subjects: Any, places: Any, covariates: Any, parser: TimeParser) -> Self:
         """Check the frames. The parser's zone is the local one."""
         notices: list[Notice] = []
         if subjects is not None:
@@ -41,7 +42,10 @@ class Study:
         if places is not None:
             places, told = PLACES.of_frame(places, parser)
             notices += told
-        return cls(subjects, places, notices)
+        if covariates is not None:
+            covariates, told = COVARIATES.of_frame(covariates, parser)
+            notices += told
+        return cls(subjects, places, notices, covariates)
 
     def assign(self, log: Log, fitted_places: Collection[Any] = ()) -> Log:
         """Give each event its subject, its place and its position, and skip those with none."""

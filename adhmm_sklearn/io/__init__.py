@@ -5,4 +5,5 @@
 SIDE_COLUMNS = {
     "places": ("place", "latitude", "longitude", "start", "end", "receiver"),
     "subjects": ("subject", "tag", "start", "end"),
+    "covariates": ("time", "subject"),
 }

@@ -170,6 +170,8 @@ class SideTable(NamedTuple):
 
 PLACES = SideTable("places", PLACE_EXPORTS)
 SUBJECTS = SideTable("subjects", SUBJECT_EXPORTS, keeps_rest=True)
+COVARIATES = SideTable("covariates", keeps_rest=True)
+SIDE_TABLES = {kind.option: kind for kind in (SUBJECTS, PLACES, COVARIATES)}
 
 
 def _labels(cells: pd.Series, table: Table) -> np.ndarray:

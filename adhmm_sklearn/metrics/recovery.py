@@ -169,7 +169,7 @@ class RecoveryScorer:
                 asked = hidden[rows_of]
                 symbols = symbols_of(list(track.space.places), cohort.places)
                 own, probabilities[rows_of[asked]] = _guess(
-                    track.model, track.rows, asked, len(symbols)
+                    track.model, track.rows, asked, len(symbols), track.as_answers
                 )
                 guesses[rows_of[asked]] = np.append(0, symbols)[own]
             return guesses[hidden], probabilities[hidden]
@@ -195,12 +195,16 @@ def _as_frame(X: Any, covariates: Sequence[str] | None) -> pd.DataFrame:
 
 
 def _guess(
-    model: ActivityDrivenHMM, rows: Any, hidden: np.ndarray, other: int
+    model: ActivityDrivenHMM,
+    rows: Any,
+    hidden: np.ndarray,
+    other: int,
+    as_answers: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Guess the hidden rows' symbols, with 0 in the place of the symbol `other`."""
     # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.
     shares = normalize(sparse.csr_array(model.emission_rates_, dtype=float), norm="l1")
     chances = model.predict_proba(rows)[hidden] @ shares
     chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)  # given that it was heard
-    symbols = chances.argmax(axis=1) + 1
-    return np.where(symbols == other, 0, symbols), chances.max(axis=1)
+    best = as_answers(chances).argmax(axis=1)
+    return np.where(best + 1 == other, 0, best + 1), chances[np.arange(len(best)), best]

@@ -11,6 +11,7 @@ import pandas as pd
 from adhmm_sklearn.events.clock import HOUR
 from adhmm_sklearn.events.timeline import PlainTable, as_frame, rows_of
 from adhmm_sklearn.messages.text import Option, count
+from adhmm_sklearn.report.effects import tell_effects
 from adhmm_sklearn.report.reading import tell_reading
 from adhmm_sklearn.subjectwise.models import Models, Track
 from adhmm_sklearn.subjectwise.records import Cohort
@@ -159,6 +160,7 @@ class RunSummary:
     ) -> None:
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
         self.min_subjects, self.other = min_subjects, cohort.places[-1]
+        self.effects = tell_effects(models.effects)
         self.reading = tell_reading(cohort)
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
@@ -239,6 +241,7 @@ class RunSummary:
             *self.reading,
             *self.locating(),
             verdict or unchecked,
+            *self.effects,
             changes,
         ]
 

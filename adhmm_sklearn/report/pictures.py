@@ -12,6 +12,7 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png, lacks_letters
 from adhmm_sklearn.plotting.diagnostics import RELIABILITY_SIZE, ReliabilityDisplay
+from adhmm_sklearn.plotting.effects import effects_size, plot_effects
 from adhmm_sklearn.plotting.map import MAP_SIZE, MapDisplay
 from adhmm_sklearn.plotting.residency import ResidencyDisplay, residency_size
 from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
@@ -67,6 +68,7 @@ class Pictures(NamedTuple):
     maps: list[tuple[Region, bytes]]
     timelines: dict[Any, bytes]
     curves: bytes | None
+    effects: bytes | None
 
 
 def warn_of_font(facts: RunSummary) -> None:
@@ -81,6 +83,7 @@ def warn_of_font(facts: RunSummary) -> None:
 def draw(facts: RunSummary, moves: list[Move], subjects: list[Any]) -> Pictures:
     """Draw the pictures of a run, with the timelines of some subjects."""
     bands, has_pattern = facts.models.selection.bands, facts.n_changes_seen >= FEWEST_FOR_PATTERN
+    effects = facts.models.effects
     return Pictures(
         as_png(ReliabilityDisplay(bands).plot, RELIABILITY_SIZE) if bands else None,
         _residency(facts),
@@ -88,6 +91,7 @@ def draw(facts: RunSummary, moves: list[Move], subjects: list[Any]) -> Pictures:
         _maps(facts),
         {subject: _timeline(facts, facts.details[subject]) for subject in subjects},
         _curves(facts) if subjects and facts.clock.period > 1 and has_pattern else None,
+        effects and as_png(partial(plot_effects, effects), effects_size(len(effects.terms))),
     )
 
 

@@ -73,7 +73,8 @@ class Bootstrap(NamedTuple):
         track, rng = tracks[0], np.random.default_rng([self.request.seed, seed, 1])
         own, places = MoveCounts.of(each.record for each in tracks), track.space.places
         X = _by_day(joint_X((each.record, places) for each in tracks), self.steps_per_day)
-        rows, days = read_rows(X), X["sequence"].to_numpy()
+        names = [term.column for term in track.record.terms]
+        rows, days = read_rows(X, covariates=tuple(names) or None), X["sequence"].to_numpy()
         symbols = rows.sequences.symbols
         sightings = np.bincount(symbols[symbols > SILENCE] - 1, minlength=len(places))
         for preset, level in self._shared_draws():

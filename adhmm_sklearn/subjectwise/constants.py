@@ -205,7 +205,7 @@ LEAST_OF_CENTRE = 1e-3
 
 # The shared model's states: a subject's main places by rank, and the rest.
 RANKED_STATES = 8
-# Subjects differ in their log chances to move and to be seen by about a doubling. The jackknife
+# Subjects differ in their log chances to move and to be seen by about a doubling. Clustering
 # makes the intervals hold whether or not that is so.
 INTERCEPT_SD = math.log(2)
 # Taking out the means by phase and by subject in turn converges within a few sweeps.
@@ -215,11 +215,17 @@ DEMEANING_SWEEPS = 5
 THINNED_TO, N_THINNINGS = 0.02, 6
 # If every sighting would be kept with this chance, thinning is not worth its time.
 LITTLE_THINNING = 0.95
-# The jackknife cuts time into at most so many stretches. Shocks such as holidays last for weeks, so
-# those are whole weeks if the log has this many, and else whole days.
+# Errors are clustered in at most so many stretches of time. Shocks such as holidays last for weeks,
+# so those are whole weeks if the log has this many, and else whole days.
 N_STRETCHES, FEWEST_WEEKS = 12, 8
 # An interval needs this effective number of subjects, and of stretches for an effect in time.
 FEWEST_CLUSTERS = 3
+# It also needs this many changes of place, or sightings, on either side of a covariate's mean.
+FEWEST_EVENTS = 5
+# A vague normal prior on the log ratio for one sd of a covariate keeps every estimate finite.
+EFFECT_SD = 2.0
+# Subjects are taken until they have so many steps. Beyond that, the shared days bound the error.
+EFFECTS_STEPS = 5_000_000
 
 # Warnings
 

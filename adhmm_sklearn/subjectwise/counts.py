@@ -200,32 +200,34 @@ def fit_distance_decay(records: Iterable[Record], table: PlaceTable) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The first subjects in the order of their seeds. Samples of parts add up to the whole's."""
+    """The first subjects in the order of their seeds. Samples of parts add up to the whole's.
+
+    Cross-validation takes the head of each record. Effects need more, and take records `whole`.
+    """
 
     records: dict[Any, Record] = field(default_factory=dict)
+    whole: bool = False
 
     @classmethod
-    def of(cls, records: dict[Any, Record]) -> "Sample":
+    def of(cls, records: dict[Any, Record], whole: bool = False) -> "Sample":
         """Draw from the subjects that were seen more than once."""
-        chosen: dict[Any, Record] = {}
-        n_sightings = n_steps = 0
+        n_sightings = np.inf if whole else constants.SAMPLE_SIGHTINGS
+        n_steps = constants.EFFECTS_STEPS if whole else constants.SAMPLE_STEPS
+        limits = constants.SAMPLE_SUBJECTS, n_sightings, n_steps
+        chosen, sizes = dict[Any, Record](), np.zeros(3)
         for subject in sorted(records, key=seed_of):
-            if (
-                len(chosen) >= constants.SAMPLE_SUBJECTS
-                or n_sightings >= constants.SAMPLE_SIGHTINGS
-                or n_steps >= constants.SAMPLE_STEPS
-            ):
+            if (sizes >= limits).any():
                 break
-            if (head := _head(records[subject])).seen.joined.any():
+            if (used := records[subject] if whole else _head(records[subject])).seen.joined.any():
                 chosen[subject] = records[subject]
-                n_sightings, n_steps = n_sightings + len(head.seen.rows), n_steps + head.n_steps
-        return cls(chosen)
+                sizes += 1, len(used.seen.rows), used.n_steps
+        return cls(chosen, whole)
 
     def __add__(self, other: "Sample") -> "Sample":
-        return Sample.of(self.records | other.records)
+        return Sample.of(self.records | other.records, self.whole)
 
     def heads(self) -> dict[Any, Record]:
-        """Give the part of each record that is used."""
+        """Give the part of each record that cross-validation uses."""
         return {subject: _head(record) for subject, record in self.records.items()}
 
 
@@ -249,6 +251,8 @@ class LogSummary(Additive):
     n_visitors: Counter[Any]  # the subjects seen at each place
     counts: MoveCounts
     sample: Sample
+    has_covariates: int  # a count of the parts, so that it adds up
+    for_effects: Sample
     thin: list[Any]
     absent: list[Any]
 
@@ -263,6 +267,8 @@ class LogSummary(Additive):
             Counter(place for record in records.values() for place in record.places),
             MoveCounts.of(new),
             Sample.of(records),
+            any(record.terms for record in records.values()),
+            Sample.of({s: record for s, record in records.items() if record.terms}, whole=True),
             [
                 s
                 for s, record in records.items()

@@ -8,13 +8,14 @@ the intercepts.
 
 Denser sightings catch short trips that the chain lacks, so a little of being seen would pass for
 moving. The better seen steps are therefore thinned to the rate of the others. Intervals come from a
-jackknife over subjects and over stretches of time (two-way clustering), since days are shared.
+sandwich that is clustered by subject and by stretch of time, since days are shocks that all share.
 """
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import compress
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import stats
@@ -22,14 +23,17 @@ from sklearn.linear_model import PoissonRegressor
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.parameters import parameters_of
+from adhmm_sklearn.events.covariates import Term
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.messages.text import InputError, some
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.constants import Candidate
 from adhmm_sklearn.subjectwise.counts import MoveCounts
+from adhmm_sklearn.subjectwise.models import Effects
 from adhmm_sklearn.subjectwise.prior import own_prior, prior_arguments
 from adhmm_sklearn.subjectwise.records import Record, joint_X
 from adhmm_sklearn.subjectwise.settings import locating_model
@@ -37,38 +41,37 @@ from adhmm_sklearn.subjectwise.settings import locating_model
 # The E-step takes subjects in batches of about this many steps.
 _BATCH_STEPS = 2**13
 _DIFFERENCE = 1e-4
+# A covariate repeats others if less than this share of its variance is its own.
+_DEPENDENT = 1e-8
 # Up to this chance, an effect is exactly a ratio.
 _BEND = 0.8
 _MAX_NEWTON_STEPS, _SMALL_STEP = 25, 0.01
 
 
-class Estimates(NamedTuple):
-    """Log ratios, of shape (2, n_covariates): first on moving, and then on being seen."""
-
-    coef: np.ndarray
-    margin: np.ndarray  # half the width of the interval, or NaN if there can be none
-    counted: np.ndarray  # (n_covariates,) what counting the changes of place would give
-
-
-def estimate(
-    records: Sequence[Record], values: Sequence[np.ndarray], period: int, day: int, away: bool
-) -> Estimates:
-    """Estimate the effects from stepwise records, each with values of shape (n_steps, K)."""
-    design = Design.of(records, values, period, day)
+def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool) -> Effects:
+    """Estimate the effects of the records' covariates, under curves of some period."""
+    terms, records = sample[0].terms, [record.stepwise() for record in sample]
+    x = np.concatenate([cast(np.ndarray, record.covariates) for record in records])
+    # A group that the table has and the log lacks gets no effect.
+    is_used = np.array([term.level is None for term in terms]) | x.any(axis=0)
+    terms, x = tuple(compress(terms, is_used)), x[:, is_used]
+    records = [replace(record, covariates=None, terms=()) for record in records]
+    design = Design.of(records, x, period, day).checked(terms or sample[0].terms, period > day)
     ranked = [(record, _by_rank(record)) for record in records]
     shared = parameters_of(_shared_model(ranked, period, day, away))
     sequences = [record.rows(places).sequences for record, places in ranked]
 
     fit = _Fit(design, shared, [[each] for each in sequences]).solved()
-    coef, margin = fit.coefficients(), fit.margins()
-    keep = _chances_to_keep(np.concatenate(values) @ coef[1])
+    coef, margins = fit.coefficients(), fit.margins()
+    keep = _chances_to_keep(x @ coef[1])
     if keep.min() < constants.LITTLE_THINNING and records[0].in_stay is None:
-        rng = np.random.default_rng(0)
-        parts = np.split(keep, design.offsets[1:-1])
+        rng, parts = np.random.default_rng(0), np.split(keep, design.offsets[1:-1])
         copies = [_thinned(*each, rng) for each in zip(sequences, parts, strict=True)]
         thinned = _Fit(design, shared, copies, fit).solved()
-        coef[0], margin[0] = thinned.coefficients()[0], thinned.margins()[0]
-    return Estimates(coef, margin, _counted(records, values))
+        coef[0], margins[0] = thinned.coefficients()[0], thinned.margins()[0]
+    effects = Effects(terms, coef, margins, design.counted(x), design.varies)
+    effects.warn_if_no_interval()
+    return effects
 
 
 class Design(NamedTuple):
@@ -77,29 +80,85 @@ class Design(NamedTuple):
     offsets: np.ndarray  # (n_subjects + 1,) where each subject's steps start
     phases: np.ndarray  # (n_steps,)
     blocks: np.ndarray  # (n_steps,) the stretch of time
-    is_seen: np.ndarray  # (n_steps,)
+    events: np.ndarray  # (2, n_steps) whether a change of place starts there, and a sighting
     varies: np.ndarray  # (K,) whether each covariate varies within any subject
     scales: np.ndarray  # (K,)
     within: np.ndarray  # (n_steps, 1 + n_varying) a column of ones, and those that vary
     between: np.ndarray  # (n_subjects, 1 + K - n_varying) a column of ones, and the others
+    products: np.ndarray  # (K, K) the correlations of the covariates
 
     @classmethod
-    def of(
-        cls, records: Sequence[Record], values: Sequence[np.ndarray], period: int, day: int
-    ) -> "Design":
-        """Split the covariates, and take out of those in time what curves and intercepts hold."""
-        x, times = np.concatenate(values), np.concatenate([record.times for record in records])
-        sizes = [len(each) for each in values]
+    def of(cls, records: Sequence[Record], x: np.ndarray, period: int, day: int) -> "Design":
+        """Split x, of shape (n_steps, K), and take out what the curves and the intercepts hold."""
+        times, sizes = (
+            np.concatenate([each.times for each in records]),
+            [len(each.times) for each in records],
+        )
         offsets, owners = np.cumsum([0, *sizes]), np.repeat(np.arange(len(sizes)), sizes)
-        varies = np.any([np.ptp(each, axis=0) > 0 for each in values], axis=0)
+        varies = (x != x[offsets[owners]]).any(axis=0)
         scales = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
         x, phases = (x - x.mean(axis=0)) / scales, times % period
         within = x[:, varies]
         for _ in range(constants.DEMEANING_SWEEPS):
             within = _demeaned(_demeaned(within, phases), owners)
-        within, between = (np.insert(m, 0, 1, axis=1) for m in (within, x[offsets[:-1]][:, ~varies]))
-        is_seen = np.concatenate([record.symbols > SILENCE for record in records])
-        return cls(offsets, phases, _blocks(times // day), is_seen, varies, scales, within, between)
+        within, between = (
+            np.insert(m, 0, 1, axis=1) for m in (within, x[offsets[:-1]][:, ~varies])
+        )
+        events = np.zeros((2, len(times)), bool)
+        for record, start in zip(records, offsets, strict=False):
+            rows, _, places, joined = record.seen
+            events[0, start + rows[:-1][joined & (np.diff(places) != 0)]] = True
+            events[1, start + rows] = True
+        return cls(
+            offsets,
+            phases,
+            _blocks(times // day),
+            events,
+            varies,
+            scales,
+            within,
+            between,
+            x.T @ x / len(x),
+        )
+
+    def checked(self, terms: Sequence[Term], weekly: bool) -> "Design":
+        """Refuse covariates whose effects no data could tell apart."""
+        names = np.array([term.covariate for term in terms], object)
+        within = self.within[:, 1:].T @ self.within[:, 1:] / len(self.within)
+        if (constant := np.diag(self.products) < _DEPENDENT).any() or not len(constant):
+            faulty = names[constant] if len(constant) else names
+            text = "The column {names} has one value in the whole log. Take it out of {effects=}."
+        elif len(set(faulty := names[_constant_blend(self.products)])) > 1:
+            text = "The columns {names} say the same. Take one out of {effects=}."
+        elif len(faulty):
+            text = "The group of reference of {names} is not in the log. Name one in {effects=}."
+        elif len(faulty := names[self.varies][_constant_blend(within)]):
+            text = (
+                "The curves already hold the effect of {names}, whose value follows from the time "
+                "of the {span} and the subject. Take it out of {effects=}."
+            )
+            text += " For a weekend, or a log of one week, pass {period='day'} instead." * weekly
+        else:
+            return self
+        fields = {"names": some(list(dict.fromkeys(faulty))), "span": "week" if weekly else "day"}
+        raise InputError("dependent_covariates", text, **fields)
+
+    def has_enough_events(self) -> np.ndarray:
+        """Tell whether changes of place, and sightings, lie on both sides of each mean: (2, K)."""
+        x = np.empty((len(self.within), len(self.varies)))
+        x[:, self.varies] = self.within[:, 1:]
+        x[:, ~self.varies] = np.repeat(self.between[:, 1:], np.diff(self.offsets), axis=0)
+        sides = [[(x[each] > 0).sum(axis=0), (x[each] < 0).sum(axis=0)] for each in self.events]
+        return np.asarray(np.min(sides, axis=1) >= constants.FEWEST_EVENTS)
+
+    def counted(self, x: np.ndarray) -> np.ndarray:
+        """Regress the changes of place on x, each at the step of its first sighting. Shape (K,)."""
+        if not self.events[0].any():
+            return np.full(len(self.scales), np.nan)
+        regression = PoissonRegressor(alpha=1e-9, solver="newton-cholesky", tol=1e-9)
+        with warnings.catch_warnings(action="ignore"):  # a group may have no change
+            regression.fit((x - x.mean(axis=0)) / self.scales, self.events[0])
+        return regression.coef_ / self.scales
 
     def shares(self) -> np.ndarray:
         """Give each cell's share of each covariate's spread, of shape (n_subjects, n_blocks, K)."""
@@ -107,21 +166,29 @@ class Design(NamedTuple):
         cells = np.repeat(np.arange(n_subjects), np.diff(self.offsets)) * n_blocks + self.blocks
         spread = np.zeros((n_subjects, n_blocks, len(self.varies)))
         for k, x in zip(np.flatnonzero(self.varies), self.within.T[1:], strict=True):
-            sums = np.bincount(cells, x**2 * self.is_seen, n_subjects * n_blocks)
+            sums = np.bincount(cells, x**2 * self.events[1], n_subjects * n_blocks)
             spread[:, :, k] = sums.reshape(n_subjects, n_blocks)
         spread[:, 0, ~self.varies] = (self.between - self.between.mean(axis=0))[:, 1:] ** 2
         return spread / np.maximum(spread.sum(axis=(0, 1)), 1e-300)
 
 
+def _constant_blend(products: np.ndarray) -> np.ndarray:
+    """Say which columns take part in a blend that is 0 throughout, given their mean products."""
+    variances, blends = np.linalg.eigh(products)
+    return (abs(blends[:, variances < _DEPENDENT]) > 1e-3).any(axis=1)
+
+
 def _demeaned(x: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Subtract from each column of x, of shape (n_steps, n), its mean in each group."""
     sizes = np.maximum(np.bincount(groups), 1)
-    means = np.array([np.bincount(groups, column) / sizes for column in x.T]).reshape(-1, len(sizes))
+    means = np.array([np.bincount(groups, column) / sizes for column in x.T]).reshape(
+        -1, len(sizes)
+    )
     return x - means.T[groups]
 
 
 def _blocks(days: np.ndarray) -> np.ndarray:
-    """Cut time into a few stretches with about as many steps, of whole weeks if there are enough."""
+    """Cut time into a few stretches with about as many steps, in whole weeks if it can."""
     weeks = days // 7
     units = weeks if len(np.unique(weeks)) >= constants.FEWEST_WEEKS else days
     _, inverse, sizes = np.unique(units, return_inverse=True, return_counts=True)
@@ -222,13 +289,14 @@ class _Fit:
         self.converged = False
 
     def solved(self) -> "_Fit":
-        """Iterate, and keep the last derivatives for the jackknife."""
+        """Iterate, and keep the last derivatives for the intervals."""
         n_shared = self.own[0, :, 1:].size
         shared_limit, own_limit = _StepLimit(), _StepLimit()
         for _ in range(_MAX_NEWTON_STEPS):
             self.scores, self.information = self._derivatives()
             whole = self._profiled(self.scores.sum(axis=1), self.information.sum(axis=1))
-            step = shared_limit(_solve(whole.information.sum(axis=0), whole.scores.sum(axis=0)))
+            gradient = whole.scores.sum(axis=0) - self._unknowns / constants.EFFECT_SD**2
+            step = shared_limit(_solve(whole.curvature, gradient))
             of_intercepts = own_limit(whole.own_steps - whole.responses @ step)
             self.own[:, :, 0] += of_intercepts
             self.own[:, :, 1:] += step[:n_shared].reshape(2, -1)
@@ -243,7 +311,7 @@ class _Fit:
 
     def coefficients(self) -> np.ndarray:
         """Give the effects in their covariates' units, of shape (2, K)."""
-        return self._by_covariate(np.append(self.own[0, :, 1:], self.means)) / self.design.scales
+        return self._by_covariate(self._unknowns) / self.design.scales
 
     def margins(self) -> np.ndarray:
         """Give half the width of each interval, of shape (2, K), or NaN if clusters are too few.
@@ -254,7 +322,7 @@ class _Fit:
         """
         design, n = self.design, self.scores.shape[2] - 2
         whole = self._profiled(self.scores.sum(axis=1), self.information.sum(axis=1))
-        inverse = _solve(whole.information.sum(axis=0), np.eye(whole.scores.shape[1]))
+        inverse = _solve(whole.curvature, np.eye(whole.scores.shape[1]))
         by_cell = -np.einsum("sgc,scp->sgp", self.scores[:, :, :2], whole.responses)
         by_cell[:, :, :n] += self.scores[:, :, 2:]
         of_subjects, of_cells = (self._by_covariate(s @ inverse) for s in (whole.scores, by_cell))
@@ -266,15 +334,19 @@ class _Fit:
         by_time = _clustered(of_cells.sum(axis=0), blocks + 1 / len(blocks))
         by_both = _clustered(np.concatenate(of_cells), np.concatenate(shares))
         two_way = np.maximum(variance + by_time - by_both, by_both)
-        self.parts = [variance/design.scales**2, by_time/design.scales**2, by_both/design.scales**2], 0
         variance = np.where(design.varies, two_way, variance)
 
         n_subjects, n_blocks = (1 / (each**2).sum(axis=0) for each in (subjects, blocks))
         n_clusters = np.where(design.varies, np.minimum(n_subjects, n_blocks), n_subjects)
-        self.parts = self.parts[0], n_clusters
         is_enough = (n_clusters >= constants.FEWEST_CLUSTERS) & self.converged
+        is_enough = is_enough & design.has_enough_events()
         quantiles = stats.t.ppf(0.975, np.where(is_enough, n_clusters - 1, np.nan))
         return quantiles * np.sqrt(variance) / design.scales
+
+    @property
+    def _unknowns(self) -> np.ndarray:
+        """Those that the subjects share, of shape (p,)."""
+        return np.append(self.own[0, :, 1:], self.means)
 
     def _by_covariate(self, unknowns: np.ndarray) -> np.ndarray:
         """Turn shared unknowns of shape (..., p) into (..., 2, K), without the mean intercepts."""
@@ -302,7 +374,10 @@ class _Fit:
         sums = np.zeros((shape[0] * shape[1], 1 + len(terms), len(terms)))
         for steps, data in self.batches:
             x, owners, plain = design.within[steps], self.owners[steps], self._by_step(steps)
-            cells, logs = owners * shape[1] + design.blocks[steps], np.einsum("tck,tk->ct", self.own[owners], x)
+            cells, logs = (
+                owners * shape[1] + design.blocks[steps],
+                np.einsum("tck,tk->ct", self.own[owners], x),
+            )
             shifts = (np.outer(np.eye(2)[c], _DIFFERENCE * x[:, k]) for c, k in terms)
             for row, shift in enumerate([0, *shifts]):
                 slopes = _slopes(data, plain, np.exp(logs + shift))
@@ -326,7 +401,10 @@ class _Fit:
         matrix[:, :n, :n] = information[:, 2:, 2:]
         matrix[:, n:, n:] = precision * regressors.swapaxes(1, 2) @ regressors
         gradient = np.column_stack([scores[:, 2:], np.einsum("sc,scj->sj", pull, regressors)])
-        own_steps, responses = np.einsum("scd,sd->sc", inverse, scores[:, :2] - pull), inverse @ cross
+        own_steps, responses = (
+            np.einsum("scd,sd->sc", inverse, scores[:, :2] - pull),
+            inverse @ cross,
+        )
         return _Profile(
             gradient - np.einsum("scj,sc->sj", cross, own_steps),
             matrix - cross.swapaxes(1, 2) @ responses,
@@ -354,6 +432,11 @@ class _Profile(NamedTuple):
     information: np.ndarray  # (n_subjects, p, p)
     own_steps: np.ndarray  # (n_subjects, 2) of the intercepts, if the shared unknowns stay
     responses: np.ndarray  # (n_subjects, 2, p) how those fall as the shared unknowns rise
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """The information of all subjects and of the prior, of shape (p, p)."""
+        return self.information.sum(axis=0) + np.eye(self.scores.shape[1]) / constants.EFFECT_SD**2
 
 
 def _slopes(data: PreparedSequences, plain: Parameters, factors: np.ndarray) -> list[np.ndarray]:
@@ -391,20 +474,6 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     return axes / np.maximum(abs(strengths), 1e-9) @ (axes.T @ right)
 
 
-
-
 def _clustered(influences: np.ndarray, leverages: np.ndarray) -> np.ndarray:
     """Give variances (2, K) from influences (n_clusters, 2, K) and leverages (n_clusters, K)."""
     return (influences**2 / (1 - leverages.clip(max=0.99))[:, None]).sum(axis=0)
-
-
-def _counted(records: Sequence[Record], values: Sequence[np.ndarray]) -> np.ndarray:
-    """Regress the changes of place on the covariates, each at the step of its first sighting."""
-    changes = [np.zeros(len(record.times)) for record in records]
-    for record, own in zip(records, changes, strict=True):
-        rows, _, places, joined = record.seen
-        own[rows[:-1][joined & (np.diff(places) != 0)]] = 1
-    x, y = np.concatenate(values), np.concatenate(changes)
-    scales = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
-    regression = PoissonRegressor(alpha=1e-9, solver="newton-cholesky", tol=1e-9)
-    return regression.fit((x - x.mean(axis=0)) / scales, y).coef_ / scales

@@ -11,8 +11,11 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import one_blas_thread
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.places import StateSpace, unused_label
+from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.subjectwise.constants import Candidate
-from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
+from adhmm_sklearn.subjectwise.counts import LogSummary
+from adhmm_sklearn.subjectwise.effects import estimate_effects
+from adhmm_sklearn.subjectwise.models import EVERYONE, Effects, Models, Selection
 from adhmm_sklearn.subjectwise.parallel import all_failed
 from adhmm_sklearn.subjectwise.prior import (
     InMemorySubjects,
@@ -38,7 +41,7 @@ def fit_models(
     space = StateSpace(cohort.places, away, place_table(settings.places, binner, clock))
     with one_blas_thread():
         subjects = InMemorySubjects(records)
-        prior, selection = fit_prior(subjects, settings, space, clock.period, population)
+        prior, selection, effects = fit_prior(subjects, settings, space, clock.period, population)
         tracks = prior.fit_subjects(records, failures)
     if not tracks:
         raise all_failed("fitted", failures)
@@ -46,7 +49,9 @@ def fit_models(
     estimators = {key: track.model for key, track in keyed.items()}
     spaces = {key: track.space for key, track in keyed.items()}
     n_sightings = {track.subject: len(track.record.seen.rows) for track in tracks}
-    return Models(binner, estimators, spaces, failures, n_sightings, selection, prior.population)
+    return Models(
+        binner, estimators, spaces, failures, n_sightings, selection, prior.population, effects
+    )
 
 
 def fit_prior(
@@ -55,8 +60,8 @@ def fit_prior(
     space: StateSpace,
     steps_per_day: int,
     population: ActivityDrivenHMM | None,
-) -> tuple[PopulationPrior, Selection]:
-    """Select a candidate and estimate the prior, or take both from another fit's `population`."""
+) -> tuple[PopulationPrior, Selection, Effects | None]:
+    """Estimate any effects, select a candidate and estimate the prior, or take a `population`'s."""
     if population is not None:
         check_population(population, settings.template)
     stored = read_prior(population, settings, space)
@@ -64,8 +69,15 @@ def fit_prior(
     if not settings.as_given:
         summary.warn(settings.away, space.table)
     if stored:
-        prior, selection = stored.with_counts(summary.counts), stored.selection
+        prior, selection, effects = (
+            stored.with_counts(summary.counts),
+            stored.selection,
+            stored.effects,
+        )
     else:
+        effects = _effects(summary, settings, steps_per_day)
+        if effects:
+            settings = settings._replace(effects=effects.arguments(settings.pooled))
         if settings.verbose and settings.check:
             print("Checking on hidden sightings.", file=sys.stderr)
         selection = select(settings, space, summary, population, steps_per_day)
@@ -74,7 +86,17 @@ def fit_prior(
         prior = PopulationPrior.fit(settings, space, source, summary.counts, sample, population)
         prior = prior.under(selection.candidate or Candidate())
     if settings.as_given and not settings.check:
-        return prior, Selection()
+        return prior, Selection(), effects
     if population is None:
-        store_prior(prior, selection, summary.seeds)
-    return prior, selection
+        store_prior(prior, selection, effects, summary.seeds)
+    return prior, selection, effects
+
+
+def _effects(summary: LogSummary, settings: Settings, steps_per_day: int) -> Effects | None:
+    if not summary.has_covariates:
+        return None
+    if not (sample := list(summary.for_effects.records.values())):
+        text = "No subject was seen twice, so the log can show no effect. Leave out {effects=}."
+        raise InputError("no_effects", text)
+    period = settings.template.period or steps_per_day
+    return estimate_effects(sample, period, steps_per_day, settings.away)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
@@ -18,7 +19,7 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.subjectwise import storage
 from adhmm_sklearn.subjectwise.bootstrap import with_refits
 from adhmm_sklearn.subjectwise.fitting import fit_models
-from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.models import Effects, Models, Track, locate
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
@@ -37,7 +38,7 @@ class SubjectwiseHMM(BaseEstimator):
     ----------
     binner : EventBinner, optional
         How the log is read and cut into steps. Its `max_places` and `min_count` apply to each
-        subject separately.
+        subject separately. If it has `covariates` or `effects`, the fit estimates those effects.
     estimator : ActivityDrivenHMM, optional
         A model with a state for each place, which is copied for each subject. It is fitted as it
         is, unless you also give `away`, `pooling` or `places`. If it learns a curve and has no
@@ -104,6 +105,11 @@ class SubjectwiseHMM(BaseEstimator):
         0.999. It states ``min(ceiling, (n + 1) / (n + 2)) * expit(slope * logit(p) + intercept)``
         for a subject with n sightings, where a slope above 1 counts as 1 if p is below 0.5. With
         `away`, p is the probability of the place given that it is in range, and n is infinite.
+    effects_ : DataFrame of shape (2 * n_terms, 6), or None
+        For each `covariate` of the binner, and each `level` of one that has groups, the effect `on`
+        "moving" and on being "seen". The `ratio` of chances is for one unit more, or against the
+        group of reference, and its 95% interval runs from `low` to `high`. An effect in time is
+        also part of each subject's model.
     away_ : str or None
         The label for being out of range. It is "away", in brackets if a place has that name.
     n_sightings_ : dict
@@ -141,6 +147,8 @@ class SubjectwiseHMM(BaseEstimator):
     2024-04-10 10:00:00  work     False
     2024-04-10 11:00:00  work     False
     """
+
+    _effects: dict[str, Any] | None = None  # the stored form, from which `effects_` is made
 
     def __init__(
         self,
@@ -196,6 +204,13 @@ class SubjectwiseHMM(BaseEstimator):
             warn_user(caution, SubjectWarning)
         self.__dict__.update(models.attributes())
         return self
+
+    @property
+    def effects_(self) -> pd.DataFrame | None:
+        """The effects of the binner's covariates on moving and on being seen."""
+        check_is_fitted(self)
+        effects = Effects.rebuild(self._effects)
+        return effects and effects.table()
 
     def timeline(self, X: Any) -> pd.DataFrame:
         """Find the most probable place of each subject at each step of a log.

@@ -17,6 +17,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
 from adhmm_sklearn.events.places import StateSpace
@@ -160,6 +161,7 @@ class PopulationPrior:
             leave_prior_strength=constants.JOINT_PSEUDO_STEPS,
             n_iter=constants.JOINT_ITERATIONS,
             acceleration=None,
+            **self.settings.effects,
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             model.fit(joint_X((record, space.places) for record in self.sample.values()))
@@ -175,7 +177,7 @@ class PopulationPrior:
             sizes = [len(record.seen.rows) for record in records.values()]
             shares = [good_turing(record, space.places, is_shared) for record in records.values()]
             if share := float(np.average(shares, weights=sizes)):
-                reserve_time(model, read_rows(X), share)
+                reserve_time(model, read_rows(X, covariates=fitted_names(model)), share)
         model.set_params(n_jobs=None, verbose=False)
         return [Track(*each, space, model, reserves=self._reserves) for each in records.items()]
 
@@ -191,6 +193,7 @@ class PopulationPrior:
                     prior, space.places, own, self.counts, candidate.pooling, given
                 )
             arguments = prior_arguments(prior, space, own) | {"closures": space.closures()}
+        arguments |= settings.effects
         if settings.is_given:  # cloned, since its arrays and generator are the user's
             if self.population is not None:
                 contrast = Candidate().preset.contrast_weight
@@ -198,7 +201,8 @@ class PopulationPrior:
             return clone(settings.template).set_params(**arguments)
         curves = curve_arguments(candidate.preset, self.population, space, own)
         model = ActivityDrivenHMM(**self._defaults | curves | arguments)
-        if record and space.away is None and not isinstance(model.emission_activity, str):
+        is_plain = space.away is None and not settings.effects
+        if record and is_plain and not isinstance(model.emission_activity, str):
             _start_near_the_answer(model, record, space.places)
         return model
 
@@ -211,7 +215,7 @@ def _fit_population(
     settings: Settings, subjects: Subjects, everybody: MoveCounts
 ) -> ActivityDrivenHMM | None:
     """Fit the model of base and elsewhere. If that fails, say so and go on without it."""
-    model = clone(settings.template).set_params(destination_activity=None)
+    model = clone(settings.template).set_params(destination_activity=None, **settings.effects)
     if settings.away:
         space = StateSpace(label_array(["base", "elsewhere"]), "away")
         prior = own_prior(space, MoveCounts(), Candidate().preset, 0)

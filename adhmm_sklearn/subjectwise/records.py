@@ -16,6 +16,7 @@ from adhmm_sklearn.events import BinningReport, EventBinner, subjects_of
 from adhmm_sklearn.events.binner import fit_binner
 from adhmm_sklearn.events.binning import BinnedLog, alphabet, build_rows
 from adhmm_sklearn.events.clock import Clock, count_from
+from adhmm_sklearn.events.covariates import Term
 from adhmm_sklearn.events.places import MAX_PLACES, rank_places, symbols_of
 from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.messages.notices import warn
@@ -44,6 +45,8 @@ class Record:
     sequences: np.ndarray  # positions in `sequence_labels`
     durations: np.ndarray | None = None  # if the rows are compact
     in_stay: np.ndarray | None = None  # whether a row continues a stay, and so is no sighting
+    covariates: np.ndarray | None = None  # (n_rows, n_terms)
+    terms: tuple[Term, ...] = ()
 
     @cached_property
     def seen(self) -> Seen:
@@ -80,7 +83,7 @@ class Record:
 
     def take(self, rows: Any) -> Self:
         """Keep, or repeat, some rows."""
-        names = ("symbols", "times", "sequences", "durations", "in_stay")
+        names = ("symbols", "times", "sequences", "durations", "in_stay", "covariates")
         columns = {name: getattr(self, name) for name in names}
         return replace(self, **{name: c[rows] for name, c in columns.items() if c is not None})
 
@@ -113,8 +116,10 @@ class Record:
             np.array(columns.get("state", absent), np.int32),
             offsets,
             np.ones(len(offsets) - 1),
+            np.zeros((0, 0)) if self.covariates is None else np.ascontiguousarray(self.covariates),
         )
-        return rows_of_sequences(sequences, self.sequence_labels, len(places))
+        names = [term.column for term in self.terms]
+        return rows_of_sequences(sequences, self.sequence_labels, len(places), names)
 
     def _columns(self, places: np.ndarray) -> dict[str, Any]:
         recoded = np.append([MISSING, SILENCE], symbols_of(list(self.places), places))
@@ -125,6 +130,8 @@ class Record:
         if self.in_stay is not None:
             columns["symbol"] = np.where(self.in_stay, MISSING, symbols)
             columns["state"] = np.where(self.in_stay & (symbols > SILENCE), symbols - 1, UNKNOWN)
+        if self.covariates is not None:
+            columns |= {term.column: self.covariates[:, k] for k, term in enumerate(self.terms)}
         return columns
 
 
@@ -152,6 +159,7 @@ class Cohort:
     clock: Clock
     report: BinningReport
     n_places: int  # in the log, whether or not they won a step
+    terms: tuple[Term, ...] = ()
     # The rows of the log's files that never became events, by the kind of their notice.
     unread: Counter[str] = field(default_factory=Counter)
 
@@ -159,7 +167,8 @@ class Cohort:
     def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool) -> Self:
         """Build the rows of a binned log."""
         X, n_places = build_rows(binned, places, compact), len(binned.log.places.names)
-        return cls(X, places, binned.clock, describe(binned, places), n_places)
+        terms = binned.covariates.terms if binned.covariates else ()
+        return cls(X, places, binned.clock, describe(binned, places), n_places, terms)
 
     @cached_property
     def rows(self) -> dict[Any, slice]:
@@ -180,6 +189,9 @@ class Cohort:
             symbols = np.where(in_stay, X["state"].to_numpy() + 1, symbols).astype(np.int32)
         sequences, labels = X["sequence"].cat.codes.to_numpy(), X["sequence"].cat.categories
         whole = Record(self.places, labels, symbols, times, sequences, durations, in_stay)
+        if self.terms:
+            values = X[[term.column for term in self.terms]].to_numpy(float)
+            whole = replace(whole, covariates=values, terms=self.terms)
         return {subject: _own(whole.take(rows)) for subject, rows in self.rows.items()}
 
 

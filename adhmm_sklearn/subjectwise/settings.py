@@ -1,5 +1,6 @@
 """What to fit to a log: the arguments of `SubjectwiseHMM` or the command, checked."""
 
+from collections.abc import Mapping
 from copy import copy
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -27,6 +28,7 @@ _CHOICES = {
 }
 # Arguments of an estimator that fix its states, besides the masks and the starts.
 _SIZED = ("n_components", "n_symbols", "move_prior", "leave_prior", "closures")
+_EFFECTS = ("transition_covariates", "emission_covariates", "transition_coef", "emission_coef")
 
 
 def locating_model(steps_per_day: int) -> ActivityDrivenHMM:
@@ -81,6 +83,7 @@ class Settings(NamedTuple):
     pooled: bool  # whether one model serves all subjects
     n_jobs: int | None
     verbose: bool
+    effects: Mapping[str, Any] = {}  # once estimated: the arguments that hand them to each model
 
     @classmethod
     def of(cls, model: "SubjectwiseHMM") -> "Settings":
@@ -124,6 +127,7 @@ def with_tables(binner: EventBinner, model: "SubjectwiseHMM") -> EventBinner:
     """Copy a binner, with the side tables and the limit on speed that a model has just now."""
     binner, given = copy(binner), EventBinner() if model.binner is None else model.binner
     binner.subjects, binner.max_speed = given.subjects, given.max_speed
+    binner.covariates = given.covariates
     binner.places = given.places if model.places is None else model.places
     return binner
 
@@ -162,6 +166,11 @@ def _template(estimator: Any, steps_per_day: int) -> ActivityDrivenHMM:
                 f"{name} cannot be set. Leave it None, or put EventBinner and the model in a "
                 "Pipeline."
             )
+    if any(getattr(template, name) is not None for name in _EFFECTS):
+        raise ValueError(
+            "The effects of covariates are learned from all subjects together, so the estimator "
+            "cannot have any. Name them in the binner's effects instead."
+        )
     if template.period is None and learns(template):
         template.set_params(period=steps_per_day * (7 if template.weekly else 1))
     check_settings(template)

@@ -23,7 +23,7 @@ from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import PLACES
 from adhmm_sklearn.messages.text import quote
 from adhmm_sklearn.subjectwise.counts import MoveCounts
-from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
+from adhmm_sklearn.subjectwise.models import EVERYONE, Effects, Models, Selection
 from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
 
@@ -84,6 +84,7 @@ def describe(model: "SubjectwiseHMM") -> dict[str, Any]:
         "binner": binner_to_dict(model.binner_),
         "population": model.population_ and single.describe(model.population_, as_base=True),
         "away": model.away_,
+        **({"effects": models.effects.describe()} if models.effects else {}),
         "choice": models.selection.describe(),
         **({"pooled": own(EVERYONE)} if models.pooled else {}),
         "subjects": [
@@ -111,7 +112,9 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
     population = None if population is None else single.rebuild(ActivityDrivenHMM, population)
     failures = {decode_label(f["subject"]): str(f["reason"]) for f in data["failures"]}
     selection = Selection.rebuild(data["choice"]) if "choice" in data else Selection()
-    models = Models(binner, {}, {}, failures, {}, selection, population)
+    models = Models(
+        binner, {}, {}, failures, {}, selection, population, Effects.rebuild(data.get("effects"))
+    )
     known, away = set(binner.places_), rebuild_away(data.get("away"), binner)
     table = place_table(model.places, binner, clock_of(binner))
     for entry in data["subjects"]:
@@ -169,6 +172,7 @@ class StoredPrior(NamedTuple):
 
     prior: PopulationPrior
     selection: Selection
+    effects: Effects | None
     members: frozenset[int]  # the seeds of the subjects in the prior's counts
 
     def with_counts(self, more: MoveCounts) -> PopulationPrior:
@@ -176,7 +180,9 @@ class StoredPrior(NamedTuple):
         return replace(self.prior, counts=self.prior.counts + more)
 
 
-def store_prior(prior: PopulationPrior, selection: Selection, seeds: list[int]) -> None:
+def store_prior(
+    prior: PopulationPrior, selection: Selection, effects: Effects | None, seeds: list[int]
+) -> None:
     """Put the rest of a prior into its population's `cohort_`, to be saved and pickled with it."""
     if prior.population is None:
         return
@@ -192,6 +198,7 @@ def store_prior(prior: PopulationPrior, selection: Selection, seeds: list[int]) 
         "settings": _main_settings(prior.settings),
         "fingerprint": fingerprint,
         "choice": selection.describe(),
+        **({"effects": effects.describe()} if effects else {}),
         "power": prior.distance_decay,
         "places": labels,
         "steps": [counts.steps[place] for place in places],
@@ -219,6 +226,10 @@ def read_prior(
         candidate.pooling,
     ):
         return None
+    if effects := Effects.rebuild(data.get("effects")):
+        settings = settings._replace(effects=effects.arguments(settings.pooled))
+    elif settings.binner.covariates is not None or settings.binner.effects:
+        return None
     moves: Any = {(places[int(a)], places[int(b)]): float(n) for a, b, n in data["moves"]}
     steps = dict(zip(places, data["steps"], strict=True))
     leave = {place: p for place, p in zip(places, data["leave"], strict=True) if p is not None}
@@ -233,7 +244,7 @@ def read_prior(
         selection = selection._replace(verdict=verdict)
     if not (selection.weights or settings.is_given):
         selection = selection._replace(weights=((candidate.name, 1.0),))
-    return StoredPrior(prior, selection, frozenset(map(int, data["members"])))
+    return StoredPrior(prior, selection, effects, frozenset(map(int, data["members"])))
 
 
 def _main_settings(settings: Settings) -> list[bool]:

@@ -13,10 +13,8 @@ from scipy.special import expit, logit
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.data import SortedRows
-from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.results import Inference
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.model.parameters import Channel
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.counts import sighting_numbers
 from adhmm_sklearn.subjectwise.records import Record
@@ -48,7 +46,8 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
     data = PreparedSequences.for_one_pass(inference.sequences, parameters)
 
     def log_odds(redirected: float) -> float:
-        counts = data.expect(parameters._replace(transition=_redirect(moves, redirected)))
+        rates = moves.pattern.gather(_redirect(moves.pattern.matrix(moves.rates), redirected))
+        counts = data.expect(parameters._replace(transition=replace(moves, rates=rates)))
         silent = counts.emission.null_counts.sum(axis=0)
         return float(logit((silent[-1] + _NOTHING) / (silent.sum() + 2 * _NOTHING)))
 
@@ -59,7 +58,7 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
     for _ in range(constants.MATCHING_STEPS):  # the odds of the time follow those of the moves
         odds = logit(redirected) + logit(share) - log_odds(redirected)
         redirected = min(float(expit(odds)), constants.MOST_TO_OTHER)
-    model.transition_rates_ = moves.pattern.matrix(_redirect(moves, redirected).rates)
+    model.transition_rates_ = _redirect(model.transition_rates_, redirected)
 
 
 def share_of_moves(model: ActivityDrivenHMM, weights: np.ndarray) -> float:
@@ -72,13 +71,15 @@ def share_of_moves(model: ActivityDrivenHMM, weights: np.ndarray) -> float:
 def reserve_moves(model: ActivityDrivenHMM, weights: np.ndarray, share: float) -> None:
     """Change a fitted model's rates, so that `share_of_moves` is at least a `share`."""
     if (present := share_of_moves(model, weights)) < share:
-        moves = parameters_of(model).transition
         redirected = min((share - present) / (1 - present), constants.MOST_TO_OTHER)
-        model.transition_rates_ = moves.pattern.matrix(_redirect(moves, redirected).rates)
+        model.transition_rates_ = _redirect(model.transition_rates_, redirected)
 
 
-def _redirect(moves: Channel, share: float) -> Channel:
-    """Send a share of every move to the last state. From that state, such a move is a stay."""
-    to_other = moves.pattern.columns == moves.pattern.shape[1] - 1
-    rates = (1 - share) * moves.rates + share * to_other * moves.totals[moves.pattern.rows]
-    return replace(moves, rates=rates)
+def _redirect(rates: np.ndarray, share: float) -> np.ndarray:
+    """Send a share of every move, in rates of shape (n_states, n_states), to the last state.
+
+    From that state, such a move is a stay.
+    """
+    redirected = (1 - share) * rates
+    redirected[:-1, -1] += share * rates[:-1].sum(axis=1)
+    return redirected

@@ -16,7 +16,6 @@ import numpy as np
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.data import SortedRows
-from adhmm_sklearn.estimator.parameters import phases_at
 from adhmm_sklearn.estimator.results import Inference
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.places import StateSpace
@@ -149,9 +148,8 @@ class Moves:
     """Gives moves by entry of the transition rates, whose states are in `pattern`."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self.posterior, self._parameters = posterior, posterior.parameters
+        self.posterior, (self._parameters, self._phases) = posterior, posterior.inference.by_row()
         self.pattern = self._parameters.transition.pattern
-        self._phases = phases_at(posterior.times, self._parameters)
         self._filtered = posterior.inference.filter()
         # A state that the past all but rules out underflows there, yet the future may require it.
         lost = (self._filtered == 0) & (posterior.state_probs > 1e-12)

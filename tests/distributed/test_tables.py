@@ -1,10 +1,12 @@
 """The reference is `SubjectwiseHMM` in memory."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.distributed import write_tables
+from benchmarks.cohort_effects import simulate
 from tests.subjectwise.town import simulated_log
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -60,3 +62,12 @@ def test_wrong_options_are_refused(cut, tmp_path):
     with pytest.raises(TypeError, match="no option 'min_subject'"):
         write_tables(quick(), cut(LOG), tmp_path / "out", min_subject=5)
     assert not list(tmp_path.iterdir())
+
+
+def test_effects_are_those_of_memory(cut, tmp_path):
+    log, tables = simulate(np.random.default_rng(0), n_subjects=6, n_days=24)
+    log = log.sort_values("time", kind="stable", ignore_index=True)
+    model = SubjectwiseHMM(EventBinner("30min", **tables), check=False)
+    report = write_tables(model, cut(log, 300), tmp_path / "out", ["timeline"])
+    pd.testing.assert_frame_equal(report.effects, model.fit(log).effects_)
+    assert_same(tmp_path / "out" / "timeline", model.timeline(log))

@@ -1,0 +1,29 @@
+"""The effects of covariates, in plain sentences."""
+
+import numpy as np
+
+from adhmm_sklearn.messages.text import quote
+from adhmm_sklearn.subjectwise.models import Effects
+
+
+def tell_effects(effects: Effects | None) -> list[str]:
+    """Give a sentence for each term."""
+    if effects is None:
+        return []
+    ratios, sentences = effects.table()[["ratio", "low", "high"]].to_numpy(), []
+    for term, moving, seen in zip(effects.terms, ratios[::2], ratios[1::2], strict=True):
+        who = f"With {quote(term.covariate)} one unit higher, subjects"
+        if term.level is not None:
+            who = f"Subjects whose {quote(term.covariate)} is {quote(term.level)}, compared with "
+            who += f"{quote(term.reference)},"
+        sentences.append(f"{who} moved {_as_often(*moving)}, and were seen {_as_often(*seen)}.")
+    return sentences
+
+
+def _as_often(ratio: float, low: float, high: float) -> str:
+    if np.isnan(low):
+        return f"{ratio:.2f} times as often (too little data for an interval)"
+    # Enough digits to tell the ends apart, since a unit may be small.
+    digits = int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-9))), 2, 9))
+    doubt = ", so perhaps no differently" * (low <= 1 <= high)
+    return f"{ratio:.{digits}f} times as often ({low:.{digits}f} to {high:.{digits}f}{doubt})"

@@ -1,0 +1,219 @@
+"""The effects that `SubjectwiseHMM` finds, beside the truth, counting and R's msm.
+
+python -m benchmarks.cohort_effects placebos DATA [N [away]]   false effects, on the students
+python -m benchmarks.cohort_effects weekends DATA [N]          msm runs if Rscript has it
+python -m benchmarks.cohort_effects simulated [N [away]]       bias, coverage and power
+python -m benchmarks.cohort_effects cost DATA                  two covariates beside none
+
+docs/effects.md defines the measures.
+"""
+
+import shutil
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.activity import raised_cosine
+from adhmm_sklearn.subjectwise.effects import estimate_effects
+from adhmm_sklearn.subjectwise.records import bin_log
+from adhmm_sklearn.subjectwise.settings import Settings
+from benchmarks import records
+from benchmarks.locating import show
+
+DAY, FIRST_SEED = 48, 1000
+# One effect on all rates of a chain in continuous time, whose states are places by rank.
+MSM = """
+suppressMessages(library(msm)); d <- read.csv(file("stdin")); q <- matrix(0.02, 4, 4); diag(q) <- 0
+m <- msm(state ~ hours, subject, data = d, qmatrix = q, covariates = ~ x,
+         constraint = list(x = rep(1, 12)), control = list(fnscale = nrow(d), maxit = 1000))
+cat(hazard.msm(m)$x[1, ])
+"""
+
+
+def effects_of(log, period=7 * DAY, away=False, **tables):
+    """Estimate the effects as a fit does, without going on to the subjects' own models."""
+    settings = Settings.of(SubjectwiseHMM(EventBinner("30min", **tables)))
+    cohort = bin_log(log, settings, compact=True)[1]
+    return estimate_effects(list(cohort.records.values()), period, DAY, away)
+
+
+def students(folder, name):
+    """Give the rows at which a student can be seen, each with its chance in the set's own log."""
+    ((log, truth),) = records.load(folder, name).folds
+    rows = truth[truth["place"] != "away"]
+    chances = log["time"].dt.hour.value_counts() / rows["time"].dt.hour.value_counts()
+    return rows.assign(chance=rows["time"].dt.hour.map(chances).fillna(0)), truth
+
+
+def sampled(rows, x, factor, rng):
+    return rows[rng.random(len(rows)) < rows["chance"] * factor**x].drop(columns="chance")
+
+
+def placebos(folder, n=100, away=""):
+    rows, _ = students(folder, "array 20%" if away else "campus 12%")
+    days = pd.date_range(rows["time"].min().normalize(), rows["time"].max())
+    weeks, subjects = pd.factorize(days.to_period("W"))[0], rows["subject"].unique()
+    found = []
+    for seed in range(FIRST_SEED, FIRST_SEED + int(n)):
+        rng, factor = np.random.default_rng(seed), (0.5, 2)[seed % 2]
+        for kind, size in [
+            ("days", len(days)),
+            ("weeks", weeks.max() + 1),
+            ("groups", len(subjects)),
+        ]:
+            chosen = rng.permutation(size) % 2
+            if kind == "groups":
+                table = pd.DataFrame({"subject": subjects, "x": chosen})
+                x = rows["subject"].map(table.set_index("subject")["x"])
+            else:
+                table = pd.DataFrame(
+                    {"time": days, "x": chosen[weeks] if kind == "weeks" else chosen}
+                )
+                x = rows["time"].dt.normalize().map(table.set_index("time")["x"])
+            tables = {"subjects" if kind == "groups" else "covariates": table, "effects": ["x"]}
+            effects = effects_of(sampled(rows, x, factor, rng), away=bool(away), **tables)
+            coef, margin = effects.coef[0, 0], effects.margins[0, 0]
+            found.append((kind, factor, abs(coef) < margin, coef, margin, effects.counted[0]))
+    # An effect that gets no interval counts as a miss.
+    table = pd.DataFrame(found, columns=["random", "seen", "held", "ratio", "margin", "counting"])
+    means = table.groupby(["random", "seen"]).mean()
+    show("Placebos", means.assign(**np.exp(means[["ratio", "margin", "counting"]])))
+
+
+def weekends(folder, n=10):
+    table = {}
+    for name in ("campus 12%", "campus 4%"):
+        rows, truth = students(folder, name)
+        days = pd.date_range(rows["time"].min().normalize(), rows["time"].max())
+        covariates = pd.DataFrame({"time": days, "x": 1 * (days.day_of_week >= 5)})
+        x = 1 * (rows["time"].dt.day_of_week >= 5)
+        later = truth.assign(time=truth["time"] - pd.Timedelta("30min"))
+        pairs = truth.merge(later, on=["subject", "time"])
+        moves = (
+            (pairs["place_x"] != pairs["place_y"]).groupby(pairs["time"].dt.day_of_week >= 5).mean()
+        )
+        # Fewer of the weekends' half hours are known, and those that are not cannot be seen.
+        steps = truth.set_index("time").groupby("subject")["place"].resample("30min").size()
+        n_steps = pd.Series(steps.index.get_level_values("time").day_of_week >= 5).value_counts()
+        seen = rows["chance"].groupby(x == 1).sum() / n_steps
+        for factor in (0.5, 1, 2):
+            found = []
+            for seed in range(FIRST_SEED, FIRST_SEED + int(n)):
+                log = sampled(rows, x, factor, np.random.default_rng(seed))
+                effects = effects_of(log, DAY, covariates=covariates)
+                peer = by_msm(log) if seed < FIRST_SEED + 3 else np.nan
+                found.append([*np.exp([*effects.coef[:, 0], effects.counted[0]]), peer])
+            moving, heard, counting, peer = np.nanmean(found, axis=0)
+            table[name, factor] = {
+                "true moving": moves[True] / moves[False],
+                "moving": moving,
+                "its sd": np.std(found, axis=0, ddof=1)[0],
+                "msm": peer,
+                "counting": counting,
+                "true seen": factor * seen[True] / seen[False],
+                "seen": heard,
+            }
+    show("Weekends, as the mean of the samplings (msm: of three)", pd.DataFrame(table).T)
+
+
+def by_msm(log):
+    if not shutil.which("Rscript"):
+        return np.nan
+    counts = log.groupby(["subject", "place"]).size()
+    ranks = counts.groupby("subject").rank(method="first", ascending=False).clip(upper=4)
+    rows = log.join(ranks.astype(int).rename("state"), on=["subject", "place"])
+    rows = rows.sort_values(["subject", "time"]).assign(
+        hours=(rows["time"] - rows["time"].min()) / pd.Timedelta("1h"),
+        x=1 * (rows["time"].dt.day_of_week >= 5),
+    )
+    text = rows.to_csv(index=False)
+    run = subprocess.run(["Rscript", "-e", MSM], input=text, capture_output=True, text=True)
+    return float(run.stdout.split()[0]) if run.returncode == 0 else np.nan
+
+
+TRUE = np.log([[0.5, 1.2, 0.7], [1.5, 0.9, 1.3]])
+
+
+def simulate(rng, away=False, n_subjects=20, n_days=56, true=TRUE):
+    """Simulate subjects from the model, each with rates of its own, and give the log and its tables.
+
+    They move about three times a day among six places, and are seen in about 12% of the steps.
+    With `away`, one place is out of range. The covariates are a lockdown, the day's warmth, and
+    being treated.
+    """
+    days = pd.date_range("2024-01-01", periods=n_days)
+    lockdown = (np.arange(n_days) >= n_days // 2) & (np.arange(n_days) < 7 * n_days // 8)
+    covariates = pd.DataFrame(
+        {"time": days, "lockdown": 1 * lockdown, "warmth": rng.uniform(-1, 1, n_days)}
+    )
+    subjects = pd.DataFrame({"subject": range(n_subjects), "treated": np.arange(n_subjects) % 2})
+    curves = raised_cosine(DAY, n=1.2), raised_cosine(DAY, n=1.5, shift=4)
+    shares = (1 - np.eye(6)) / np.arange(1, 7)
+    rates = np.linspace(2, 5, 6)[:, None] / curves[0].sum() * shares / shares.sum(1, keepdims=True)
+    heard = (0.15 if away else 0.09) / curves[1].mean() * np.eye(6)
+    heard[1, 1] *= not away  # the second place has no receiver
+    times, logs = pd.date_range(days[0], periods=n_days * DAY, freq="30min"), []
+    for subject, treated in subjects.itertuples(index=False):
+        x = (
+            covariates[["lockdown", "warmth"]]
+            .assign(treated=treated)
+            .to_numpy()
+            .repeat(DAY, axis=0)
+        )
+        f, g = np.tile(curves, n_days) * np.exp(true @ x.T + rng.normal(0, 0.15, (2, 1)))
+        model = ActivityDrivenHMM(transition_activity=f / f.max(), emission_activity=g / g.max())
+        model.startprob_, model.transition_rates_ = np.full(6, 1 / 6), f.max() * rates
+        model.emission_rates_ = np.minimum(g.max() * heard, 1)
+        symbols = model.sample(len(times), rng)[0][:, 0]
+        logs.append(
+            pd.DataFrame({"subject": subject, "time": times, "place": symbols})[symbols > 0]
+        )
+    names = ["lockdown", "warmth", "treated"]
+    return pd.concat(logs), {"covariates": covariates, "subjects": subjects, "effects": names}
+
+
+def simulated(n=200, away=""):
+    found = []
+    for seed in range(FIRST_SEED, FIRST_SEED + int(n)):
+        log, tables = simulate(np.random.default_rng(seed), bool(away))
+        effects = effects_of(log, away=bool(away), **tables)
+        errors, margins = effects.coef - TRUE, effects.margins
+        found.append([errors, abs(errors) < margins, abs(effects.coef) > margins])
+    errors, held, is_found = np.mean(found, axis=0)
+    figures = {"true": np.exp(TRUE), "bias": np.expm1(errors), "held": held, "found": is_found}
+    index = pd.MultiIndex.from_product([["moving", "seen"], tables["effects"]])
+    show("Simulated", pd.DataFrame({name: each.ravel() for name, each in figures.items()}, index))
+
+
+def cost(folder):
+    ((log, _),) = records.load(folder, "campus 12%").folds
+    days, rng = (
+        pd.date_range(log["time"].min().normalize(), log["time"].max()),
+        np.random.default_rng(0),
+    )
+    subjects = pd.DataFrame({"subject": log["subject"].unique()})
+    subjects["group"] = np.arange(len(subjects)) % 2
+    in_time = pd.DataFrame(
+        {"time": days, "exams": np.arange(len(days)) // 14 % 2, "rain": rng.random(len(days))}
+    )
+    seconds = {}
+    for effects in [[], ["exams", "group"], ["exams", "rain"]] * 2:  # the first round compiles
+        binner = EventBinner("30min", covariates=in_time, subjects=subjects, effects=effects)
+        start = time.process_time()
+        SubjectwiseHMM(binner).fit(log)
+        seconds[", ".join(effects) or "none"] = time.process_time() - start
+    show("CPU time of the default fit, over that with none", pd.Series(seconds) / seconds["none"])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (placebos, weekends, simulated, cost)}
+    if len(sys.argv) < 2 or sys.argv[1] not in parts:
+        sys.exit(__doc__)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        parts[sys.argv[1]](*sys.argv[2:])
