@@ -141,7 +141,7 @@ TRUE = np.log([[0.5, 1.2, 0.7], [1.5, 0.9, 1.3]])
 
 
 def simulate(rng, away=False, n_subjects=20, n_days=56, true=TRUE):
-    """Simulate subjects from the model, each with rates of its own, and give the log and its tables.
+    """Simulate subjects from the model, each with its own rates, and give the log and its tables.
 
     They move about three times a day among six places, and are seen in about 12% of the steps.
     With `away`, one place is out of range. The covariates are a lockdown, the day's warmth, and

@@ -52,9 +52,9 @@ class SubjectwiseHMM(BaseEstimator):
         of its own, so 0 turns pooling off. With "auto", the check chooses the number. That is the
         default, unless you give an estimator.
     places : DataFrame, optional
-        What is known about the places. It has the column `place`, with `latitude` and `longitude`,
-        or `start` and `end`, or all four. Coordinates make short moves more likely. A start and an
-        end give a deployment, such as a time when a receiver worked, and each deployment has a
+        What is known about the places. It has the column `place`, and any of `latitude` with
+        `longitude`, `start`, `end` and `receiver`. Coordinates make short moves more likely. A
+        start and an end give a deployment, such as a time when a receiver worked, and each has a
         row. Nobody is put at a place outside its deployments, which are read again at each call.
     check : bool, optional
         Whether to run the check. By default it runs, unless you give an estimator and `pooling` is
