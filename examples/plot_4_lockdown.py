@@ -44,7 +44,7 @@ log = pd.concat(calls, ignore_index=True)
 # What counting shows
 # -------------------
 # We count a move whenever two calls in a row come from different places. The calls show when the
-# lockdown was, but the counted moves hardly change.
+# lockdown was, but the counted moves fall by less than a fifth.
 
 has_moved = log["place"] != log.groupby("subject")["place"].shift()
 weekly = log.assign(calls=1, moves=has_moved).resample("W", on="time")[["calls", "moves"]].sum()

@@ -117,7 +117,7 @@ def test_the_tutorial_on_a_lockdown(run_tutorial, adhmm):
     assert_allclose(effects["ratio"], true, rtol=0.2)
     assert effects["high"][0] < 1 < effects["low"][2]
     locked, free = t.weekly[3:6].mean(), t.weekly.drop(t.weekly.index[3:6]).mean()
-    assert 0.8 < locked["moves"] / free["moves"] < 1.2 < 1.8 < locked["calls"] / free["calls"]
+    assert 0.8 < locked["moves"] / free["moves"] < 1 < 1.8 < locked["calls"] / free["calls"]
 
     assert adhmm(command_in("plot_4_lockdown.py")).status == 0
     written = pd.read_csv("build/lockdown/effects.csv", keep_default_na=False)

@@ -34,7 +34,8 @@ def plot_effects(effects: Effects, ax: Axes | None = None) -> Sequence[Axes]:
     axes[0].set_yticks(rows, [canvas.label(name) for name in names], parse_math=False)
     for own in axes:
         own.margins(x=0.15)
-        ratios = np.array(MaxNLocator(6).tick_values(*np.exp(np.clip(own.get_xlim(), -30, 30))))
+        locator = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])  # so that no tick falls just beside 1
+        ratios = np.array(locator.tick_values(*np.exp(np.clip(own.get_xlim(), -30, 30))))
         limits, ticks = own.get_xlim(), np.log(np.append(ratios[ratios > 0], 1))
         own.set(xticks=np.unique(ticks.round(12)), xlim=limits)
         own.xaxis.set_major_formatter(FuncFormatter(lambda log, _: f"{np.exp(log):.6g}"))

@@ -25,5 +25,5 @@ def _as_often(ratio: float, low: float, high: float) -> str:
         return f"{ratio:.2f} times as often (too little data for an interval)"
     # Enough digits to tell the ends apart, since a unit may be small.
     digits = int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-9))), 2, 9))
-    doubt = ", so perhaps no differently" * (low <= 1 <= high)
+    doubt = ", so perhaps no differently" if low <= 1 <= high else ""
     return f"{ratio:.{digits}f} times as often ({low:.{digits}f} to {high:.{digits}f}{doubt})"

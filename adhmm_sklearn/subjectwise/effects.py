@@ -69,7 +69,8 @@ def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool
         copies = [_thinned(*each, rng) for each in zip(sequences, parts, strict=True)]
         thinned = _Fit(design, shared, copies, fit).solved()
         coef[0], margins[0] = thinned.coefficients()[0], thinned.margins()[0]
-    effects = Effects(terms, coef, margins, design.counted(x), design.varies)
+    ranges = np.array([x.min(axis=0), x.max(axis=0)])
+    effects = Effects(terms, coef, margins, design.counted(x), design.varies, ranges)
     effects.warn_if_no_interval()
     return effects
 
@@ -175,7 +176,7 @@ class Design(NamedTuple):
 def _constant_blend(products: np.ndarray) -> np.ndarray:
     """Say which columns take part in a blend that is 0 throughout, given their mean products."""
     variances, blends = np.linalg.eigh(products)
-    return (abs(blends[:, variances < _DEPENDENT]) > 1e-3).any(axis=1)
+    return abs(blends[:, variances < _DEPENDENT]).sum(axis=1) > 1e-3
 
 
 def _demeaned(x: np.ndarray, groups: np.ndarray) -> np.ndarray:

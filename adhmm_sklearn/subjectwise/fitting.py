@@ -69,11 +69,9 @@ def fit_prior(
     if not settings.as_given:
         summary.warn(settings.away, space.table)
     if stored:
-        prior, selection, effects = (
-            stored.with_counts(summary.counts),
-            stored.selection,
-            stored.effects,
-        )
+        prior, selection = stored.with_counts(summary.counts), stored.selection
+        if effects := stored.effects:
+            effects.warn_if_beyond(summary.for_effects.records.values())
     else:
         effects = _effects(summary, settings, steps_per_day)
         if effects:

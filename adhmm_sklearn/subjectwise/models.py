@@ -175,6 +175,7 @@ class Effects(NamedTuple):
     margins: np.ndarray  # (2, K) half the width of the 95% interval, or NaN if there is none
     counted: np.ndarray  # (K,) what counting the changes of place would give
     varies: np.ndarray  # (K,) whether a term varies in time, and not only between subjects
+    ranges: np.ndarray  # (2, K) the least and the most value in the fit
 
     def table(self) -> pd.DataFrame:
         """Lay them out as `SubjectwiseHMM.effects_`."""
@@ -208,6 +209,18 @@ class Effects(NamedTuple):
             )
             warn_user(Message("no_interval", text, names=some(names)), SubjectWarning)
 
+    def warn_if_beyond(self, records: Iterable[Record]) -> None:
+        """Say which covariates in time leave the range on which their effect was estimated."""
+        ranges, names = dict(compress(zip(self.terms, self.ranges.T, strict=True), self.varies)), {}
+        for record in records:
+            values = () if record.covariates is None else record.covariates.T
+            for term, x in zip(record.terms, values, strict=True):
+                if term in ranges and (x.min() < ranges[term][0] or x.max() > ranges[term][1]):
+                    names[term.column] = True
+        if names:
+            text = "{names} has values beyond those of the fit, so its effect is extrapolated."
+            warn_user(Message("new_covariates", text, names=some(list(names))), SubjectWarning)
+
     def describe(self) -> dict[str, Any]:
         """Write them as plain data."""
         return self._asdict() | {"terms": [list(term) for term in self.terms]}
@@ -220,15 +233,16 @@ class Effects(NamedTuple):
         terms = tuple(
             Term(str(name), *(g and str(g) for g in groups)) for name, *groups in data["terms"]
         )
-        coef, margins = (
-            np.array(data[name], float).reshape(2, len(terms)) for name in ("coef", "margins")
+        coef, margins, ranges = (
+            np.array(data[name], float).reshape(2, len(terms))
+            for name in ("coef", "margins", "ranges")
         )
         counted, varies = (
             np.array(data[name], float).reshape(len(terms)) for name in ("counted", "varies")
         )
         if not np.isfinite(coef).all():
             raise ValueError("its effects are not finite")
-        return cls(terms, coef, margins, counted, varies > 0)
+        return cls(terms, coef, margins, counted, varies > 0, ranges)
 
 
 class Track(NamedTuple):
@@ -459,6 +473,8 @@ class Models(NamedTuple):
                 subjects=some(unknown),
             )
         warn_of_failures({s: self.failures[s] for s in cohort.records if s in self.failures})
+        if self.effects:
+            self.effects.warn_if_beyond(cohort.records.values())
         tracks = []
         for subject, record in cohort.records.items():
             if (key := EVERYONE if self.pooled else subject) in self.estimators:

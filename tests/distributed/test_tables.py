@@ -66,7 +66,7 @@ def test_wrong_options_are_refused(cut, tmp_path):
 
 def test_effects_are_those_of_memory(cut, tmp_path):
     log, tables = simulate(np.random.default_rng(0), n_subjects=6, n_days=24)
-    log = log.sort_values("time", kind="stable", ignore_index=True)
+    log = log.astype({"place": str}).sort_values("time", kind="stable", ignore_index=True)
     model = SubjectwiseHMM(EventBinner("30min", **tables), check=False)
     report = write_tables(model, cut(log, 300), tmp_path / "out", ["timeline"])
     pd.testing.assert_frame_equal(report.effects, model.fit(log).effects_)

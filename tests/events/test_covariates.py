@@ -84,8 +84,9 @@ def test_a_search_over_a_pipeline_finds_the_covariate_that_matters():
     rng, times = np.random.default_rng(0), at(*range(2400))
     table = pd.DataFrame({"time": times[::24], "rain": rng.integers(2, size=100)})
     is_seen = rng.random(2400) < np.where(table["rain"].repeat(24), 0.1, 0.4)
-    log = pd.DataFrame({"time": times, "place": (rng.random(2400) < 0.1).cumsum() % 2})[is_seen]
+    places = (rng.random(2400) < 0.1).cumsum() % 2
+    log = pd.DataFrame({"subject": "a", "time": times, "place": places})[is_seen]
     pipeline = make_pipeline(EventBinner("1h", covariates=table), ActivityDrivenHMM())
-    grid = {"activitydrivenhmm__emission_covariates": [None, ["rain"]]}
+    grid = {"activitydrivenhmm__emission_covariates": [[], ["rain"]]}
     best = GridSearchCV(pipeline, grid, cv=[np.array_split(np.arange(len(log)), 2)]).fit(log)
     assert np.exp(best.best_estimator_[-1].emission_coef_) == pytest.approx([0.25], rel=0.2)
