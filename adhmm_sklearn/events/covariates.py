@@ -9,12 +9,14 @@ import pandas as pd
 from adhmm_sklearn.estimator.data import NAMES
 from adhmm_sklearn.events.clock import Clock, count_from, local_seconds
 from adhmm_sklearn.events.study import traits_of
-from adhmm_sklearn.io.labels import label_text
+from adhmm_sklearn.io.labels import folded, label_text
 from adhmm_sklearn.io.side_table import COVARIATES
 from adhmm_sklearn.messages.text import InputError, Rows, invalid_option, quote, some
 
 # More groups than this are likely to be names, dates or numbers that were not read as such.
 MAX_GROUPS = 20
+# Digits with any separators, such as the no-break spaces that spreadsheets put between thousands.
+_LIKE_A_NUMBER = "[-+\u2212]?[0-9][0-9.,' \xa0\u202f]*"
 
 
 class Term(NamedTuple):
@@ -158,7 +160,7 @@ class Covariates(NamedTuple):
         """Give a term's value in each row of a table, or NaN."""
         cells = table[term.covariate]
         if term.level is None:
-            return _numbers(term.covariate, cells.dropna()).reindex(cells.index).to_numpy(float)
+            return _numbers(term.covariate, table).reindex(cells.index).to_numpy(float)
         groups = cells.dropna().map(_group)
         known = {term.reference, *(t.level for t in self.terms if t.covariate == term.covariate)}
         if len(new := groups[~groups.isin(known)]):
@@ -209,8 +211,8 @@ def _changes(
 def _terms(name: str, cells: pd.Series, reference: str | None) -> list[Term]:
     """Make one term of a column of numbers, and else one for each group but the reference."""
     is_number = pd.to_numeric(cells.astype(object), errors="coerce").notna()
-    has_comma = cells.astype(str).str.fullmatch(r"\s*[-+]?[\d.]+,\d+\s*")
-    if reference is None and 2 * (is_number | has_comma).sum() >= len(cells):
+    looks_like_one = cells.astype(str).str.fullmatch(_LIKE_A_NUMBER)
+    if reference is None and 2 * (is_number | looks_like_one).sum() >= len(cells):
         return [Term(name)]
     groups = sorted(set(cells.map(_group)))
     fields = {"name": quote(name), "groups": some(groups)}
@@ -220,6 +222,9 @@ def _terms(name: str, cells: pd.Series, reference: str | None) -> list[Term]:
             "{groups}. Take it out of {effects=}, or correct it."
         )
         raise InputError("groups", text, most=MAX_GROUPS, **fields)
+    if len({folded(group).rstrip(".") for group in groups}) < len(groups):
+        text = "The column {name} has one group in two spellings, among {groups}. Make them agree."
+        raise InputError("groups", text, **fields)
     if reference not in (None, *groups):
         text = "The column {name} has no group {group}, only {groups}. Correct {effects=}."
         raise InputError("groups", text, group=quote(reference), **fields)
@@ -231,15 +236,16 @@ def _group(cell: Any) -> str:
     return label_text(cell).strip()
 
 
-def _numbers(name: str, cells: pd.Series) -> pd.Series:
-    """Read a column of numbers, which may have decimal commas where those cannot be thousands."""
-    numbers = pd.to_numeric(cells.astype(object), errors="coerce").astype(float)
-    if numbers.isna().any():
-        text = cells.astype(str).str.strip()
-        has_no_point = text.str.fullmatch(r"[-+]?\d+(,\d+)?").all()
-        if has_no_point and text.str.contains(r",(?!\d{3}$)").any():
-            numbers = text.str.replace(",", ".").astype(float)
-    if not (is_finite := np.isfinite(numbers)).all():
+def _numbers(name: str, table: pd.DataFrame) -> pd.Series:
+    """Read the filled cells of a column, with decimal commas if the table has any."""
+    numbers = cells = table[name].dropna().infer_objects()
+    if not pd.api.types.is_numeric_dtype(cells):
+        text = cells.astype(str).str.strip().str.replace("\u2212", "-")
+        if _has_decimal_commas(table):
+            # A point may then stand between thousands.
+            text = text.mask(text.str.contains(r"\.\d{3}(?:$|\D)")).str.replace(",", ".")
+        numbers = pd.to_numeric(text, errors="coerce")
+    if not (is_finite := np.isfinite(numbers := numbers.astype(float))).all():
         fault = (
             "The column {name} holds numbers, but also {cell}. Write that as a plain number. If "
             "the column holds groups, name one of them in {effects=}, as in {example}."
@@ -249,3 +255,12 @@ def _numbers(name: str, cells: pd.Series) -> pd.Series:
             "bad_covariate", fault, name=quote(name), cell=quote(cell), example=example
         )
     return numbers
+
+
+def _has_decimal_commas(table: pd.DataFrame) -> bool:
+    """Tell whether any value is a number whose comma cannot stand between thousands."""
+    values = table.drop(columns=list(COVARIATES.names), errors="ignore").select_dtypes(
+        exclude="number"
+    )
+    comma = r"[-+]?(?:\d+,(?:\d{1,2}|\d{4,})|0,\d+)"
+    return any(cells.astype(str).str.fullmatch(comma).any() for _, cells in values.items())

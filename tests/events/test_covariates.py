@@ -60,6 +60,10 @@ def test_decimal_commas_are_numbers():
         ({"covariates": RAIN[1:]}, "no value yet for subject 'a'"),
         ({"covariates": RAIN.assign(rain=[0, np.nan, 1])}, "'rain' is missing in"),
         ({"covariates": RAIN.assign(rain=["0", "trace", "1"])}, "numbers, but also 'trace'"),
+        ({"covariates": RAIN.assign(rain=["1,5", "0", "1"], n=["1.200", "9", "9"])}, "'1.200'"),
+        ({"covariates": RAIN.assign(rain=["1,200", "980", "2,500"])}, "also '1,200'"),
+        ({"covariates": RAIN.assign(rain=["1\xa0200", "980", "2\xa0500"])}, "holds numbers"),
+        ({"covariates": RAIN.assign(rain=["wet", "Wet", "dry"])}, "two spellings"),
         ({"covariates": RAIN.assign(time=at(0, 2, 2))}, "two values at once"),
         ({"covariates": RAIN, "effects": ["rain", "rain"]}, "each column once"),
         ({"subjects": SEXES, "effects": ["sex=X"]}, "no group 'X'"),
@@ -90,3 +94,9 @@ def test_a_search_over_a_pipeline_finds_the_covariate_that_matters():
     grid = {"activitydrivenhmm__emission_covariates": [[], ["rain"]]}
     best = GridSearchCV(pipeline, grid, cv=[np.array_split(np.arange(len(log)), 2)]).fit(log)
     assert np.exp(best.best_estimator_[-1].emission_coef_) == pytest.approx([0.25], rel=0.2)
+
+
+@pytest.mark.parametrize("dtype", [bool, "boolean", object])
+def test_true_counts_as_one(dtype):
+    table = RAIN.assign(rain=pd.Series([False, True, False], dtype=dtype))
+    assert binned(covariates=table)["rain"].tolist()[:6] == [0, 0, 1, 1, 0, 0]
