@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
@@ -19,7 +18,7 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.subjectwise import storage
 from adhmm_sklearn.subjectwise.bootstrap import with_refits
 from adhmm_sklearn.subjectwise.fitting import fit_models
-from adhmm_sklearn.subjectwise.models import Effects, Models, Track, locate
+from adhmm_sklearn.subjectwise.models import Models, Track, locate
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
@@ -148,8 +147,6 @@ class SubjectwiseHMM(BaseEstimator):
     2024-04-10 11:00:00  work     False
     """
 
-    _effects: dict[str, Any] | None = None  # the stored form, from which `effects_` is made
-
     def __init__(
         self,
         binner: EventBinner | None = None,
@@ -204,13 +201,6 @@ class SubjectwiseHMM(BaseEstimator):
             warn_user(caution, SubjectWarning)
         self.__dict__.update(models.attributes())
         return self
-
-    @property
-    def effects_(self) -> pd.DataFrame | None:
-        """The effects of the binner's covariates on moving and on being seen."""
-        check_is_fitted(self)
-        effects = Effects.rebuild(self._effects)
-        return effects and effects.table()
 
     def timeline(self, X: Any) -> pd.DataFrame:
         """Find the most probable place of each subject at each step of a log.

@@ -422,6 +422,7 @@ class Models(NamedTuple):
             "failures_": self.failures,
             "n_sightings_": self.n_sightings,
             "population_": self.population,
+            "effects_": self.effects and self.effects.table(),
             "_effects": self.effects and self.effects.describe(),
             "away_": self.away,
             "pooled_": self.pooled,

@@ -42,6 +42,7 @@ NEWER_ARGUMENTS = {
     "pooled": False,
 }
 NEWER_ATTRIBUTES: dict[str, Any] = {
+    **dict.fromkeys(["effects_", "_effects"]),
     **dict.fromkeys(["away_", "recipe_", "calibration_", "check_", "verdict_"]),
     "check_bands_": (),
     "pooling_": 0.0,
