@@ -27,11 +27,13 @@ from benchmarks import records
 from benchmarks.locating import show
 
 DAY, FIRST_SEED = 48, 1000
-# One effect on all rates of a chain in continuous time, whose states are places by rank.
+# One effect on all rates of a chain in continuous time, whose states are places by rank. Without
+# bounds, its likelihood overflows on these long silences.
 MSM = """
 suppressMessages(library(msm)); d <- read.csv(file("stdin")); q <- matrix(0.02, 4, 4); diag(q) <- 0
-m <- msm(state ~ hours, subject, data = d, qmatrix = q, covariates = ~ x,
-         constraint = list(x = rep(1, 12)), control = list(fnscale = nrow(d), maxit = 1000))
+m <- msm(state ~ hours, subject, data = d, qmatrix = q, gen.inits = TRUE, covariates = ~ x,
+         constraint = list(x = rep(1, 12)), method = "L-BFGS-B", lower = -9, upper = 2,
+         control = list(fnscale = nrow(d), maxit = 1000))
 cat(hazard.msm(m)$x[1, ])
 """
 
@@ -109,17 +111,17 @@ def weekends(folder, n=10):
                 effects = effects_of(log, DAY, covariates=covariates)
                 peer = by_msm(log) if seed < FIRST_SEED + 3 else np.nan
                 found.append([*np.exp([*effects.coef[:, 0], effects.counted[0]]), peer])
-            moving, heard, counting, peer = np.nanmean(found, axis=0)
+            moving, heard, counting, _ = np.mean(found, axis=0)
             table[name, factor] = {
                 "true moving": moves[True] / moves[False],
                 "moving": moving,
                 "its sd": np.std(found, axis=0, ddof=1)[0],
-                "msm": peer,
+                "msm": np.median(np.array(found)[:3, 3]),  # since a fit may not converge
                 "counting": counting,
                 "true seen": factor * seen[True] / seen[False],
                 "seen": heard,
             }
-    show("Weekends, as the mean of the samplings (msm: of three)", pd.DataFrame(table).T)
+    show("Weekends, as the mean of the samplings (msm: the median of three)", pd.DataFrame(table).T)
 
 
 def by_msm(log):
@@ -133,8 +135,7 @@ def by_msm(log):
         x=1 * (rows["time"].dt.day_of_week >= 5),
     )
     text = rows.to_csv(index=False)
-    run = subprocess.run(["Rscript", "-e", MSM], input=text, capture_output=True, text=True)
-    return float(run.stdout.split()[0]) if run.returncode == 0 else np.nan
+    return float(subprocess.check_output(["Rscript", "-e", MSM], input=text, text=True).split()[0])
 
 
 TRUE = np.log([[0.5, 1.2, 0.7], [1.5, 0.9, 1.3]])
