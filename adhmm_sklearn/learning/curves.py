@@ -12,9 +12,10 @@ Eliminating the unknowns that are a state's own (a Schur complement) leaves one 
 those that all states share.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -36,6 +37,37 @@ MAX_HALVINGS = 20
 # Rounding alone can make a step of this length, or a fall by this share of the objective.
 NO_STEP = 1e-12
 NO_FALL = 1e-14
+
+_P = TypeVar("_P")
+
+
+def ascend(
+    point: _P,
+    step_at: Callable[[_P], np.ndarray],
+    moved: Callable[[_P, np.ndarray], _P | None],
+    value_at: Callable[[_P], float],
+) -> _P:
+    """Take Newton steps, each halved until the value does not fall, and stop after a whole one.
+
+    `moved` gives None for a step that is not allowed. If no step is taken, `point` itself returns.
+    """
+    for _ in range(MAX_NEWTON_STEPS):
+        step = step_at(point)
+        if abs(step).max() < NO_STEP:
+            break
+        value = value_at(point)
+        least = value - NO_FALL * abs(value)
+        for halvings in range(MAX_HALVINGS):
+            trial = moved(point, step / 2**halvings)
+            if trial is not None and value_at(trial) >= least:
+                break
+        else:
+            break
+        point = trial
+        if halvings == 0:
+            break
+    return point
+
 
 # The precision of a log total rate before any data, which keeps the equations solvable.
 _VAGUE = 1e-9
@@ -316,28 +348,18 @@ class CurvePrior:
     def improve(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> Channel:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
         evidence = _Evidence.of(channel, counts)
-        point = start = self._point(channel.activity, channel.totals)
+        start = self._point(channel.activity, channel.totals)
         if 1 - start.totals.max() < ROUNDING:
             # Counts so slight that the rates were rounded to their bound would make the start's
             # value -inf, and so every step acceptable.
             possible = 1 - evidence.chances(start) >= ROUNDING
             evidence = evidence._replace(nulls=evidence.nulls * possible)
-        for _ in range(MAX_NEWTON_STEPS):
-            peaks = point.activity.argmax(axis=1)
-            step = self._newton(point, peaks, evidence, freedom).step()
-            if abs(step).max() < NO_STEP:
-                break
-            value = self._value(point, evidence)
-            least = value - NO_FALL * abs(value)
-            for halvings in range(MAX_HALVINGS):
-                trial = self._moved(point, peaks, step / 2**halvings, freedom)
-                if trial and self._value(trial, evidence) >= least:
-                    break
-            else:
-                break
-            point = trial
-            if halvings == 0:
-                break
+        point = ascend(
+            start,
+            lambda at: self._newton(at, at.activity.argmax(axis=1), evidence, freedom).step(),
+            lambda at, step: self._moved(at, at.activity.argmax(axis=1), step, freedom),
+            lambda at: self._value(at, evidence),
+        )
         if point is start:
             return channel
         moved = replace(channel, activity=self._widened(point.activity))

@@ -20,11 +20,9 @@ from scipy.optimize import nnls
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.learning.curves import (
-    MAX_HALVINGS,
-    MAX_NEWTON_STEPS,
-    NO_FALL,
     NO_STEP,
     FreeTotals,
+    ascend,
 )
 from adhmm_sklearn.model.covariates import Cells, Effects, distinct_rows, sum_rows
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
@@ -107,21 +105,8 @@ class EffectPrior:
         """Raise the expected log-likelihood, less the penalty, by coefficients and total rates."""
         assert channel.effects is not None
         regression = _Regression(self, channel, counts, limits)
-        point = start = regression.start(channel.effects, channel.totals)
-        for _ in range(MAX_NEWTON_STEPS):
-            step = regression.step(point)
-            if abs(step).max() < NO_STEP:
-                break
-            least = point.value - NO_FALL * abs(point.value)
-            for halvings in range(MAX_HALVINGS):
-                trial = regression.moved(point, step / 2**halvings)
-                if trial and trial.value >= least:
-                    break
-            else:
-                break
-            point = trial
-            if halvings == 0:
-                break
+        start = regression.start(channel.effects, channel.totals)
+        point = ascend(start, regression.step, regression.moved, lambda at: at.value)
         if point is start:
             return channel
         return replace(channel, effects=point.effects).with_totals(point.totals, channel.rates)
