@@ -18,11 +18,13 @@ from itertools import compress
 from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from sklearn.linear_model import PoissonRegressor
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.parameters import parameters_of
+from adhmm_sklearn.estimator.settings import CHANNELS
 from adhmm_sklearn.events.covariates import Term
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.inference.e_step import PreparedSequences
@@ -46,6 +48,9 @@ _DEPENDENT = 1e-8
 # Up to this chance, an effect is exactly a ratio.
 _BEND = 0.8
 _MAX_NEWTON_STEPS, _SMALL_STEP = 25, 0.01
+# Within this distance, the information stays about the same.
+_ROUGH_STEP = 0.1
+_OFFSET_STEP = 0.2
 
 
 def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool) -> Effects:
@@ -58,16 +63,19 @@ def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool
     records = [replace(record, covariates=None, terms=()) for record in records]
     design = Design.of(records, x, period, day).checked(terms or sample[0].terms, period > day)
     ranked = [(record, _by_rank(record)) for record in records]
-    shared = parameters_of(_shared_model(ranked, period, day, away))
+    model, X = _shared_model(ranked, period, day, away), joint_X(ranked)
     sequences = [record.rows(places).sequences for record, places in ranked]
 
-    fit = _Fit(design, shared, [[each] for each in sequences]).solved()
+    fit = _Fit(design, _fitted(model, X), [[each] for each in sequences]).solved(_ROUGH_STEP)
+    # Fitted without the effects, the model has taken some of them for being away or for moves.
+    fit.shared = _fitted(model, X, fit.recentred())
+    fit.solved()
     coef, margins = fit.coefficients(), fit.margins()
     keep = _chances_to_keep(x @ coef[1])
     if keep.min() < constants.LITTLE_THINNING and records[0].in_stay is None:
         rng, parts = np.random.default_rng(0), np.split(keep, design.offsets[1:-1])
         copies = [_thinned(*each, rng) for each in zip(sequences, parts, strict=True)]
-        thinned = _Fit(design, shared, copies, fit).solved()
+        thinned = _Fit(design, fit.shared, copies, fit).solved()
         coef[0], margins[0] = thinned.coefficients()[0], thinned.margins()[0]
     ranges = np.array([x.min(axis=0), x.max(axis=0)])
     effects = Effects(terms, coef, margins, design.counted(x), design.varies, ranges)
@@ -217,8 +225,22 @@ def _shared_model(
         space = StateSpace(label_array(list(range(constants.RANKED_STATES))), "away")
         prior = own_prior(space, MoveCounts(), Candidate().preset, 0)
         model.set_params(**prior_arguments(prior, space, MoveCounts.of(r for r, _ in ranked)))
+    return model
+
+
+def _fitted(
+    model: ActivityDrivenHMM, X: pd.DataFrame, logs: np.ndarray | None = None
+) -> Parameters:
+    """Fit the shared model, or go on with offsets of shape (2, n_steps) on its log chances."""
+    if logs is not None:
+        # Coarse offsets keep the tables small, and extreme ones would press on the rates' bounds.
+        offsets = np.round(logs.clip(-1, 1) / _OFFSET_STEP) * _OFFSET_STEP
+        X = X.assign(**dict(zip(CHANNELS, offsets, strict=True)))
+        for name in CHANNELS:
+            model.set_params(**{f"{name}_covariates": [name], f"{name}_coef": [1.0]})
     with warnings.catch_warnings(action="ignore"):
-        return model.fit(joint_X(ranked))
+        fitted = parameters_of(model.set_params(warm_start=True).fit(X))
+    return fitted.map_channels(lambda _, c: replace(c, effects=None))._replace(covariates=None)
 
 
 def _chances_to_keep(log_rates: np.ndarray) -> np.ndarray:
@@ -287,14 +309,15 @@ class _Fit:
         if start:  # thinning leaves no effect on being seen
             self.own[:, 0], self.means[0] = start.own[:, 0], start.means[0]
             self.own[:, 1, 0] = start.own[:, 1, 0] - start.means[1, 1:] @ design.between[:, 1:].T
-        self.converged = False
 
-    def solved(self) -> "_Fit":
+    def solved(self, tolerance: float = _SMALL_STEP) -> "_Fit":
         """Iterate, and keep the last derivatives for the intervals."""
-        n_shared = self.own[0, :, 1:].size
+        n_shared, distance, self.converged = self.own[0, :, 1:].size, np.inf, False
         shared_limit, own_limit = _StepLimit(), _StepLimit()
         for _ in range(_MAX_NEWTON_STEPS):
-            self.scores, self.information = self._derivatives()
+            self.scores, information = self._derivatives(bool(distance > _ROUGH_STEP))
+            if information.size:
+                self.information, distance = information, 0.0
             whole = self._profiled(self.scores.sum(axis=1), self.information.sum(axis=1))
             gradient = whole.scores.sum(axis=0) - self._unknowns / constants.EFFECT_SD**2
             step = shared_limit(_solve(whole.curvature, gradient))
@@ -305,10 +328,18 @@ class _Fit:
             # The last step is taken in the scores too, so that they belong to the result.
             moved = np.column_stack([of_intercepts, np.tile(step[:n_shared], (len(self.own), 1))])
             self.scores -= np.einsum("sgij,sj->sgi", self.information, moved)
-            if abs(step).max() < _SMALL_STEP and abs(of_intercepts).mean() < 5 * _SMALL_STEP:
+            distance += (length := max(abs(step).max(), abs(of_intercepts).mean() / 5))
+            if length < tolerance:
                 self.converged = True
                 break
         return self
+
+    def recentred(self) -> np.ndarray:
+        """Take the mean out of the log factors, and give those of each step: (2, n_steps)."""
+        logs = np.einsum("tck,tk->ct", self.own[self.owners], self.design.within)
+        self.own[:, :, 0] -= logs.mean(axis=1)
+        self.means[:, 0] -= logs.mean(axis=1)
+        return logs - logs.mean(axis=1, keepdims=True)
 
     def coefficients(self) -> np.ndarray:
         """Give the effects in their covariates' units, of shape (2, K)."""
@@ -363,30 +394,32 @@ class _Fit:
         phases = self.design.phases[steps]
         return self.shared.map_channels(lambda _, c: c.at_phases(phases))._replace(periodic=False)
 
-    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+    def _derivatives(self, both: bool) -> tuple[np.ndarray, np.ndarray]:
         """Give the scores and the information of each subject in each stretch of time.
 
         Their shapes are (n_subjects, n_blocks, d) and (n_subjects, n_blocks, d, d), for both
-        intercepts and then the effects in time. The information is a difference of the scores.
+        intercepts and then the effects in time. The information is a difference of the scores,
+        and is empty unless `both` are wanted.
         """
         design, n_terms = self.design, self.design.within.shape[1]
         terms = [(0, 0), (1, 0), *((c, k) for c in range(2) for k in range(1, n_terms))]
         shape = len(self.own), design.blocks.max() + 1
-        sums = np.zeros((shape[0] * shape[1], 1 + len(terms), len(terms)))
+        sums = np.zeros((shape[0] * shape[1], 1 + both * len(terms), len(terms)))
         for steps, data in self.batches:
             x, owners, plain = design.within[steps], self.owners[steps], self._by_step(steps)
             cells, logs = (
                 owners * shape[1] + design.blocks[steps],
                 np.einsum("tck,tk->ct", self.own[owners], x),
             )
-            shifts = (np.outer(np.eye(2)[c], _DIFFERENCE * x[:, k]) for c, k in terms)
+            shifts = (np.outer(np.eye(2)[c], _DIFFERENCE * x[:, k]) for c, k in terms * both)
             for row, shift in enumerate([0, *shifts]):
                 slopes = _slopes(data, plain, np.exp(logs + shift))
                 for column, (c, k) in enumerate(terms):
                     sums[:, row, column] += np.bincount(cells, slopes[c] * x[:, k], len(sums))
         scores, change = sums[:, 0], (sums[:, :1] - sums[:, 1:]) / _DIFFERENCE
-        information = (change + change.swapaxes(1, 2)) / 2
-        return scores.reshape(*shape, -1), information.reshape(*shape, len(terms), -1)
+        if both:
+            change = ((change + change.swapaxes(1, 2)) / 2).reshape(*shape, len(terms), -1)
+        return scores.reshape(*shape, -1), change
 
     def _profiled(self, scores: np.ndarray, information: np.ndarray) -> "_Profile":
         """Eliminate each subject's intercepts, given derivatives of shape (n_subjects, d, ...)."""
