@@ -111,7 +111,7 @@ def _coordinates(m_step: ChannelMStep, channel: Channel) -> list[np.ndarray]:
     if not m_step.changes:
         return []
     used = np.minimum(channel.totals / m_step.bounds(channel), 1)
-    logs = np.log(channel.activity).ravel() if m_step.curves else np.zeros(0)
+    logs = channel.log_activity.ravel() if m_step.curves else np.zeros(0)
     parts = [np.sqrt(used), np.sqrt(1 - used), np.sqrt(channel.shares), logs]
     if m_step.destinations:
         parts.append(m_step.destinations.coefficients(channel).ravel())
@@ -144,13 +144,10 @@ def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -
     if not m_step.changes:
         return like
     used, unused, shares, logs = next(parts), next(parts), next(parts), next(parts)
-    if m_step.curves:
-        logs = logs.reshape(like.activity.shape)
-        like = replace(like, activity=np.exp(logs - logs.max(axis=0)))
     if m_step.destinations:
         terms = next(parts).reshape(-1, like.pattern.shape[1])
         # `conform` makes the curves from these.
-        like = replace(like, destinations=Destinations(like.appeal, terms))
+        like = like.with_destinations(Destinations(like.appeal, terms))
     if m_step.effects and (old := like.effects):
         new = replace(old, coef=next(parts).reshape(old.coef.shape))
         if m_step.fitted:
@@ -162,7 +159,7 @@ def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -
     if m_step.fitted:
         like = like.with_totals(m_step.bounds(like) * used**2 / (used**2 + unused**2), shares**2)
     # A long step magnifies rounding, which must not loosen a constraint.
-    return m_step.conform(like)
+    return m_step.conform(like, logs.reshape(-1, like.pattern.shape[0]))
 
 
 class Squarem(PlainEM):

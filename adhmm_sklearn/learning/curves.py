@@ -13,7 +13,7 @@ those that all states share.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self, TypeVar
 
@@ -331,24 +331,22 @@ class CurvePrior:
     smoothness: float
     shrinkage: float | None  # None if the states have no coefficients of their own
 
-    def nearest(self, activity: np.ndarray) -> np.ndarray:
-        """Give the curves of this family that are nearest to any others.
-
-        Both have the shape (period, n_states).
-        """
-        departures = np.log(np.maximum(activity, 1e-100)).T - self._log_centre
+    def nearest(self, channel: Channel, logs: np.ndarray) -> Channel:
+        """Give a channel the curves of this family nearest to `logs`, (period, n_states)."""
+        departures = logs.T - self._log_centre
         if self.shrinkage is None:
             departures = departures.mean(axis=0, keepdims=True)
-        return self._widened(np.exp(self._logs(departures @ self.waves.projection.T)))
+        logs = self._logs(departures @ self.waves.projection.T)
+        return channel.with_curves(logs, np.exp(logs))
 
-    def penalty(self, activity: np.ndarray) -> float:
+    def penalty(self, channel: Channel) -> float:
         """Give the penalty on curves of this family."""
-        return self._penalty(self._point(activity, np.zeros(0)).coefficients)
+        return self._penalty(self._coefficients(channel))
 
     def improve(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> Channel:
         """Raise the expected log-likelihood, less the penalty, by the curves and total rates."""
         evidence = _Evidence.of(channel, counts)
-        start = self._point(channel.activity, channel.totals)
+        start = self._point(channel)
         if 1 - start.totals.max() < ROUNDING:
             # Counts so slight that the rates were rounded to their bound would make the start's
             # value -inf, and so every step acceptable.
@@ -362,7 +360,7 @@ class CurvePrior:
         )
         if point is start:
             return channel
-        moved = replace(channel, activity=self._widened(point.activity))
+        moved = channel.with_curves(point.logs, point.activity)
         return (
             moved
             if point.totals is start.totals
@@ -371,7 +369,7 @@ class CurvePrior:
 
     def degrees_of_freedom(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> float:
         """Give the effective number of coefficients: the data's share of each one's precision."""
-        point = self._point(channel.activity, channel.totals)
+        point = self._point(channel)
         peaks = point.activity.argmax(axis=1)
         return self._newton(
             point, peaks, _Evidence.of(channel, counts), freedom
@@ -382,17 +380,17 @@ class CurvePrior:
         alike = self.shrinkage is None and (self.centre == self.centre[:, :1]).all()
         return np.log(self.centre.T[: 1 if alike else None], order="C")
 
-    def _point(self, activity: np.ndarray, totals: np.ndarray) -> _Point:
-        activity = np.ascontiguousarray(activity.T[: len(self._log_centre)])
-        logs, distinct = np.log(activity), slice(1 if self.shrinkage is None else None)
-        coefficients = (logs[distinct] - self._log_centre[distinct]) @ self.waves.projection.T
-        return _Point(coefficients, logs, activity, totals)
+    def _coefficients(self, channel: Channel) -> np.ndarray:
+        distinct = slice(1 if self.shrinkage is None else None)
+        departures = channel.log_activity.T[distinct] - self._log_centre[distinct]
+        return departures @ self.waves.projection.T
 
-    def _widened(self, activity: np.ndarray) -> np.ndarray:
-        """Give curves the shape of a channel's."""
-        curves = np.empty(self.centre.shape)
-        curves[:] = activity.T
-        return curves
+    def _point(self, channel: Channel) -> _Point:
+        logs, activity = (
+            np.ascontiguousarray(each.T[: len(self._log_centre)])
+            for each in (channel.log_activity, channel.activity)
+        )
+        return _Point(self._coefficients(channel), logs, activity, channel.totals)
 
     def _logs(self, coefficients: np.ndarray) -> np.ndarray:
         logs = self._log_centre + coefficients @ self.waves.design[:, 1:].T

@@ -11,7 +11,7 @@ A learned ``log h`` is a sum of waves and, in a week, of a term for each hour. I
 the phases, since its level trades with tau, and over the states, since a shared part cancels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -69,14 +69,16 @@ class DestinationBasis:
         of_waves = self.waves.T @ values
         if not self.n_hours:
             return of_waves
-        return np.concatenate([of_waves, _HOUR_SIZE * self.by_hour(values).sum(axis=1)])
+        return np.concatenate([of_waves, _HOUR_SIZE * np.einsum("hsn->hn", self.by_hour(values))])
 
     def squares(self, values: np.ndarray) -> np.ndarray:
         """Do as `sums`, against the square of each term."""
         of_waves = self._squared_waves @ values
         if not self.n_hours:
             return of_waves
-        return np.concatenate([of_waves, _HOUR_SIZE**2 * self.by_hour(values).sum(axis=1)])
+        return np.concatenate(
+            [of_waves, _HOUR_SIZE**2 * np.einsum("hsn->hn", self.by_hour(values))]
+        )
 
     def by_hour(self, values: np.ndarray) -> np.ndarray:
         """View values of shape (period, n) as (n_hours, steps in an hour, n)."""
@@ -111,7 +113,9 @@ class DestinationPrior:
 
     def curves(self, coefficients: np.ndarray) -> Destinations:
         """Give the curves that some coefficients make, without the part that all states share."""
-        coefficients = coefficients - coefficients.mean(axis=1, keepdims=True)
+        coefficients = (
+            coefficients - np.einsum("tn->t", coefficients)[:, None] / coefficients.shape[1]
+        )
         logs = self.basis.logs(coefficients)
         if (largest := abs(logs).max()) > 2 * _LARGEST_LOG:
             return self.curves(coefficients * (_LARGEST_LOG / largest))
@@ -151,7 +155,7 @@ class DestinationPrior:
                 break
             lengths[left] /= 2
         lengths[left] = 0
-        return replace(channel, destinations=self.curves(old + lengths * step))
+        return channel.with_destinations(self.curves(old + lengths * step))
 
     def _step(self, expected: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Solve Newton's equations, but for a seldom reached place only their diagonal.

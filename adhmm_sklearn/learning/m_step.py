@@ -17,7 +17,7 @@ the parameters predict are taken out. That leaves the gradient as it is, and so 
 multiplies the curvature by the share of the counts that is kept.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -81,13 +81,16 @@ class ChannelMStep:
             channel = self.destinations.improve(channel, of_data)
         return channel
 
-    def conform(self, channel: Channel) -> Channel:
-        """Bring a start within the family of curves, the bounds, the tie and the held totals."""
+    def conform(self, channel: Channel, logs: np.ndarray | None = None) -> Channel:
+        """Bring a start within the family of curves, the bounds, the tie and the held totals.
+
+        `logs`, of shape (period, n_states), take the place of the channel's own learned curves.
+        """
         if self.curves:
-            channel = replace(channel, activity=self.curves.nearest(channel.activity))
+            channel = self.curves.nearest(channel, channel.log_activity if logs is None else logs)
         if self.destinations:
             nearest = self.destinations.curves(self.destinations.coefficients(channel))
-            channel = replace(channel, destinations=nearest)
+            channel = channel.with_destinations(nearest)
         if not (self.fitted and channel.live.any()):
             return channel
         totals = channel.totals
@@ -117,8 +120,8 @@ class ChannelMStep:
         value += _weigh(self._pseudo_events, channel.totals) + _weigh(self.pseudo_shares, shares)
         value += _weigh(self.prior.null_counts, channel.null_probs)
         if self.curves:
-            value += _weigh(self.prior.event_counts, channel.activity)
-            value -= self.curves.penalty(channel.activity)
+            value += float(np.einsum("pi,pi", self.prior.event_counts, channel.log_activity))
+            value -= self.curves.penalty(channel)
         return value
 
     def curve_dof(self, channel: Channel, counts: Counts) -> float:

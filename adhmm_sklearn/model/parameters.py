@@ -12,7 +12,7 @@ transposes of the rates here, and their f and g are the activity curves.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -29,8 +29,10 @@ TOO_LIKELY = 1 + 1e-9
 # Products are quicker with a dense matrix if it has at most this many cells, or cells an entry.
 _FEW_CELLS = 2**14
 _FEW_CELLS_AN_ENTRY = 16
+# Patterns of up to this many cells are shared between models.
+_SHARED_CELLS = 2**10
 # The cached properties of a `Channel` that new rates do not alter.
-_FREE_OF_RATES = {"peaks", "live", "bounds", "tied_bounds"}
+_FREE_OF_RATES = {"log_activity", "peaks", "live", "bounds", "tied_bounds"}
 
 
 class Closures(NamedTuple):
@@ -68,8 +70,10 @@ class Pattern:
     shape: tuple[int, int]  # n_states, n_outcomes
 
     @classmethod
-    def of(cls, matrix: Any) -> Self:
+    def of(cls, matrix: Any) -> "Pattern":
         """Find the nonzero entries of a dense array or a canonical CSR array."""
+        if isinstance(matrix, np.ndarray) and matrix.size <= _SHARED_CELLS:
+            return _shared_pattern((matrix != 0).tobytes(), matrix.shape)
         rows, columns = matrix.nonzero()
         return cls(rows.astype(np.int64), columns.astype(np.int64), matrix.shape)
 
@@ -123,6 +127,13 @@ class Pattern:
         return n_cells <= max(_FEW_CELLS, _FEW_CELLS_AN_ENTRY * len(self.rows))
 
 
+@lru_cache(maxsize=128)
+def _shared_pattern(mask: bytes, shape: tuple[int, int]) -> Pattern:
+    """Let a cohort's many small models share a pattern, and with it the kernels' layout."""
+    rows, columns = np.divmod(np.flatnonzero(np.frombuffer(mask, bool)), shape[1])
+    return Pattern(rows, columns, shape)
+
+
 class Destinations(NamedTuple):
     """The curves h, which weigh where a move goes by the phase of the step that it leaves."""
 
@@ -144,6 +155,11 @@ class Channel:
     def totals(self) -> np.ndarray:
         """Each state's total rate, of shape (n_states,)."""
         return self.pattern.totals(self.rates)
+
+    @cached_property
+    def log_activity(self) -> np.ndarray:
+        """The logarithm of the curves, in which a 0 is very low but finite."""
+        return np.log(np.maximum(self.activity, 1e-100))
 
     @cached_property
     def peaks(self) -> np.ndarray:
@@ -284,10 +300,22 @@ class Channel:
         """Share each state's total rate among its entries in proportion: eqs. (16) and (21)."""
         totals = np.where(self.live, totals, 0)
         rates = totals[self.pattern.rows] * self.pattern.shares(proportions)
-        changed = type(self)(self.pattern, rates, self.activity, self.destinations, self.effects)
-        vars(changed).update(
-            {name: vars(self)[name] for name in _FREE_OF_RATES & vars(self).keys()}
-        )
+        return self._with_same_curves(rates, self.destinations)
+
+    def with_destinations(self, destinations: Destinations) -> Self:
+        """Change the destination curves."""
+        return self._with_same_curves(self.rates, destinations)
+
+    def with_curves(self, logs: np.ndarray, activity: np.ndarray) -> Self:
+        """Take curves that peak at 1, and their logarithms, of shape (1 or n_states, period)."""
+        changed, shape = replace(self, activity=np.empty(self.activity.shape)), self.activity.shape
+        changed.activity[:] = activity.T
+        vars(changed).update(log_activity=np.broadcast_to(logs.T, shape), peaks=np.ones(shape[1]))
+        return changed
+
+    def _with_same_curves(self, rates: np.ndarray, destinations: Destinations | None) -> Self:
+        changed = type(self)(self.pattern, rates, self.activity, destinations, self.effects)
+        vars(changed).update({key: vars(self)[key] for key in _FREE_OF_RATES & vars(self).keys()})
         return changed
 
     def with_chances(self, chances: np.ndarray, proportions: np.ndarray) -> Self:
