@@ -63,6 +63,9 @@ class Candidate(NamedTuple):
 PRIOR_STRENGTH = 2.5
 # An over-relaxed step gains most of what is left to gain, so its tolerance can be the looser one.
 TOLERANCE, OVER_RELAXED_TOLERANCE = 0.01, 0.2
+# Moves between places that were seen once settle slowly, and change no answer. Beyond this many
+# such places, the tolerance grows with the number of their pairs.
+RARE_PLACES = 10
 # Added to each place's sightings, so that a place that was never seen can still be reached.
 LEAST_POPULARITY = 0.3
 # Caps on a chance to leave that comes from counts: a subject's own, and the pooled one. Changes of
@@ -143,14 +146,18 @@ DECAY_PLACES = 300
 SAMPLE_SUBJECTS, SAMPLE_SIGHTINGS, SAMPLE_STEPS = 2_000, 6_000, 250_000
 # A long record is cut, so that it does not fill the sample alone.
 SIGHTINGS_EACH, STEPS_EACH = 1_500, 25_000
+# The work of a fit is its steps times the square of its places. Records are cut to even shares of
+# this much, but only as far as that is needed.
+SAMPLE_WORK = 60_000_000
 # Sightings are held out from at most this many subjects. The others serve the prior.
 MAX_ASKED = 400
 # A log with fewer sightings that can be held out is too small to check.
 FEWEST_SIGHTINGS = 40
 # Some folds choose and others measure, so that the choice does not flatter the figure. Folds are
-# used until they hold out so many sightings.
+# used until they hold out so many sightings, or cost so many fits for each candidate.
 N_FOLDS = 5
-CHOOSING, MEASURING = (range(2), 1_500), (range(2, N_FOLDS), 1_000)
+CHOOSING, MEASURING = range(2), range(2, N_FOLDS)
+ENOUGH_HELD_OUT, ENOUGH_FITS = 1_000, 120
 # Blocks double in length until held-out sightings lie this near to the depth of an unseen step,
 # but not so far that fewer than so many blocks hold sightings.
 DEPTH_SHARE, FEWEST_BLOCKS = 0.7, 150

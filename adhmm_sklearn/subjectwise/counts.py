@@ -226,21 +226,46 @@ class Sample:
     def __add__(self, other: "Sample") -> "Sample":
         return Sample.of(self.records | other.records, self.whole)
 
+    @cached_property
     def heads(self) -> dict[Any, Record]:
-        """Give the part of each record that cross-validation uses."""
-        return {subject: _head(record) for subject, record in self.records.items()}
+        """The part of each record that cross-validation uses, within its budget of work."""
+        heads = {subject: _head(record) for subject, record in self.records.items()}
+        works = {subject: _work(record) for subject, record in heads.items()}
+        totals = np.sort([work[-1] for work in works.values()])
+        # What each record may have, if those that need less than an even share keep all.
+        shares = (constants.SAMPLE_WORK - np.cumsum(totals) + totals) / np.arange(
+            len(totals), 0, -1
+        )
+        most = shares.max(initial=0)
+        return {
+            s: _first(heads[s], int(work.searchsorted(most, "right"))) for s, work in works.items()
+        }
 
 
 def _head(record: Record) -> Record:
-    rows = record.seen.rows
-    steps = rows if record.durations is None else np.cumsum(record.durations)[rows] - 1
-    last = max(
-        min(
-            constants.SIGHTINGS_EACH, int(np.searchsorted(steps - steps[:1], constants.STEPS_EACH))
-        ),
-        3,
-    )
+    n_within = int(_steps_so_far(record).searchsorted(constants.STEPS_EACH))
+    return _first(record, min(constants.SIGHTINGS_EACH, n_within))
+
+
+def _first(record: Record, n_sightings: int) -> Record:
+    """Cut a record after so many sightings, but leave it one that can be held out."""
+    rows, last = record.seen.rows, max(n_sightings, 3)
     return record if last >= len(rows) else record.take(slice(rows[last - 1] + 1))
+
+
+def _steps_so_far(record: Record) -> np.ndarray:
+    """Count the steps from the first sighting to each, of shape (n_seen,)."""
+    rows = record.seen.rows
+    steps = rows if record.durations is None else np.cumsum(record.durations)[rows]
+    return steps - steps[:1]
+
+
+def _work(record: Record) -> np.ndarray:
+    """Give the work of fitting a record up to each of its sightings, of shape (n_seen,)."""
+    firsts = np.sort(np.unique(record.seen.places, return_index=True)[1])
+    return (
+        _steps_so_far(record) * firsts.searchsorted(np.arange(len(record.seen.rows)), "right") ** 2
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,7 +80,7 @@ def fit_prior(
             print("Checking on hidden sightings.", file=sys.stderr)
         selection = select(settings, space, summary, population, steps_per_day)
         learns = population is None and settings.needs_population(len(summary.seeds))
-        source, sample = subjects if learns else None, summary.sample.heads()
+        source, sample = subjects if learns else None, summary.sample.heads
         prior = PopulationPrior.fit(settings, space, source, summary.counts, sample, population)
         prior = prior.under(selection.candidate or Candidate())
     if settings.as_given and not settings.check:

@@ -253,6 +253,8 @@ def curve_arguments(
     learns = enough and preset.smoothness is not None
     # With away states, destination curves place no better and make the chain too sure.
     arrives = enough and preset.destination_smoothness is not None and space.away is None
+    n_rare = sum(own.sightings[place] == 1 for place in space.places)
+    size = max(n_rare / constants.RARE_PLACES, 1) ** 2
     arguments: dict[str, Any] = {
         "transition_activity": "learn" if learns else None,
         "transition_activity_prior": None,
@@ -261,7 +263,7 @@ def curve_arguments(
         "smoothness": preset.smoothness or 1.0,
         "destination_smoothness": preset.destination_smoothness if arrives else 1.0,
         # Under a weak penalty the objective is flat, so that small gains still move the curves.
-        "tol": constants.OVER_RELAXED_TOLERANCE * ((learns and preset.smoothness) or 1.0),
+        "tol": constants.OVER_RELAXED_TOLERANCE * size * ((learns and preset.smoothness) or 1.0),
     }
     if population is None:
         return arguments

@@ -52,7 +52,7 @@ class Folds:
         steps_per_day: int,
     ) -> None:
         self.settings, self.space = settings._replace(verbose=False), space
-        self.population, self.records, self.day = population, summary.sample.heads(), steps_per_day
+        self.population, self.records, self.day = population, summary.sample.heads, steps_per_day
         self.unsampled = summary.counts - MoveCounts.of(summary.sample.records.values())
         askable = ((s, r) for s, r in self.records.items() if len(inner_sightings(r)))
         asked = dict(islice(askable, constants.MAX_ASKED))
@@ -64,14 +64,19 @@ class Folds:
         self._prepared: dict[int, _Fold] = {}
         self._predicted: dict[tuple[int, Candidate], dict[Any, _Columns]] = {}
 
-    def enough(self, folds: range, n_wanted: int) -> list[int]:
-        """Take folds that hold out something, until they hold out so many sightings."""
-        sizes = np.array([sum(map(len, self.hidden[fold].values())) for fold in folds])
-        return np.array(folds)[(sizes > 0) & (np.cumsum(sizes) - sizes < n_wanted)].tolist()
+    def enough(self, folds: range) -> list[int]:
+        """Take folds that hold out something, until they have enough sightings or fits."""
+        taken, n_held_out, n_fits = [], 0, 0
+        for fold in filter(lambda fold: self.hidden[fold], folds):
+            if n_held_out < constants.ENOUGH_HELD_OUT and n_fits < constants.ENOUGH_FITS:
+                taken.append(fold)
+                n_held_out += sum(map(len, self.hidden[fold].values()))
+                n_fits += len(self.hidden[fold])
+        return taken
 
     def heats(self) -> list[tuple[list[int], int | None]]:
         """List the folds of each heat of a race, and its subjects unless it has them all."""
-        folds = self.enough(*constants.CHOOSING)
+        folds = self.enough(constants.CHOOSING)
         whole: list[Any] = [(folds[:n], None) for n in range(1, len(folds) + 1)]
         n_subjects = len(self.hidden[folds[0]]) if folds and not self.settings.pooled else 0
         if n_subjects < constants.MANY_SUBJECTS:
@@ -135,7 +140,7 @@ def select(
 ) -> Selection:
     """Cross-validate if that is wanted and possible, and otherwise take a candidate without it."""
     candidates = _candidates(settings, summary)
-    n_inner = sum(len(inner_sightings(record)) for record in summary.sample.heads().values())
+    n_inner = sum(len(inner_sightings(record)) for record in summary.sample.heads.values())
     one_place = len(summary.n_visitors) == 1
     if settings.check and not one_place and n_inner >= constants.FEWEST_SIGHTINGS:
         may_pool = settings.pooling is None and max(summary.n_visitors.values()) > 1
@@ -170,8 +175,8 @@ def cross_validate(
         # default preset invents no round trips then, even for subjects that do not return.
         if poolings and Candidate() not in candidates:
             pooled.append(Candidate(pooling=max(poolings)))
-        winner, _ = race(folds, [winner, *pooled])
-        if not (measuring := folds.enough(*constants.MEASURING)):
+        winner, _ = race(folds, [winner, *pooled], must_lead=True)
+        if not (measuring := folds.enough(constants.MEASURING)):
             return None
         choosing = [fold for fold in folds.used_by(winner) if fold not in measuring]
         measured = folds.predictions(winner, measuring)
@@ -212,11 +217,15 @@ def _normalised(weights: dict[str, float], settings: Settings) -> tuple[tuple[st
     return () if settings.is_given else tuple((name, float(w)) for name, w in shares.items() if w)
 
 
-def race(folds: Folds, candidates: list[Candidate]) -> tuple[Candidate, dict[Candidate, float]]:
+def race(
+    folds: Folds, candidates: list[Candidate], must_lead: bool = False
+) -> tuple[Candidate, dict[Candidate, float]]:
     """Keep the first candidate unless another has a lower log loss, by a standard error.
 
-    Candidates are tried on ever more sightings, and those that fall behind drop out. Besides the
-    winner, this gives the standard errors by which each lagged the best in its last heat.
+    Candidates are tried on ever more sightings, and those that fall behind drop out: if they
+    `must_lead`, as soon as they trail the first. That suits pooling, which gains much or nothing.
+    Besides the winner, this gives the standard errors by which each lagged the best in its last
+    heat.
     """
     default = winner = candidates[0]
     behind = dict.fromkeys(candidates, 0.0)
@@ -230,9 +239,10 @@ def race(folds: Folds, candidates: list[Candidate]) -> tuple[Candidate, dict[Can
         winner = default if is_close else best
         spared = [default] if n_subjects else []  # too few subjects to give it up
         candidates = [c for c in found if c in spared or behind[c] < constants.CLEARLY_BEHIND]
-        if default in candidates and not n_subjects:
+        if default in candidates and (must_lead or not n_subjects):
             lags = {each: _standard_errors(found[each], found[default]) for each in candidates}
-            candidates = [each for each in candidates if lags[each] < constants.UNPROMISING]
+            most = 0 if must_lead else constants.UNPROMISING
+            candidates = [each for each in candidates if lags[each] <= most]
     return winner, behind
 
 
@@ -314,7 +324,7 @@ def bands_of(stated: np.ndarray, right: np.ndarray, weights: np.ndarray) -> tupl
 def _shows_restlessness(sample: Sample) -> bool:
     """Tell whether sightings one step apart are common, and often at different places."""
     pairs = np.concatenate(
-        [np.zeros((3, 0)), *(r.successions for r in sample.heads().values())], axis=1
+        [np.zeros((3, 0)), *(r.successions for r in sample.heads.values())], axis=1
     )
     origins, destinations, _ = adjacent = pairs[:, pairs[2] == 1]
     is_common = adjacent.size > pairs.size * constants.ADJACENT_SHARE
@@ -327,7 +337,7 @@ def _shows_returns(sample: Sample) -> bool:
     The usual place is the one seen most so far, besides the one that the subject has just left.
     """
     found, predicted, ever = 1.0, 1.0, False  # one return is assumed, lest a few misses decide
-    for record in sample.heads().values():
+    for record in sample.heads.values():
         _, times, places, joined = record.seen
         so_far = np.cumsum(places[:-1, None] == np.arange(len(record.places)), axis=0)
         steps = np.arange(len(so_far))

@@ -124,7 +124,7 @@ def test_the_folds_hide_each_inner_sighting_once_in_whole_blocks():
     assert sorted(np.concatenate(folds)) == list(range(1, len(record.seen.rows) - 1))
     blocks = [set(record.seen.times[fold] // 6) for fold in folds]
     assert sum(map(len, blocks)) == len(set.union(*blocks))
-    assert not set(constants.CHOOSING[0]) & set(constants.MEASURING[0])
+    assert not set(constants.CHOOSING) & set(constants.MEASURING)
 
 
 def test_bursts_are_hidden_in_longer_blocks():
@@ -311,3 +311,41 @@ def test_a_check_is_taken_over_only_under_the_same_settings(model, other):
     own = SubjectwiseHMM(HOURLY).set_params(**other).fit(log, population=model.population_)
     assert "population" not in own.verdict_
     assert own.check_["hidden"][0] < model.check_["hidden"][0]
+
+
+def test_only_the_costliest_records_are_cut_to_keep_within_the_budget_of_work():
+    times = pd.date_range("2024-01-01", periods=200, freq="10h")
+    sizes = {"small": 2, "wide": 200, "wider": 200}
+    log = pd.concat(
+        pd.DataFrame({"subject": name, "time": times, "place": np.arange(200) % n_places})
+        for name, n_places in sizes.items()
+    )
+    with mock.patch.object(constants, "SAMPLE_WORK", 1990 * 2**2 + 2 * 490 * 50**2):
+        heads = Sample.of(records_of(log)).heads
+    assert {s: len(head.seen.rows) for s, head in heads.items()} == {
+        "small": 200,
+        "wide": 50,
+        "wider": 50,
+    }
+    with mock.patch.object(constants, "SAMPLE_WORK", 1990 * (2**2 + 2 * 200**2)):
+        heads = Sample.of(records_of(log)).heads
+    assert [len(head.seen.rows) for head in heads.values()] == [200] * 3
+
+
+def test_a_fold_of_many_subjects_is_enough_to_measure():
+    """Each subject has one sighting that can be held out, so a fold takes a fifth of them."""
+    times = pd.date_range("2024-01-01", periods=3, freq="5h")
+    log = pd.concat(
+        pd.DataFrame({"subject": n, "time": times, "place": [f"a{n}", f"a{n}", f"b{n}"]})
+        for n in range(60)
+    )
+    with mock.patch.object(constants, "ENOUGH_FITS", 5):
+        few = SubjectwiseHMM(HOURLY).fit(log).check_["hidden"][0]
+    in_fold = Counter(
+        fold
+        for fold in constants.MEASURING
+        for subject, record in records_of(log).items()
+        if len(selection.hidden_in(fold, subject, record, 1))
+    )
+    assert few == in_fold[constants.MEASURING[0]]
+    assert SubjectwiseHMM(HOURLY).fit(log).check_["hidden"][0] == in_fold.total()
