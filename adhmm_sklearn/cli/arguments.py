@@ -99,7 +99,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="auto|NUMBER",
         help="how many moves the other subjects' habits are worth (default auto; 0 is none)",
     )
-    add("--no-check", dest="check", action="store_false", help="skip the check on hidden sightings")
+    add("--no-check", dest="check", action="store_false", help="skip cross-validation")
     add(
         "--effects",
         type=lambda text: [name.strip() for name in text.split(",")],

@@ -146,7 +146,7 @@ def write_models(
     else:
         settings.__dict__.update(models.attributes())
         kind, data = subjectwise.KIND, subjectwise.describe(settings)
-    # Every fit of the command weighs its recipes and names its rules for reading, as of version 3.
+    # Every fit of the command weighs its presets and names its rules for reading, as of version 3.
     container.write(file, {"kind": kind, "model": data, "command": command}, version=3)
 
 

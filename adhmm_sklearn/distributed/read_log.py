@@ -109,7 +109,7 @@ class Events(NamedTuple):
     frames: list[Delayed]  # kept frames with no empty cell, indexed by row of the log
     columns: dict[str, str]  # their names, by the binner's option
     subject_type: pa.DataType  # suits every partition's labels
-    other: str  # a name for folded places that no real place has
+    other: str  # a name for lumped places that no real place has
     away: str  # likewise, for being out of range
     notices: Notices
     n_rows: int

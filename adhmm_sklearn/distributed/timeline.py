@@ -70,7 +70,7 @@ class TimelineReport(_Report):
     population : ActivityDrivenHMM or None
         The model of all subjects from which the shared curves came.
     check : DataFrame of shape (4, 4), or None
-        The result of the check on hidden sightings, as in `check_` of `SubjectwiseHMM`.
+        The result of cross-validation, as in `check_` of `SubjectwiseHMM`.
     verdict : str or None
         The outcome of that check in words.
     effects : DataFrame or None
@@ -128,7 +128,7 @@ def write_timeline(
     Returns
     -------
     TimelineReport
-        What was written, and the outcome of the check.
+        What was written, and the verdict.
     """
     return _run(model, log, path, population, ("timeline",), Request(), only="timeline")
 
@@ -161,7 +161,7 @@ def write_tables(
     Returns
     -------
     TimelineReport
-        What was written and what was left out, and the outcome of the check.
+        What was written and what was left out, and the verdict.
     """
     names, known = (tables,) if isinstance(tables, str) else tuple(tables), ("timeline", *TABLES)
     if not names or not all(name in known for name in names):

@@ -76,9 +76,9 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         records are never split.
     max_places : int, default=100
         The most places that keep a symbol of their own. They are those that win most steps, and the
-        rest are folded into one place, "other".
+        rest are lumped into one place, "other".
     min_count : int, default=1
-        A place that wins fewer steps than this is folded into "other".
+        A place that shows in fewer steps than this is lumped into "other".
     windows : list of tuples or DataFrame, optional
         The times at which somebody was listening, as (start, end) or (subject, start, end). Records
         then span the windows, and the steps between windows are missing.
@@ -137,7 +137,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         The further columns of the table of `subjects`, indexed by subject. A cell is empty where
         the subject's rows disagree.
     report_ : BinningReport
-        What was merged, folded, split or skipped in the fitted log.
+        What was merged, lumped, split or skipped in the fitted log.
 
     Examples
     --------

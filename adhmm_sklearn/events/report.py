@@ -75,7 +75,7 @@ def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
     folded = {log.places.names[i]: int(won[i]) for i in np.flatnonzero(is_folded & (won > 0))}
     if folded:
         text = (
-            "Folded {n:,} of {total:,} places into 'other' ({places}): they are new since the fit, "
+            "Lumped {n:,} of {total:,} places into 'other' ({places}): they are new since the fit, "
             "or rarer than {max_places=} and {min_count=} allow."
         )
         total, places = np.count_nonzero(won), some(list(folded))

@@ -19,7 +19,7 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 class EventLogWarning(UserWarning):
-    """A warning that something in an event log was assumed, skipped, folded or split.
+    """A warning that something in an event log was assumed, skipped, lumped or split.
 
     Examples
     --------
@@ -43,8 +43,19 @@ class Notice(NamedTuple):
     Attributes
     ----------
     kind : str
-        What it is about, such as "incomplete" or "header_zone". The manual's page on input lists
-        the kinds.
+        What it is about. These are the kinds:
+
+        - The file: encoding, aligned, padded, multiline, uneven, export, receivers
+        - What was left out: incomplete, filtered, flagged, unknown_tag, outside_dates,
+          no_deployment, too_fast, outside, skipped_lines, no_events, subfolders
+        - Labels: one_subject, similar_labels, rounded_labels, like_missing, folded, absent
+        - Positions: coordinates, one_coordinate, zero_position, longitude, moved, implausible,
+          no_position
+        - Side tables: near_columns, near_labels, no_time, never_seen, overhang, mixed_traits,
+          receiver_or_place
+        - Times: time_format, next_day, dates_only, header_zone, unclear_zone, zone_as_fitted,
+          local_times, stray_times, split
+        - Stays: no_end, open_end, early_end, overnight, long_stay, unused_ends
     message : str
         What happened, and which option changes it.
     rows : tuple of int

@@ -257,7 +257,7 @@ class ReliabilityDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> Self:
-        """Plot the result of the check that a model made when it was fitted.
+        """Plot the cross-validation that a model made when it was fitted.
 
         Parameters
         ----------

@@ -209,7 +209,7 @@ class RunSummary:
     def places(self) -> list[Any]:
         """List the places, from the most hours down. Being out of range is none of them."""
         left_out, total = {self.models.away}, sum(self.hours.values())
-        # Every model keeps a trace of time for "other", even if no sighting is folded into it.
+        # Every model keeps a trace of time for "other", even if no sighting is lumped into it.
         if not self.sightings[self.other] and self.hours.get(self.other, 0) < _TRACE * total:
             left_out.add(self.other)
         return sorted((p for p in self.hours if p not in left_out), key=lambda p: -self.hours[p])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Preset(NamedTuple):
-    """The hyperparameters that suit one kind of movement. The manual calls it a recipe.
+    """The hyperparameters that suit one kind of movement. Public names call it a recipe.
 
     Attributes
     ----------

@@ -30,8 +30,8 @@ class SubjectwiseHMM(BaseEstimator):
     """Locate the subjects of an event log, with one `ActivityDrivenHMM` for each of them.
 
     Each subject's model covers that subject's own places. By default the fit first hides some
-    sightings and tries to place them. This check chooses a kind of model (a recipe), measures it
-    beside simple rules, and calibrates its probabilities.
+    sightings and tries to place them. This cross-validation chooses a preset of hyperparameters,
+    measures it beside simple rules, and calibrates its probabilities.
 
     Parameters
     ----------
@@ -39,16 +39,16 @@ class SubjectwiseHMM(BaseEstimator):
         How the log is read and cut into steps. Its `max_places` and `min_count` apply to each
         subject separately. If it has `covariates` or `effects`, the fit estimates those effects.
     estimator : ActivityDrivenHMM, optional
-        A model with a state for each place, which is copied for each subject. It is fitted as it
-        is, unless you also give `away`, `pooling` or `places`. If it learns a curve and has no
-        period, its period is a day, or a week if it is `weekly`. By default the check chooses the
-        model.
+        A model with a state for each place, which is copied for each subject. It keeps its priors,
+        unless you also give `away`, `pooling` or `places`, and its learned curves follow
+        `share_curves`. If it learns a curve and has no period, its period is a day, or a week if it
+        is `weekly`. By default cross-validation chooses the model.
     away : bool, default=False
         Whether subjects can be out of range of every place, as tagged animals can. The timeline
         then has the place "away".
     pooling : "auto" or float, optional
         How far a subject learns from the others. Their moves from a place count as this many moves
-        of its own, so 0 turns pooling off. With "auto", the check chooses the number. That is the
+        of its own, so 0 turns pooling off. With "auto", cross-validation chooses it. That is the
         default, unless you give an estimator.
     places : DataFrame, optional
         What is known about the places. It has the column `place`, and any of `latitude` with
@@ -56,8 +56,8 @@ class SubjectwiseHMM(BaseEstimator):
         start and an end give a deployment, such as a time when a receiver worked, and each has a
         row. Nobody is put at a place outside its deployments, which are read again at each call.
     check : bool, optional
-        Whether to run the check. By default it runs, unless you give an estimator and `pooling` is
-        not "auto".
+        Whether to cross-validate. That is the default, unless you give an estimator and `pooling`
+        is not "auto".
     period : {"week", "day"}, default="week"
         The time after which the curves repeat. It applies only if you give no estimator.
     share_curves : bool, default=True
@@ -82,20 +82,20 @@ class SubjectwiseHMM(BaseEstimator):
         Each subject's places, in the order of its model's states. The most often seen comes first,
         places that the subject may only have passed come later, and "other" is last. It stands for
         rare places and for those never seen. With `away`, the model has a second run of states in
-        the same order, each of which means "out of range, and last heard at this place".
+        the same order, each of which means "out of range, and last seen at this place".
     check_ : DataFrame of shape (4, 4), or None
-        The result of the check, with a row for the model and for each of three simple rules. The
+        The result of cross-validation, with a row for the model and for three simple rules. The
         columns are the `method`, the share of hidden sightings that it placed `right`, the mean
         probability that it `stated`, and the number of sightings that were `hidden`.
     check_bands_ : tuple of (stated, right, hidden)
         The model's row of `check_`, split into bands of stated probability. It is empty if there
-        was no check.
+        was no cross-validation.
     verdict_ : str or None
-        The outcome of the check in words, or the reason why there was none.
+        The outcome of cross-validation in words, or the reason why there was none.
     recipe_ : {"routine", "timetable", "steady", "restless"} or None
-        The kind of model that was used. It is None if your estimator was fitted as it is.
+        The preset that was used. It is None if your estimator was fitted as it is.
     recipe_weights_ : dict
-        For each recipe, the chance that it suits the log best. Intervals draw recipes by these
+        For each preset, the chance that it suits the log best. Intervals draw presets by these
         weights. It is empty with an estimator of your own, and in models from before version 0.3.
     pooling_ : float
         The pooling that was used.
@@ -117,10 +117,10 @@ class SubjectwiseHMM(BaseEstimator):
         The subjects that got no model, each with the reason.
     population_ : ActivityDrivenHMM or None
         The model of all subjects from which the shared curves come. Its two places are a subject's
-        most often seen place, and everywhere else. It also carries the outcome of the check and
+        most often seen place, and everywhere else. It also carries the verdict and
         the pooled moves, for use in another fit.
     binner_ : EventBinner
-        The binner, fitted on the whole log and with no place folded into "other". Its `report_`
+        The binner, fitted on the whole log and with no place lumped into "other". Its `report_`
         tells which rows were merged or skipped.
 
     Examples
@@ -196,7 +196,7 @@ class SubjectwiseHMM(BaseEstimator):
         settings = Settings.of(self)
         binner, cohort = bin_log(X, settings, settings.binner.compact)
         models = fit_models(binner, cohort, settings, population)
-        models.tracks(cohort)  # warns of what was folded or left out
+        models.tracks(cohort)  # warns of what was lumped or left out
         if caution := models.selection.caution:
             warn_user(caution, SubjectWarning)
         self.__dict__.update(models.attributes())
@@ -253,8 +253,8 @@ class SubjectwiseHMM(BaseEstimator):
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
             the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
-            error of the fit, of the prior and of the recipe. That takes about as long as 20 fits
-            without the check.
+            error of the fit, of the prior and of the preset. That takes about as long as 20 fits
+            with ``check=False``.
         n_paths : int, default=200
             The number of paths to draw for each subject, if there is an interval.
         random_state : int or generator, default=0

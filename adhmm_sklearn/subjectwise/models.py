@@ -304,7 +304,7 @@ class Track(NamedTuple):
         """Weigh the labels as answers, in the shape of the posteriors.
 
         The places that were never seen are many, and none of them is likely. So "other" competes
-        only with the part of its probability that stands for the places folded into it.
+        only with the part of its probability that stands for the places lumped into it.
         """
         if not self.reserves:
             return posteriors
@@ -363,7 +363,7 @@ def warn_of_places(tracks: list[Track], folding: bool = True) -> None:
                 )
     if folded := +folded:
         text = (
-            "Folded {n:,} sightings of the subjects {subjects} into 'other': those places are new "
+            "Lumped {n:,} sightings of the subjects {subjects} into 'other': those places are new "
             "to them, or rarer than {max_places=} and {min_count=} allow."
         )
         warn_user(
@@ -464,7 +464,7 @@ class Models(NamedTuple):
         return cohort
 
     def tracks(self, cohort: Cohort) -> list[Track]:
-        """Give each subject that has a model, and warn of what is folded or left out."""
+        """Give each subject that has a model, and warn of what is lumped or left out."""
         known = self.estimators.keys() | self.failures.keys()
         if not self.pooled and (unknown := [s for s in cohort.records if s not in known]):
             raise InputError(

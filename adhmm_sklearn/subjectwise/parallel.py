@@ -20,12 +20,12 @@ _BATCH_SUBJECTS, _BATCH_STEPS = 64, 2**18
 class SubjectWarning(UserWarning):
     """A warning from `SubjectwiseHMM` about its subjects, their places or its check.
 
-    For example, a subject was left out or has too few sightings, places were folded into "other",
+    For example, a subject was left out or has too few sightings, places were lumped into "other",
     or a simple rule placed hidden sightings better than the model did.
 
     Examples
     --------
-    Two sightings are too few for the check, and say little about their subject.
+    Two sightings are too few to cross-validate, and say little about their subject.
 
     >>> import warnings
     >>> import pandas as pd

@@ -321,7 +321,7 @@ def own_prior(space: StateSpace, own: MoveCounts, preset: Preset, decay: float) 
 
 
 def popularity(space: StateSpace, own: MoveCounts) -> np.ndarray:
-    """Give each place's share of the sightings, (n_places,). "Other" has those folded into it."""
+    """Give each place's share of the sightings, (n_places,). "Other" has those lumped into it."""
     seen = np.array([own.sightings[place] for place in space.places[:-1]], float)
     return np.append(seen, own.sightings.total() - seen.sum()) / max(own.sightings.total(), 1)
 

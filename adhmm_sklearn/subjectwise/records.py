@@ -210,7 +210,7 @@ def _own(record: Record) -> Record:
 
 
 def bin_log(log: Any, settings: Settings, compact: bool) -> tuple[EventBinner, Cohort]:
-    """Fit a copy of the binner. Unless the model is pooled, places are folded later, by subject."""
+    """Fit a copy of the binner. Unless the model is pooled, places are lumped later, by subject."""
     binner = clone(settings.binner)
     if not settings.pooled:
         binner.set_params(max_places=MAX_PLACES, min_count=1)

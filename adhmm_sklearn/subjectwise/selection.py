@@ -1,7 +1,7 @@
 """Blocked cross-validation: choose a candidate, measure it beside baselines, and calibrate it.
 
 Blocks of each subject's sightings are held out, and in each fold everything is learned again from
-the visible ones alone. The manual calls this the check.
+the visible ones alone. Public names call this the check.
 """
 
 import warnings
@@ -359,7 +359,7 @@ def _verdict(table: pd.DataFrame, away: bool) -> str:
         f"The best simple rule, {rule['method']!r}, did {relation} {rule['right']:.0%}."
     )
     if away:
-        verdict += " This checks which place a subject was heard at, not whether it was away."
+        verdict += " This checks which place a subject was seen at, not whether it was away."
     if lead < -constants.BASELINE_MARGIN:
         warn_user(Message("rule_better", "{verdict}", verdict=verdict), SubjectWarning)
     return verdict

@@ -198,7 +198,7 @@ def test_an_unseen_place_is_other_and_the_binner_is_unchanged(log, log_of):
     binner = EventBinner().fit(log)
     before = pickle.dumps(binner)
     new = log_of(("cy", "2024-01-05 09:05", "gym"))
-    with pytest.warns(EventLogWarning, match="Folded 1 of 1 places.*'gym'"):
+    with pytest.warns(EventLogWarning, match="Lumped 1 of 1 places.*'gym'"):
         assert binner.transform(new)["symbol"].tolist() == [3]
     assert binner.report(new).folded == {"gym": 1}
     assert pickle.dumps(binner) == before

@@ -65,7 +65,7 @@ def test_only_ends_that_nothing_reads_get_a_notice(night):
 
 def test_the_steps_of_stays_count_towards_a_places_own_symbol(night):
     log = pd.concat([night, night.iloc[:1].assign(subject="q")])
-    with pytest.warns(EventLogWarning, match="Folded"):
+    with pytest.warns(EventLogWarning, match="Lumped"):
         binner = EventBinner("1h", max_places=1).fit(log)
     assert (list(binner.places_), binner.report_.folded) == (["bedroom", "other"], {"kitchen": 2})
 

@@ -107,11 +107,11 @@ def test_a_failed_population_leaves_subjects_to_themselves():
 
 
 def test_places_are_folded_for_each_subject():
-    with pytest.warns(SubjectWarning, match=f"Folded {sum(LOG['place'] == 'shop')} sightings"):
+    with pytest.warns(SubjectWarning, match=f"Lumped {sum(LOG['place'] == 'shop')} sightings"):
         model = SubjectwiseHMM(EventBinner("1h", max_places=2)).fit(LOG)
     assert list(model.places_["p2"]) == ["home 2", "work 2", "other"]
     visit = LOG.query("subject == 'p2' and place != 'shop'").replace("work 2", "work 0")
-    with pytest.warns(SubjectWarning, match="Folded"):
+    with pytest.warns(SubjectWarning, match="Lumped"):
         assert set(model.timeline(visit).query("observed")["place"]) == {"home 2", "other"}
 
 
