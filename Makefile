@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs paper bench
+.PHONY: demo test lint docs paper figures bench
 
 demo: .venv/with-plot
 	$(BIN)/python examples/commuters.py build/commuters.csv
@@ -25,6 +25,11 @@ docs: .venv/with-docs
 
 paper: .venv/with-plot
 	$(BIN)/python examples/paper.py docs/figures
+
+figures: .venv/with-dev
+	$(BIN)/python -m benchmarks.figures
+	MPLBACKEND=agg $(BIN)/python docs/figures/reports.py
+	$(BIN)/python examples/plot_0_one_week.py docs/figures/one-week.png
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.speed

@@ -2,9 +2,9 @@
 
     python -m benchmarks.cohort [COMMIT [PART ...]]
 
-The commit, by default the first release, is taken from this clone. The campus row needs ADHMM_DATA.
-The parts are start, thin, campus, growth and stages, which together take about half an hour.
-Each command runs on one core, with its kernels compiled already unless the row says otherwise.
+The commit, by default version 0.2.0, is taken from this clone, and the logs from ADHMM_DATA. The
+parts are start, whole, growth and stages, which together take about half an hour. Each command runs
+on one core, with its kernels compiled already unless the row says otherwise.
 """
 
 import os
@@ -17,7 +17,6 @@ from functools import partial
 from io import BytesIO
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
@@ -25,25 +24,19 @@ COMMAND = "import sys; from adhmm_sklearn.cli import main; sys.exit(main())"
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
-def thin_cohort(n_subjects):
-    """Simulate up to a year of check-ins: a median of 5 a subject, a mean of 20, at most 1,800."""
-    rng, logs = np.random.default_rng(0), []
-    sizes = np.clip(np.round(5 * np.exp(1.7 * rng.normal(size=n_subjects))), 1, 1800).astype(int)
-    hours = np.interp(np.arange(24), [0, 5, 9, 20, 23], [0.2, 0.05, 1, 1.5, 0.5])
-    for subject, size in enumerate(sizes):
-        n_days = 1 + int(364 * rng.random() ** (3 / np.log2(size + 2)))
-        days = rng.integers(366 - n_days) + rng.integers(n_days, size=size)
-        times = 24 * days + rng.choice(24, size, p=hours / hours.sum()) + rng.random(size)
-        haunts = (5 * n_subjects * rng.random(size) ** 3).astype(int)
-        places = haunts[np.minimum(rng.zipf(1.5, size), size) - 1]
-        times = pd.Timestamp("2024-01-01") + pd.to_timedelta(times, "h").floor("s")
-        logs.append(pd.DataFrame({"subject": subject, "time": times, "place": places}))
-    return pd.concat(logs)
+def copies(path, n):
+    """Read a real log, and repeat it under other names for its subjects."""
+    one = pd.read_csv(Path(os.environ["ADHMM_DATA"], path), dtype=str)
+    return pd.concat(one.assign(subject=one["subject"] + f"-{i}" * bool(i)) for i in range(n))
 
 
-def campus_cohort():
-    one = pd.read_csv(Path(os.environ["ADHMM_DATA"], "campus/sightings_12.csv"))
-    return pd.concat(one.assign(subject=one["subject"] + f"-{n}") for n in range(8))
+CHECKINS, CAMPUS = "checkins/log.csv.gz", "campus/sightings_12.csv"
+# The log, its copies, the step, and how many times as fast as version 0.2.0 it should be.
+LOGS = {
+    "The check-ins": (CHECKINS, 1, "1h", 3),
+    "The students, eight times over": (CAMPUS, 8, "30min", 1.5),
+    "The students": (CAMPUS, 1, "30min", 1),
+}
 
 
 def run(source, *arguments, code=COMMAND, **environment):
@@ -78,45 +71,32 @@ def row(work, ours, beside, theirs, ratio, target, met):
     )
 
 
-def faster(work, old, folder, log, step, target):
-    (ours, _), (theirs, _) = best(*(partial(fit, each, folder, log, step) for each in (ROOT, old)))
-    row(work, f"{ours:.3g} s", "earlier", theirs, theirs / ours, target, theirs / ours >= target)
-
-
-def thin(old, folder):
-    faster("1,200 simulated thin subjects at 1 h", old, folder, thin_cohort(1200), "1h", 5)
-
-
-def campus(old, folder):
-    if "ADHMM_DATA" in os.environ:
-        work = "The campus 12% file, eight times over, at 30 min"
-        faster(work, old, folder, campus_cohort(), "30min", 2)
+def whole(old, folder):
+    for work, (path, n, step, target) in LOGS.items():
+        jobs = (partial(fit, each, folder, copies(path, n), step) for each in (ROOT, old))
+        (ours, _), (theirs, _) = best(*jobs)
+        ratio = theirs / ours
+        row(work, f"{ours:.3g} s", "earlier", theirs, ratio, target, ratio >= target)
 
 
 def stages(_old, folder):
-    jobs = [("The thin subjects", thin_cohort(1200), "1h")]
-    if "ADHMM_DATA" in os.environ:
-        jobs.append(("The campus file, eight times over", campus_cohort(), "30min"))
-    for name, log, step in jobs:
+    for name, (path, n, step, _) in list(LOGS.items())[:2]:
         print(f"\n{name}\n", flush=True)
-        log.to_csv(folder / "log.csv", index=False)
+        copies(path, n).to_csv(folder / "log.csv", index=False)
         line = ["-m", "benchmarks.stages", folder / "log.csv", "--step", step]
         line += ["--out", folder / "out"]
         subprocess.run([sys.executable, *line], cwd=ROOT, env=os.environ | ONE_THREAD, check=True)
 
 
 def growth(_old, folder):
-    job, many = partial(fit, ROOT, folder), thin_cohort(12_000)
-    (few, _), (one, memory), (two, _) = best(
-        partial(job, thin_cohort(1200), "1h"),
-        partial(job, many, "1h"),
-        partial(job, many, "1h", "--jobs", 2),
-    )
+    job, many = partial(fit, ROOT, folder), copies(CHECKINS, 10)
+    few, _ = job(copies(CHECKINS, 1), "1h")
+    (one, memory), (two, _) = job(many, "1h"), job(many, "1h", "--jobs", 2)
     ours, met = f"{one:.3g} s, {memory:.2f} GiB", one / few <= 11 and memory < 1.5
     row(
-        "Ten times the thin subjects",
+        "Ten times the check-ins",
         ours,
-        "1,200 of them",
+        "once",
         few,
         one / few,
         "at most 11, under 1.5 GiB",
@@ -158,14 +138,14 @@ def start(old, folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start, thin, campus, growth, stages)}
+    parts = {part.__name__: part for part in (start, whole, growth, stages)}
     archive = subprocess.check_output(
-        ["git", "archive", *(sys.argv[1:2] or ["cb4ed2b"]), "adhmm_sklearn"], cwd=ROOT
+        ["git", "archive", *(sys.argv[1:2] or ["23a2cce"]), "adhmm_sklearn"], cwd=ROOT
     )
     with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=BytesIO(archive)) as tar:
         tar.extractall(old := Path(scratch, "earlier"), filter="data")
         for source in (ROOT, old):
-            fit(source, Path(scratch), thin_cohort(40), "1h")  # compiles
+            fit(source, Path(scratch), copies(CAMPUS, 1), "30min")  # compiles
         print("| Work | This package | Beside | Ratio | Target |\n|---|---|---|---|---|")
         for name in sys.argv[2:] or parts:
             parts[name](old, Path(scratch))

@@ -77,7 +77,7 @@ def main(folder, seed=2, *names):
     for name in names or SETS:
         table[name] = measure(records.fresh(folder, name, int(seed)))
         print(name, *(f"{x:.3f}" for x in table[name].values()), flush=True)
-    show(f"Intervals at {LEVEL}", pd.DataFrame(table))
+    show(f"Intervals at {LEVEL}", pd.DataFrame(table), not names and "intervals")
 
 
 if __name__ == "__main__":

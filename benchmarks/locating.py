@@ -2,12 +2,14 @@
 
     python -m benchmarks.locating DATA [PART [SET ...]]
 
-DATA is the folder that docs/accuracy.md describes. The parts are places, ingredients and curves.
+DATA is the folder that docs/accuracy.md describes. The parts are places, steps, ingredients and
+curves. A run of all sets replaces its table in benchmarks/results.
 """
 
 import sys
 import warnings
 from contextlib import nullcontext
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -19,6 +21,7 @@ from adhmm_sklearn.subjectwise.constants import PRESETS
 from benchmarks import records
 from examples import paper
 
+RESULTS = Path(__file__).parent / "results"
 BANDS = [0, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95, 1]
 
 
@@ -52,7 +55,7 @@ def evaluate(case, **settings):
         figures["moves over seen"] = (
             model.flows(log)["moves"].sum() / records.consecutive_moves(log).sum()
         )
-    if len(case.folds) == 1 and not case.away:
+    if len(case.folds) == 1 and not case.away and len(truth) > len(log):  # a full truth
         true = records.true_moves(records.as_labelled(truth, model), log, case.step)
         for name, moves in [
             ("", expected_moves(model, log)),
@@ -82,12 +85,29 @@ def places(folder, names):
             {k: round(float(v), 4) if isinstance(v, float) else v for k, v in table[name].items()},
             flush=True,
         )
-        groups = (rows["place"] == rows["truth"]).groupby(
-            pd.cut(rows["probability"], BANDS), observed=False
+        by_band = rows.assign(right=rows["place"] == rows["truth"]).groupby(
+            pd.cut(rows["probability"], BANDS).rename("band"), observed=True
         )
-        calibration[name] = groups.mean().where(groups.size() >= 100)
-    show("Places and moves", pd.DataFrame(table).T.infer_objects())
-    show("Share right, by stated probability (100 rows or more)", pd.DataFrame(calibration).T)
+        calibration[name] = by_band[["probability", "right"]].mean()[by_band.size() >= 100]
+    whole = names == records.NAMES
+    show("Places and moves", pd.DataFrame(table).T.infer_objects(), whole and "places")
+    title = "Share right, by stated probability (100 rows or more)"
+    show(title, pd.concat(calibration), whole and "calibration")
+
+
+def steps(folder, _names):
+    """Fit the same students at several steps, and judge each fit by their true half hours."""
+    ((log, truth),), table = records.load(folder, "campus 12%").folds, {}
+    rows, n_moves = records.scored_rows(log, truth), records.true_moves(truth, log, "30min").sum()
+    for step in ("10min", "30min", "1h", "2h", "4h", "8h"):
+        model = SubjectwiseHMM(EventBinner(step)).fit(log)
+        found = rows.assign(time=rows["time"].dt.floor(step)).merge(model.timeline(log))
+        table[step] = {
+            "model": records.shares_right(found, ["place"])["place"],
+            "check": model.check_["right"][0],
+            "ratio": model.flows(log, by=None, min_moves=0)["moves"].sum() / n_moves,
+        }
+    show("Steps", pd.DataFrame(table).T, "steps")
 
 
 def _presets(**changes):
@@ -145,13 +165,16 @@ def curves(_folder, _names):
     show("Mean absolute error of learned curves, median of 5 seeds", pd.DataFrame(table))
 
 
-def show(title, table):
+def show(title, table, name=None):
+    """Print a table, and keep it under a name if the manual draws it."""
     print(f"\n{title}\n{table.round(3).to_string()}", flush=True)
+    if name:
+        table.round(4).to_csv(RESULTS / f"{name}.csv")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (places, ingredients, curves)}
+    parts = {part.__name__: part for part in (places, steps, ingredients, curves)}
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     for name in sys.argv[2:3] or parts:

@@ -48,6 +48,12 @@ def load(folder, name, seed=0):
         rows = _read(Path(folder, f"hidden/{name}_{HIDDEN[name]}.csv"))
         folds = [(rows[rows["fold"] != k], rows[rows["fold"] == k]) for k in range(5)]
         return Case(folds, HIDDEN[name])
+    if name == "check-ins":
+        rows = _read(Path(folder, "checkins/log.csv.gz"))
+        rows["time"] = rows["time"].dt.tz_localize(None).dt.floor("h")
+        rows = rows.drop_duplicates(["subject", "time"])
+        hidden = np.random.default_rng(seed).random(len(rows)) < 0.2
+        return Case([(rows[~hidden], rows[hidden])], "1h")
     path = Path(folder, TRACKED[name])
     places = path.with_name("places.csv")
     return Case(
@@ -132,7 +138,7 @@ SIMULATED = {
     "townspeople": (_townsperson, 150, "1h"),
     "chain": (_chain, 50, "1h"),
 }
-NAMES = [*TRACKED, *HIDDEN, "commuters", "subscribers", "townspeople"]
+NAMES = [*TRACKED, *HIDDEN, "check-ins", "commuters", "subscribers", "townspeople"]
 
 
 def _read(path):

@@ -17,7 +17,7 @@ from pkgutil import resolve_name
 STAGES = [
     ("Reading and binning", "cli.commands", "read_input"),
     ("Reading and binning", "cli.commands", "bin_log"),
-    ("The check", "subjectwise.fitting", "select"),
+    ("Cross-validation", "subjectwise.fitting", "select"),
     ("The final fits", "subjectwise.prior", "_fit_population"),
     ("The final fits", "subjectwise.prior.PopulationPrior", "fit_subjects"),
     ("Saving the models", "cli.commands", "write_models"),

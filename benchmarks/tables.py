@@ -112,7 +112,7 @@ def main(folder, names):
         ((log, truth),) = case.folds
         model = SubjectwiseHMM(EventBinner(case.step), away=case.away).fit(log)
         table[name] = errors(model, log, truth, case)
-    show("Errors", pd.DataFrame(table).sort_index())
+    show("Errors", pd.DataFrame(table).sort_index(), names == SETS and "tables")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The code in the README, the docs and the docstrings runs, and the links lead somewhere."""
 
+import ast
 import doctest
 import importlib
 import inspect
@@ -12,6 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import adhmm_sklearn
+from adhmm_sklearn.subjectwise.constants import PRESETS
 from tests.released.interface import look_up, signatures
 
 ROOT = Path(__file__).parents[1]
@@ -70,6 +72,23 @@ def test_docstring_examples_run_and_every_class_has_one(path, tmp_path, monkeypa
     if inspect.isclass(value):
         assert "\nExamples\n--------\n" in inspect.cleandoc(value.__doc__)
         assert runner.tries > 0
+
+
+def test_the_method_has_the_presets_of_the_code():
+    page = (ROOT / "docs/method.md").read_text()
+    header, *rows = (
+        line.replace("`", "").strip("| ").split(" | ")
+        for line in re.findall(r"^\| (?:Preset|`\w+`) \|.*", page, re.MULTILINE)
+    )
+    stated = {
+        name: dict(zip(header[1:], map(ast.literal_eval, values), strict=True))
+        for name, *values in rows
+    }
+    assert stated == {name: preset._asdict() for name, preset in PRESETS.items()}
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {adhmm_sklearn.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_command_gives_the_packages_version(adhmm):
