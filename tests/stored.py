@@ -1,5 +1,7 @@
 """Compare today's results with those that were stored beside a model."""
 
+import io
+
 import pandas as pd
 from numpy.testing import assert_allclose
 
@@ -24,6 +26,15 @@ def assert_same_table(now, then, **tolerances):
     if "seen" in now and "seen" not in then:
         now = now[now["moves"] >= 0.01].drop(columns="seen").reset_index(drop=True)
     pd.testing.assert_frame_equal(now, then, **tolerances)
+
+
+def assert_same_as_file(table, path):
+    """A table is that in a file, once it has been written in the same way."""
+    now, then = (
+        pd.read_csv(each, dtype={"subject": str}, keep_default_na=False)
+        for each in (io.StringIO(table.to_csv(index=False)), path)
+    )
+    assert_same_table(now, then, rtol=1e-9)
 
 
 def assert_predicts_its_tables(folder, log, out, tables):

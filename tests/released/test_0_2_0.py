@@ -1,9 +1,7 @@
 """What version 0.2.0 stored still opens, and gives the results that it gave."""
 
-import io
 import pickle
 
-import pandas as pd
 import pytest
 
 from adhmm_sklearn import read_events
@@ -16,7 +14,7 @@ from tests.released.make_0_2_0 import (
     read_log,
     with_given_estimator,
 )
-from tests.stored import FITTED, assert_predicts_its_tables, assert_same, assert_same_table
+from tests.stored import FITTED, assert_predicts_its_tables, assert_same, assert_same_as_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -33,12 +31,7 @@ def test_a_pickle_gives_the_timeline_that_it_did(name):
 @pytest.mark.parametrize("name", PICKLED)
 def test_a_pickle_gives_the_tables_that_it_did(name, table):
     model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-    written = io.StringIO(getattr(model, table)(read_log()).to_csv(index=False))
-    now, then = (
-        pd.read_csv(each, dtype={"subject": str}, keep_default_na=False)
-        for each in (written, FOLDER / f"{name}_{table}.csv")
-    )
-    assert_same_table(now, then, rtol=1e-9)
+    assert_same_as_file(getattr(model, table)(read_log()), FOLDER / f"{name}_{table}.csv")
 
 
 @pytest.mark.parametrize("name", GIVEN)
