@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator.data import LARGEST_COVARIATE
-from adhmm_sklearn.estimator.settings import CHANNELS, as_names, channel_specs
+from adhmm_sklearn.estimator.settings import CHANNELS, as_names, channel_specs, fitted_or_given
 from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.learning.effects import Design
 from adhmm_sklearn.messages.notices import warn_user
@@ -28,8 +28,8 @@ ATTRIBUTES = (
 )
 # The rates at x = 0 are e to this power times those in the data, which floats can still hold.
 _LARGEST_OFFSET = 400.0
-# Covariates repeat each other if a blend of them varies by less than this share of their spread.
-_DEPENDENT = 1e-6
+# Covariates repeat each other if a blend of them has less than this share of their variance.
+_DEPENDENT = 1e-12
 # What the tables, the counts and the M-step take for each cell and state, in bytes.
 _BYTES_A_CELL = 240
 # For each channel, the column of `Design.steps` that informs it, and those steps in words.
@@ -54,14 +54,9 @@ def _joined(lists: list[tuple[str, ...] | None]) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(name for names in lists for name in names or ()))
 
 
-def _coef_in_use(model: "ActivityDrivenHMM", channel: str) -> tuple[str, Any]:
-    name = f"{channel}_coef" + "_" * hasattr(model, f"{channel}_coef_")
-    return name, getattr(model, name)
-
-
 def _names_in_use(model: "ActivityDrivenHMM", channel: str) -> tuple[str, ...] | None:
     """Give the names that a channel's coefficients belong to, whatever was set since the fit."""
-    name, (source, coef) = f"{channel}_covariates", _coef_in_use(model, channel)
+    name, (source, coef) = f"{channel}_covariates", fitted_or_given(model, f"{channel}_coef")
     if coef is None and source.endswith("_"):
         return None
     name += "_" * (getattr(model, f"{name}_", None) is not None)
@@ -114,7 +109,7 @@ def read_effects(
     """Check fitted or hand-set coefficients. They hold within the levels of `like`, if given."""
     own, coefs = {name: _names_in_use(model, name) for name in CHANNELS}, {}
     for channel, names in own.items():
-        name, value = _coef_in_use(model, channel)
+        name, value = fitted_or_given(model, f"{channel}_coef")
         if names and value is None:
             raise NotFittedError(f"{channel}_covariates is set: call fit, or set {name}_ by hand.")
         if value is not None:
@@ -213,7 +208,7 @@ def _repetition(values: np.ndarray, names: np.ndarray) -> Message | None:
     if (constant := (values == values[:1]).all(axis=0)).any():
         text = "the covariate {name!r} is constant, so the rates already hold its effect"
         return Message("constant_covariate", text, name=names[constant.argmax()])
-    if (blended := _constant_blend(_standardised(values))).any():
+    if (blended := _blended(_standardised(values))).any():
         text = (
             "the covariates {names} say the same: one follows from the rest, as when every group "
             "has a column"
@@ -231,10 +226,9 @@ def _check_against_curves(
         day = period // 7
         phases = phases % day + day * (phases >= 5 * day)
     by_cell = _standardised(values[design.cells.levels])
-    means = (
-        sum_rows(by_cell, phases, period) / np.bincount(phases, minlength=period).clip(1)[:, None]
-    )
-    if (blended := _constant_blend(by_cell - means[phases])).any():
+    sizes = np.bincount(phases, minlength=period).clip(1)
+    means = sum_rows(by_cell, phases, period) / sizes[:, None]
+    if (blended := _blended(by_cell - means[phases])).any():
         text = (
             "In X, the time within the period tells the value of {names}, so the learned curve "
             "{channel}_activity already holds that effect. Take it out of {channel}_covariates, "
@@ -250,10 +244,14 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return centred / centred.std(axis=0)
 
 
-def _constant_blend(standardised: np.ndarray) -> np.ndarray:
-    """Say which columns take part in a blend that is 0 throughout, if there is one."""
-    variances, blends = np.linalg.eigh(standardised.T @ standardised / len(standardised))
-    return (abs(blends[:, 0]) > np.sqrt(_DEPENDENT)) & (variances[0] < _DEPENDENT**2)
+def _blended(standardised: np.ndarray) -> np.ndarray:
+    return constant_blend(standardised.T @ standardised / len(standardised), _DEPENDENT)
+
+
+def constant_blend(products: np.ndarray, least: float) -> np.ndarray:
+    """Say which columns are in a blend with under the `least` variance, given mean products."""
+    variances, blends = np.linalg.eigh(products)
+    return abs(blends[:, variances < least]).sum(axis=1) > 1e-3
 
 
 def check_cells(sequences: Sequences, like: Parameters) -> None:
@@ -289,13 +287,9 @@ def read_values(
             )
         array = _as_finite(f"The covariate {name!r}", given[name])
         try:
-            values[..., column] = np.broadcast_to(
-                array.squeeze() if array.size == 1 else array, shape
-            )
+            values[..., column] = np.broadcast_to(array.item() if array.size == 1 else array, shape)
         except ValueError:
-            wanted = (
-                f"one number, or an array that broadcasts to {shape}" if shape else "one number"
-            )
+            wanted = "one number" + f", or an array that broadcasts to {shape}" * bool(shape)
             raise ValueError(
                 f"The covariate {name!r} has shape {array.shape}, but must be {wanted}."
             ) from None

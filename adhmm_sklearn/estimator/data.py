@@ -163,10 +163,8 @@ def _order(sequence_ids: np.ndarray | None, times: np.ndarray) -> np.ndarray | N
     backwards = times[1:] < times[:-1] if times.size else np.False_
     if sequence_ids is None:
         return np.argsort(times, kind="stable") if backwards.any() else None
-    if not (
-        (sequence_ids[1:] < sequence_ids[:-1])
-        | (backwards & (sequence_ids[1:] == sequence_ids[:-1]))
-    ).any():
+    later, earlier = sequence_ids[1:], sequence_ids[:-1]
+    if not ((later < earlier) | (backwards & (later == earlier))).any():
         return None
     return np.lexsort((times, sequence_ids) if times.size else (sequence_ids,))
 
@@ -203,9 +201,8 @@ def _check_times(rows: SortedRows) -> None:
         text = (
             "The rows of X leave {n_steps:,.0f} steps between them uncovered, and the limit for "
             "this many rows is {limit:,.0f}. "
-            + _NOT_SECONDS
-            + ", split the sequence, or cover the "
-            "gaps with rows of symbol -1 and a duration."
+            f"{_NOT_SECONDS}, split the sequence, or cover the gaps with rows of symbol -1 and a "
+            "duration."
         )
         raise InputError("uncovered", text, n_steps=spans.sum() - covered, limit=allowed)
 

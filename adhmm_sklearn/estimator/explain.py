@@ -101,14 +101,14 @@ def inactive_sighting(
 def _inactive_sighting(rows: SortedRows, parameters: Parameters) -> Message | None:
     sequences, emission = rows.sequences, parameters.emission
     emitters = emission.pattern.matrix(np.ones(len(emission.rates)), as_sparse=True)
-    heard = np.flatnonzero((sequences.symbols > SILENCE) & sequences.per_row(sequences.weights > 0))
-    phases, symbols = sequences.times[heard] % parameters.period, sequences.symbols[heard] - 1
+    seen = np.flatnonzero((sequences.symbols > SILENCE) & sequences.per_row(sequences.weights > 0))
+    phases, symbols = sequences.times[seen] % parameters.period, sequences.symbols[seen] - 1
     doubtful = np.flatnonzero((emission.activity == 0).any(axis=1)[phases])
     activity = emitters.T.tocsr()[symbols[doubtful]].multiply(emission.activity[phases[doubtful]])
     muted = doubtful[(activity.sum(axis=1) == 0) & (emitters.sum(axis=0)[symbols[doubtful]] > 0)]
     if not muted.size:
         return None
-    row = heard[muted[0]]
+    row = seen[muted[0]]
     text = (
         "In X, {sequence} has symbol {symbol} at time {time}, when emission_activity is 0 for "
         "every state that could emit it. Keep that curve above 0, or check that time and the "

@@ -70,8 +70,8 @@ _guard = threading.Lock()
 class SinkWarning(UserWarning):
     """A warning that a state which is hardly ever seen has taken over the long silences.
 
-    The model then puts the subject in that state whenever nothing is heard for a while. Unless the
-    subject really goes unheard there, fit with ``tie_emission_rates=True``.
+    The model then puts the subject in that state whenever nothing is seen for a while. Unless the
+    subject really goes unseen there, fit with ``tie_emission_rates=True``.
 
     Examples
     --------
@@ -238,9 +238,10 @@ class Training:
     @cached_property
     def starts(self) -> list[Parameters]:
         """The first parameters of each run, all drawn here so that the seed alone decides them."""
-        starts = [self._warm_start(self._previous)] if self._previous else self._cold_starts()
-        if not self._previous:
-            self._warn_of_lost_values(starts[0])
+        if self._previous:
+            return [self.objective.conform(self._warm_start(self._previous))]
+        starts = self._cold_starts()
+        self._warn_of_lost_values(starts[0])
         return [self.objective.conform(start) for start in starts]
 
     def n_curve_parameters(self, parameters: Parameters, counts: Statistics) -> float:
@@ -335,16 +336,12 @@ class Training:
             )
         first = first._replace(**given)
         frozen = {name: getattr(first, name) for name in fields - self.fitted}
-        return [
-            first,
-            *(random_start(like, rng)._replace(**frozen) for _ in range(1, model.n_init)),
-        ]
+        others = [random_start(like, rng)._replace(**frozen) for _ in range(1, model.n_init)]
+        return [first, *others]
 
     def _warn_of_lost_values(self, start: Parameters) -> None:
         """Warn of attributes that `params` seems to protect, but that a new start replaces."""
-        for field in [
-            field for field in (*start.channels, "startprob") if field not in self.fitted
-        ]:
+        for field in (each for each in (*start.channels, "startprob") if each not in self.fitted):
             name = field if field == "startprob" else f"{field}_rates"
             old, init = getattr(self.model, f"{name}_", None), getattr(self.model, f"{name}_init")
             if old is not None and init is None and _differ(old, getattr(start, field)):
@@ -365,19 +362,18 @@ class Training:
 
         def resume(name: str, new: Channel) -> Channel:
             old = previous.channels[name]
-            if self.specs[name].learned and old.activity.shape == new.activity.shape:
+            fits = old.activity.shape == new.activity.shape
+            if fits and self.specs[name].learned:
                 new = replace(new, activity=old.activity)
-            fits = old.destinations and old.activity.shape == new.activity.shape
-            if fits and learns_destinations(self.model):
+            if fits and old.destinations and learns_destinations(self.model):
                 new = replace(new, destinations=old.destinations)
             if old.effects or new.effects:
                 old, new = self._resume_effects(name, previous, new)
             rates = new.pattern.gather(old.pattern.matrix(old.rates, as_sparse=True))
             excess = np.maximum(new.pattern.totals(rates) * new.peaks, 1)
             new = replace(new, rates=rates / excess[new.pattern.rows])
-            has_prior = self.model.prior_strength or (
-                name == "transition" and has_move_prior(self.model)
-            )
+            has_own_prior = name == "transition" and has_move_prior(self.model)
+            has_prior = self.model.prior_strength or has_own_prior
             needs_room = has_prior or (new.effects and excess.max() > TOO_LIKELY)
             return off_the_bounds(new) if needs_room and name in self.fitted else new
 
@@ -462,21 +458,21 @@ def _differ(old: Any, new: Any) -> bool:
 def _warn_of_sink(emission: Channel, counts: Counts) -> None:
     if (revealed_states(emission.pattern) < 0).any():
         return
-    heard, silent = counts.event_counts.sum(axis=0), counts.null_counts.sum(axis=0)
-    steps = heard + silent
-    # What each state would have heard at the rate of the rest; the 1 allows for short records.
-    usual = steps * (heard.sum() - heard) / np.maximum(steps.sum() - steps, 1)
-    quiet = heard + 1 < _SINK_RATE * usual
+    seen, silent = counts.event_counts.sum(axis=0), counts.null_counts.sum(axis=0)
+    steps = seen + silent
+    # What each state would have seen at the rate of the rest; the 1 allows for short records.
+    usual = steps * (seen.sum() - seen) / np.maximum(steps.sum() - steps, 1)
+    quiet = seen + 1 < _SINK_RATE * usual
     sinks = emission.live & quiet & (silent > _SINK_SHARE * silent.sum())
     if sinks.any():
         state = int(np.argmax(silent * sinks))
         text = (
             "State {state} has {sightings:.1%} of the sightings but is given {time:.0%} of the "
-            "time: it has become a sink for silence. Unless the subject really goes unheard there, "
+            "time: it has become a sink for silence. Unless the subject really goes unseen there, "
             "set tie_emission_rates=True."
         )
-        seen, time = heard[state] / heard.sum(), steps[state] / steps.sum()
-        warn_user(Message("sink", text, state=state, sightings=seen, time=time), SinkWarning)
+        share, time = seen[state] / seen.sum(), steps[state] / steps.sum()
+        warn_user(Message("sink", text, state=state, sightings=share, time=time), SinkWarning)
 
 
 @contextmanager

@@ -117,7 +117,8 @@ class ActivityDrivenHMM(BaseHMM):
         "e" for those on being seen. By default all states share them.
     init : {"auto", "interpolate", "random"}, default="auto"
         How the fit gets its first parameters. "interpolate" guesses the path between sightings, as
-        the paper does. "auto" does so unless there are more states than symbols.
+        the paper does. "auto" does so unless there are more states than symbols and no
+        `emission_mask`.
     startprob_init : array-like of shape (N,), optional
         The start probabilities that the fit begins with, in place of those from `init`.
     transition_rates_init : array-like or sparse array of shape (N, N), optional

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator import settings
 from adhmm_sklearn.estimator.covariates import at_values, attributes_of_effects, read_effects
-from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.estimator.settings import check_count, fitted_or_given
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
 if TYPE_CHECKING:
@@ -53,16 +53,16 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
     settings.check_settings(model)
     specs, sizes, curves, channels = settings.channel_specs(model), {}, {}, {}
     for argument in ("n_components", "n_symbols", "period"):
-        name, value = _fitted_or_given(model, argument)
+        name, value = fitted_or_given(model, argument)
         sizes[argument] = None if value is None else check_count(name, value)
     startprob = settings.as_startprob("startprob_", model.startprob_, sizes["n_components"])
     sizes["n_components"] = n_states = len(startprob)
     for spec in specs.values():
-        name, value = _fitted_or_given(model, f"{spec.name}_activity")
+        name, value = fitted_or_given(model, f"{spec.name}_activity")
         if not name.endswith("_") and spec.learned:
             raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
         curves[name] = None if value is None else settings.as_curve(name, value)
-    name, value = _fitted_or_given(model, "destination_activity")
+    name, value = fitted_or_given(model, "destination_activity")
     if not name.endswith("_") and settings.learns_destinations(model):
         raise NotFittedError(f'{name} is "learn": call fit, or set {name}_ by hand.')
     if value is not None:
@@ -94,26 +94,19 @@ def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[st
         "destination_activity_": destinations.activity if destinations else None,
     } | attributes_of_effects(parameters)
     for name, channel in parameters.channels.items():
-        rates = channel.pattern.matrix(
-            channel.rates_at_zero, as_sparse=sparse.issparse(specs[name].mask)
-        )
+        is_sparse = sparse.issparse(specs[name].mask)
+        rates = channel.pattern.matrix(channel.rates_at_zero, as_sparse=is_sparse)
         attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
     return attributes
 
 
-def _fitted_or_given(model: "ActivityDrivenHMM", argument: str) -> tuple[str, Any]:
-    """Give the name and value of an argument's fitted attribute, or else of the argument."""
-    name = argument + "_" * hasattr(model, argument + "_")
-    return name, getattr(model, name)
-
-
 def within_masks(model: "ActivityDrivenHMM", parameters: Parameters) -> Parameters:
     """Widen the patterns, which hold the nonzero rates, to all that the model's masks allow."""
-    heard = parameters.emission.pattern
+    emits = parameters.emission.pattern
     # Emission rates that were set by hand need not be one symbol for each state.
-    diagonal = heard.shape[0] == heard.shape[1] and (heard.rows == heard.columns).all()
+    diagonal = emits.shape[0] == emits.shape[1] and (emits.rows == emits.columns).all()
     revealing = model.n_components is None and bool(diagonal)
-    allowed = settings.patterns(settings.read_masks(model), *heard.shape, revealing)
+    allowed = settings.patterns(settings.read_masks(model), *emits.shape, revealing)
 
     def widen(name: str, channel: Channel) -> Channel:
         rates = channel.pattern.matrix(channel.rates, as_sparse=True)

@@ -200,8 +200,7 @@ def check_settings(model: "ActivityDrivenHMM") -> None:
     for name in ("n_components", "n_symbols", "period"):
         if getattr(model, name) is not None:
             check_count(name, getattr(model, name))
-    if check_count("n_init", model.n_init) > MAX_STARTS:
-        raise ValueError(f"n_init is {model.n_init!r:.60}, and the limit is {MAX_STARTS:,}.")
+    check_count("n_init", model.n_init, 1, MAX_STARTS)
     check_count("n_iter", model.n_iter, 0)
     for name, lowest, highest in [
         ("prior_strength", 0, 1e12),
@@ -238,9 +237,10 @@ def _as_float(value: Any) -> float:
         return np.nan
 
 
-def is_learned(model: "ActivityDrivenHMM", channel: str) -> bool:
-    """Whether a channel's curve is to be learned."""
-    return channel_specs(model)[channel].learned
+def fitted_or_given(model: "ActivityDrivenHMM", argument: str) -> tuple[str, Any]:
+    """Give the name and value of an argument's fitted attribute, or else of the argument."""
+    name = argument + "_" * hasattr(model, argument + "_")
+    return name, getattr(model, name)
 
 
 def learns(model: "ActivityDrivenHMM") -> bool:

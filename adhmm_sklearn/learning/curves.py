@@ -122,11 +122,8 @@ class Waves:
         powers = np.broadcast_to(np.add.outer(power, power), harmonics.shape)
         kinds = np.stack([amplitudes.real == 0, powers, abs(harmonics)]).reshape(3, -1)
         kinds, which = np.unique(kinds, axis=1, return_inverse=True)
-        return (
-            self._columns(kinds),
-            which.reshape(harmonics.shape),
-            amplitudes.real - amplitudes.imag,
-        )
+        sizes = amplitudes.real - amplitudes.imag
+        return self._columns(kinds), which.reshape(harmonics.shape), sizes
 
     def _columns(self, kinds: np.ndarray, divisors: np.ndarray | float = 1.0) -> np.ndarray:
         """Turn kinds of shape (3, n) into waves of shape (period, n)."""
@@ -147,9 +144,8 @@ shared_waves = lru_cache(maxsize=4)(Waves)
 def _kinds(day: int, most: int, power: int) -> list[tuple[int, int, int]]:
     """List the kinds of a constant, the cosines, and the sines that are not 0 throughout."""
     harmonics = range(min(most, day // 2) + 1)
-    return [(0, power, k) for k in harmonics] + [
-        (1, power, k) for k in harmonics if 0 < 2 * k < day
-    ]
+    sines = [(1, power, k) for k in harmonics if 0 < 2 * k < day]
+    return [(0, power, k) for k in harmonics] + sines
 
 
 def curve_waves(period: int, weekly: bool) -> Waves:
@@ -354,26 +350,21 @@ class CurvePrior:
             evidence = evidence._replace(nulls=evidence.nulls * possible)
         point = ascend(
             start,
-            lambda at: self._newton(at, at.activity.argmax(axis=1), evidence, freedom).step(),
-            lambda at, step: self._moved(at, at.activity.argmax(axis=1), step, freedom),
+            lambda at: self._newton(at, evidence, freedom).step(),
+            lambda at, step: self._moved(at, step, freedom),
             lambda at: self._value(at, evidence),
         )
         if point is start:
             return channel
         moved = channel.with_curves(point.logs, point.activity)
-        return (
-            moved
-            if point.totals is start.totals
-            else moved.with_totals(point.totals, channel.rates)
-        )
+        if point.totals is start.totals:
+            return moved
+        return moved.with_totals(point.totals, channel.rates)
 
     def degrees_of_freedom(self, channel: Channel, counts: Counts, freedom: FreeTotals) -> float:
         """Give the effective number of coefficients: the data's share of each one's precision."""
-        point = self._point(channel)
-        peaks = point.activity.argmax(axis=1)
-        return self._newton(
-            point, peaks, _Evidence.of(channel, counts), freedom
-        ).degrees_of_freedom()
+        equations = self._newton(self._point(channel), _Evidence.of(channel, counts), freedom)
+        return equations.degrees_of_freedom()
 
     @cached_property
     def _log_centre(self) -> np.ndarray:
@@ -406,18 +397,15 @@ class CurvePrior:
 
     def _penalty(self, coefficients: np.ndarray) -> float:
         shared, own = self._split(coefficients)
-        return (
-            self.smoothness / 2 * float(shared @ shared + (self.shrinkage or 0) * np.vdot(own, own))
-        )
+        squares = float(shared @ shared + (self.shrinkage or 0) * np.vdot(own, own))
+        return self.smoothness / 2 * squares
 
-    def _moved(
-        self, point: _Point, peaks: np.ndarray, step: np.ndarray, freedom: FreeTotals
-    ) -> _Point | None:
+    def _moved(self, point: _Point, step: np.ndarray, freedom: FreeTotals) -> _Point | None:
         """Take a step of shape (n_states, 1 + n_waves), or give None if it goes too far."""
         coefficients = point.coefficients + step[: len(point.coefficients), 1:]
         logs = self._logs(coefficients)
         # The step sets the probability at the old peak. If the peak has moved, the total follows.
-        overtaken = -logs[np.arange(len(logs)), peaks]
+        overtaken = -logs[np.arange(len(logs)), point.activity.argmax(axis=1)]
         if freedom.together:
             growth = step[:, 0] + overtaken.sum() / len(overtaken)
         else:
@@ -443,16 +431,15 @@ class CurvePrior:
         return float(value) - self._penalty(point.coefficients)
 
     def _newton(
-        self, point: _Point, peaks: np.ndarray, evidence: _Evidence, freedom: FreeTotals
+        self, point: _Point, evidence: _Evidence, freedom: FreeTotals
     ) -> SharedCurve | OwnCurves:
         """Set up Newton's equations."""
         chance = evidence.chances(point)
         odds = chance / np.maximum(1 - chance, 1e-12)
         expected = evidence.nulls * odds
         slopes = evidence.events - evidence.by_phase(expected)
-        expansion = Expansion.of(
-            self.waves, peaks, slopes, evidence.by_phase(expected * (1 + odds))
-        )
+        curvatures = evidence.by_phase(expected * (1 + odds))
+        expansion = Expansion.of(self.waves, point.activity.argmax(axis=1), slopes, curvatures)
         shared, own = self._split(point.coefficients)
         if self.shrinkage is None:
             return SharedCurve(expansion, freedom, shared, self.smoothness)

@@ -20,8 +20,7 @@ from adhmm_sklearn.learning.curves import Waves
 from adhmm_sklearn.model.parameters import Channel, Destinations
 from adhmm_sklearn.model.statistics import Counts
 
-# At a smoothness of 1: the expected size of the slowest wave, and of the term of one hour.
-_WAVE_SIZE = 1.0
+# At a smoothness of 1: the expected size of the term of one hour, where the slowest wave has 1.
 _HOUR_SIZE = 0.3
 _HARMONICS = 8
 _DECAY = 1.5
@@ -49,7 +48,7 @@ class DestinationBasis:
     def __init__(self, period: int, weekly: bool) -> None:
         self._waves = Waves(period, weekly, _HARMONICS, _DECAY)
         self._means = self._waves.design[:, 1:].mean(axis=0)
-        self.waves = _WAVE_SIZE * (self._waves.design[:, 1:] - self._means)
+        self.waves = self._waves.design[:, 1:] - self._means
         self._squared_waves = self.waves.T**2
         # An "hour" is the whole fraction of a day that is nearest to one.
         day = period // 7
@@ -76,9 +75,8 @@ class DestinationBasis:
         of_waves = self._squared_waves @ values
         if not self.n_hours:
             return of_waves
-        return np.concatenate(
-            [of_waves, _HOUR_SIZE**2 * np.einsum("hsn->hn", self.by_hour(values))]
-        )
+        of_hours = _HOUR_SIZE**2 * np.einsum("hsn->hn", self.by_hour(values))
+        return np.concatenate([of_waves, of_hours])
 
     def by_hour(self, values: np.ndarray) -> np.ndarray:
         """View values of shape (period, n) as (n_hours, steps in an hour, n)."""
@@ -92,7 +90,7 @@ class DestinationBasis:
         products = self._waves.products(weights)
         halfway = products[:, 0, 1:] - products[:, 0, :1] * self._means / 2
         centring = halfway[:, :, None] * self._means
-        return _WAVE_SIZE**2 * (products[:, 1:, 1:] - centring - centring.swapaxes(1, 2))
+        return products[:, 1:, 1:] - centring - centring.swapaxes(1, 2)
 
     @cached_property
     def projection(self) -> np.ndarray:
@@ -113,9 +111,8 @@ class DestinationPrior:
 
     def curves(self, coefficients: np.ndarray) -> Destinations:
         """Give the curves that some coefficients make, without the part that all states share."""
-        coefficients = (
-            coefficients - np.einsum("tn->t", coefficients)[:, None] / coefficients.shape[1]
-        )
+        shared = np.einsum("tn->t", coefficients)[:, None] / coefficients.shape[1]
+        coefficients = coefficients - shared
         logs = self.basis.logs(coefficients)
         if (largest := abs(logs).max()) > 2 * _LARGEST_LOG:
             return self.curves(coefficients * (_LARGEST_LOG / largest))

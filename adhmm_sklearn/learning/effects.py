@@ -19,11 +19,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.learning.curves import (
-    NO_STEP,
-    FreeTotals,
-    ascend,
-)
+from adhmm_sklearn.learning.curves import NO_STEP, FreeTotals, ascend
 from adhmm_sklearn.model.covariates import Cells, Effects, distinct_rows, sum_rows
 from adhmm_sklearn.model.parameters import ROUNDING, Channel
 from adhmm_sklearn.model.sequences import MISSING

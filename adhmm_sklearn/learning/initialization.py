@@ -147,9 +147,8 @@ def _assignments(
     counts = data.total(interpolate, like, emitting_state).statistics.emission
     activity = np.maximum(sightings.activity, 1e-6)
     exposure = np.maximum((counts.event_counts + counts.null_counts).T @ activity, 1e-300)
-    fits = counts.event_counts.T @ np.log(activity) - counts.event_counts.sum(axis=0)[
-        :, None
-    ] * np.log(exposure)
+    n_seen = counts.event_counts.sum(axis=0)[:, None]
+    fits = counts.event_counts.T @ np.log(activity) - n_seen * np.log(exposure)
     return [emitting_state, linear_sum_assignment(fits, maximize=True)[1][emitting_state]]
 
 
@@ -309,7 +308,7 @@ def _interpolate(
 ) -> int:
     """Add to the counts. `activity` has the shape (n_states, period), and keys (n_entries,)."""
     symbols, times, durations, known, offsets, weights, _ = sequences
-    (moved, departures, stays), (heard, sighted, silences) = moves, sightings
+    (moved, departures, stays), (emitted, sighted, silences) = moves, sightings
     n_states, period = activity.shape
     n_skipped = 0
     for sequence, weight in enumerate(weights):
@@ -319,10 +318,8 @@ def _interpolate(
                 new, time = old, times[row - 1] + (durations[row - 1] - 1 if durations.size else 0)
                 n_skipped += old < 0
             else:
-                new, time = (
-                    emitting_state[symbols[row] - 1] if symbols[row] > SILENCE else -1,
-                    times[row],
-                )
+                new = emitting_state[symbols[row] - 1] if symbols[row] > SILENCE else -1
+                time = times[row]
                 if known.size and known[row] >= 0:
                     new = known[row]
             if new < 0:
@@ -353,7 +350,7 @@ def _interpolate(
                 if entry < 0:
                     n_skipped += 1
                 else:
-                    heard[entry] += weight
+                    emitted[entry] += weight
                     sighted[time % period, new] += weight
             anchor, old = row, new
     return n_skipped

@@ -98,12 +98,9 @@ class DataCounts(Additive):
         silence no better than a state that was seen.
         """
         popularity = self.popularity(emission.pattern)
-        detection_prob = max(
-            (self.next_step_counts[1] + 0.5) / (self.next_step_counts.sum() + 1), 0.5
-        )
-        return np.where(
-            emission.live & (popularity == 0) & popularity.any(), detection_prob, np.nan
-        )
+        just_after = (self.next_step_counts[1] + 0.5) / (self.next_step_counts.sum() + 1)
+        is_held = emission.live & (popularity == 0) & popularity.any()
+        return np.where(is_held, max(just_after, 0.5), np.nan)
 
 
 def count_data(records: PreparedSequences, like: Parameters) -> DataCounts:

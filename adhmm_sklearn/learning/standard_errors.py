@@ -111,10 +111,8 @@ def standard_errors(
     bends = np.where(free < parameters.n_states, 0, np.abs(slopes)) / values[free]
     strengths, axes = np.linalg.eigh(information)
     of_rates, *of_terms = np.split(directions @ axes, ends[:-1])
-    noise, of_coef = (
-        _FLAT + 3 * bends @ of_rates**2,
-        dict(zip(coefficients, of_terms, strict=False)),
-    )
+    noise = _FLAT + 3 * bends @ of_rates**2
+    of_coef = dict(zip(coefficients, of_terms, strict=False))
 
     rates, owners = {}, cuts.searchsorted(free, "right")
     for number, (name, channel) in enumerate(channels.items(), 1):

@@ -202,9 +202,9 @@ def _guess(
     as_answers: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Guess the hidden rows' symbols, with 0 in the place of the symbol `other`."""
-    # A quiet state gets no discount for being unlikely to be heard: that would forgive a sink.
+    # A quiet state gets no discount for being unlikely to be seen: that would forgive a sink.
     shares = normalize(sparse.csr_array(model.emission_rates_, dtype=float), norm="l1")
     chances = model.predict_proba(rows)[hidden] @ shares
-    chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)  # given that it was heard
+    chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1e-300)  # given that it was seen
     best = as_answers(chances).argmax(axis=1)
     return np.where(best + 1 == other, 0, best + 1), chances[np.arange(len(best)), best]

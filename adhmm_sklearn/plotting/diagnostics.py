@@ -262,7 +262,7 @@ class ReliabilityDisplay:
         Parameters
         ----------
         estimator : SubjectwiseHMM
-            A model that was fitted with a check.
+            A model that was fitted with cross-validation.
         ax : Axes, optional
             The axes to draw on. By default a new figure is made.
 

@@ -21,9 +21,12 @@ def tell_effects(effects: Effects | None) -> list[str]:
 
 
 def _as_often(ratio: float, low: float, high: float) -> str:
+    # The ratio can overflow, since a unit may be far more than the covariate ever varies.
+    form = ".2f" if np.fmax(ratio, high) < 1e6 else ".3g"
     if np.isnan(low):
-        return f"{ratio:.2f} times as often (too little data for an interval)"
-    # Enough digits to tell the ends apart, since a unit may be small.
-    digits = int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-9))), 2, 9))
+        return f"{ratio:{form}} times as often (too little data for an interval)"
+    if high < 1e6:
+        # Enough digits to tell the ends apart, since a unit may be small.
+        form = f".{int(np.clip(1 - np.floor(np.log10(max(high - low, 1e-9))), 2, 9))}f"
     doubt = ", so perhaps no differently" if low <= 1 <= high else ""
-    return f"{ratio:.{digits}f} times as often ({low:.{digits}f} to {high:.{digits}f}{doubt})"
+    return f"{ratio:{form}} times as often ({low:{form}} to {high:{form}}{doubt})"

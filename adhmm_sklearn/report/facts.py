@@ -30,6 +30,7 @@ _ENDS = ["origin", "destination"]
 FEWEST_FOR_PATTERN = 10
 
 MAX_DETAILED = 12
+# Under this share of all hours, "other" is not listed unless it has sightings.
 _TRACE = 0.005
 
 
@@ -227,13 +228,9 @@ class RunSummary:
 
     def summary(self) -> list[str]:
         """Tell the run in a few sentences."""
-        selection = self.models.selection
-        # The check is of the fitted log, which after `predict` is not this one.
-        verdict = (
-            selection.verdict
-            if selection.check is None
-            else f"The fit's check: {selection.verdict}"
-        )
+        verdict = self.models.selection.verdict
+        if self.models.selection.check is not None:  # after `predict`, that was of another log
+            verdict = f"The fit's cross-validation: {verdict}"
         changes = f"The sightings show {count(self.n_changes_seen, 'change')} of place."
         unchecked = "The fit was not checked, so its probabilities may be too sure."
         return [

@@ -17,6 +17,7 @@ from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.fitting import one_blas_thread
 from adhmm_sklearn.io.labels import seed_of
@@ -72,18 +73,17 @@ class Bootstrap(NamedTuple):
         """Refit the model of some tracks, which all have the same one, to their records."""
         track, rng = tracks[0], np.random.default_rng([self.request.seed, seed, 1])
         own, places = MoveCounts.of(each.record for each in tracks), track.space.places
-        X = _by_day(joint_X((each.record, places) for each in tracks), self.steps_per_day)
-        names = [term.column for term in track.record.terms]
-        rows, days = read_rows(X, covariates=tuple(names) or None), X["sequence"].to_numpy()
+        names = fitted_names(track.model)
+        X = _by_day(joint_X(((each.record, places) for each in tracks), names), self.steps_per_day)
+        rows, days = read_rows(X, covariates=names), X["sequence"].to_numpy()
         symbols = rows.sequences.symbols
         sightings = np.bincount(symbols[symbols > SILENCE] - 1, minlength=len(places))
+        least = constants.LEAST_POPULARITY
         for preset, level in self._shared_draws():
             weights = rng.exponential(size=len(rows.labels)).clip(1e-6)
             seen = np.bincount(symbols.clip(SILENCE), weights[days], len(places) + 1)[1:]
             model = self._under(preset, track, own)
-            popularity = (seen + constants.LEAST_POPULARITY) / (
-                sightings + constants.LEAST_POPULARITY
-            )
+            popularity = (seen + least) / (sightings + least)
             _redraw_prior(model, popularity[track.space.place_of_state], level, rng)
             model.warm_start, model.verbose, model.n_jobs = False, False, n_jobs
             weighted = rows._replace(sequences=rows.sequences._replace(weights=weights))
@@ -95,9 +95,8 @@ class Bootstrap(NamedTuple):
             if track.reserves:
                 # Jeffreys' posterior of that share, which rests on the changes of place seen.
                 share, n = share_of_moves(track.model, sightings[:-1]), own.moves.total()
-                reserve_moves(
-                    model, sightings[:-1], rng.beta(share * n + 0.5, (1 - share) * n + 0.5)
-                )
+                drawn = rng.beta(share * n + 0.5, (1 - share) * n + 0.5)
+                reserve_moves(model, sightings[:-1], drawn)
             yield model
 
     def _shared_draws(self) -> list[tuple[str | None, float]]:
@@ -129,10 +128,8 @@ def _by_day(X: pd.DataFrame, steps_per_day: int) -> pd.DataFrame:
     days = X["time"].to_numpy()[seen] // steps_per_day
     cuts = seen[1:][(np.diff(days) > 0) & (np.diff(sequences[seen]) == 0)]
     rows = np.sort(np.append(np.arange(len(X)), cuts))
-    is_end, is_first = (
-        np.append(np.diff(rows) == 0, False),
-        np.diff(sequences[rows], prepend=-1) > 0,
-    )
+    is_end = np.append(np.diff(rows) == 0, False)
+    is_first = np.diff(sequences[rows], prepend=-1) > 0
     pieces = X.iloc[rows].reset_index(drop=True)
     return pieces.assign(
         symbol=pieces["symbol"].mask(is_end, MISSING),
@@ -151,16 +148,14 @@ def _redraw_prior(
     """
     if model.move_prior is None:
         return
-    least = constants.LEAST_OF_CENTRE
+    least, highest = constants.LEAST_OF_CENTRE, constants.HIGHEST_CHANCE
     centre = row_shares(model.move_prior * popularity)
     drawn = rng.gamma(centre * np.asarray(model.move_prior_strength).reshape(-1, 1))
     model.move_prior = row_shares(row_shares(drawn) + least * centre)
 
-    leave = np.clip(
-        1 - (1 - np.asarray(model.leave_prior)) ** level, 1e-9, constants.HIGHEST_CHANCE
-    )
+    leave = np.clip(1 - (1 - np.asarray(model.leave_prior)) ** level, 1e-9, highest)
     n_steps = np.asarray(model.leave_prior_strength)
     drawn = rng.beta(leave * n_steps, (1 - leave) * n_steps)
-    model.leave_prior = np.clip(drawn, least * leave, constants.HIGHEST_CHANCE)
+    model.leave_prior = np.clip(drawn, least * leave, highest)
     if model.transition_rates_init is not None:
         start_at_prior(model)

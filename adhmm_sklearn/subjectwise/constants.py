@@ -92,11 +92,11 @@ MATCHING_STEPS = 2
 
 # The chances in a step to go out of range and to come back, and the pseudo-steps behind them.
 TO_AWAY, FROM_AWAY, AWAY_STEPS = 0.05, 0.02, 20.0
-# The share of returns that are to the place where the subject was last heard.
+# The share of returns that are to the place where the subject was last seen.
 RETURNS = 0.5
 # Most changes of place pass through an away state, so direct ones have a low cap.
 FASTEST_DIRECT = 0.3
-# The usual prior on sightings would make subjects easier to hear, and so more often away.
+# The usual prior on sightings would make subjects easier to see, and so more often away.
 AWAY_PRIOR_STRENGTH = 0.1
 # From a start that gives every silence to the places, the away states would stay empty.
 AWAY_FIRST_DETECTION = 0.5
@@ -105,7 +105,7 @@ AWAY_FIRST_DETECTION = 0.5
 
 # The strengths that cross-validation tries besides none: some pooling, and all but complete.
 POOLINGS = (10.0, 1000.0)
-# A subject gets a state for at most so many places that it passed without ever being heard there,
+# A subject gets a state for at most so many places that it passed without ever being seen there,
 # each of which it is expected to have passed this often.
 MAX_PASSED, LEAST_PASSES = 10, 0.05
 # They are sought among this many places, at most two moves from its own.
@@ -151,7 +151,7 @@ SIGHTINGS_EACH, STEPS_EACH = 1_500, 25_000
 SAMPLE_WORK = 60_000_000
 # Sightings are held out from at most this many subjects. The others serve the prior.
 MAX_ASKED = 400
-# A log with fewer sightings that can be held out is too small to check.
+# A log with fewer sightings that can be held out is too small to cross-validate.
 FEWEST_SIGHTINGS = 40
 # Some folds choose and others measure, so that the choice does not flatter the figure. Folds are
 # used until they hold out so many sightings, or cost so many fits for each candidate.

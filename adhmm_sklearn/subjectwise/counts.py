@@ -43,25 +43,17 @@ class MoveCounts:
         return counts
 
     def __add__(self, other: "MoveCounts") -> "MoveCounts":
-        counts = (
-            self.moves + other.moves,
-            self.steps + other.steps,
-            self.sightings + other.sightings,
-        )
-        return MoveCounts(*counts, other.leave | self.leave)
+        moves, steps = self.moves + other.moves, self.steps + other.steps
+        return MoveCounts(moves, steps, self.sightings + other.sightings, other.leave | self.leave)
 
     def __sub__(self, other: "MoveCounts") -> "MoveCounts":
-        counts = (
-            self.moves - other.moves,
-            self.steps - other.steps,
-            self.sightings - other.sightings,
-        )
-        return MoveCounts(*counts, self.leave)
+        moves, steps = self.moves - other.moves, self.steps - other.steps
+        return MoveCounts(moves, steps, self.sightings - other.sightings, self.leave)
 
     def refined(self, places: np.ndarray, rates: np.ndarray) -> "MoveCounts":
         """Take the shares of moves and the chances to leave from a joint model's rates.
 
-        Consecutive sightings skip the places at which a subject went unheard, and a model does not.
+        Consecutive sightings skip the places at which a subject went unseen, and a model does not.
         Each place keeps its number of moves, which says how much is known of it. `rates` has the
         shape (n_places, n_places).
         """
@@ -100,14 +92,11 @@ class MoveCounts:
         if not near or not own.moves:
             return label_array([])
         every, n = label_array([*places, *near]), len(places)
-        made = own.moves_among(every)
-        shares = np.maximum(self.moves_among(every) - made, 0) / (
-            self.departures(every)[:, None] + 1
-        )
+        made, same = own.moves_among(every), np.eye(len(every))
+        theirs = np.maximum(self.moves_among(every) - made, 0)
+        shares = theirs / (self.departures(every)[:, None] + 1)
         # routes[i, j] sums the chances of all routes from i to j, of one move or more.
-        routes = np.linalg.inv(np.eye(len(every)) - constants.ROUTE_DISCOUNT * shares) - np.eye(
-            len(every)
-        )
+        routes = np.linalg.inv(same - constants.ROUTE_DISCOUNT * shares) - same
         weights = made[:n, :n] / (routes[:n, :n] + constants.UNKNOWN_ROUTE)
         passes = ((weights @ routes[n:, :n].T) * routes[:n, n:]).sum(axis=0)
         likeliest = np.argsort(-passes.round(9), kind="stable")[:most]
@@ -181,9 +170,8 @@ def fit_distance_decay(records: Iterable[Record], table: PlaceTable) -> float:
     for record in records:
         origins, destinations, gaps = record.successions
         seen = np.bincount(record.seen.places, minlength=len(record.places))
-        kept = np.sort(
-            np.argsort(-seen, kind="stable")[: min(np.count_nonzero(seen), constants.DECAY_PLACES)]
-        )
+        n_kept = min(np.count_nonzero(seen), constants.DECAY_PLACES)
+        kept = np.sort(np.argsort(-seen, kind="stable")[:n_kept])
         moved = (origins != destinations) & np.isin(origins, kept) & np.isin(destinations, kept)
         if len(kept) < 3 or not moved.any():
             continue
@@ -233,10 +221,8 @@ class Sample:
         works = {subject: _work(record) for subject, record in heads.items()}
         totals = np.sort([work[-1] for work in works.values()])
         # What each record may have, if those that need less than an even share keep all.
-        shares = (constants.SAMPLE_WORK - np.cumsum(totals) + totals) / np.arange(
-            len(totals), 0, -1
-        )
-        most = shares.max(initial=0)
+        left = constants.SAMPLE_WORK - np.cumsum(totals) + totals
+        most = (left / np.arange(len(totals), 0, -1)).max(initial=0)
         return {
             s: _first(heads[s], int(work.searchsorted(most, "right"))) for s, work in works.items()
         }
@@ -263,9 +249,8 @@ def _steps_so_far(record: Record) -> np.ndarray:
 def _work(record: Record) -> np.ndarray:
     """Give the work of fitting a record up to each of its sightings, of shape (n_seen,)."""
     firsts = np.sort(np.unique(record.seen.places, return_index=True)[1])
-    return (
-        _steps_so_far(record) * firsts.searchsorted(np.arange(len(record.seen.rows)), "right") ** 2
-    )
+    n_places = firsts.searchsorted(np.arange(len(record.seen.rows)), "right")
+    return _steps_so_far(record) * n_places**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,11 +279,7 @@ class LogSummary(Additive):
             Sample.of(records),
             any(record.terms for record in records.values()),
             Sample.of({s: record for s, record in records.items() if record.terms}, whole=True),
-            [
-                s
-                for s, record in records.items()
-                if len(record.seen.rows) <= constants.FEW_SIGHTINGS
-            ],
+            [s for s, each in records.items() if len(each.seen.rows) <= constants.FEW_SIGHTINGS],
             [s for s, record in records.items() if _looks_absent(record, steps_per_day)],
         )
 
@@ -335,9 +316,8 @@ def _looks_absent(record: Record, steps_per_day: int) -> bool:
     if len(seen) < 3:
         return False
     # Only steps in which we listened count as silence.
-    silent = np.cumsum(
-        (record.symbols == SILENCE) * (1 if record.durations is None else record.durations)
-    )
+    durations = 1 if record.durations is None else record.durations
+    silent = np.cumsum((record.symbols == SILENCE) * durations)
     silences = np.diff(silent[seen]) * record.seen.joined
     longest, total = silences.max(), silences.sum() + len(seen)
     missed = longest * (len(seen) - 2) / (total - longest)

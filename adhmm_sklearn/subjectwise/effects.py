@@ -23,22 +23,21 @@ from scipy import stats
 from sklearn.linear_model import PoissonRegressor
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import constant_blend
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import CHANNELS
 from adhmm_sklearn.events.covariates import Term
-from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.text import InputError, some
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.subjectwise import constants
-from adhmm_sklearn.subjectwise.constants import Candidate
 from adhmm_sklearn.subjectwise.counts import MoveCounts
 from adhmm_sklearn.subjectwise.models import Effects
-from adhmm_sklearn.subjectwise.prior import own_prior, prior_arguments
+from adhmm_sklearn.subjectwise.prior import away_arguments
 from adhmm_sklearn.subjectwise.records import Record, joint_X
-from adhmm_sklearn.subjectwise.settings import locating_model
+from adhmm_sklearn.subjectwise.settings import default_model
 
 # The E-step takes subjects in batches of about this many steps.
 _BATCH_STEPS = 2**13
@@ -63,7 +62,11 @@ def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool
     records = [replace(record, covariates=None, terms=()) for record in records]
     design = Design.of(records, x, period, day).checked(terms or sample[0].terms, period > day)
     ranked = [(record, _by_rank(record)) for record in records]
-    model, X = _shared_model(ranked, period, day, away), joint_X(ranked)
+    model, X = default_model(day, period), joint_X(ranked, None)
+    if away:
+        model.set_params(**away_arguments(constants.RANKED_STATES, MoveCounts.of(records)))
+    else:
+        model.set_params(destination_activity="learn")
     sequences = [record.rows(places).sequences for record, places in ranked]
 
     fit = _Fit(design, _fitted(model, X), [[each] for each in sequences]).solved(_ROUGH_STEP)
@@ -99,10 +102,8 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, records: Sequence[Record], x: np.ndarray, period: int, day: int) -> "Design":
         """Split x, of shape (n_steps, K), and take out what the curves and the intercepts hold."""
-        times, sizes = (
-            np.concatenate([each.times for each in records]),
-            [len(each.times) for each in records],
-        )
+        times = np.concatenate([each.times for each in records])
+        sizes = [len(each.times) for each in records]
         offsets, owners = np.cumsum([0, *sizes]), np.repeat(np.arange(len(sizes)), sizes)
         varies = (x != x[offsets[owners]]).any(axis=0)
         scales = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
@@ -118,17 +119,8 @@ class Design(NamedTuple):
             rows, _, places, joined = record.seen
             events[0, start + rows[:-1][joined & (np.diff(places) != 0)]] = True
             events[1, start + rows] = True
-        return cls(
-            offsets,
-            phases,
-            _blocks(times // day),
-            events,
-            varies,
-            scales,
-            within,
-            between,
-            x.T @ x / len(x),
-        )
+        blocks, products = _blocks(times // day), x.T @ x / len(x)
+        return cls(offsets, phases, blocks, events, varies, scales, within, between, products)
 
     def checked(self, terms: Sequence[Term], weekly: bool) -> "Design":
         """Refuse covariates whose effects no data could tell apart."""
@@ -137,11 +129,11 @@ class Design(NamedTuple):
         if (constant := np.diag(self.products) < _DEPENDENT).any() or not len(constant):
             faulty = names[constant] if len(constant) else names
             text = "The column {names} has one value in the whole log. Take it out of {effects=}."
-        elif len(set(faulty := names[_constant_blend(self.products)])) > 1:
+        elif len(set(faulty := names[constant_blend(self.products, _DEPENDENT)])) > 1:
             text = "The columns {names} say the same. Take one out of {effects=}."
         elif len(faulty):
             text = "The group of reference of {names} is not in the log. Name one in {effects=}."
-        elif len(faulty := names[self.varies][_constant_blend(within)]):
+        elif len(faulty := names[self.varies][constant_blend(within, _DEPENDENT)]):
             text = (
                 "The curves already hold the effect of {names}, whose value follows from the time "
                 "of the {span} and the subject. Take it out of {effects=}."
@@ -181,19 +173,11 @@ class Design(NamedTuple):
         return spread / np.maximum(spread.sum(axis=(0, 1)), 1e-300)
 
 
-def _constant_blend(products: np.ndarray) -> np.ndarray:
-    """Say which columns take part in a blend that is 0 throughout, given their mean products."""
-    variances, blends = np.linalg.eigh(products)
-    return abs(blends[:, variances < _DEPENDENT]).sum(axis=1) > 1e-3
-
-
 def _demeaned(x: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Subtract from each column of x, of shape (n_steps, n), its mean in each group."""
     sizes = np.maximum(np.bincount(groups), 1)
-    means = np.array([np.bincount(groups, column) / sizes for column in x.T]).reshape(
-        -1, len(sizes)
-    )
-    return x - means.T[groups]
+    means = np.array([np.bincount(groups, column) / sizes for column in x.T])
+    return x - means.reshape(-1, len(sizes)).T[groups]
 
 
 def _blocks(days: np.ndarray) -> np.ndarray:
@@ -209,23 +193,6 @@ def _by_rank(record: Record) -> np.ndarray:
     """List a subject's main places, padded to the same number for all, and then the rest."""
     main = record.main_places(constants.RANKED_STATES - 1, 1)
     return label_array([*main, *[None] * (constants.RANKED_STATES - len(main))])
-
-
-def _shared_model(
-    ranked: list[tuple[Record, np.ndarray]], period: int, day: int, away: bool
-) -> ActivityDrivenHMM:
-    model = locating_model(day).set_params(
-        period=period,
-        weekly=period == 7 * day,
-        destination_activity=None if away else "learn",
-        acceleration="anderson",
-        tol=constants.OVER_RELAXED_TOLERANCE,
-    )
-    if away:
-        space = StateSpace(label_array(list(range(constants.RANKED_STATES))), "away")
-        prior = own_prior(space, MoveCounts(), Candidate().preset, 0)
-        model.set_params(**prior_arguments(prior, space, MoveCounts.of(r for r, _ in ranked)))
-    return model
 
 
 def _fitted(
@@ -407,10 +374,8 @@ class _Fit:
         sums = np.zeros((shape[0] * shape[1], 1 + both * len(terms), len(terms)))
         for steps, data in self.batches:
             x, owners, plain = design.within[steps], self.owners[steps], self._by_step(steps)
-            cells, logs = (
-                owners * shape[1] + design.blocks[steps],
-                np.einsum("tck,tk->ct", self.own[owners], x),
-            )
+            cells = owners * shape[1] + design.blocks[steps]
+            logs = np.einsum("tck,tk->ct", self.own[owners], x)
             shifts = (np.outer(np.eye(2)[c], _DIFFERENCE * x[:, k]) for c, k in terms * both)
             for row, shift in enumerate([0, *shifts]):
                 slopes = _slopes(data, plain, np.exp(logs + shift))
@@ -435,10 +400,8 @@ class _Fit:
         matrix[:, :n, :n] = information[:, 2:, 2:]
         matrix[:, n:, n:] = precision * regressors.swapaxes(1, 2) @ regressors
         gradient = np.column_stack([scores[:, 2:], np.einsum("sc,scj->sj", pull, regressors)])
-        own_steps, responses = (
-            np.einsum("scd,sd->sc", inverse, scores[:, :2] - pull),
-            inverse @ cross,
-        )
+        own_steps = np.einsum("scd,sd->sc", inverse, scores[:, :2] - pull)
+        responses = inverse @ cross
         return _Profile(
             gradient - np.einsum("scj,sc->sj", cross, own_steps),
             matrix - cross.swapaxes(1, 2) @ responses,

@@ -117,8 +117,8 @@ class SubjectwiseHMM(BaseEstimator):
         The subjects that got no model, each with the reason.
     population_ : ActivityDrivenHMM or None
         The model of all subjects from which the shared curves come. Its two places are a subject's
-        most often seen place, and everywhere else. It also carries the verdict and
-        the pooled moves, for use in another fit.
+        most often seen place, and everywhere else. It also carries the verdict and the pooled
+        moves, for use in another fit.
     binner_ : EventBinner
         The binner, fitted on the whole log and with no place lumped into "other". Its `report_`
         tells which rows were merged or skipped.
@@ -186,7 +186,7 @@ class SubjectwiseHMM(BaseEstimator):
         population : ActivityDrivenHMM, optional
             The `population_` of another fit, to be used in place of learning one from this log.
             If that fit had the same settings, those of the binner and the places included, its
-            check and its pooled moves are used too, and `verdict_` says so.
+            preset, calibration and pooled moves are used too, and `verdict_` says so.
 
         Returns
         -------

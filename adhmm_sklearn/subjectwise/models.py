@@ -14,6 +14,7 @@ from scipy.special import expit, logit, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import SortedRows
 from adhmm_sklearn.estimator.settings import CHANNELS
 from adhmm_sklearn.events import EventBinner
@@ -81,9 +82,8 @@ class Calibration(NamedTuple):
         weights = weights * weights.sum() / (weights @ weights)
 
         def loss(free: np.ndarray) -> float:
-            stated = (
-                cls(np.exp(free[0]), free[1]).apply(probabilities, n_sightings).clip(1e-9, 1 - 1e-9)
-            )
+            calibration = cls(np.exp(free[0]), free[1])
+            stated = calibration.apply(probabilities, n_sightings).clip(1e-9, 1 - 1e-9)
             ridge = constants.CALIBRATION_RIDGE * (free @ free)
             return ridge - weights @ (xlogy(right, stated) + xlogy(~right, 1 - stated))
 
@@ -131,13 +131,13 @@ class Selection(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         """Write it as plain data."""
-        table = self.check
+        table, check = self.check, None
+        if table is not None:
+            check = [table["right"].tolist(), table["stated"][0], table["hidden"][0]]
         return {
             "recipe": self.candidate and list(self.candidate),
             "calibration": self.calibration and list(self.calibration),
-            "check": None
-            if table is None
-            else [table["right"].tolist(), table["stated"][0], table["hidden"][0]],
+            "check": check,
             "verdict": self.verdict,
             "bands": [list(band) for band in self.bands],
             **({"weights": dict(self.weights)} if self.weights else {}),
@@ -150,7 +150,7 @@ class Selection(NamedTuple):
         if candidate is not None:
             candidate = Candidate(candidate[0], float(candidate[1]))
             if candidate.name not in PRESETS or not 0 <= candidate.pooling <= 1e6:
-                raise ValueError("its recipe is unknown")
+                raise ValueError("its preset is unknown")
         if calibration is not None:
             slope, intercept, ceiling = calibration = Calibration(*map(float, calibration))
             if not (0 < slope < 10 and abs(intercept) < 10 and 0 < ceiling <= 1):
@@ -162,7 +162,7 @@ class Selection(NamedTuple):
             raise ValueError("its bands of probability are out of range")
         weights = tuple((name, float(w)) for name, w in dict(data.get("weights", {})).items())
         if not all(name in PRESETS and 0 < weight <= 1 for name, weight in weights):
-            raise ValueError("its weights of recipes are out of range")
+            raise ValueError("its weights of presets are out of range")
         verdict = data["verdict"] and str(data["verdict"])
         return cls(candidate, calibration, table, verdict, bands, weights)
 
@@ -261,7 +261,7 @@ class Track(NamedTuple):
     @property
     def X(self) -> pd.DataFrame:
         """The rows that the model takes, as a frame."""
-        return self.record.X(self.space.places)
+        return self.record.X(self.space.places, fitted_names(self.model))
 
     @property
     def rows(self) -> SortedRows:
@@ -308,12 +308,11 @@ class Track(NamedTuple):
         """
         if not self.reserves:
             return posteriors
-        seen = np.bincount(
-            self.record.seen_among(self.space.places), minlength=len(self.space.places)
-        )
-        folded = seen[-1] / max(seen[-1] + np.count_nonzero(seen[:-1] == 1), 1)
+        places = self.space.places
+        seen = np.bincount(self.record.seen_among(places), minlength=len(places))
+        lumped = seen[-1] / max(seen[-1] + np.count_nonzero(seen[:-1] == 1), 1)
         # It stays the answer where no other place is open.
-        return posteriors * np.append(np.ones(len(seen) - 1), max(folded, 1e-100))
+        return posteriors * np.append(np.ones(len(seen) - 1), max(lumped, 1e-100))
 
     def drawn_models(self, n_models: int) -> Iterable[ActivityDrivenHMM]:
         """Give the models from which the paths of an interval are drawn."""
@@ -350,25 +349,23 @@ class Track(NamedTuple):
         return confidence
 
 
-def warn_of_places(tracks: list[Track], folding: bool = True) -> None:
+def warn_of_places(tracks: list[Track], lumping: bool = True) -> None:
     """Say which sightings are at places that have no state, or that did not exist just then."""
-    folded, undeployed = Counter[Any](), Counter[Any]()
+    lumped, undeployed = Counter[Any](), Counter[Any]()
     for subject, record, space, *_ in tracks:
         is_other = record.seen_among(space.places) == len(space.places) - 1
-        folded[subject] = int(is_other.sum()) * folding
+        lumped[subject] = int(is_other.sum()) * lumping
         for i, place in enumerate(record.places):
             if (closed := space.table.closed(place)) is not None:
-                undeployed[place] += int(
-                    closed.contains(record.seen.times[record.seen.places == i]).sum()
-                )
-    if folded := +folded:
+                times = record.seen.times[record.seen.places == i]
+                undeployed[place] += int(closed.contains(times).sum())
+    if lumped := +lumped:
         text = (
             "Lumped {n:,} sightings of the subjects {subjects} into 'other': those places are new "
             "to them, or rarer than {max_places=} and {min_count=} allow."
         )
-        warn_user(
-            Message("folded", text, n=folded.total(), subjects=some(list(folded))), SubjectWarning
-        )
+        n, subjects = lumped.total(), some(list(lumped))
+        warn_user(Message("folded", text, n=n, subjects=subjects), SubjectWarning)
     if undeployed := +undeployed:
         text = (
             "Believed {n} at {where} outside the deployments in {places=}. Check those dates, "
@@ -458,7 +455,7 @@ class Models(NamedTuple):
         )
 
     def bin(self, log: Any, compact: bool, clock: Clock | None = None) -> Cohort:
-        """Bin a log as the fitted one was, and warn of what that skips, folds or splits."""
+        """Bin a log as the fitted one was, and warn of what that skips, lumps or splits."""
         cohort = Cohort.of(bin_as_fitted(self.binner, log, clock), self.binner.places_, compact)
         warn(cohort.report.notices)
         return cohort
@@ -480,11 +477,10 @@ class Models(NamedTuple):
         for subject, record in cohort.records.items():
             if (key := EVERYONE if self.pooled else subject) in self.estimators:
                 fitted = self.spaces[key], self.estimators[key], self.selection.calibration
-                track = Track(
-                    subject, record, *fitted, self.n_sightings.get(subject, 0), self.reserves
-                )
+                n_fitted = self.n_sightings.get(subject, 0)
+                track = Track(subject, record, *fitted, n_fitted, self.reserves)
                 tracks.append(track.with_deployments())
-        warn_of_places(tracks, folding=not self.pooled)
+        warn_of_places(tracks, lumping=not self.pooled)
         return tracks
 
 

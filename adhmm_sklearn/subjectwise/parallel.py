@@ -18,7 +18,7 @@ _BATCH_SUBJECTS, _BATCH_STEPS = 64, 2**18
 
 
 class SubjectWarning(UserWarning):
-    """A warning from `SubjectwiseHMM` about its subjects, their places or its check.
+    """A warning from `SubjectwiseHMM` about its subjects, their places or its cross-validation.
 
     For example, a subject was left out or has too few sightings, places were lumped into "other",
     or a simple rule placed hidden sightings better than the model did.

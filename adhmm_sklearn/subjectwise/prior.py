@@ -19,7 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import read_rows
-from adhmm_sklearn.estimator.settings import CHANNELS, is_learned, learns
+from adhmm_sklearn.estimator.settings import channel_specs, learns
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.notices import warn_user
@@ -130,12 +130,11 @@ class PopulationPrior:
         if not self._reserves:
             return track
         explained: Any = False
-        if self.candidate.pooling:  # a place on the others' routes has a state even if unheard
+        if self.candidate.pooling:  # a place on the others' routes has a state even if unseen
             routes = self.counts.moves_among(space.places) > own.moves_among(space.places)
             explained = routes.any(axis=0) | routes.any(axis=1)
-        return track._replace(
-            reserves=True, other_share=good_turing(record, space.places, explained)
-        )
+        share = good_turing(record, space.places, explained)
+        return track._replace(reserves=True, other_share=share)
 
     @property
     def _reserves(self) -> bool:
@@ -164,14 +163,14 @@ class PopulationPrior:
             **self.settings.effects,
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            model.fit(joint_X((record, space.places) for record in self.sample.values()))
+            model.fit(_X_for(model, self.sample.values(), space))
         return self.counts.refined(places, model.transition_rates_[:-1, :-1])
 
     def _fit_pooled(self, records: dict[Any, Record]) -> list[Track]:
         own, settings = MoveCounts.of(records.values()), self.settings
         space = self._space_of(place for place in self.space.places[:-1] if own.sightings[place])
         model = self._model(space, own).set_params(n_jobs=settings.n_jobs, verbose=settings.verbose)
-        model.fit(X := joint_X((record, space.places) for record in records.values()))
+        model.fit(X := _X_for(model, records.values(), space))
         if self._reserves:
             is_shared = np.array([own.sightings[place] > 1 for place in space.places])
             sizes = [len(record.seen.rows) for record in records.values()]
@@ -211,15 +210,17 @@ class PopulationPrior:
         return self.settings.template.get_params()
 
 
+def _X_for(model: ActivityDrivenHMM, records: Iterable[Record], space: StateSpace) -> pd.DataFrame:
+    return joint_X(((record, space.places) for record in records), fitted_names(model))
+
+
 def _fit_population(
     settings: Settings, subjects: Subjects, everybody: MoveCounts
 ) -> ActivityDrivenHMM | None:
     """Fit the model of base and elsewhere. If that fails, say so and go on without it."""
     model = clone(settings.template).set_params(destination_activity=None, **settings.effects)
     if settings.away:
-        space = StateSpace(label_array(["base", "elsewhere"]), "away")
-        prior = own_prior(space, MoveCounts(), Candidate().preset, 0)
-        model.set_params(**prior_arguments(prior, space, everybody))
+        model.set_params(**away_arguments(2, everybody))
     try:
         subjects.fit_population(model, settings)
     except ValueError as error:
@@ -232,7 +233,8 @@ def _fit_population(
 def population_rows(records: Iterable[Record], settings: Settings) -> pd.DataFrame:
     """Give all subjects' rows, with each sighting either at base (1) or elsewhere (2)."""
     bases = ((record, record.main_places(1, settings.binner.min_count)) for record in records)
-    return joint_X((record, label_array([*base, None, None][:2])) for record, base in bases)
+    parts = ((record, label_array([*base, None, None][:2])) for record, base in bases)
+    return joint_X(parts, settings.effects.get("transition_covariates"))
 
 
 def check_population(population: Any, template: ActivityDrivenHMM) -> None:
@@ -291,13 +293,13 @@ def shared_curves(
     another's a workplace, so only the share `contrast` of its difference from elsewhere is kept.
     """
     arguments = {}
-    for channel in filter(lambda channel: is_learned(template, channel), CHANNELS):
-        name = f"{channel}_activity"
+    for spec in filter(lambda spec: spec.learned, channel_specs(template).values()):
+        name = f"{spec.name}_activity"
         logs = np.log(np.maximum(getattr(population, f"{name}_"), 1e-6))
         # By phase, in or out of range, and at base or elsewhere.
         logs = logs.reshape(len(logs), -1, 2)
         shared = logs.mean(axis=2, keepdims=True)
-        if channel[0] in template.curves_per_state:
+        if spec.per_state:
             away, elsewhere = np.minimum(space.is_away, logs.shape[1] - 1), space.place_of_state > 0
             logs = weights * (shared + contrast * (logs - shared))[:, away, 1 * elsewhere]
             name += "_prior" * refined
@@ -374,7 +376,7 @@ def prior_arguments(prior: PseudoCounts, space: StateSpace, own: MoveCounts) -> 
     direct = min(own.mean_rate, constants.FASTEST_DIRECT) * shares
     returns = constants.FROM_AWAY * (constants.RETURNS * same + (1 - constants.RETURNS) * shares)
     rates = np.block([[direct, constants.TO_AWAY * same], [returns, 0 * same]])
-    heard = np.vstack([same, 0 * same])
+    emits = np.vstack([same, 0 * same])
     return {
         "move_prior": rates,
         "move_prior_strength": np.tile(strength, 2),
@@ -382,10 +384,16 @@ def prior_arguments(prior: PseudoCounts, space: StateSpace, own: MoveCounts) -> 
         "leave_prior_strength": constants.AWAY_STEPS,
         "prior_strength": constants.AWAY_PRIOR_STRENGTH,
         "transition_mask": rates > 0,
-        "emission_mask": heard > 0,
+        "emission_mask": emits > 0,
         "transition_rates_init": rates,
-        "emission_rates_init": constants.AWAY_FIRST_DETECTION * heard,
+        "emission_rates_init": constants.AWAY_FIRST_DETECTION * emits,
     }
+
+
+def away_arguments(n_places: int, everybody: MoveCounts) -> dict[str, Any]:
+    """Do as `prior_arguments` for a model with away states whose places are each subject's own."""
+    space = StateSpace(label_array(list(range(n_places))), "away")
+    return prior_arguments(own_prior(space, MoveCounts(), Candidate().preset, 0), space, everybody)
 
 
 def _start_near_the_answer(model: ActivityDrivenHMM, record: Record, places: np.ndarray) -> None:
@@ -397,8 +405,8 @@ def _start_near_the_answer(model: ActivityDrivenHMM, record: Record, places: np.
     times = steps.times[is_listening]
     exposure = len(times) if curve is None else np.asarray(curve)[times % np.size(curve)].sum()
     n_seen = np.count_nonzero(steps.symbols[is_listening])
-    heard = min((n_seen + 0.5) / (exposure + 1), constants.HIGHEST_CHANCE)
-    model.emission_rates_init, model.params = heard * np.eye(n), "st"
+    detection = min((n_seen + 0.5) / (exposure + 1), constants.HIGHEST_CHANCE)
+    model.emission_rates_init, model.params = detection * np.eye(n), "st"
     # Records that are not thin keep the paper's start, with its few moves.
     if 0 < len(record.seen.rows) < constants.THIN_SIGHTINGS + constants.THIN_SHARE * record.n_steps:
         start_at_prior(model)
@@ -409,8 +417,8 @@ def _start_near_the_answer(model: ActivityDrivenHMM, record: Record, places: np.
 
 def start_at_prior(model: ActivityDrivenHMM) -> None:
     """Have a fit start at the rates that its prior expects. `move_prior` must hold shares."""
-    is_learned = isinstance(model.transition_activity, str)
-    moving = model.transition_activity_prior if is_learned else model.transition_activity
+    learned = isinstance(model.transition_activity, str)
+    moving = model.transition_activity_prior if learned else model.transition_activity
     leave = np.asarray(model.leave_prior) / (1 if moving is None else np.asarray(moving).mean(0))
     leave = np.minimum(leave, constants.HIGHEST_CHANCE)
     model.transition_rates_init = model.move_prior * leave[:, None]

@@ -1,7 +1,7 @@
 """A log that is binned once, each subject's rows as plain arrays, and the X that a model takes."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, starmap
@@ -94,9 +94,12 @@ class Record:
         repeated = self.take(np.repeat(np.arange(len(self.times)), self.durations))
         return replace(repeated, times=count_from(self.times, self.durations), durations=None)
 
-    def X(self, places: np.ndarray) -> pd.DataFrame:
-        """Build the X in which symbol s is ``places[s - 1]``, and the last takes all others."""
-        columns = self._columns(places)
+    def X(self, places: np.ndarray, covariates: Container[str] | None) -> pd.DataFrame:
+        """Build the X in which symbol s is ``places[s - 1]``, and the last takes all others.
+
+        It has only the named `covariates`, since a model refuses a spare one such as "weight_".
+        """
+        columns = self._columns(places, covariates)
         codes, dtype = columns["symbol"] - MISSING, alphabet(len(places))
         columns["symbol"] = pd.Categorical.from_codes(codes, dtype=dtype, validate=False)
         columns["sequence"] = pd.Categorical.from_codes(
@@ -106,7 +109,7 @@ class Record:
 
     def rows(self, places: np.ndarray) -> SortedRows:
         """Give the same as `X`, in the form that an estimator takes without checking it."""
-        columns, absent = self._columns(places), np.zeros(0, np.int64)
+        columns, absent = self._columns(places, None), np.zeros(0, np.int64)
         firsts = np.flatnonzero(self.sequences[1:] != self.sequences[:-1]) + 1
         offsets = np.concatenate([[0], firsts, [len(self.times)]])
         sequences = Sequences(
@@ -121,7 +124,7 @@ class Record:
         names = [term.column for term in self.terms]
         return rows_of_sequences(sequences, self.sequence_labels, len(places), names)
 
-    def _columns(self, places: np.ndarray) -> dict[str, Any]:
+    def _columns(self, places: np.ndarray, covariates: Container[str] | None) -> dict[str, Any]:
         recoded = np.append([MISSING, SILENCE], symbols_of(list(self.places), places))
         symbols = recoded.astype(np.int32)[self.symbols - MISSING]
         columns = {"symbol": symbols, "time": self.times, "sequence": self.sequences}
@@ -130,23 +133,26 @@ class Record:
         if self.in_stay is not None:
             columns["symbol"] = np.where(self.in_stay, MISSING, symbols)
             columns["state"] = np.where(self.in_stay & (symbols > SILENCE), symbols - 1, UNKNOWN)
-        if self.covariates is not None:
-            columns |= {term.column: self.covariates[:, k] for k, term in enumerate(self.terms)}
+        if covariates and self.covariates is not None:
+            named = zip((term.column for term in self.terms), self.covariates.T, strict=True)
+            columns |= {name: values for name, values in named if name in covariates}
         return columns
 
 
-def joint_X(parts: Iterable[tuple[Record, np.ndarray]]) -> pd.DataFrame:
-    """Build one X from records, each given with as many places as the others."""
+def joint_X(
+    parts: Iterable[tuple[Record, np.ndarray]], covariates: Container[str] | None
+) -> pd.DataFrame:
+    """Do as `Record.X` for many records, each given with as many places as the others."""
     pieces, n_sequences = [], 0
     for record, places in parts:
-        pieces.append(record._columns(places) | {"sequence": record.sequences + n_sequences})
+        pieces.append(record._columns(places, covariates))
+        pieces[-1]["sequence"] = record.sequences + n_sequences
         n_sequences += len(record.sequence_labels)
     columns: dict[str, Any] = {
         name: np.concatenate([each[name] for each in pieces]) for name in pieces[0]
     }
-    columns["symbol"] = pd.Categorical.from_codes(
-        columns["symbol"] - MISSING, dtype=alphabet(len(places))
-    )
+    codes = columns["symbol"] - MISSING
+    columns["symbol"] = pd.Categorical.from_codes(codes, dtype=alphabet(len(places)))
     return pd.DataFrame(columns, copy=False)
 
 

@@ -101,9 +101,8 @@ class Folds:
         hidden, done = self.hidden[fold], self._predicted.setdefault((fold, candidate), {})
         subjects = list(hidden)[:n_subjects]
         if new := {subject: visible[subject] for subject in subjects if subject not in done}:
-            fitted = prior.under(candidate).fit_subjects(
-                visible if self.settings.pooled else new, {}
-            )
+            records = visible if self.settings.pooled else new
+            fitted = prior.under(candidate).fit_subjects(records, {})
             tracks = {track.subject: track for track in fitted}
             for s in new:
                 done[s] = facts[s] | _score(tracks.get(s), self.records[s], hidden[s])
@@ -149,9 +148,8 @@ def select(
             return selection
     weights = _normalised({each.name: 1.0 for each in candidates}, settings)
     if not settings.check and (settings.is_given or not one_place):
-        return Selection(
-            candidates[0], None if settings.is_given else Calibration(), weights=weights
-        )
+        calibration = None if settings.is_given else Calibration()
+        return Selection(candidates[0], calibration, weights=weights)
     why = "The log has only one place" if one_place else "The log is too small to check"
     cap = f"No place in a silence is given more than {constants.CAUTIOUS_CEILING:.0%}."
     verdict = f"{why}, so there is little to go on. {cap}"
@@ -184,10 +182,8 @@ def cross_validate(
     weights, right = _weights(measured), measured[["model", *BASELINES]].to_numpy()
     confidence = _cross_fitted_confidence(every)[-len(measured) :]
     table = check_table(weights @ right, weights @ confidence, len(measured))
-    verdict, bands = (
-        _verdict(table, folds.settings.away),
-        bands_of(confidence, right[:, 0], weights),
-    )
+    verdict = _verdict(table, folds.settings.away)
+    bands = bands_of(confidence, right[:, 0], weights)
     # A preset counts by the chance that its loss is really no higher than that of the best.
     by_name = {winner.name: 0.0} | {each.name: lag for each, lag in lags.items()}
     chances = _normalised({name: ndtr(-lag) for name, lag in by_name.items()}, folds.settings)
@@ -263,7 +259,7 @@ def _score(track: Track | None, record: Record, hidden: np.ndarray) -> _Columns:
     present = np.ones(len(hidden))
     if track is not None and (posteriors := attempt(track.posteriors)[0]) is not None:
         places, n_sightings, rows = track.space.places, track.n_sightings, record.seen.rows[hidden]
-        # A hidden sighting was heard, so the question is which place, given that it is one.
+        # A hidden sighting was in range, so the question is which place, given that it is one.
         chances = track.as_answers(posteriors[rows])[:, : len(places)] + 1e-30
         present = (posteriors[rows, : len(places)] + 1e-30).sum(axis=1)
         truth = record.seen_among(places)[hidden]
@@ -289,12 +285,8 @@ def _weights(predictions: pd.DataFrame) -> np.ndarray:
     """Weigh held-out sightings by their hour, and so that subjects count about the same."""
     by_subject = predictions.groupby("subject")["weight"]
     sizes = by_subject.transform("size")
-    weights = (
-        predictions["weight"]
-        / by_subject.transform("sum")
-        * sizes
-        / (sizes + constants.HALF_WEIGHT_SIGHTINGS)
-    )
+    shares = predictions["weight"] / by_subject.transform("sum")
+    weights = shares * sizes / (sizes + constants.HALF_WEIGHT_SIGHTINGS)
     return weights.to_numpy() / weights.sum()
 
 
@@ -302,11 +294,8 @@ def _standard_errors(predictions: pd.DataFrame, best: pd.DataFrame) -> float:
     """Give the excess of one log loss over another, in standard errors. Blocks are independent."""
     weights, excess = _weights(predictions), _losses(predictions) - _losses(best)
     mean = weights @ excess
-    by_block = (
-        predictions.assign(term=weights * (excess - mean))
-        .groupby(["subject", "block"])["term"]
-        .sum()
-    )
+    terms = predictions.assign(term=weights * (excess - mean))
+    by_block = terms.groupby(["subject", "block"])["term"].sum()
     return float(mean / (np.linalg.norm(by_block) + 1e-9))
 
 

@@ -36,7 +36,7 @@ def locating_model(steps_per_day: int) -> ActivityDrivenHMM:
 
     It learns weekly curves, with a curve of leaving for each place. It gives every place the same
     chance of a sighting, and has a firm prior. Pass it to `SubjectwiseHMM` as the `estimator`, to
-    have it fitted as it is. With no estimator, `SubjectwiseHMM` chooses a model by its check.
+    have it fitted as it is. With no estimator, cross-validation chooses the model.
 
     Parameters
     ----------
@@ -96,12 +96,12 @@ class Settings(NamedTuple):
                 raise invalid_option(name, " or ".join(map(repr, choices)), value)
         pooling, pooled = _pooling(model.pooling, given), bool(model.pooled)
         if pooled and pooling:
-            raise InputError(
-                "invalid_option", "One model for all needs no {pooling=}. Leave it out."
-            )
+            text = "One model for all needs no {pooling=}. Leave it out."
+            raise InputError("invalid_option", text)
+        period = day * (7 if model.period == "week" else 1)
         return cls(
             binner,
-            _template(model.estimator, day) if given else _default_template(day, model.period),
+            _template(model.estimator, day) if given else default_model(day, period),
             given,
             model.share_curves,
             bool(model.away),
@@ -147,11 +147,11 @@ def _pooling(pooling: Any, estimator_given: bool) -> float | None:
     return float(pooling)
 
 
-def _default_template(steps_per_day: int, period: str) -> ActivityDrivenHMM:
-    weekly = period == "week"
+def default_model(steps_per_day: int, period: int) -> ActivityDrivenHMM:
+    """Make the model that presets start from, with curves that repeat after some steps."""
     model = locating_model(steps_per_day)
     model.set_params(acceleration="anderson", tol=constants.OVER_RELAXED_TOLERANCE)
-    return model.set_params(weekly=weekly, period=steps_per_day * (7 if weekly else 1))
+    return model.set_params(weekly=period == 7 * steps_per_day, period=period)
 
 
 def _template(estimator: Any, steps_per_day: int) -> ActivityDrivenHMM:

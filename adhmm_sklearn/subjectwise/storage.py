@@ -113,9 +113,8 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
     population = None if population is None else single.rebuild(ActivityDrivenHMM, population)
     failures = {decode_label(f["subject"]): str(f["reason"]) for f in data["failures"]}
     selection = Selection.rebuild(data["choice"]) if "choice" in data else Selection()
-    models = Models(
-        binner, {}, {}, failures, {}, selection, population, Effects.rebuild(data.get("effects"))
-    )
+    effects = Effects.rebuild(data.get("effects"))
+    models = Models(binner, {}, {}, failures, {}, selection, population, effects)
     known, away = set(binner.places_), rebuild_away(data.get("away"), binner)
     table = place_table(model.places, binner, clock_of(binner))
     for entry in data["subjects"]:
@@ -126,13 +125,10 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
     entries = dict(zip(models.n_sightings, data["subjects"], strict=True))
     for key, entry in ({EVERYONE: data["pooled"]} if "pooled" in data else entries).items():
         places = label_array(decode_label(entry["places"]))
-        estimator, space = (
-            single.rebuild(ActivityDrivenHMM, entry["model"]),
-            StateSpace(places, away, table),
-        )
-        if not (
-            space.suits(estimator) and known.issuperset(places) and places[-1] == binner.places_[-1]
-        ):
+        estimator = single.rebuild(ActivityDrivenHMM, entry["model"])
+        space = StateSpace(places, away, table)
+        suits = space.suits(estimator) and known.issuperset(places)
+        if not (suits and places[-1] == binner.places_[-1]):
             raise ValueError(f"the places of {quote(key)} do not match its model or the binner")
         models.estimators[key], models.spaces[key] = estimator, space
     if not entries:
@@ -191,7 +187,7 @@ def store_prior(
     places = list(dict.fromkeys([*counts.steps, *(p for move in counts.moves for p in move)]))
     try:
         labels, fingerprint = encode_label(places), _fingerprint(prior.settings)
-    except ValueError:  # labels that cannot be saved; later batches then make their own check
+    except ValueError:  # labels that cannot be saved; later batches then cross-validate anew
         return
     index = {place: i for i, place in enumerate(places)}
     moves = [(index[a], index[b], n) for (a, b), n in counts.moves.items()]
@@ -222,10 +218,8 @@ def read_prior(
     except ValueError:
         return None
     selection, places = Selection.rebuild(data["choice"]), decode_label(data["places"])
-    if (candidate := selection.candidate) is None or settings.pooling not in (
-        None,
-        candidate.pooling,
-    ):
+    candidate = selection.candidate
+    if candidate is None or settings.pooling not in (None, candidate.pooling):
         return None
     if effects := Effects.rebuild(data.get("effects")):
         settings = settings._replace(effects=effects.arguments(settings.pooled))
@@ -235,14 +229,11 @@ def read_prior(
     steps = dict(zip(places, data["steps"], strict=True))
     leave = {place: p for place, p in zip(places, data["leave"], strict=True) if p is not None}
     counts = MoveCounts(Counter(moves), Counter(steps), leave=leave)
-    prior = PopulationPrior(
-        settings, space, counts, float(data["power"]), population, {}, candidate
-    )
+    decay = float(data["power"])
+    prior = PopulationPrior(settings, space, counts, decay, population, {}, candidate)
     if selection.verdict:
-        verdict = (
-            f"This is the outcome for the log that supplied the population. {selection.verdict}"
-        )
-        selection = selection._replace(verdict=verdict)
+        source = "This is the outcome for the log that supplied the population."
+        selection = selection._replace(verdict=f"{source} {selection.verdict}")
     if not (selection.weights or settings.is_given):
         selection = selection._replace(weights=((candidate.name, 1.0),))
     return StoredPrior(prior, selection, effects, frozenset(map(int, data["members"])))

@@ -62,9 +62,8 @@ class Posterior:
 
     def __init__(self, track: TrackLike, clock: Clock) -> None:
         self.track, self.clock = track.stepwise(), clock
-        self.model, self.space = track.model, track.space
-        self.inference = Inference(self.model, self.track.rows)
-        self.parameters, self.rows = self.inference.parameters, self.inference.rows
+        self.inference = Inference(track.model, self.track.rows)
+        self.space, self.rows = track.space, self.inference.rows
         self.times = self.rows.sequences.times
         self._compact, self._runs = track, list[tuple[np.ndarray, np.ndarray]]()
 
@@ -120,10 +119,8 @@ class Posterior:
         rng = np.random.default_rng([request.seed, seed_of(self.track.subject)])
         size, n_models = 1 + BLOCK_CELLS // len(self.times), request.n_refits
         for number, model in enumerate(self._compact.drawn_models(n_models)):
-            inference, n_paths = (
-                Inference(model, self.rows),
-                len(range(number, request.n_paths, n_models)),
-            )
+            inference = Inference(model, self.rows)
+            n_paths = len(range(number, request.n_paths, n_models))
             for done in range(0, n_paths, size):
                 states = inference.sample_paths(min(size, n_paths - done), rng)
                 yield from self.space.label_of_state[states]

@@ -199,9 +199,8 @@ def _part_within(hours: tuple[int, int], times: np.ndarray, clock: Clock) -> np.
     """Give the share of each step that lies between two hours of the day."""
     starts = times * clock.step % DAY
     earliest, latest = np.multiply(hours, HOUR)
-    return (
-        np.clip(starts + clock.step, earliest, latest) - np.clip(starts, earliest, latest)
-    ) / clock.step
+    within = np.clip(starts + clock.step, earliest, latest) - np.clip(starts, earliest, latest)
+    return within / clock.step
 
 
 def own_totals(moves: Moves, request: Request) -> Totals:

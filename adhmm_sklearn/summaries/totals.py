@@ -70,11 +70,8 @@ class Totals(NamedTuple):
         cells, keys = pd.factorize(indices // n_parts, sort=True)
         expected, shown = np.split(cells * n_parts + indices % n_parts, [len(values)])
         if seen is not None:
-            seen = (
-                np.bincount(shown, minlength=len(keys) * n_parts)
-                .astype(np.int32)
-                .reshape(-1, n_parts)
-            )
+            seen = np.bincount(shown, minlength=len(keys) * n_parts).astype(np.int32)
+            seen = seen.reshape(-1, n_parts)
         sums = np.bincount(expected, values, len(keys) * n_parts)
         sums = sums.astype(float, copy=False).reshape(-1, n_parts)
         support = np.minimum(sums, 1) if request.min_subjects > 1 else None
@@ -202,6 +199,5 @@ class RunningTotals:
 
 
 def _size(totals: Totals) -> int:
-    return (
-        len(totals.labels) + totals.amounts.size + (0 if totals.drawn is None else totals.drawn.nnz)
-    )
+    n_drawn = 0 if totals.drawn is None else totals.drawn.nnz
+    return len(totals.labels) + totals.amounts.size + n_drawn

@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from adhmm_sklearn.events.covariates import Term
 from adhmm_sklearn.events.places import PlaceTable
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.report import facts
+from adhmm_sklearn.report.effects import tell_effects
 from adhmm_sklearn.report.facts import MainMoves
 from adhmm_sklearn.report.page import METHODS, MOVEMENTS, Trust, sort_notes
 from adhmm_sklearn.report.pictures import regions
 from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
-from adhmm_sklearn.subjectwise.models import BASELINES, Band, Selection, check_table
+from adhmm_sklearn.subjectwise.models import BASELINES, Band, Effects, Selection, check_table
 
 
 def flows(*rows):
@@ -87,3 +89,12 @@ def test_crowds_get_close_ups_and_evenly_spread_places_do_not():
     assert mapped([0]) == []
     assert mapped([0, 1, 2, 3]) == [[0, 1, 2, 3]]
     assert mapped([0, 1, 2, 900, 901, 902])[1:] == [[0, 1, 2], [900, 901, 902]]
+
+
+def test_a_ratio_that_overflows_is_still_told():
+    coef, margins = np.array([[5000.0], [np.log(2)]]), np.array([[1000.0], [np.log(1.25)]])
+    effects = Effects((Term("dose"),), coef, margins, np.zeros(1), np.ones(1, bool), 0 * coef)
+    assert tell_effects(effects) == [
+        "With 'dose' one unit higher, subjects moved inf times as often (inf to inf), and were "
+        "seen 2.00 times as often (1.60 to 2.50)."
+    ]

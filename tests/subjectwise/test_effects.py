@@ -117,3 +117,17 @@ def test_effects_that_no_data_could_show_are_refused(values, message):
     table = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=24 * 24, freq="1h")})
     with pytest.raises(ValueError, match=message):
         unfitted({"covariates": table.assign(**values)}).fit(LOG)
+
+
+def test_a_trait_may_be_named_like_a_column_of_X():
+    def fitted(name):
+        tables = {"subjects": TABLES["subjects"].rename(columns={"treated": name}), "effects": name}
+        return unfitted(tables, pooling=10).fit(LOG)
+
+    plain, awkward = fitted("mass"), fitted("weight")
+    assert awkward.population_ is not None
+    assert_frame_equal(awkward.timeline(LOG), plain.timeline(LOG))
+    assert awkward.estimators_[0].score(awkward.bin(LOG)[0]) == plain.score(
+        LOG.query("subject == 0")
+    )
+    assert len(awkward.residency(LOG.query("subject == 0"), interval=0.3, n_paths=2))
