@@ -364,8 +364,8 @@ def warn_of_places(tracks: list[Track], lumping: bool = True) -> None:
             "Lumped {n:,} sightings of the subjects {subjects} into 'other': those places are new "
             "to them, or rarer than {max_places=} and {min_count=} allow."
         )
-        n, subjects = lumped.total(), some(list(lumped))
-        warn_user(Message("folded", text, n=n, subjects=subjects), SubjectWarning)
+        message = Message("folded", text, n=lumped.total(), subjects=some(list(lumped)))
+        warn_user(message, SubjectWarning)
     if undeployed := +undeployed:
         text = (
             "Believed {n} at {where} outside the deployments in {places=}. Check those dates, "
