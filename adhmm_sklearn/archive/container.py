@@ -248,7 +248,7 @@ def decode_label(data: Any) -> Any:
         if not isinstance(text, str):
             raise TypeError
         return _TAGGED[tag][2](text)
-    except (ValueError, TypeError, AttributeError, LookupError, ArithmeticError, RecursionError):
+    except _DATA_ERRORS:
         raise ValueError("A stored label or option is damaged.") from None
 
 

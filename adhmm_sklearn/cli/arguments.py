@@ -23,17 +23,17 @@ _EXAMPLES = """examples:
   adhmm predict results next_month.csv --out later"""
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
     def __init__(self, **kwargs: Any) -> None:
         # An option that was not given is absent, so that a stored or a library default can apply.
         super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **kwargs)
-        self.register("action", None, StoreLast)
+        self.register("action", None, _StoreLast)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"adhmm: error: {message}. See {self.prog} --help.\n")
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse(argv: Sequence[str] | None) -> Namespace:
     """Read the command line, or exit with status 2."""
     parser = _Parser(
         prog="adhmm",
@@ -50,7 +50,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_common(fit)
     _add_model(fit)
     _add_tables(fit)
-    add_reading(fit, stored=False)
+    _add_reading(fit, stored=False)
 
     what = "apply the models of an earlier fit to a new log"
     usage = "adhmm predict MODEL FILE... --out DIR [options]"
@@ -60,16 +60,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     _add_common(predict)
     _add_tables(predict)
-    add_reading(predict, stored=True)
+    _add_reading(predict, stored=True)
     return parser.parse_args(argv)
 
 
-def given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+def given(options: Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Pick those of some options that are on the command line."""
     return {name: getattr(options, name) for name in names if name in options}
 
 
-def _add_common(parser: argparse.ArgumentParser) -> None:
+def _add_common(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=_folder, required=True, metavar="DIR", help="the folder to write to")
     add(
@@ -88,7 +88,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--traceback", action="store_true", default=False, help="show errors as Python does")
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--step", required=True, metavar="DURATION", help="such as 30min or 1h; it divides a day")
     add("--pooled", action="store_true", default=False, help="one model for all, not one a subject")
@@ -116,7 +116,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--min-count", type=int, metavar="N", help="places seen in under N steps become 'other'")
 
 
-def _add_tables(parser: argparse.ArgumentParser) -> None:
+def _add_tables(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the tables").add_argument
     add("--occupancy", action="store_true", default=False, help="also write occupancy.csv")
     add(
@@ -146,9 +146,9 @@ def _or_none(text: str) -> str | None:
 
 def _folder(text: str) -> Path:
     if not text:
-        raise argparse.ArgumentTypeError("it is empty; the current folder is '.'")
+        raise ArgumentTypeError("it is empty; the current folder is '.'")
     if re.match(r"[a-z][a-z0-9+]+://", text):
-        raise argparse.ArgumentTypeError("it must be a folder on this machine, not a URL")
+        raise ArgumentTypeError("it must be a folder on this machine, not a URL")
     return Path(text).expanduser()
 
 
@@ -156,20 +156,19 @@ def _pooling(text: str) -> str | float:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"it must be auto or a number, but is {text!r}") from None
+        raise ArgumentTypeError(f"it must be auto or a number, but is {text!r}") from None
 
 
 def _jobs(text: str) -> int:
     if text != "-1" and not (text.isdecimal() and 1 <= int(text) <= 1024):
-        raise argparse.ArgumentTypeError(f"it must be from 1 to 1024, or -1, but is {text!r}")
+        raise ArgumentTypeError(f"it must be from 1 to 1024, or -1, but is {text!r}")
     return int(text)
 
 
-class StoreLast(Action):
+class _StoreLast(Action):
     """Store a flag's value as argparse does, and remember any other that it replaces."""
 
     def __call__(self, _: Any, namespace: Namespace, value: Any, flag: str | None = None) -> None:
-        """Store one value."""
         setattr(namespace, self.dest, value)
         if flag is not None:
             vars(namespace).setdefault("values_by_flag", {}).setdefault(flag, []).append(value)
@@ -195,7 +194,7 @@ def repeated_flags(options: Namespace) -> list[Notice]:
     return notices
 
 
-def add_reading(parser: ArgumentParser, stored: bool) -> None:
+def _add_reading(parser: ArgumentParser, stored: bool) -> None:
     """Add FILE and the flags. With `stored`, those of a fit are their defaults."""
     what = "files or folders: delimited text, maybe compressed; Parquet; xlsx"
     parser.add_argument("file", type=Path, nargs="+", metavar="FILE", help=what)

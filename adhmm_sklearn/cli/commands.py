@@ -51,8 +51,8 @@ def run(options: Namespace) -> str:
     has_effects = options.command == "fit" and ("effects" in options or "covariates" in options)
     is_wanted = {OCCUPANCY: options.occupancy, EFFECTS: has_effects}
     names = [name for name in OUTPUTS if is_wanted.get(name, True)]
-    spared = users_files(options.out, input_paths(options))
-    with drafts(options.out, names, spared, input_paths(options)) as files:
+    spared = users_files(options.out, inputs := input_paths(options))
+    with drafts(options.out, names, spared, inputs) as files:
         with noting(notes):
             warn_of_users_files([name for name in spared if name in names])
             models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])

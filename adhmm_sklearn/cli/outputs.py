@@ -34,9 +34,8 @@ _INNER_FORMULA = re.compile(rf"""(?<=[;\t\r\n])(?=['"\s]*{_SIGN})""")
 
 def write_check(file: BinaryIO, table: pd.DataFrame | None) -> None:
     """Write check.csv, which has only its header if there was no check."""
-    table = (
-        pd.DataFrame(columns=["method", "right", "stated", "hidden"]) if table is None else table
-    )
+    if table is None:
+        table = pd.DataFrame(columns=["method", "right", "stated", "hidden"])
     file.write(table.to_csv(index=False, float_format="%.4f", lineterminator="\n").encode())
 
 

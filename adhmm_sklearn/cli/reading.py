@@ -5,7 +5,7 @@ import inspect
 import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import combinations
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.cli.arguments import repeated_flags
+from adhmm_sklearn.cli.arguments import given, repeated_flags
 from adhmm_sklearn.events import EventBinner, read_events
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.places import MAX_PLACES
@@ -27,7 +27,7 @@ from adhmm_sklearn.io.read_side_table import ReadTable, read_side_table
 from adhmm_sklearn.io.rows import Origin
 from adhmm_sklearn.io.side_table import PLACES, SIDE_TABLES, SideTable
 from adhmm_sklearn.io.zones import RULES
-from adhmm_sklearn.messages.notices import Notice, notice, warn, warn_user
+from adhmm_sklearn.messages.notices import notice, warn, warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Option, Rows, count, message_of
 
 _DEFAULTS = {
@@ -97,12 +97,12 @@ def read_input(
     """Read what the command line names. `predict` passes the fit's options and the local clock."""
     warn(repeated_flags(options))
     _check_paths(options)
-    given = {name: getattr(options, name) for name in READING if name in options}
-    keywords = _DEFAULTS | given
+    flags = given(options, READING)
+    keywords = _DEFAULTS | flags
     if stored is not None:
-        replaced = {name for names in _ALTERNATIVES if names & given.keys() for name in names}
+        replaced = {name for names in _ALTERNATIVES if names & flags.keys() for name in names}
         earlier = {k: v for k, v in stored.options.items() if not (options.forget or k in replaced)}
-        keywords = _DEFAULTS | earlier | given | {"tz": tz}
+        keywords = _DEFAULTS | earlier | flags | {"tz": tz}
     if (date := keywords.pop("date", None)) is not None:
         keywords["time"] = (date, keywords["time"])
     others = [options.out, *input_paths(options)[len(options.file) :]]
@@ -117,7 +117,7 @@ def read_input(
         tables[kind.option], origins[kind.option] = table.rows, table.origin
         notices = notices + table.notices
 
-    places, located, settled = tables.get("places"), log, set()
+    places, located, settled = tables.pop("places", None), log, set()
     if stored is not None or getattr(options, "away", False):
         settled.add("receivers")
     if "latitude" in log and places is not None and "receiver" in places:
@@ -131,8 +131,7 @@ def read_input(
     warn(each for each in notices if each.kind not in settled)
     if "latitude" in log and len(means := mean_coordinates(located)):
         places = means if places is None else _completed(places, means)
-    tables.pop("places", None)
-    return Input(log, places, tables, Reading(given), origins, read.skipped)
+    return Input(log, places, tables, Reading(flags), origins, read.skipped)
 
 
 def _check_paths(options: Namespace) -> None:
@@ -178,28 +177,20 @@ def _read_table(
     saved = [(name, keywords[name]) for name in form if keywords[name]]
 
     def with_flag(field: Any) -> Any:
-        return (
-            field._replace(name=flag)
-            if isinstance(field, Option) and field.name == "columns"
-            else field
-        )
+        is_columns = isinstance(field, Option) and field.name == "columns"
+        return field._replace(name=flag) if is_columns else field
 
-    errors = []
+    path, errors = getattr(options, kind.option), []
     for some in (dict(c) for size in range(len(saved) + 1) for c in combinations(saved, size)):
         try:
-            table = read_side_table(
-                kind, getattr(options, kind.option), clock | some, logs_dayfirst
-            )
-        except ValueError as error:
-            errors.append(_rewritten(message_of(error), with_flag))
+            table = read_side_table(kind, path, clock | some, logs_dayfirst)
+        except InputError as error:
+            errors.append(error.message)
             continue
         if not (keywords["encoding"] and any(each.kind == "encoding" for each in table.notices)):
-            told = [
-                Notice(kind, _rewritten(text, with_flag), rows)
-                for kind, text, rows in table.notices
-            ]
+            told = [n._replace(message=n.message.rewritten(with_flag)) for n in table.notices]
             return table._replace(notices=told)
-    raise ValueError(errors[0])
+    raise InputError.of(errors[0].rewritten(with_flag))
 
 
 def _of_the_log(table: ReadTable, labels: list[str]) -> ReadTable:
@@ -217,17 +208,6 @@ def _of_the_log(table: ReadTable, labels: list[str]) -> ReadTable:
     return ReadTable(rows[kept].reset_index(drop=True), notices + told, origin)
 
 
-def _rewritten(message: str, change: Callable[[Any], Any]) -> str:
-    """Apply a function to each field of a message, and of the messages in it."""
-    if not isinstance(message, Message):
-        return message
-    fields = {
-        name: _rewritten(field, change) if isinstance(field, Message) else change(field)
-        for name, field in message.fields.items()
-    }
-    return Message(message.kind, message.template, **fields)
-
-
 @contextmanager
 def naming_lines(origins: dict[str, Origin]) -> Iterator[None]:
     """Make the block's errors and warnings name lines of the files, and not rows of the frames."""
@@ -241,12 +221,13 @@ def naming_lines(origins: dict[str, Origin]) -> Iterator[None]:
             warnings.simplefilter("always")
             yield
     except InputError as error:
-        raise InputError.of(cast(Message, _rewritten(error.message, as_lines))) from None
+        raise InputError.of(error.message.rewritten(as_lines)) from None
     for each in caught:
         message = message_of(cast(Warning, each.message))
-        # The faults of a side table were told when its file was read.
-        if "table" not in getattr(message, "fields", ()):
-            warn_user(_rewritten(message, as_lines), each.category)
+        if not isinstance(message, Message):
+            warn_user(message, each.category)
+        elif "table" not in message.fields:  # a side table's faults were told when it was read
+            warn_user(message.rewritten(as_lines), each.category)
 
 
 def _at_places(log: pd.DataFrame, places: pd.DataFrame, tz: Any) -> pd.DataFrame:

@@ -16,11 +16,7 @@ from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.covariates import names_to_fit
 from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
-from adhmm_sklearn.estimator.explain import (
-    Coverage,
-    check_ranges,
-    explain_impossible,
-)
+from adhmm_sklearn.estimator.explain import Coverage, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Source
 from adhmm_sklearn.estimator.settings import check_settings
 from adhmm_sklearn.inference.e_step import PreparedSequences

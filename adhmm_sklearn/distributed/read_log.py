@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import dask.dataframe as dd
@@ -65,7 +65,7 @@ class Notices:
     def of(cls, notices: Iterable[Notice], own_rows: range | None = None) -> "Notices":
         """Take notices, and of the rows that they count only `own_rows`, if those are given."""
         by_kind = {}
-        for message in (cast(Message, each.message) for each in notices):
+        for message in (each.message for each in notices):
             if _counts_rows(message):
                 rows = sorted({r for r in message.rows if own_rows is None or r in own_rows})
                 if not rows:
@@ -85,12 +85,8 @@ class Notices:
 
     def messages(self, n_rows: int) -> list[Message]:
         """Give what is to be said of a log with so many rows."""
-        return [
-            Message(kind, each.template, **each.fields | {"total": n_rows})
-            if _counts_rows(each)
-            else each
-            for kind, each in self.by_kind.items()
-        ]
+        told = self.by_kind.values()
+        return [each.with_fields(total=n_rows) if _counts_rows(each) else each for each in told]
 
 
 def _counts_rows(message: Message) -> bool:
@@ -100,7 +96,7 @@ def _counts_rows(message: Message) -> bool:
 def _about(message: Message, first_rows: list[int], n_rows: int) -> Message:
     listed = tuple(first_rows[:_ROWS_LISTED])
     rows = Rows(listed, n_unlisted=n_rows - len(listed))
-    return Message(message.kind, message.template, **message.fields | {"n": n_rows, "rows": rows})
+    return message.with_fields(n=n_rows, rows=rows)
 
 
 class Events(NamedTuple):
@@ -132,7 +128,8 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
         options.subjects, options.places, options.covariates, options.side_parser(log_of_sample)
     )
     # The side tables travel once, in the study.
-    sample, bare = shared(Parcel(drawn, study)), options._replace(subjects=None, places=None)
+    sample = shared(Parcel(drawn, study))
+    bare = options._replace(subjects=None, places=None, covariates=None)
     parsed = keep(task(_parse, frame, sample, options=bare) for frame in frames)
     found = total(task(Parcel.item, part, index=1) for part in parsed)
     if options.incomplete == "raise":
@@ -153,13 +150,10 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     )
     seen = set(found.listed_subjects)
     absent += study.never_seen(seen) + study.overhang(seen, min(found.seconds), max(found.seconds))
-    notices = found.notices + Notices.of(
-        absent + ignored + at_midnight(log_of_sample, options.clock)
-    )
-    warn(study.notices)
-    columns = {name: name for name in names}
+    warn(study.notices + absent + ignored + at_midnight(log_of_sample, options.clock))
+    columns, dayfirst = {name: name for name in names}, log_of_sample.dayfirst
     return Events(
-        frames, columns, subject_type, other, away, notices, n_rows, study, log_of_sample.dayfirst
+        frames, columns, subject_type, other, away, found.notices, n_rows, study, dayfirst
     )
 
 

@@ -194,13 +194,10 @@ def _run(
         parts, counts = bin_partitions(events, settings)
         clock, away = counts.clocks[0], events.away if settings.away else None
         table = place_table(events.study.places, settings.binner, clock)
-        subjects, space = (
-            SubjectsOnDask(parts),
-            StateSpace(label_array([events.other]), away, table),
-        )
+        space = StateSpace(label_array([events.other]), away, table)
         with one_blas_thread():
             prior, selection, effects = fit_prior(
-                subjects, settings, space, clock.period, population
+                SubjectsOnDask(parts), settings, space, clock.period, population
             )
         if selection.caution:
             warn_user(selection.caution, SubjectWarning)

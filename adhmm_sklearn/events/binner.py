@@ -17,7 +17,7 @@ from adhmm_sklearn.estimator.data import N_SYMBOLS
 from adhmm_sklearn.events.binning import BinnedLog, Options, build_rows
 from adhmm_sklearn.events.clock import DAY, Clock
 from adhmm_sklearn.events.covariates import Term, terms_of
-from adhmm_sklearn.events.places import MAX_PLACES, StateSpace, choose_places, symbols_of
+from adhmm_sklearn.events.places import MAX_PLACES, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.study import traits_of
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
@@ -33,14 +33,9 @@ from adhmm_sklearn.model.sequences import MISSING
 
 _CONTAINERS = ("default", "pandas", "polars")
 # The arguments that the first release lacks, with the version of the format that has each.
-_NEWER_ARGUMENTS = {
-    "end": 2,
-    "subjects": 3,
-    "places": 3,
-    "max_speed": 3,
-    "covariates": 3,
-    "effects": 3,
-}
+_NEWER_ARGUMENTS = {"end": 2} | dict.fromkeys(
+    ["subjects", "places", "max_speed", "covariates", "effects"], 3
+)
 # More times than this in a column are stored as text, which is many times quicker.
 _MANY_TIMES = 10_000
 
@@ -288,7 +283,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         return self
 
     def report(self, log: Any) -> BinningReport:
-        """Tell what `transform` would merge, fold, split or skip in a log, without any warning.
+        """Tell what `transform` would merge, lump, split or skip in a log, without any warning.
 
         Parameters
         ----------
@@ -347,7 +342,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
             Steps that the clock skips in spring are left out.
         """
         clock = clock_of(self)
-        return label_rows(X, states, StateSpace(self.places_), clock)
+        return label_rows(X, states, self.places_, clock)
 
     def inverse_transform(self, X: Any) -> pd.DataFrame:
         """Turn the sightings in X back into a log.
@@ -370,7 +365,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns that `transform` returns, which do not depend on `input_features`."""
         check_is_fitted(self)
-        optional = ["duration"] * bool(self.compact) + ["state"] * getattr(self, "has_ends_", False)
+        optional = ["duration"] * bool(self.compact) + ["state"] * self.has_ends_
         optional += [term.column for term in terms_of(self)]
         return np.array(["symbol", "time", "sequence", *optional], dtype=object)
 
@@ -489,19 +484,19 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         "effects" where they apply. `binner_from_dict` reads it.
     """
     check_is_fitted(binner)
-    stays = {"has_ends": True} if getattr(binner, "has_ends_", False) else {}
-    order = {} if binner.dayfirst_ is None else {"dayfirst": bool(binner.dayfirst_)}
-    return (
-        {
-            "params": stored_params(binner),
-            "places": encode_label(list(binner.places_)),
-            "period": binner.period_,
-            "tz": encode_label(binner.tz_),
-        }
-        | stays
-        | order
-        | ({"effects": [list(term) for term in binner.effects_]} if binner.effects_ else {})
-    )
+    data = {
+        "params": stored_params(binner),
+        "places": encode_label(list(binner.places_)),
+        "period": binner.period_,
+        "tz": encode_label(binner.tz_),
+    }
+    if binner.has_ends_:
+        data["has_ends"] = True
+    if binner.dayfirst_ is not None:
+        data["dayfirst"] = bool(binner.dayfirst_)
+    if binner.effects_:
+        data["effects"] = [list(term) for term in binner.effects_]
+    return data
 
 
 def stored_params(binner: EventBinner) -> dict[str, Any]:

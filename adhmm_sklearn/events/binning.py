@@ -53,10 +53,6 @@ class Sightings(NamedTuple):
     n_duplicates: int
     n_outvoted: int
 
-    def steps_won(self, n_places: int) -> np.ndarray:
-        """Count the steps that each place stands for."""
-        return np.bincount(self.places, minlength=n_places)
-
 
 def merge_events(
     keys: np.ndarray, instants: np.ndarray, places: np.ndarray, n_places: int
@@ -267,7 +263,7 @@ class BinnedLog(NamedTuple):
 
     def steps_won(self) -> np.ndarray:
         """Count the steps that each of the log's places stands for."""
-        won = self.sightings.steps_won(len(self.log.places.names))
+        won = np.bincount(self.sightings.places, minlength=len(self.log.places.names))
         if self.stays is not None:
             np.add.at(won, self.stays.places, self.stays.lengths)
         return won
@@ -359,11 +355,9 @@ class Options(NamedTuple):
         columns = self.for_frame(frame).columns
         log = parse_log(frame_table(frame, columns), columns, self.parser, self.incomplete)
         study = Study.of(self.subjects, self.places, self.covariates, self.side_parser(log))
-        log.notices.extend(
-            unused_ends(frame, columns) + study.notices + at_midnight(log, self.clock)
-        )
+        told = unused_ends(frame, columns) + study.notices + at_midnight(log, self.clock)
         degrees = degrees_in(frame, log.rows, strict=self.speed_limit is not None)
-        log = study.assign(log._replace(degrees=degrees), self.fitted_places)
+        log = study.assign(log.noting(*told)._replace(degrees=degrees), self.fitted_places)
         if not len(log.rows):
             raise study.no_events(each.message for each in log.notices)
         if study.subjects is not None:
@@ -435,7 +429,7 @@ class Options(NamedTuple):
             text = (
                 "{stay} That is above {max_gap=}, and all of it counts as observed. Check its end."
             )
-            log = log._replace(notices=[*log.notices, notice("long_stay", text, stay=stay)])
+            log = log.noting(notice("long_stay", text, stay=stay))
         spans = binned.spans
         if self.windows is None:
             spans = Intervals(*np.hstack([spans, stays.keys])).union(max(self.max_gap - 1, 0))

@@ -259,8 +259,7 @@ def _numbers(name: str, table: pd.DataFrame) -> pd.Series:
 
 def _has_decimal_commas(table: pd.DataFrame) -> bool:
     """Tell whether any value is a number whose comma cannot stand between thousands."""
-    values = table.drop(columns=list(COVARIATES.names), errors="ignore").select_dtypes(
-        exclude="number"
-    )
+    values = table.drop(columns=list(COVARIATES.names), errors="ignore")
+    texts = values.select_dtypes(exclude="number")
     comma = r"[-+]?(?:\d+,(?:\d{1,2}|\d{4,})|0,\d+)"
-    return any(cells.astype(str).str.fullmatch(comma).any() for _, cells in values.items())
+    return any(cells.astype(str).str.fullmatch(comma).any() for _, cells in texts.items())

@@ -7,6 +7,7 @@ import pandas as pd
 
 from adhmm_sklearn.events.binning import BinnedLog
 from adhmm_sklearn.events.places import symbols_of
+from adhmm_sklearn.io.rows import about_rows
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Rows, count, quote, some
 
@@ -100,8 +101,8 @@ def describe(binned: BinnedLog, kept: np.ndarray) -> BinningReport:
 
 def outside_notice(rows: tuple[int, ...], total: int) -> Notice:
     """Say which rows lie where nobody listened."""
-    text = "Skipped {n:,} of {total:,} rows ({rows}) outside {windows=} or inside {outages=}."
-    return notice("outside", text, n=len(rows), total=total, rows=Rows(rows))
+    text = "Skipped {share} outside {windows=} or inside {outages=}."
+    return about_rows("outside", text, Rows(rows), total)
 
 
 def split_notice(n_gaps: int, who: Any, start: pd.Timestamp, end: pd.Timestamp) -> Notice:

@@ -9,8 +9,7 @@ import pandas as pd
 from adhmm_sklearn.events.clock import HOUR
 from adhmm_sklearn.io.coordinates import as_points, surface_km
 from adhmm_sklearn.io.event_log import Log
-from adhmm_sklearn.io.rows import about_rows
-from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option
+from adhmm_sklearn.messages.text import InputError, Option, invalid_option
 
 _KM = {"m": 1e-3, "km": 1.0, "mi": 1.609344}
 _SECONDS = {"s": 1, "min": 60, "h": HOUR, "d": 24 * HOUR, "day": 24 * HOUR}
@@ -59,24 +58,17 @@ def check_speed(log: Log, limit: SpeedLimit | None) -> Log:
             "{places=} a table that has them."
         )
         raise InputError("no_positions", text, option=Option("max_speed", bare=True))
-    false, unknown = (
-        unreachable(log, log.degrees, limit or _IMPLAUSIBLE),
-        np.isnan(log.degrees[:, 0]),
-    )
+    false = unreachable(log, log.degrees, limit or _IMPLAUSIBLE)
     if limit is None:
-        kind, marked = "implausible", false
         text = (
             "The sightings in {share} could be reached only at over 1,000 km/h, and were kept. To "
             "skip such false ones, pass your subjects' top speed, such as {max_speed='100km/h'}."
         )
-    else:
-        kind, marked = "no_position", unknown
-        text = "Could not check {max_speed=} in {share}, which have no position."
-    if marked.any():
-        told = about_rows(kind, text, Rows(tuple(log.rows[marked].tolist())), log.n_rows)
-        log = log._replace(notices=[*log.notices, told])
+        return log.marking(false, "implausible", text)
+    text = "Could not check {max_speed=} in {share}, which have no position."
+    log = log.marking(np.isnan(log.degrees[:, 0]), "no_position", text)
     text = "Skipped {share} that the subject could not have reached at {max_speed=}."
-    return log.skipping(false, "too_fast", text) if limit else log
+    return log.skipping(false, "too_fast", text)
 
 
 def unreachable(log: Log, degrees: np.ndarray, limit: SpeedLimit) -> np.ndarray:

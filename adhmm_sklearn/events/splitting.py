@@ -79,9 +79,8 @@ class EventTimeSplit(BaseCrossValidator):
                 "events. State the breaks with {outages=} instead, or bin first and split X.",
             )
         records = Options.of(self.binner).bin(X)
-        if (table := records.study.subjects) is not None and table.filter(
-            ["start", "end"]
-        ).notna().any(axis=None):
+        table = records.study.subjects
+        if table is not None and table.filter(["start", "end"]).notna().any(axis=None):
             raise InputError(
                 "split_with_windows",
                 "With dates in {subjects=}, each side of a split would be silent where the other "

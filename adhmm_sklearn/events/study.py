@@ -17,7 +17,7 @@ from adhmm_sklearn.io.side_table import COVARIATES, PLACES, SUBJECTS, Periods, t
 from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.io.times import TimeParser
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import InputError, Option, Rows, count, quote, some
+from adhmm_sklearn.messages.text import InputError, Message, Option, Rows, count, quote, some
 
 # In seconds: beyond any time, and yet within one subject's keys.
 _OPEN = LONGEST_SPAN - DAY
@@ -53,9 +53,7 @@ class Study:
             log = _by_tag(log, self.subjects)
         if self.places is None:
             return log
-        log = log._replace(
-            notices=log.notices + near_labels(log.places.names, self._listed, "places")
-        )
+        log = log.noting(*near_labels(log.places.names, self._listed, "places"))
         is_mapped = np.zeros(len(log.rows), bool)
         if "receiver" in self.places:
             log, is_mapped = _by_receiver(log, self.places, fitted_places)
@@ -85,9 +83,8 @@ class Study:
         codes = np.array([numbers.get(each, -1) for each in self.subjects["subject"].tolist()])
         starts, stops = local_intervals(self.subjects["start"], self.subjects["end"], _OPEN)
         used = (codes >= 0) & (starts < stops)
-        return Intervals(
-            *(SECONDS.keys(codes[used], ends[used]) for ends in (starts, stops))
-        ).union()
+        keys = (SECONDS.keys(codes[used], ends[used]) for ends in (starts, stops))
+        return Intervals(*keys).union()
 
     def never_seen(self, seen: Collection[Any]) -> list[Notice]:
         """Point out the subjects that a whole log lacks."""
@@ -115,10 +112,10 @@ class Study:
         who = quote(rows["subject"].iloc[beyond.argmax() % len(rows)])
         return [notice("overhang", text, who=who, days=beyond.max() // DAY)]
 
-    def no_events(self, notices: Iterable[Any]) -> InputError:
+    def no_events(self, messages: Iterable[Message]) -> InputError:
         """Make the error for a log of which nothing is left, given the messages of its notices."""
         kinds = ("unknown_tag", "outside_dates", "no_deployment", "near_labels")
-        reasons = [message for message in notices if message.kind in kinds]
+        reasons = [message for message in messages if message.kind in kinds]
         fields: dict[str, Any] = {f"reason{i}": reason for i, reason in enumerate(reasons)}
         text = "No row of the log is left." + "".join(f" {{{name}}}" for name in fields)
         if self.subjects is not None and any(each.kind == "unknown_tag" for each in reasons):
@@ -129,9 +126,8 @@ class Study:
 
 def traits_of(subjects: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
     """Give the further columns with a row for each subject, empty where its rows disagree."""
-    by_subject = subjects.drop(columns=["tag", "start", "end"], errors="ignore").groupby(
-        "subject", sort=False
-    )
+    further = subjects.drop(columns=["tag", "start", "end"], errors="ignore")
+    by_subject = further.groupby("subject", sort=False)
     traits, is_mixed = by_subject.first(), by_subject.nunique() > 1
     if not is_mixed.any(axis=None):
         return traits, []
@@ -139,9 +135,8 @@ def traits_of(subjects: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
         "In {subjects=}, the rows of {who} differ in {names}, so that such a subject has no value "
         "there."
     )
-    who, names = (
-        some(is_mixed.axes[1 - axis][is_mixed.any(axis=axis)].tolist()) for axis in (1, 0)
-    )
+    who = some(is_mixed.index[is_mixed.any(axis=1)].tolist())
+    names = some(is_mixed.columns[is_mixed.any(axis=0)].tolist())
     return traits.mask(is_mixed), [notice("mixed_traits", text, who=who, names=names)]
 
 
@@ -170,10 +165,8 @@ def reaching_windows(seen: np.ndarray, windows: Intervals, clock: Clock) -> Inte
     (subjects, firsts), (_, stops) = clock.unpack(windows.starts), clock.unpack(windows.stops)
     has_start, has_stop = firsts > -_OPEN // clock.step, stops < _OPEN // clock.step
     before, within = np.searchsorted(seen, windows.starts), windows.tally(seen)
-    first_seen, last_seen = (
-        seen.take(before, mode="clip"),
-        seen.take(before + within - 1, mode="clip"),
-    )
+    first_seen = seen.take(before, mode="clip")
+    last_seen = seen.take(before + within - 1, mode="clip")
     is_used = np.where(
         has_start & has_stop,
         np.isin(subjects, clock.unpack(seen)[0]),
@@ -185,16 +178,13 @@ def reaching_windows(seen: np.ndarray, windows: Intervals, clock: Clock) -> Inte
 
 def _by_tag(log: Log, table: pd.DataFrame) -> Log:
     periods = Periods.of(tags_of(table), table, with_zone=log.times.tz is not None)
-    log = log._replace(
-        notices=log.notices + near_labels(log.subjects.names, periods.labels, "subjects")
-    )
+    log = log.noting(*near_labels(log.subjects.names, periods.labels, "subjects"))
     unknown = [name for name in log.subjects.names if name not in periods.labels]
     text = "Skipped {share} with codes that {subjects=} does not list, such as {names}."
     log = log.skipping(~periods.lists(log.subjects), "unknown_tag", text, names=some(unknown[:3]))
     rows = periods.find(log.subjects, log.times)
-    log = log.skipping(
-        rows < 0, "outside_dates", "Skipped {share} outside the dates in {subjects=}."
-    )
+    text = "Skipped {share} outside the dates in {subjects=}."
+    log = log.skipping(rows < 0, "outside_dates", text)
     return log._replace(subjects=Labels.of(table["subject"]).take(rows[rows >= 0]))
 
 
@@ -210,8 +200,7 @@ def _by_receiver(
             "{places=} has {names} as receivers, but they were taken as places, since that table "
             "or the fit has places of those names. To map them, rename the places, and fit again."
         )
-        told = notice("receiver_or_place", text, names=some(both.unique().tolist()))
-        log = log._replace(notices=[*log.notices, told])
+        log = log.noting(notice("receiver_or_place", text, names=some(both.unique().tolist())))
     table = table[own & ~is_place]
 
     def where(positions: np.ndarray) -> Rows:

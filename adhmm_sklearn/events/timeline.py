@@ -9,7 +9,6 @@ import pandas as pd
 from adhmm_sklearn.estimator.data import columns_of
 from adhmm_sklearn.events.binning import subjects_of
 from adhmm_sklearn.events.clock import Clock
-from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import Labels, label_index
 from adhmm_sklearn.io.table import column, column_names
 from adhmm_sklearn.messages.notices import warn_user
@@ -63,25 +62,20 @@ def as_frame(columns: PlainTable, categorical: bool = False) -> pd.DataFrame:
             return pd.Categorical.from_codes(used.codes, label_index(used.names))
         return used.values()
 
-    return pd.DataFrame(
-        {
-            name: labels(each) if isinstance(each, Labels) else each
-            for name, each in columns.items()
-        },
-        copy=not categorical,
-    )
+    data = {name: labels(c) if isinstance(c, Labels) else c for name, c in columns.items()}
+    return pd.DataFrame(data, copy=not categorical)
 
 
-def label_rows(X: Any, states: Any, space: StateSpace, clock: Clock) -> pd.DataFrame:
+def label_rows(X: Any, states: Any, places: np.ndarray, clock: Clock) -> pd.DataFrame:
     """Build the frame that `EventBinner.timeline` describes."""
     subjects, steps, observed = subjects_of(X), _steps(X), is_observed(X)
-    labels, probabilities = _choose_labels(states, len(steps), space)
-    _check_against_sightings(labels, symbol_column(X), space)
+    chosen, probabilities = _choose_states(states, len(steps), len(places))
+    _check_against_sightings(chosen, symbol_column(X), places)
     columns = timeline_columns(
         clock,
         steps=steps,
         subjects=subjects,
-        places=Labels(labels, list(space.labels)),
+        places=Labels(chosen, list(places)),
         probabilities=probabilities,
         observed=observed,
         durations=column(X, "duration").to_numpy() if "duration" in X.columns else None,
@@ -143,11 +137,9 @@ def _column(X: Any, name: str) -> pd.Series:
     return column(X, name)
 
 
-def _choose_labels(
-    states: Any, n_rows: int, space: StateSpace
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give each row's position in the space's labels and, if probabilities came, that of it."""
-    values, n_states = np.asarray(states), space.n_states
+def _choose_states(states: Any, n_rows: int, n_states: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Give each row's state and, if probabilities came, the probability of that state."""
+    values = np.asarray(states)
     if values.shape not in ((n_rows,), (n_rows, n_states)) or values.dtype.kind not in "iuf":
         raise ValueError(
             f"states must be numbers of shape ({n_rows},) or, for probabilities, ({n_rows}, "
@@ -155,7 +147,6 @@ def _choose_labels(
             f"{values.dtype} of shape {values.shape}."
         )
     if values.ndim == 2:
-        values = space.by_label(values)
         best = values.argmax(axis=1)
         probabilities = values[np.arange(n_rows), best]
         wrong = ~((probabilities > 0) & (probabilities <= 1 + 1e-6))
@@ -168,14 +159,14 @@ def _choose_labels(
             f"State {values[wrong.argmax()]} (row {wrong.argmax()}) is not a position in places_, "
             f"0 to {n_states - 1}."
         )
-    return space.label_of_state[values.astype(np.intp)], None
+    return values.astype(np.intp), None
 
 
-def _check_against_sightings(labels: np.ndarray, symbols: np.ndarray, space: StateSpace) -> None:
+def _check_against_sightings(states: np.ndarray, symbols: np.ndarray, places: np.ndarray) -> None:
     """Notice states that are not the places, as those of a model with general emissions."""
-    seen = (symbols > 0) & (symbols <= len(space.places))
-    places = symbols[seen] - 1
-    n_seen, n_wrong = np.bincount(places), np.bincount(places, labels[seen] != places)
+    seen = (symbols > 0) & (symbols <= len(places))
+    seen_at = symbols[seen] - 1
+    n_seen, n_wrong = np.bincount(seen_at), np.bincount(seen_at, states[seen] != seen_at)
     if not n_wrong.any():
         return
     overruled = (n_seen >= _MANY_SIGHTINGS) & (2 * n_wrong > n_seen)
@@ -184,7 +175,7 @@ def _check_against_sightings(labels: np.ndarray, symbols: np.ndarray, space: Sta
         "The states put {n:,.0f} of the {total:,} sightings at {place} somewhere else, so state i "
         "may not be places_[i]. Fit without n_components, which gives each place its own state."
     )
-    fields = {"n": n_wrong[worst], "total": n_seen[worst], "place": quote(space.places[worst])}
+    fields = {"n": n_wrong[worst], "total": n_seen[worst], "place": quote(places[worst])}
     if overruled.any():
         raise InputError("states_not_places", text, **fields)
     warn_user(Message("states_not_places", text, **fields))

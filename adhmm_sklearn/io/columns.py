@@ -108,10 +108,8 @@ class Columns(NamedTuple):
             if wanted[option] == (option,) and sum(of[option][0] in own for own in of.values()) > 1:
                 del of[option]
         _check_distinct(of, names)
-        where, tested = (
-            self.where,
-            [self._position("where", name, header) for name, _ in self.where],
-        )
+        where = self.where
+        tested = [self._position("where", name, header) for name, _ in where]
         # The user's test of a column replaces the export's. It once replaced that of any column.
         if export and export.kinds and 0 not in tested and (export.is_new or not where):
             where, tested = (*where, (1, frozenset(export.kinds))), [*tested, 0]

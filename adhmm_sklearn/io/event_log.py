@@ -10,7 +10,7 @@ import pandas as pd
 
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.labels import Labels
-from adhmm_sklearn.io.rows import about_rows, count_skipped
+from adhmm_sklearn.io.rows import SHARE, about_rows, count_skipped
 from adhmm_sklearn.io.table import Table
 from adhmm_sklearn.io.times import (
     EMPTY,
@@ -38,22 +38,18 @@ from adhmm_sklearn.messages.text import (
 HAS_ENDS, HEADER_ZONE = "adhmm_has_ends", "adhmm_header_zone"
 SOLE_SUBJECT = "all"
 
-_SOME_ROWS = "{n:,} of {total:,} rows ({rows})"
-_ONE_SIGHTING, _CORRECT = ", and each counts as one sighting at its start.", ". Correct them"
+_NO_END = f"The stays in {SHARE} have no end"
+_EARLY_END = f"The stays in {SHARE} end before they start"
+_ONE_SIGHTING = ", and each counts as one sighting at its start."
 # What is said of each fault in some rows: if they are let through, and if they are refused.
 _FAULTS = {
     "incomplete": (
-        f"Skipped {_SOME_ROWS} with an empty subject, time or place. "
+        f"Skipped {SHARE} with an empty subject, time or place. "
         "Pass {incomplete='raise'} to refuse such a log.",
-        f"The subject, time or place is empty in {_SOME_ROWS}. Fill them in",
+        f"The subject, time or place is empty in {SHARE}. Fill them in",
     ),
-    **{
-        kind: (
-            f"The stays in {_SOME_ROWS} {fault}{_ONE_SIGHTING}",
-            f"The stays in {_SOME_ROWS} {fault}{_CORRECT}",
-        )
-        for kind, fault in [("no_end", "have no end"), ("early_end", "end before they start")]
-    },
+    "no_end": (_NO_END + _ONE_SIGHTING, _NO_END + ". Correct them"),
+    "early_end": (_EARLY_END + _ONE_SIGHTING, _EARLY_END + ". Correct them"),
 }
 ONE_ZONED = Message(
     "mixed_offsets", "Either the starts or the ends have no zone. Give theirs as {source_tz=}."
@@ -74,14 +70,21 @@ class Log(NamedTuple):
     dayfirst: bool | None = None  # the order of day and month, if that was given or found
     degrees: np.ndarray | None = None  # north and east, of shape (len(rows), 2); NaN if unknown
 
-    def skipping(self, skipped: np.ndarray, kind: str, text: str, **fields: object) -> "Log":
-        """Leave out the events that a mask marks, with a notice in which "{share}" counts them."""
-        if not skipped.any():
+    def noting(self, *notices: Notice) -> "Log":
+        """Add notices."""
+        return self._replace(notices=[*self.notices, *notices])
+
+    def marking(self, marked: np.ndarray, kind: str, text: str, **fields: object) -> "Log":
+        """Add a notice if a mask marks any events. In its text, "{share}" counts them."""
+        if not marked.any():
             return self
-        told = about_rows(
-            kind, text, Rows(tuple(self.rows[skipped].tolist())), self.n_rows, **fields
-        )
-        return self.take(np.flatnonzero(~skipped))._replace(notices=[*self.notices, told])
+        rows = Rows(tuple(self.rows[marked].tolist()))
+        return self.noting(about_rows(kind, text, rows, self.n_rows, **fields))
+
+    def skipping(self, skipped: np.ndarray, kind: str, text: str, **fields: object) -> "Log":
+        """Leave out the events that a mask marks, with a notice as in `marking`."""
+        log = self.marking(skipped, kind, text, **fields)
+        return log.take(np.flatnonzero(~skipped)) if skipped.any() else log
 
     def take(self, kept: np.ndarray) -> "Log":
         """Keep the events at some positions."""
@@ -162,10 +165,10 @@ def refuse_if_incomplete(message: Message) -> None:
 
 
 def _faulty(kind: str, rows: Rows, total: int, incomplete: str) -> Notice:
-    message = Message(kind, _FAULTS[kind][0], n=len(rows.numbers), total=total, rows=rows)
+    told = about_rows(kind, _FAULTS[kind][0], rows, total)
     if incomplete == "raise":
-        refuse_if_incomplete(message)
-    return Notice(kind, message, message.rows)
+        refuse_if_incomplete(told.message)
+    return told
 
 
 def _no_events(table: Table, subjects: Labels, places: Labels, labelled: bool) -> InputError:

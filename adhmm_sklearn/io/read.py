@@ -170,7 +170,7 @@ def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> R
         events.attrs[HEADER_ZONE] = zones.pop()
     skipped = count_skipped(each for log in logs.values() for each in log.notices)
     for (left_out,) in told.values():
-        skipped.update(getattr(left_out.message, "fields", {}).get("skipped", {}))
+        skipped.update(left_out.message.fields.get("skipped", {}))
     origin = Origin(
         list(logs),
         [log.row_numbers for log in logs.values()],
@@ -275,10 +275,9 @@ def _merged(by_file: dict[str, list[Notice]], n_files: int) -> list[Notice]:
     merged = []
     for group in groups.values():
         name, first = group[0]
-        if first.kind == "filtered" and isinstance(first.message, Message):
-            fields = [getattr(each.message, "fields", {}) for _, each in group]
-            sums = {key: sum(each[key] for each in fields) for key in ("n", "total")}
-            first = notice(first.kind, first.message.template, **fields[0] | sums)
+        if first.kind == "filtered":
+            sums = {key: sum(n.message.fields[key] for _, n in group) for key in ("n", "total")}
+            first = first._replace(message=first.message.with_fields(**sums))
         if len(group) < n_files:
             others = f" and {count(len(group) - 1, 'other file')}" if len(group) > 1 else ""
             first = first._replace(message=in_file(name + others, first.message))
@@ -288,13 +287,9 @@ def _merged(by_file: dict[str, list[Notice]], n_files: int) -> list[Notice]:
 
 def _gist(name: str, told: Notice) -> tuple[Any, ...]:
     """Give what two files' notices must share to be said once. Those of rows never are."""
-    fields = getattr(told.message, "fields", {})
-    facts = [
-        str(value)
-        for key, value in fields.items()
-        if key not in ("example", "n", "total", "skipped")
-    ]
-    return told.kind, name if told.rows else "", getattr(told.message, "template", ""), *facts
+    may_differ = ("example", "n", "total", "skipped")
+    facts = [str(value) for key, value in told.message.fields.items() if key not in may_differ]
+    return told.kind, name if told.rows else "", told.message.template, *facts
 
 
 def stray_rows(times: pd.DatetimeIndex, subjects: np.ndarray) -> np.ndarray:

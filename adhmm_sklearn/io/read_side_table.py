@@ -179,10 +179,9 @@ def _about_columns(message: Message, kind: SideTable) -> Message:
     if message.kind in ("no_header", "no_delimiter"):
         text = "A table of {option} needs a header, such as {names}."
         return Message(message.kind, text, option=kind.option, names=",".join(kind.names))
-    fields = {
-        key: Option("columns", {field.name: "COL"})
-        if isinstance(field, Option) and field.name in kind.names
-        else field
-        for key, field in message.fields.items()
-    }
-    return Message(message.kind, message.template, **fields)
+
+    def as_columns(field: Any) -> Any:
+        is_column = isinstance(field, Option) and field.name in kind.names
+        return Option("columns", {field.name: "COL"}) if is_column else field
+
+    return message.rewritten(as_columns)

@@ -9,6 +9,7 @@ import numpy as np
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import Rows
 
+SHARE = "{n:,} of {total:,} rows ({rows})"
 # The kinds of notice whose rows are skipped, each with its reason in a few words.
 SKIPPED = {
     "filtered": "of other kinds",
@@ -24,7 +25,7 @@ SKIPPED = {
 
 def about_rows(kind: str, template: str, rows: Rows, total: int, **fields: Any) -> Notice:
     """Make a notice that counts rows, as "{share}" in the template. Dask can add such ones up."""
-    template = template.replace("{share}", "{n:,} of {total:,} rows ({rows})")
+    template = template.replace("{share}", SHARE)
     return notice(kind, template, n=len(rows.numbers), total=total, rows=rows, **fields)
 
 
@@ -32,9 +33,8 @@ def count_skipped(notices: Iterable[Notice]) -> Counter[str]:
     """Count the skipped rows by the kind of their notice."""
     counts = Counter[str]()
     for kind, message, rows in notices:
-        fields = getattr(message, "fields", {})
         if kind == "filtered":  # which counts the rows that were kept
-            counts[kind] += fields["total"] - fields["n"]
+            counts[kind] += message.fields["total"] - message.fields["n"]
         elif kind in SKIPPED:
             counts[kind] += len(rows)
     return counts

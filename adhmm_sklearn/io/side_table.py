@@ -16,7 +16,7 @@ from adhmm_sklearn.io.labels import Labels, joined, label_array, label_text, pla
 from adhmm_sklearn.io.table import Table, column_names, frame_table
 from adhmm_sklearn.io.times import NamedZone, TimeParser, instants
 from adhmm_sklearn.messages.notices import Notice, notice
-from adhmm_sklearn.messages.text import InputError, Message, Option, quote, some
+from adhmm_sklearn.messages.text import InputError, Option, quote, some
 
 # What else people call a column, and the words that they add to any such name.
 _SYNONYMS = {
@@ -93,9 +93,9 @@ class SideTable(NamedTuple):
             raise InputError("unknown_zone", text, option=Option(self.option))
         # How the times were read is the log's to tell.
         return rows, [
-            notice(kind, each.template, **each.fields, table=self.option)
-            for kind, each, _ in notices
-            if kind != "time_format" and isinstance(each, Message)
+            each._replace(message=each.message.with_fields(table=self.option))
+            for each in notices
+            if each.kind != "time_format"
         ]
 
     def parse(
@@ -129,7 +129,7 @@ class SideTable(NamedTuple):
             if normalized(name) not in self.names:  # which the user has replaced, or left out
                 columns[name if table.owner else str(name).strip()] = _labels(cells, table)
         frame = pd.DataFrame(columns).infer_objects()
-        if "tag" in frame:
+        if "tag" in labels:
             Periods.of(tags_of(frame), frame).check(frame["subject"], table.where, "tag", "on")
         return frame if table.row_numbers is None else frame.set_axis(table.row_numbers), notices
 
@@ -201,9 +201,8 @@ def _times(
     zone = next((each.tz for each in times.values()), None)
     empty = pd.DatetimeIndex(np.full(table.n_rows, "NaT", "datetime64[us]")).tz_localize(zone)
     options = {*cells, "start", "end"} if cells.keys() - {"time"} else cells
-    times = {
-        o: times.get(o, empty).tz_convert(zone) if zone else times.get(o, empty) for o in options
-    }
+    times = {o: each.tz_convert(zone) if zone else each for o, each in times.items()}
+    times = {o: times.get(o, empty) for o in options}
     if "start" in times:
         if (early := times["end"] < times["start"]).any():
             text = "The end in {row} is before its start. Correct it, or leave it empty."

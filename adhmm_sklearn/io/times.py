@@ -120,8 +120,8 @@ class TimeParser:
 
     def following(self, notices: Iterable[Notice]) -> "TimeParser":
         """Take the order of day and month that other times showed, if they all showed one."""
-        kind = (each.message for each in notices if each.kind == "time_format")
-        orders = {getattr(message, "fields", {}).get("order") for message in kind} - {None}
+        orders = {n.message.fields.get("order") for n in notices if n.kind == "time_format"}
+        orders.discard(None)
         if self.dayfirst is not None or len(orders) != 1:
             return self
         return replace(self, dayfirst=_DAYFIRST.get(str(orders.pop())))

@@ -143,8 +143,6 @@ def _plain_zone_in(name: str) -> tuple[bool, dt.tzinfo | None]:
     except InputError:
         return True, None
     if region := _REGION.search(name):
-        try:
+        with suppress(KeyError, ValueError, OSError):  # such as Date/Time
             return True, ZoneInfo(region[0])
-        except (KeyError, ValueError, OSError):  # such as Date/Time
-            pass
     return bool(_ABBREVIATION.search(spaced)), None

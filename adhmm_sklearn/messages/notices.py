@@ -77,7 +77,7 @@ class Notice(NamedTuple):
     """
 
     kind: str
-    message: str
+    message: Message
     rows: tuple[int, ...] = ()
 
 

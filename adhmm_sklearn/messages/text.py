@@ -66,15 +66,26 @@ class Message(str):
         """The name of every option that it mentions."""
         return tuple(option.name for option in self._all(Option))
 
+    def with_fields(self, /, **fields: Any) -> "Message":
+        """Give the same message with some fields replaced or added."""
+        return Message(self.kind, self.template, **self.fields | fields)
+
+    def rewritten(self, change: Callable[[Any], Any]) -> "Message":
+        """Apply a function to each of its fields, and to those of the messages in it."""
+        fields = {
+            name: field.rewritten(change) if isinstance(field, Message) else change(field)
+            for name, field in self.fields.items()
+        }
+        return self.with_fields(**fields)
+
     def renumbered(self, number: Callable[[int], int]) -> "Message":
         """Give the same message about the same rows of the log, under other numbers."""
-        fields = dict(self.fields)
-        for name, field in fields.items():
-            if isinstance(field, Message):
-                fields[name] = field.renumbered(number)
-            elif isinstance(field, Rows) and not field.of:
-                fields[name] = field._replace(numbers=tuple(map(number, field.numbers)))
-        return Message(self.kind, self.template, **fields)
+
+        def change(field: Any) -> Any:
+            is_logs = isinstance(field, Rows) and not field.of
+            return field._replace(numbers=tuple(map(number, field.numbers))) if is_logs else field
+
+        return self.rewritten(change)
 
     def _all(self, cls: type) -> list[Any]:
         nested = (part._all(cls) if isinstance(part, Message) else [part] for part in self.parts)

@@ -47,6 +47,17 @@ def test_only_a_subject_that_no_partition_has_is_absent(client, cut, write, tmp_
         observed(log, tmp_path / "out", outages=outages)
 
 
+def test_absent_subjects_are_told_for_both_windows_and_outages(client, cut, write, tmp_path):
+    windows = [("2024-03-04", "2024-03-05"), ("c", "2024-03-04", "2024-03-05")]
+    outages = [("d", "2024-01-01", "2024-01-02")]
+    log = cut(pd.read_csv(write(STAYS)), 2)
+    with pytest.warns(EventLogWarning) as caught:
+        observed(log, tmp_path / "out", windows=windows, outages=outages)
+    said = " ".join(str(each.message) for each in caught)
+    assert "windows for 'c' do nothing" in said
+    assert "outages for 'd' do nothing" in said
+
+
 INPUTS = Path(__file__).parents[1] / "cli/inputs"
 
 

@@ -100,3 +100,8 @@ def test_a_search_over_a_pipeline_finds_the_covariate_that_matters():
 def test_true_counts_as_one(dtype):
     table = RAIN.assign(rain=pd.Series([False, True, False], dtype=dtype))
     assert binned(covariates=table)["rain"].tolist()[:6] == [0, 0, 1, 1, 0, 0]
+
+
+def test_a_covariate_may_be_named_like_a_column_of_the_subjects():
+    X = binned(covariates=RAIN.rename(columns={"rain": "tag"}))
+    assert X["tag"].tolist()[:6] == [0, 0, 1.5, 1.5, 7, 7]
