@@ -60,7 +60,7 @@ def run(options: Namespace) -> str:
             if has_effects:
                 write_effects(files[EFFECTS], models.effects)
             tracks = models.tracks(cohort)
-            facts = RunSummary(input_name(options), models, cohort, tracks, request.min_subjects)
+            facts = RunSummary(input_name(options), models, cohort, tracks, request)
             period, shows_progress = cohort.clock.period, sys.stderr.isatty()
             tracks = with_refits(tracks, models, request, period, options.jobs, shows_progress)
             left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)

@@ -240,6 +240,12 @@ def _completed(table: pd.DataFrame, means: pd.DataFrame) -> pd.DataFrame:
     """Give the log's coordinates to the places for which the table has none."""
     # Afterwards, the table lists every spelling.
     warn(near_labels(means["place"].tolist(), dict.fromkeys(table["place"].tolist()), "places"))
+    if not table["place"].isin(means["place"]).any():
+        text = (
+            "No place of the log is in {places=}, so that table has no effect. If another of its "
+            "columns has the log's places, name it, as in --places-columns place=COL."
+        )
+        warn([notice("unlisted_places", text)])
     if "latitude" in table:
         means = means[~means["place"].isin(table["place"][table["latitude"].notna()])]
     filled = {}

@@ -11,11 +11,16 @@ def tell_effects(effects: Effects | None) -> list[str]:
     if effects is None:
         return []
     ratios, sentences = effects.table()[["ratio", "low", "high"]].to_numpy(), []
-    for term, moving, seen in zip(effects.terms, ratios[::2], ratios[1::2], strict=True):
-        who = f"With {quote(term.covariate)} one unit higher, subjects"
-        if term.level is not None:
-            who = f"Subjects whose {quote(term.covariate)} is {quote(term.level)}, compared with "
-            who += f"{quote(term.reference)},"
+    for term, varies, moving, seen in zip(
+        effects.terms, effects.varies, ratios[::2], ratios[1::2], strict=True
+    ):
+        name, level, reference = map(quote, (term.covariate, term.level, term.reference))
+        if term.level is None:
+            who = f"With {name} one unit higher, subjects"
+        elif varies:
+            who = f"When {name} is {level}, compared with {reference}, subjects"
+        else:
+            who = f"Subjects whose {name} is {level}, compared with {reference},"
         sentences.append(f"{who} moved {_as_often(*moving)}, and were seen {_as_often(*seen)}.")
     return sentences
 

@@ -15,6 +15,7 @@ from adhmm_sklearn.report.effects import tell_effects
 from adhmm_sklearn.report.reading import tell_reading
 from adhmm_sklearn.subjectwise.models import Models, Track
 from adhmm_sklearn.subjectwise.records import Cohort
+from adhmm_sklearn.summaries.request import Request
 
 # Fewer expected moves than this are the prior's, not the records'.
 _LEAST_MOVES = 0.5
@@ -157,10 +158,11 @@ class RunSummary:
     """
 
     def __init__(
-        self, name: str, models: Models, cohort: Cohort, tracks: list[Track], min_subjects: int = 1
+        self, name: str, models: Models, cohort: Cohort, tracks: list[Track], request: Request
     ) -> None:
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
-        self.min_subjects, self.other = min_subjects, cohort.places[-1]
+        self.min_subjects, self.interval = request.min_subjects, request.interval
+        self.other = cohort.places[-1]
         self.effects = tell_effects(models.effects)
         self.reading = tell_reading(cohort)
         self.subjects: list[Subject] = []

@@ -32,6 +32,13 @@ def test_a_spreadsheets_file_gives_the_same_effects(adhmm, tables):
     assert not Path("out/effects.csv").exists()
 
 
+def test_a_group_of_days_is_not_told_as_a_group_of_subjects(adhmm, tables):
+    days = tables["covariates"].assign(lockdown=lambda table: table["lockdown"] == 1)
+    days.to_csv("days.csv", index=False)
+    said = adhmm(f"{FIT} --covariates days.csv --effects lockdown").out
+    assert "When 'lockdown' is 'True', compared with 'False', subjects moved" in said
+
+
 def test_predict_remembers_the_covariates_or_takes_new_ones(adhmm, tables):
     adhmm(f"{FIT} --covariates days.csv --effects lockdown")
     adhmm("predict out log.csv --out same")

@@ -272,3 +272,9 @@ def test_a_headers_zone_is_used_only_where_it_is_certain(adhmm, name, hour):
     said = adhmm(f"{FIT} header_{name}.csv --time 2 --tz UTC").out
     assert timeline()["time"].tolist() == [f"2024-07-15T{hour or 12}:00:00"]
     assert ("may name a zone" in said) == (hour is None)
+
+
+def test_a_table_of_other_places_is_pointed_out_although_the_log_has_coordinates(adhmm):
+    Path("sites.csv").write_text("place,start\nelsewhere,2025-01-01\n")
+    said = adhmm(f"{FIT} {MOVED} {DEGREES} --places sites.csv").out
+    assert said.count("No place of the log is in --places") == 1

@@ -219,3 +219,13 @@ def test_the_mice_as_their_cage_exports_them(adhmm, real_data, no_pictures):
     flags = "--subject Animal --date StartDate --time StartTime --place Corner --step 1h --out out"
     result = adhmm(f"fit {flags}", str(real_data / "mice/Visit.txt"))
     assert "Located 11 subjects from 2016-07-20 to 2016-07-28" in result.out
+
+
+def test_a_subjects_hours_have_the_intervals_of_its_table(adhmm, make_log, no_pictures):
+    make_log(["a"])
+    assert adhmm(FIT, "--interval", "0.8").status == 0
+    table = read_page().get("subject-0").all("table")[0]
+    assert "80% interval" in table.text
+    shown = [list(map(number, row[2].split(" to "))) for row in table.rows]
+    written = pd.read_csv("out/residency.csv")[["low", "high"]][: len(shown)]
+    assert shown == written.to_numpy().tolist()
