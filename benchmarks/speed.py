@@ -144,7 +144,7 @@ def compare_iteration(work, model, n_steps, n_timed, target):
 
 def general(name="general"):
     for n, n_steps in SIZES.items():
-        compare_iteration(f"EM iteration, {name}, N = {n}", general_model(n), n_steps, 20, 6)
+        compare_iteration(f"EM iteration, {name}, N = {n}", general_model(n), n_steps, 20, 8)
 
 
 def avx2():
@@ -167,7 +167,7 @@ def general_with_avx2():
 
 
 def revealing():
-    for n_steps, target in [(N_STEPS, 50), (10 * N_STEPS, 300)]:
+    for n_steps, target in [(N_STEPS, 50), (10 * N_STEPS, 500)]:
         compare_iteration("EM iteration, case e", true_model("e"), n_steps, 300, target)
 
 
