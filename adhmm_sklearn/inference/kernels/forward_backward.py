@@ -246,7 +246,8 @@ def _backward(
                 share, ending = weight / predicted_probs[t, np.uint32(state)], True
                 accumulate(of_ends, 0, state - state % LANES, simd.one_hot(state % LANES) * share)
 
-        for k in range(0, width, LANES):
+        # The columns fall as the steps do, so that the processor can foresee what is read next.
+        for k in range(width - LANES, -1, -LANES):
             emission = load(phases, phase, level + k) * load(columns, code, k)
             alpha = load(predicted_probs, t, k) * emission
             active = load(phases, phase, MOVE * width + k) * scale
