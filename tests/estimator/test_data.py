@@ -1,5 +1,6 @@
 """Every form of X gives one answer, and every fault in X an error that says where it is."""
 
+import inspect
 import sys
 import warnings
 
@@ -147,6 +148,12 @@ def test_symbols_alone_start_at_time_zero(form):
     assert_allclose(score, np.log(GENERAL.paths(symbols)[1].sum()), rtol=1e-10)
 
 
+def n_versions(kernel):
+    """Count its compilations, but for the one that models wider than a vector have by design."""
+    has_two_widths = "wider" in inspect.signature(kernel.py_func).parameters
+    return len({types[:-1] if has_two_widths else types for types in kernel.signatures})
+
+
 def test_no_layout_of_any_array_compiles_a_kernel_again():
     for truth in (GENERAL, REVEALING, REVEALING.with_destinations(np.random.default_rng(0))):
         rows = records(truth).assign(duration=1).to_numpy()
@@ -173,7 +180,7 @@ def test_no_layout_of_any_array_compiles_a_kernel_again():
                 model.sample(3, currstate=np.int8(0), start_time=np.int16(2))
                 model.periodic_distribution()
     compiled = {
-        f"{module}.{name}": len(value.signatures)
+        f"{module}.{name}": n_versions(value)
         for module in list(sys.modules)
         if module.startswith(("adhmm_sklearn.inference", "adhmm_sklearn.learning"))
         for name, value in vars(sys.modules[module]).items()
