@@ -13,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import adhmm_sklearn
-from adhmm_sklearn.subjectwise.constants import PRESETS
+from adhmm_sklearn.subjectwise.constants import PRESETS, Preset
 from tests.released.interface import look_up, signatures
 
 ROOT = Path(__file__).parents[1]
@@ -80,11 +80,9 @@ def test_the_method_has_the_presets_of_the_code():
         line.replace("`", "").strip("| ").split(" | ")
         for line in re.findall(r"^\| (?:Preset|`\w+`) \|.*", page, re.MULTILINE)
     )
-    stated = {
-        name: dict(zip(header[1:], map(ast.literal_eval, values), strict=True))
-        for name, *values in rows
-    }
-    assert stated == {name: preset._asdict() for name, preset in PRESETS.items()}
+    assert header[1:] == list(PRESETS)
+    stated = {name: tuple(map(ast.literal_eval, values)) for name, *values in rows}
+    assert stated == dict(zip(Preset._fields, zip(*PRESETS.values(), strict=True), strict=True))
 
 
 def test_the_citation_has_the_packages_version():
