@@ -138,6 +138,8 @@ def start(old, folder):
 
 
 if __name__ == "__main__":
+    if "ADHMM_DATA" not in os.environ:
+        sys.exit("Set ADHMM_DATA to the folder of real records that docs/accuracy.md describes.")
     parts = {part.__name__: part for part in (start, whole, growth, stages)}
     archive = subprocess.check_output(
         ["git", "archive", *(sys.argv[1:2] or ["23a2cce"]), "adhmm_sklearn"], cwd=ROOT
