@@ -59,14 +59,15 @@ def places(figure):
 
 
 def calibration(figure):
-    table, means = read("calibration", 2), read("places")
+    table = read("calibration", 2)
+    names = table.index.unique(0)
     axes = figure.subplots(3, 5, sharex=True, sharey=True).ravel()
-    for ax, name in zip(axes, means.index, strict=False):
+    for ax, name in zip(axes, names, strict=False):
         ax.plot([0, 1], [0, 1], "--", color="0.6", linewidth=1)
         ax.plot(*table.loc[name].to_numpy().T, "o-", color=MODEL, markersize=4)
         ax.set_title(label(name), size=9)
         ax.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
-    for ax in axes[len(means) :]:
+    for ax in axes[len(names) :]:
         ax.remove()
     figure.supxlabel("Probability stated", size=10)
     figure.supylabel("Share placed right", size=10)

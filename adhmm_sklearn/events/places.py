@@ -108,11 +108,6 @@ class _Deployments(Mapping[Any, Intervals]):
         return len(self._codes)
 
 
-def place_columns(frame: Any) -> dict[str, pd.Series]:
-    """Take the columns that count in a table of places, from a pandas or polars frame."""
-    return PLACES.columns_of(frame)
-
-
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     """The states of a model: one for each place and then, with `away`, a second for each.

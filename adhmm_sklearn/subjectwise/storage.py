@@ -18,7 +18,7 @@ from adhmm_sklearn.events import EventBinner, binner_from_dict, binner_to_dict
 from adhmm_sklearn.events import binner as binners
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.binning import Options
-from adhmm_sklearn.events.places import StateSpace, place_columns
+from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import PLACES
 from adhmm_sklearn.messages.text import quote
@@ -58,7 +58,7 @@ def format_of(model: "SubjectwiseHMM") -> int:
     parts = [model.estimator, model.population_, *model.estimators_.values()]
     versions = [single.format_of(part) for part in parts if part is not None]
     versions += map(binners.format_version, (model.binner, model.binner_))
-    has_receivers = model.places is not None and "receiver" in place_columns(model.places)
+    has_receivers = model.places is not None and "receiver" in PLACES.columns_of(model.places)
     if model.pooled or model.pooled_ or model.recipe_weights_ or has_receivers:
         return 3
     return max(2 if _newer_arguments(model) or model.recipe_ else 1, *versions)
