@@ -31,7 +31,7 @@ _DTYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 # The newest version of the format. A file carries the oldest that can hold its model.
-VERSION = 3
+VERSION = 4
 MAX_BYTES = {"manifest.json": 2**31, "arrays.bin": 2**35}
 
 _MAGIC = b"adhmm_sklearn "

@@ -158,8 +158,8 @@ def test_foreign_files(path, version1):
 
 
 def test_a_newer_file_asks_for_an_upgrade_whatever_it_holds(path):
-    write(path, {"format": b"adhmm_sklearn 4\n"}, {"$new": 1})
-    with pytest.raises(ValueError, match=r"version 4 .* Upgrade"):
+    write(path, {"format": b"adhmm_sklearn 5\n"}, {"$new": 1})
+    with pytest.raises(ValueError, match=r"version 5 .* Upgrade"):
         ActivityDrivenHMM.load(path)
 
 
