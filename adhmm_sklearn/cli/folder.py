@@ -22,7 +22,8 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, quote, some
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise import storage as subjectwise
-from adhmm_sklearn.subjectwise.models import EVERYONE, Effects, Models, Selection
+from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
+from adhmm_sklearn.subjectwise.ratios import Effects
 
 TIMELINE, CHECK, MODEL, REPORT = "timeline.csv", "check.csv", "model.adhmm", "report.html"
 OCCUPANCY, EFFECTS = "occupancy.csv", "effects.csv"

@@ -17,7 +17,7 @@ from adhmm_sklearn.events.timeline import PlainTable, n_rows, rows_of
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, some
-from adhmm_sklearn.subjectwise.models import EFFECT_COLUMNS, Effects
+from adhmm_sklearn.subjectwise.ratios import EFFECT_COLUMNS, Effects
 
 _PADDING = b"\xff"
 _BLOCK_BYTES = 2**21

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from adhmm_sklearn.plotting import canvas
-from adhmm_sklearn.subjectwise.models import Effects
+from adhmm_sklearn.subjectwise.ratios import Effects
 
 
 def effects_size(n_terms: int) -> tuple[float, float]:

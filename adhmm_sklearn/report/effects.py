@@ -3,7 +3,7 @@
 import numpy as np
 
 from adhmm_sklearn.messages.text import quote
-from adhmm_sklearn.subjectwise.models import Effects
+from adhmm_sklearn.subjectwise.ratios import Effects
 
 
 def tell_effects(effects: Effects | None) -> list[str]:

@@ -34,8 +34,8 @@ from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.counts import MoveCounts
-from adhmm_sklearn.subjectwise.models import Effects
 from adhmm_sklearn.subjectwise.prior import away_arguments
+from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.records import Record, joint_X
 from adhmm_sklearn.subjectwise.settings import default_model
 

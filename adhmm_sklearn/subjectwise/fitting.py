@@ -15,7 +15,7 @@ from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.subjectwise.constants import Candidate
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.effects import estimate_effects
-from adhmm_sklearn.subjectwise.models import EVERYONE, Effects, Models, Selection
+from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
 from adhmm_sklearn.subjectwise.parallel import all_failed
 from adhmm_sklearn.subjectwise.prior import (
     InMemorySubjects,
@@ -23,6 +23,7 @@ from adhmm_sklearn.subjectwise.prior import (
     Subjects,
     check_population,
 )
+from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.records import Cohort
 from adhmm_sklearn.subjectwise.selection import select
 from adhmm_sklearn.subjectwise.settings import Settings, place_table

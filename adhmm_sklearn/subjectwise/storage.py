@@ -23,8 +23,9 @@ from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import PLACES
 from adhmm_sklearn.messages.text import quote
 from adhmm_sklearn.subjectwise.counts import MoveCounts
-from adhmm_sklearn.subjectwise.models import EVERYONE, Effects, Models, Selection
+from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
 from adhmm_sklearn.subjectwise.prior import PopulationPrior
+from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from adhmm_sklearn.report.facts import MainMoves
 from adhmm_sklearn.report.page import METHODS, MOVEMENTS, Trust, sort_notes
 from adhmm_sklearn.report.pictures import regions
 from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
-from adhmm_sklearn.subjectwise.models import BASELINES, Band, Effects, Selection, check_table
+from adhmm_sklearn.subjectwise.models import BASELINES, Band, Selection, check_table
+from adhmm_sklearn.subjectwise.ratios import Effects
 
 
 def flows(*rows):
