@@ -34,8 +34,15 @@ TRACKED = {
     "roaming": "roaming/sightings_12.csv",
     "array 50%": "array/sightings_50.csv",
     "array 20%": "array/sightings_20.csv",
+    "deer": "deer/sightings_10.csv",
+    "storks": "storks/sightings_10.csv",
+    "cages": "cages/sightings_10.csv",
+    "aircraft": "aircraft/sightings_10.csv",
 }
-HIDDEN = {"salmon": "6h", "walleye": "1h", "demer": "1h", "mice": "10min"}
+# The same students as on the campus, seen when they really called, or called or texted.
+PHONED = {"calls": "campus/sightings_calls.csv", "texts": "campus/sightings_texts.csv"}
+STEPS = {"storks": "20min", "cages": "5min", "aircraft": "15min"}
+HIDDEN = {"salmon": "6h", "walleye": "1h", "demer": "1h", "mice": "10min", "tits": "10min"}
 
 
 def load(folder, name, seed=0):
@@ -54,10 +61,11 @@ def load(folder, name, seed=0):
         rows = rows.drop_duplicates(["subject", "time"])
         hidden = np.random.default_rng(seed).random(len(rows)) < 0.2
         return Case([(rows[~hidden], rows[hidden])], "1h")
-    path = Path(folder, TRACKED[name])
-    places = path.with_name("places.csv")
+    path = Path(folder, (TRACKED | PHONED)[name])
+    places, log, truth = path.with_name("places.csv"), _read(path), path.with_name("truth.csv.gz")
     return Case(
-        [(_read(path), _read(path.with_name("truth.csv.gz")))],
+        [(log, _read(truth).loc[lambda rows: rows["subject"].isin(log["subject"])])],
+        STEPS.get(name, "30min"),
         places=pd.read_csv(places) if places.exists() else None,
         away=name.startswith("array"),
     )
@@ -138,7 +146,7 @@ SIMULATED = {
     "townspeople": (_townsperson, 150, "1h"),
     "chain": (_chain, 50, "1h"),
 }
-NAMES = [*TRACKED, *HIDDEN, "check-ins", "commuters", "subscribers", "townspeople"]
+NAMES = [*TRACKED, *PHONED, *HIDDEN, "check-ins", "commuters", "subscribers", "townspeople"]
 
 
 def _read(path):
@@ -194,12 +202,23 @@ def as_labelled(truth, model):
 
 def true_moves(truth, log, step):
     """Count moves between known steps, scaled up for the steps that are not known."""
-    span = log.groupby("subject")["time"].agg(["min", "max"])
-    rows = truth.join(span, on="subject").query("`min` <= time <= `max`")
+    rows = _within(truth, log)
     later = rows.assign(time=rows["time"] - pd.Timedelta(step))[["subject", "time", "place"]]
     pairs = rows.merge(later, on=["subject", "time"], suffixes=("", "_next"))
-    scale = (span["max"] - span["min"]) / pd.Timedelta(step) / pairs.groupby("subject").size()
+    span = (rows["max"] - rows["min"]).groupby(rows["subject"]).first()
+    scale = span / pd.Timedelta(step) / pairs.groupby("subject").size()
     return _counted(pairs).mul(scale, level="subject")
+
+
+def n_true_moves(truth, log, step):
+    """Total the true moves. A subject has at least the changes between its known rows."""
+    counts = (true_moves(truth, log, step), consecutive_moves(_within(truth, log)))
+    return pd.concat([each.groupby("subject").sum() for each in counts], axis=1).max(axis=1).sum()
+
+
+def _within(truth, log):
+    span = log.groupby("subject")["time"].agg(["min", "max"])
+    return truth.join(span, on="subject").query("`min` <= time <= `max`")
 
 
 def consecutive_moves(log):

@@ -31,7 +31,7 @@ from adhmm_sklearn.messages.text import count
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
-from adhmm_sklearn.subjectwise.bootstrap import with_refits
+from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
@@ -59,10 +59,9 @@ def run(options: Namespace) -> str:
             write_check(files[CHECK], models.selection.check)
             if has_effects:
                 write_effects(files[EFFECTS], models.effects)
-            tracks = models.tracks(cohort)
+            work = cohort.clock.period, options.jobs, sys.stderr.isatty()
+            tracks = complete_tracks(models, cohort.records, request, *work)
             facts = RunSummary(input_name(options), models, cohort, tracks, request)
-            period, shows_progress = cohort.clock.period, sys.stderr.isatty()
-            tracks = with_refits(tracks, models, request, period, options.jobs, shows_progress)
             left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)

@@ -22,8 +22,7 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, quote, some
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise import storage as subjectwise
-from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
-from adhmm_sklearn.subjectwise.ratios import Effects
+from adhmm_sklearn.subjectwise.models import EVERYONE, Models
 
 TIMELINE, CHECK, MODEL, REPORT = "timeline.csv", "check.csv", "model.adhmm", "report.html"
 OCCUPANCY, EFFECTS = "occupancy.csv", "effects.csv"
@@ -142,13 +141,13 @@ def write_models(
         kind, data = single.KIND, single.describe(models.estimators[EVERYONE])
         command["binner"], command["away"] = binner_to_dict(models.binner), models.away
         command["places"] = subjectwise.describe_places(settings.places)
-        command["choice"] = models.selection.describe()
-        command["effects"] = models.effects and models.effects.describe()
+        command |= subjectwise.describe_shared(models)
+        command |= subjectwise.describe_counts(models, EVERYONE)
     else:
         settings.__dict__.update(models.attributes())
         kind, data = subjectwise.KIND, subjectwise.describe(settings)
-    # Every fit of the command weighs its presets and names its rules for reading, as of version 3.
-    container.write(file, {"kind": kind, "model": data, "command": command}, version=3)
+    # Every fit of the command has a prior, which only the newest version can hold.
+    container.write(file, {"kind": kind, "model": data, "command": command}, container.VERSION)
 
 
 class Stored(NamedTuple):
@@ -179,16 +178,10 @@ def _rebuild(kind: str, data: Any, command: Any) -> Stored:
     space = StateSpace(binner.places_, subjectwise.rebuild_away(command.get("away"), binner))
     if not space.suits(model):
         raise ValueError("its places do not match its model")
-    selection = Selection.rebuild(command["choice"]) if "choice" in command else Selection()
-    models = Models(
-        binner,
-        {EVERYONE: model},
-        {EVERYONE: space},
-        {},
-        {},
-        selection,
-        None,
-        Effects.rebuild(command.get("effects")),
-    )
+    models = subjectwise.rebuild_shared(command, binner, None, space.away)
+    models = models._replace(estimators={EVERYONE: model}, spaces={EVERYONE: space})
+    if models.prior:
+        counts = subjectwise.rebuild_counts(command, len(space.places))
+        models = models._replace(counts={EVERYONE: counts})
     places = subjectwise.rebuild_places(command.get("places"))
     return Stored(models.with_places(places, clock_of(binner)), places, reading)

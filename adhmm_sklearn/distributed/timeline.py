@@ -30,19 +30,20 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import invalid_option
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import SubjectWarning, SubjectwiseHMM
-from adhmm_sklearn.subjectwise.bootstrap import Bootstrap
+from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.fitting import fit_prior
-from adhmm_sklearn.subjectwise.models import Selection, warn_of_places
+from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.parallel import (
     all_failed,
     attempt,
     warn_of_failures,
     warn_of_subjects,
 )
-from adhmm_sklearn.subjectwise.prior import PopulationPrior, population_rows
+from adhmm_sklearn.subjectwise.population import population_rows
 from adhmm_sklearn.subjectwise.records import Record
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
+from adhmm_sklearn.subjectwise.tracks import TrackFitter
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import TABLES, Summary, Sums, summarise
 
@@ -75,6 +76,8 @@ class TimelineReport(_Report):
         The outcome of that check in words.
     effects : DataFrame or None
         The effects of any covariates, as in `effects_` of `SubjectwiseHMM`.
+    hyperparameters : DataFrame or None
+        What was estimated of the prior, as in `hyperparameters_` of `SubjectwiseHMM`.
     left_out : dict or None
         After `write_tables`, what was left out of the "flows" and the "occupancy". Each entry is
         as ``attrs["left_out"]`` in `SubjectwiseHMM.flows`.
@@ -99,6 +102,7 @@ class TimelineReport(_Report):
     check: pd.DataFrame | None = None
     verdict: str | None = None
     effects: pd.DataFrame | None = None
+    hyperparameters: pd.DataFrame | None = None
     left_out: dict[str, dict[str, float]] | None = None
 
 
@@ -196,16 +200,16 @@ def _run(
         table = place_table(events.study.places, settings.binner, clock)
         space = StateSpace(label_array([events.other]), away, table)
         with one_blas_thread():
-            prior, selection, effects = fit_prior(
-                SubjectsOnDask(parts), settings, space, clock.period, population
-            )
+            subjects = SubjectsOnDask(parts)
+            fitter, models = fit_prior(subjects, settings, space, clock.period, population)
+        selection = models.selection
         if selection.caution:
             warn_user(selection.caution, SubjectWarning)
 
         folder = scratch / "tables"
         for name in names:
             (folder / name).make_folder()
-        job = Job(prior, selection, clock, events.subject_type, names, request)
+        job = Job(fitter, models, clock, events.subject_type, names, request)
         sent, digits = shared(job), len(str(len(parts)))
         done = total(
             task(
@@ -226,9 +230,10 @@ def _run(
         warn_of_subjects(done.noticed())
         warn_of_failures(dict(done.failures))
         (folder / only).publish_as(target)
-    report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), prior.population)
+    report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), models.population)
     report.check, report.verdict = selection.check, selection.verdict
-    report.effects = effects and effects.table()
+    report.effects = models.effects and models.effects.table()
+    report.hyperparameters = models.prior and models.prior.table()
     if not only:
         report.left_out = {name: each._asdict() for name, each in done.sums.left_out.items()}
     return report
@@ -288,8 +293,8 @@ class Done(Additive):
 class Job:
     """All that the partitions share. `names` are those of the tables to write."""
 
-    prior: PopulationPrior
-    selection: Selection
+    fitter: TrackFitter
+    models: Models  # of no subject
     clock: Clock
     subject_type: pa.DataType
     names: tuple[str, ...]
@@ -297,15 +302,11 @@ class Job:
 
     def locate(self, subject: Any, record: Record) -> tuple[dict[str, pa.Table], Summary]:
         """Fit one subject, and give its rows of each table, and its part of the sums."""
-        track = self.prior.track(subject, record)._replace(calibration=self.selection.calibration)
-        track.fit()
-        warn_of_places([track])
-        bootstrap = Bootstrap(
-            self.selection, self.prior.population, self.request, self.clock.period
-        )
-        track = track._replace(refits=bootstrap.of_subject)
+        (track := self.fitter.track(subject, record)).fit()
+        models = self.models.with_fitted([track], {}, pooled=False)
+        (track,) = complete_tracks(models, {subject: record}, self.request, self.clock.period)
         # A compact binner's timeline keeps its rows, while the other tables need every step.
-        is_compact = "timeline" in self.names and self.prior.settings.binner.compact
+        is_compact = "timeline" in self.names and self.models.binner.compact
         names = set(self.names) - {"timeline"} if is_compact else self.names
         summary = summarise(track, self.clock, names, self.request) if names else Summary({})
         rows = summary.rows | ({"timeline": track.timeline(self.clock)} if is_compact else {})

@@ -164,7 +164,7 @@ class RecoveryScorer:
         def guess(rows: pd.DataFrame, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             visible = replace(cohort, X=rows)
             guesses, probabilities = np.zeros(len(rows), dtype=np.int64), np.zeros(len(rows))
-            for track in (fitted or fit_models(binner, visible, settings)).tracks(visible):
+            for track in (fitted or fit_models(binner, visible, settings)).tracks(visible.records):
                 rows_of = np.arange(len(rows))[cohort.rows[track.subject]]
                 asked = hidden[rows_of]
                 symbols = symbols_of(list(track.space.places), cohort.places)

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,23 @@ from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Record
 
+# A model's expected moves are left out below this, to keep the counts sparse.
+_LEAST_MOVES = 0.01
+
+
+class PlaceCounts(NamedTuple):
+    """`MoveCounts` by the places of one model, which keeps them to build its prior again."""
+
+    by_place: np.ndarray  # (3, n_places) the sightings, the steps, and the moves to anywhere
+    routes: np.ndarray  # (n_routes, 3) an origin, a destination, and the moves between them
+
+    @property
+    def moves(self) -> np.ndarray:
+        """The moves by origin and destination, of shape (n_places, n_places)."""
+        moves = np.zeros((self.by_place.shape[1],) * 2)
+        moves[*self.routes[:, :2].T.astype(int)] = self.routes[:, 2]
+        return moves
+
 
 @dataclass(frozen=True, eq=False)
 class MoveCounts:
@@ -26,7 +43,6 @@ class MoveCounts:
     moves: Counter[tuple[Any, Any]] = field(default_factory=Counter)  # by origin and destination
     steps: Counter[Any] = field(default_factory=Counter)  # each gap is halved between its two ends
     sightings: Counter[Any] = field(default_factory=Counter)
-    leave: dict[Any, float] = field(default_factory=dict)  # chances in a step, if a model gave any
 
     @classmethod
     def of(cls, records: Iterable[Record]) -> "MoveCounts":
@@ -44,30 +60,33 @@ class MoveCounts:
 
     def __add__(self, other: "MoveCounts") -> "MoveCounts":
         moves, steps = self.moves + other.moves, self.steps + other.steps
-        return MoveCounts(moves, steps, self.sightings + other.sightings, other.leave | self.leave)
+        return MoveCounts(moves, steps, self.sightings + other.sightings)
 
     def __sub__(self, other: "MoveCounts") -> "MoveCounts":
         moves, steps = self.moves - other.moves, self.steps - other.steps
-        return MoveCounts(moves, steps, self.sightings - other.sightings, self.leave)
+        return MoveCounts(moves, steps, self.sightings - other.sightings)
 
     def refined(self, places: np.ndarray, rates: np.ndarray) -> "MoveCounts":
-        """Take the shares of moves and the chances to leave from a joint model's rates.
-
-        Consecutive sightings skip the places at which a subject went unseen, and a model does not.
-        Each place keeps its number of moves, which says how much is known of it. `rates` has the
-        shape (n_places, n_places).
-        """
-        leave = dict(zip(places, rates.sum(axis=1).tolist(), strict=True))
-        moves: Any = Counter({move: n for move, n in self.moves.items() if move[0] not in leave})
-        expected = self.departures(places)[:, None] * rates / rates.sum(axis=1, keepdims=True)
-        for i, j in np.argwhere(expected >= constants.LEAST_JOINT_MOVES):
+        """Take the moves from some places from a model's rates, of shape (n_places, n_places)."""
+        known = set(places)
+        moves: Any = Counter({move: n for move, n in self.moves.items() if move[0] not in known})
+        expected = rates * np.array([self.steps[place] for place in places])[:, None]
+        for i, j in np.argwhere(expected >= _LEAST_MOVES):
             moves[places[i], places[j]] = float(expected[i, j])
-        return replace(self, moves=moves, leave=leave)
+        return replace(self, moves=moves)
 
-    @cached_property
-    def mean_rate(self) -> float:
-        """The moves in a step, with half a move added so that it is never 0."""
-        return (self.moves.total() + 0.5) / (self.steps.total() + 1)
+    def daily_rate(self, steps_per_day: int) -> float:
+        """Give the changes of place in a day. One more day is assumed, so that it is defined."""
+        n_moves, n_steps = self._totals
+        return (n_moves + constants.LEAST_CHANGES) / (n_steps / steps_per_day + 1)
+
+    def among(self, places: np.ndarray) -> PlaceCounts:
+        """Give the counts of some places. The last is "other", and gets the rest's sightings."""
+        sightings, steps = ([each[p] for p in places] for each in (self.sightings, self.steps))
+        sightings[-1] += self._n_sightings - sum(sightings)
+        moves = self.moves_among(places)
+        routes = np.column_stack([*moves.nonzero(), moves[moves.nonzero()]])
+        return PlaceCounts(np.array([sightings, steps, self.departures(places)], float), routes)
 
     def moves_among(self, places: np.ndarray) -> np.ndarray:
         """Give the moves between some places, of shape (n_places, n_places)."""
@@ -112,6 +131,14 @@ class MoveCounts:
         return dict(_largest(weights))
 
     @cached_property
+    def _totals(self) -> tuple[float, float]:
+        return self.moves.total(), self.steps.total()
+
+    @cached_property
+    def _n_sightings(self) -> float:
+        return self.sightings.total()
+
+    @cached_property
     def _onward(self) -> dict[Any, dict[Any, float]]:
         onward: dict[Any, dict[Any, float]] = {}
         for (origin, destination), n in self.moves.items():
@@ -142,6 +169,13 @@ def sighting_numbers(record: Record) -> np.ndarray:
     if record.in_stay is not None:
         is_new[1:] = ~(joined & (np.diff(times) == 1) & (np.diff(places) == 0))
     return np.cumsum(is_new) - 1
+
+
+def diversity(records: Iterable[Record]) -> float:
+    """Give the chance that two sightings of a subject are at different places (Gini-Simpson)."""
+    seen = [np.bincount(record.seen.places) for record in records]
+    alike = sum(each @ each / each.sum() for each in seen) / max(sum(map(np.sum, seen)), 1)
+    return max(1 - float(alike), constants.LEAST_DIVERSITY)
 
 
 def nearness(distances: np.ndarray, decay: float) -> np.ndarray:

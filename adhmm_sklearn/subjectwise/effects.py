@@ -33,8 +33,8 @@ from adhmm_sklearn.messages.text import InputError, some
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import SILENCE, Sequences
 from adhmm_sklearn.subjectwise import constants
-from adhmm_sklearn.subjectwise.counts import MoveCounts
-from adhmm_sklearn.subjectwise.prior import away_arguments
+from adhmm_sklearn.subjectwise.population import away_arguments
+from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.records import Record, joint_X
 from adhmm_sklearn.subjectwise.settings import default_model
@@ -52,7 +52,9 @@ _ROUGH_STEP = 0.1
 _OFFSET_STEP = 0.2
 
 
-def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool) -> Effects:
+def estimate_effects(
+    sample: Sequence[Record], period: int, day: int, away: PopulationPrior | None
+) -> Effects:
     """Estimate the effects of the records' covariates, under curves of some period."""
     terms, records = sample[0].terms, [record.stepwise() for record in sample]
     x = np.concatenate([cast(np.ndarray, record.covariates) for record in records])
@@ -64,7 +66,7 @@ def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool
     ranked = [(record, _by_rank(record)) for record in records]
     model, X = default_model(day, period), joint_X(ranked, None)
     if away:
-        model.set_params(**away_arguments(constants.RANKED_STATES, MoveCounts.of(records)))
+        model.set_params(**away_arguments(constants.RANKED_STATES, away))
     else:
         model.set_params(destination_activity="learn")
     sequences = [record.rows(places).sequences for record, places in ranked]

@@ -1,33 +1,38 @@
-"""The method: an empirical Bayes fit of each subject, under a preset chosen by cross-validation.
+"""The order of a fit: the effects, the prior that subjects share, and then each subject.
 
 `SubjectwiseHMM.fit`, the command and `RecoveryScorer` call `fit_models`. Dask calls `fit_prior`,
 and then fits each partition's subjects under that prior.
 """
 
 import sys
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import one_blas_thread
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.places import StateSpace, unused_label
 from adhmm_sklearn.messages.text import InputError
-from adhmm_sklearn.subjectwise.constants import Candidate
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.effects import estimate_effects
-from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
+from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.parallel import all_failed
-from adhmm_sklearn.subjectwise.prior import (
+from adhmm_sklearn.subjectwise.population import (
     InMemorySubjects,
-    PopulationPrior,
     Subjects,
     check_population,
+    counted_prior,
+    with_curves,
+    with_routes,
 )
 from adhmm_sklearn.subjectwise.ratios import Effects
-from adhmm_sklearn.subjectwise.records import Cohort
+from adhmm_sklearn.subjectwise.records import Cohort, Record
 from adhmm_sklearn.subjectwise.selection import select
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
 from adhmm_sklearn.subjectwise.storage import read_prior, store_prior
+from adhmm_sklearn.subjectwise.tracks import TrackFitter
 
 
 def fit_models(
@@ -42,17 +47,11 @@ def fit_models(
     space = StateSpace(cohort.places, away, place_table(settings.places, binner, clock))
     with one_blas_thread():
         subjects = InMemorySubjects(records)
-        prior, selection, effects = fit_prior(subjects, settings, space, clock.period, population)
-        tracks = prior.fit_subjects(records, failures)
+        fitter, shared = fit_prior(subjects, settings, space, clock.period, population)
+        tracks = fitter.fit_subjects(records, failures)
     if not tracks:
         raise all_failed("fitted", failures)
-    keyed = {EVERYONE if settings.pooled else track.subject: track for track in tracks}
-    estimators = {key: track.model for key, track in keyed.items()}
-    spaces = {key: track.space for key, track in keyed.items()}
-    n_sightings = {track.subject: len(track.record.seen.rows) for track in tracks}
-    return Models(
-        binner, estimators, spaces, failures, n_sightings, selection, prior.population, effects
-    )
+    return shared._replace(binner=binner).with_fitted(tracks, failures, settings.pooled)
 
 
 def fit_prior(
@@ -61,41 +60,80 @@ def fit_prior(
     space: StateSpace,
     steps_per_day: int,
     population: ActivityDrivenHMM | None,
-) -> tuple[PopulationPrior, Selection, Effects | None]:
-    """Estimate any effects, select a candidate and estimate the prior, or take a `population`'s."""
+) -> tuple[TrackFitter, Models]:
+    """Estimate what all subjects share, or take a `population`'s. The models have no subjects."""
     if population is not None:
         check_population(population, settings.template)
-    stored = read_prior(population, settings, space)
+    stored = read_prior(population, settings)
     summary = subjects.summary(steps_per_day, stored.members if stored else frozenset())
     if not settings.as_given:
         summary.warn(settings.away, space.table)
     if stored:
-        prior, selection = stored.with_counts(summary.counts), stored.selection
-        if effects := stored.effects:
-            effects.warn_if_beyond(summary.for_effects.records.values())
+        shared, prior = (
+            stored.shared,
+            replace(stored.prior, counts=stored.prior.counts + summary.counts),
+        )
+        if shared.effects:
+            shared.effects.warn_if_beyond(summary.for_effects.records.values())
+        fitter = TrackFitter(_holding(settings, shared.effects, shared.centres), space, prior)
     else:
-        effects = _effects(summary, settings, steps_per_day)
-        if effects:
-            settings = settings._replace(effects=effects.arguments(settings.pooled))
-        if settings.verbose and settings.check:
-            print("Checking on hidden sightings.", file=sys.stderr)
-        selection = select(settings, space, summary, population, steps_per_day)
-        learns = population is None and settings.needs_population(len(summary.seeds))
-        source, sample = subjects if learns else None, summary.sample.heads
-        prior = PopulationPrior.fit(settings, space, source, summary.counts, sample, population)
-        prior = prior.under(selection.candidate or Candidate())
-    if settings.as_given and not settings.check:
-        return prior, Selection(), effects
-    if population is None:
-        store_prior(prior, selection, effects, summary.seeds)
-    return prior, selection, effects
+        fitter, shared = _estimate(subjects, summary, settings, space, steps_per_day, population)
+        if population is None and (settings.check or not settings.as_given):
+            store_prior(fitter, shared, summary.seeds)
+    return fitter, shared._replace(prior=None if settings.as_given else fitter.prior)
 
 
-def _effects(summary: LogSummary, settings: Settings, steps_per_day: int) -> Effects | None:
-    if not summary.has_covariates:
-        return None
-    if not (sample := list(summary.for_effects.records.values())):
-        text = "No subject was seen twice, so the log can show no effect. Leave out {effects=}."
-        raise InputError("no_effects", text)
-    period = settings.template.period or steps_per_day
-    return estimate_effects(sample, period, steps_per_day, settings.away)
+def _estimate(
+    subjects: Subjects,
+    summary: LogSummary,
+    settings: Settings,
+    space: StateSpace,
+    day: int,
+    population: ActivityDrivenHMM | None,
+) -> tuple[TrackFitter, Models]:
+    sample = summary.sample.heads.values()
+    prior = counted_prior(sample, summary.counts, space.table, day, settings.away)
+    prior = replace(prior, estimate=prior.estimate.with_pooling(settings.pooling or 0.0))
+    effects, centres = None, {}
+    if summary.has_covariates:
+        if not (whole := list(summary.for_effects.records.values())):
+            text = "No subject was seen twice, so the log can show no effect. Leave out {effects=}."
+            raise InputError("no_effects", text)
+        period = settings.template.period or day
+        effects = estimate_effects(whole, period, day, prior if settings.away else None)
+        centres = _means(whole)
+    settings = _holding(settings, effects, centres)
+
+    if settings.verbose and settings.check:
+        print("Checking on hidden sightings.", file=sys.stderr)
+    unchecked = TrackFitter(settings, space, replace(prior, population=population))
+    estimate, selection = select(unchecked, summary)
+    learns = population is None and settings.needs_population(len(summary.seeds))
+    prior = with_curves(prior, settings, subjects if learns else None, population)
+    prior = replace(prior, estimate=estimate)
+    if estimate.may_pool:
+        prior = with_routes(prior, settings, space, sample)
+
+    recipe = None if settings.as_given else prior.recipe()
+    selection = selection._replace(
+        recipe=recipe,
+        pooling=estimate.best.pooling,
+        weights=((recipe, 1.0),) if recipe and not settings.is_given else (),
+        other="unseen" if settings.reserves else "lumped",
+    )
+    shared = Models(settings.binner, selection, prior.population, effects, centres)
+    return TrackFitter(settings, space, prior), shared
+
+
+def _holding(settings: Settings, effects: Effects | None, centres: Any) -> Settings:
+    """Have every model hold the effects fixed, with its rates at the covariates' centres."""
+    arguments = effects.arguments(settings.pooled) if effects else {}
+    return settings._replace(effects=arguments, centres=centres)
+
+
+def _means(records: list[Record]) -> dict[str, float]:
+    """Average each covariate over the steps, so that its zero and its reference play no part."""
+    steps = [np.ones(len(r.times)) if r.durations is None else r.durations for r in records]
+    values = np.concatenate([np.asarray(record.covariates) for record in records])
+    means = np.average(values, axis=0, weights=np.concatenate(steps))
+    return {term.column: float(mean) for term, mean in zip(records[0].terms, means, strict=True)}

@@ -15,8 +15,8 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.timeline import as_frame
 from adhmm_sklearn.messages.notices import warn_user
-from adhmm_sklearn.subjectwise import storage
-from adhmm_sklearn.subjectwise.bootstrap import with_refits
+from adhmm_sklearn.subjectwise import legacy, storage
+from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
@@ -196,7 +196,7 @@ class SubjectwiseHMM(BaseEstimator):
         settings = Settings.of(self)
         binner, cohort = bin_log(X, settings, settings.binner.compact)
         models = fit_models(binner, cohort, settings, population)
-        models.tracks(cohort)  # warns of what was lumped or left out
+        models.tracks(cohort.records)  # warns of what was lumped or left out
         if caution := models.selection.caution:
             warn_user(caution, SubjectWarning)
         self.__dict__.update(models.attributes())
@@ -412,9 +412,7 @@ class SubjectwiseHMM(BaseEstimator):
             return storage.rebuild(cls, manifest["model"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of earlier releases lack the arguments and attributes that came later.
-        fitted = storage.NEWER_ATTRIBUTES if "estimators_" in state else {}
-        super().__setstate__(storage.NEWER_ARGUMENTS | fitted | state)
+        super().__setstate__(legacy.completed_state(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -426,11 +424,11 @@ class SubjectwiseHMM(BaseEstimator):
         cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
         function = partial(summarise, clock=cohort.clock, names=[name], request=request)
         work = self.n_jobs, self.verbose
-        tracks = with_refits(models.tracks(cohort), models, request, cohort.clock.period, *work)
+        tracks = complete_tracks(models, cohort.records, request, cohort.clock.period, *work)
         found = locate(tracks, function, *work)
         return join(name, (summary for _, summary in found), cohort.clock, request)
 
     def _tracks(self, log: Any) -> tuple[Cohort, list[Track]]:
         models = Models.of(self)
         cohort = models.bin(log, models.binner.compact)
-        return cohort, models.tracks(cohort)
+        return cohort, models.tracks(cohort.records)

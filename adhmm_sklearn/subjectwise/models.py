@@ -1,7 +1,7 @@
 """What a fit found, and its use on a log."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -25,13 +25,15 @@ from adhmm_sklearn.messages.notices import warn, warn_user
 from adhmm_sklearn.messages.text import InputError, Message, count, some
 from adhmm_sklearn.model.sequences import SILENCE
 from adhmm_sklearn.subjectwise import constants
-from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
+from adhmm_sklearn.subjectwise.counts import PlaceCounts
+from adhmm_sklearn.subjectwise.hyperparameters import RECIPES
 from adhmm_sklearn.subjectwise.parallel import (
     SubjectWarning,
     all_failed,
     map_subjects,
     warn_of_failures,
 )
+from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.records import Cohort, Record
 from adhmm_sklearn.subjectwise.settings import place_table, with_tables
@@ -106,13 +108,14 @@ def check_table(right: Any, stated: float, n_hidden: int) -> pd.DataFrame:
 class Selection(NamedTuple):
     """What cross-validation settled on. The defaults suit an estimator that is used as given."""
 
-    candidate: Candidate | None = None
     calibration: Calibration | None = None
     check: pd.DataFrame | None = None
     verdict: str | None = None
     bands: tuple[Band, ...] = ()
-    # How likely each preset is to be the best. Given estimators and formats 1 and 2 have none.
-    weights: tuple[tuple[str, float], ...] = ()
+    recipe: str | None = None
+    pooling: float = 0.0
+    weights: tuple[tuple[str, float], ...] = ()  # of recipes
+    other: str = "lumped"  # or "unseen", if it also has the time at places that were never seen
 
     @property
     def caution(self) -> Message | None:
@@ -132,36 +135,40 @@ class Selection(NamedTuple):
         if table is not None:
             check = [table["right"].tolist(), table["stated"][0], table["hidden"][0]]
         return {
-            "recipe": self.candidate and list(self.candidate),
+            "recipe": self.recipe and [self.recipe, self.pooling],
             "calibration": self.calibration and list(self.calibration),
             "check": check,
             "verdict": self.verdict,
             "bands": [list(band) for band in self.bands],
             **({"weights": dict(self.weights)} if self.weights else {}),
+            "other": self.other,
         }
 
     @classmethod
     def rebuild(cls, data: dict[str, Any]) -> "Selection":
         """Undo `describe`, trusting nothing."""
-        candidate, calibration, table = data["recipe"], data["calibration"], data["check"]
-        if candidate is not None:
-            candidate = Candidate(candidate[0], float(candidate[1]))
-            if candidate.name not in PRESETS or not 0 <= candidate.pooling <= 1e6:
-                raise ValueError("its preset is unknown")
+        calibration, table = data["calibration"], data["check"]
+        recipe, pooling = data["recipe"] or (None, 0.0)
+        if recipe not in (None, *RECIPES) or not 0 <= float(pooling) <= 1e6:
+            raise ValueError("its recipe is unknown")
+        if data["other"] not in ("lumped", "unseen"):
+            raise ValueError("its meaning of 'other' is unknown")
         if calibration is not None:
             slope, intercept, ceiling = calibration = Calibration(*map(float, calibration))
             if not (0 < slope < 10 and abs(intercept) < 10 and 0 < ceiling <= 1):
                 raise ValueError("its calibration is out of range")
         if table is not None:
             table = check_table([*map(float, table[0])], float(table[1]), int(table[2]))
-        bands = tuple(Band(float(a), float(b), int(n)) for a, b, n in data.get("bands", ()))
+        bands = tuple(Band(float(a), float(b), int(n)) for a, b, n in data["bands"])
         if not all(0 <= stated <= 1 and 0 <= right <= 1 and n > 0 for stated, right, n in bands):
             raise ValueError("its bands of probability are out of range")
-        weights = tuple((name, float(w)) for name, w in dict(data.get("weights", {})).items())
-        if not all(name in PRESETS and 0 < weight <= 1 for name, weight in weights):
-            raise ValueError("its weights of presets are out of range")
+        weights = tuple((name, float(w)) for name, w in dict(data["weights"]).items())
+        if not all(name in RECIPES and 0 < weight <= 1 for name, weight in weights):
+            raise ValueError("its weights of recipes are out of range")
         verdict = data["verdict"] and str(data["verdict"])
-        return cls(candidate, calibration, table, verdict, bands, weights)
+        return cls(
+            calibration, table, verdict, bands, recipe, float(pooling), weights, data["other"]
+        )
 
 
 class Track(NamedTuple):
@@ -171,6 +178,7 @@ class Track(NamedTuple):
     record: Record
     space: StateSpace
     model: ActivityDrivenHMM
+    counts: PlaceCounts | None = None  # those behind the model's prior
     calibration: Calibration | None = None
     n_fitted: int = 0  # the subject's sightings in the fitted log
     reserves: bool = False  # whether "other" also stands for the places that were never seen
@@ -298,13 +306,27 @@ class Models(NamedTuple):
     """A fitted binner and models. A pooled model and its space are those of `EVERYONE`."""
 
     binner: EventBinner
-    estimators: dict[Any, ActivityDrivenHMM]
-    spaces: dict[Any, StateSpace]
-    failures: dict[Any, str]
-    n_sightings: dict[Any, int]
     selection: Selection
     population: ActivityDrivenHMM | None = None
     effects: Effects | None = None
+    centres: Mapping[str, float] = {}  # the value of each covariate at which the rates hold
+    prior: PopulationPrior | None = None  # none in formats 1 to 3, nor for a model fitted as given
+    estimators: Mapping[Any, ActivityDrivenHMM] = {}
+    spaces: Mapping[Any, StateSpace] = {}
+    counts: Mapping[Any, PlaceCounts] = {}  # if there is a prior
+    n_sightings: Mapping[Any, int] = {}
+    failures: Mapping[Any, str] = {}
+
+    def with_fitted(self, tracks: list[Track], failures: dict[Any, str], pooled: bool) -> "Models":
+        """Take the models of some fitted tracks."""
+        keyed = {EVERYONE if pooled else track.subject: track for track in tracks}
+        return self._replace(
+            estimators={key: track.model for key, track in keyed.items()},
+            spaces={key: track.space for key, track in keyed.items()},
+            counts={key: t.counts for key, t in keyed.items() if self.prior and t.counts},
+            n_sightings={track.subject: len(track.record.seen.rows) for track in tracks},
+            failures=failures,
+        )
 
     @classmethod
     def of(cls, model: "SubjectwiseHMM") -> "Models":
@@ -317,19 +339,24 @@ class Models(NamedTuple):
             estimators, places = ({EVERYONE: next(iter(d.values()))} for d in (estimators, places))
         spaces = {key: StateSpace(own, model.away_, table) for key, own in places.items()}
         selection = Selection(
-            None if model.recipe_ is None else Candidate(model.recipe_, model.pooling_),
             None if model.calibration_ is None else Calibration(*model.calibration_),
             model.check_,
             model.verdict_,
             tuple(Band(*band) for band in model.check_bands_),
+            model.recipe_,
+            model.pooling_,
             tuple(model.recipe_weights_.items()),
+            model._other,
         )
-        fitted = estimators, spaces, model.failures_, model.n_sightings_
-        return cls(binner, *fitted, selection, model.population_, Effects.rebuild(model._effects))
+        shared = model.population_, Effects.rebuild(model._effects), model._centres
+        prior = model._prior and PopulationPrior.rebuild(model._prior, model.population_)
+        counts = {key: PlaceCounts(*arrays) for key, arrays in model._counts.items()}
+        fitted = estimators, spaces, counts, model.n_sightings_, model.failures_
+        return cls(binner, selection, *shared, prior, *fitted)
 
     def attributes(self) -> dict[str, Any]:
         """Undo `of`. The attributes are of plain types, which pickles can always read."""
-        candidate, calibration, table, verdict, bands, weights = self.selection
+        (calibration, table, verdict, bands, recipe, pooling, weights, other) = self.selection
         keys = dict.fromkeys(self.n_sightings) if self.pooled else {s: s for s in self.estimators}
         return {
             "binner_": self.binner,
@@ -342,9 +369,14 @@ class Models(NamedTuple):
             "_effects": self.effects and self.effects.describe(),
             "away_": self.away,
             "pooled_": self.pooled,
-            "recipe_": candidate and candidate.name,
+            "_centres": dict(self.centres),
+            "_prior": self.prior and self.prior.describe(),
+            "_counts": {key: tuple(counts) for key, counts in self.counts.items()},
+            "_other": other,
+            "hyperparameters_": self.prior and self.prior.table(),
+            "recipe_": recipe,
             "recipe_weights_": dict(weights),
-            "pooling_": candidate.pooling if candidate else 0.0,
+            "pooling_": pooling,
             "calibration_": calibration and tuple(calibration),
             "check_": table,
             "check_bands_": tuple(map(tuple, bands)),
@@ -363,8 +395,8 @@ class Models(NamedTuple):
 
     @property
     def reserves(self) -> bool:
-        """Whether "other" has the time at unseen places, as in any fit that weighs presets."""
-        return bool(self.selection.weights) and self.away is None
+        """Whether "other" also has the time at places that were never seen."""
+        return self.selection.other == "unseen"
 
     def with_places(self, places: Any, clock: Clock) -> "Models":
         """Take deployments and coordinates from a table of places, on a clock."""
@@ -379,25 +411,25 @@ class Models(NamedTuple):
         warn(cohort.report.notices)
         return cohort
 
-    def tracks(self, cohort: Cohort) -> list[Track]:
+    def tracks(self, records: dict[Any, Record]) -> list[Track]:
         """Give each subject that has a model, and warn of what is lumped or left out."""
         known = self.estimators.keys() | self.failures.keys()
-        if not self.pooled and (unknown := [s for s in cohort.records if s not in known]):
+        if not self.pooled and (unknown := [s for s in records if s not in known]):
             raise InputError(
                 "unknown_subjects",
                 "There is no model for the subjects {subjects}, who were not in the fitted log. "
                 "Fit them too; to hold data out, split by time with EventTimeSplit.",
                 subjects=some(unknown),
             )
-        warn_of_failures({s: self.failures[s] for s in cohort.records if s in self.failures})
+        warn_of_failures({s: self.failures[s] for s in records if s in self.failures})
         if self.effects:
-            self.effects.warn_if_beyond(cohort.records.values())
+            self.effects.warn_if_beyond(records.values())
         tracks = []
-        for subject, record in cohort.records.items():
+        for subject, record in records.items():
             if (key := EVERYONE if self.pooled else subject) in self.estimators:
-                fitted = self.spaces[key], self.estimators[key], self.selection.calibration
-                n_fitted = self.n_sightings.get(subject, 0)
-                track = Track(subject, record, *fitted, n_fitted, self.reserves)
+                fitted = self.spaces[key], self.estimators[key], self.counts.get(key)
+                stated = self.selection.calibration, self.n_sightings.get(subject, 0), self.reserves
+                track = Track(subject, record.centred(self.centres), *fitted, *stated)
                 tracks.append(track.with_deployments())
         warn_of_places(tracks, lumping=not self.pooled)
         return tracks

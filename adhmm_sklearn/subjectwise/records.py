@@ -1,7 +1,7 @@
 """A log that is binned once, each subject's rows as plain arrays, and the X that a model takes."""
 
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, starmap
@@ -80,6 +80,13 @@ class Record:
         symbols = self.symbols.copy()
         symbols[rows] = MISSING
         return replace(self, symbols=symbols)
+
+    def centred(self, centres: Mapping[str, float]) -> Self:
+        """Measure each covariate from its centre, if it has one."""
+        if not centres or self.covariates is None:
+            return self
+        values = self.covariates - [centres.get(term.column, 0.0) for term in self.terms]
+        return replace(self, covariates=values)
 
     def take(self, rows: Any) -> Self:
         """Keep, or repeat, some rows."""

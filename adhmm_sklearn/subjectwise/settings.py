@@ -31,50 +31,12 @@ _SIZED = ("n_components", "n_symbols", "move_prior", "leave_prior", "closures")
 _EFFECTS = ("transition_covariates", "emission_covariates", "transition_coef", "emission_coef")
 
 
-def locating_model(steps_per_day: int) -> ActivityDrivenHMM:
-    """Make a model that suits the routines of people, as a start for an estimator of your own.
-
-    It learns weekly curves, with a curve of leaving for each place. It gives every place the same
-    chance of a sighting, and has a firm prior. Pass it to `SubjectwiseHMM` as the `estimator`, to
-    have it fitted as it is. With no estimator, cross-validation chooses the model.
-
-    Parameters
-    ----------
-    steps_per_day : int
-        The number of steps in a day, which is the `period_` of an `EventBinner`.
-
-    Returns
-    -------
-    ActivityDrivenHMM
-        The model, which is not yet fitted.
-
-    Examples
-    --------
-    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM, locating_model
-    >>> estimator = locating_model(steps_per_day=24).set_params(smoothness=3.0)
-    >>> estimator.period
-    168
-    >>> model = SubjectwiseHMM(EventBinner(step="1h"), estimator)
-    """
-    return ActivityDrivenHMM(
-        transition_activity="learn",
-        emission_activity="learn",
-        period=7 * steps_per_day,
-        weekly=True,
-        curves_per_state="t",
-        prior_strength=constants.PRIOR_STRENGTH,
-        tie_emission_rates=True,
-        algorithm="map",
-        tol=constants.TOLERANCE,
-    )
-
-
 class Settings(NamedTuple):
     """The settings of a fit."""
 
     binner: EventBinner
     template: ActivityDrivenHMM
-    is_given: bool  # whether the template is the user's, whose curves no preset changes
+    is_given: bool  # whether the template is the user's, which keeps its own curves
     share_curves: bool
     away: bool
     pooling: float | None  # None leaves it to cross-validation
@@ -84,6 +46,7 @@ class Settings(NamedTuple):
     n_jobs: int | None
     verbose: bool
     effects: Mapping[str, Any] = {}  # once estimated: the arguments that hand them to each model
+    centres: Mapping[str, float] = {}  # and the value of each covariate at which the rates hold
 
     @classmethod
     def of(cls, model: "SubjectwiseHMM") -> "Settings":
@@ -118,6 +81,11 @@ class Settings(NamedTuple):
         """Whether the user's estimator is fitted just as it is."""
         return self.is_given and self.pooling == 0 and not self.away and self.places is None
 
+    @property
+    def reserves(self) -> bool:
+        """Whether "other" gets the time at unseen places. Away states take that themselves."""
+        return not (self.is_given or self.away)
+
     def needs_population(self, n_subjects: int) -> bool:
         """Tell whether curves are to be learned from all subjects together."""
         return self.share_curves and learns(self.template) and n_subjects > 1 and not self.pooled
@@ -148,10 +116,19 @@ def _pooling(pooling: Any, estimator_given: bool) -> float | None:
 
 
 def default_model(steps_per_day: int, period: int) -> ActivityDrivenHMM:
-    """Make the model that presets start from, with curves that repeat after some steps."""
-    model = locating_model(steps_per_day)
-    model.set_params(acceleration="anderson", tol=constants.OVER_RELAXED_TOLERANCE)
-    return model.set_params(weekly=period == 7 * steps_per_day, period=period)
+    """Make the model to which a prior is added, with curves that repeat after some steps."""
+    return ActivityDrivenHMM(
+        transition_activity="learn",
+        emission_activity="learn",
+        period=period,
+        weekly=period == 7 * steps_per_day,
+        curves_per_state="t",
+        prior_strength=constants.PRIOR_STRENGTH,
+        tie_emission_rates=True,
+        algorithm="map",
+        acceleration="anderson",
+        tol=constants.TOLERANCE,
+    )
 
 
 def _template(estimator: Any, steps_per_day: int) -> ActivityDrivenHMM:

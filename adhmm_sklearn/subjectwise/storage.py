@@ -1,7 +1,6 @@
 """A `SubjectwiseHMM` and its population prior as plain data, and back."""
 
-from collections import Counter
-from dataclasses import replace
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,35 +21,18 @@ from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import PLACES
 from adhmm_sklearn.messages.text import quote
-from adhmm_sklearn.subjectwise.counts import MoveCounts
+from adhmm_sklearn.subjectwise.counts import PlaceCounts
+from adhmm_sklearn.subjectwise.legacy import NEWER_ARGUMENTS, completed_choice
 from adhmm_sklearn.subjectwise.models import EVERYONE, Models, Selection
 from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
+from adhmm_sklearn.subjectwise.tracks import TrackFitter
 
 if TYPE_CHECKING:
     from adhmm_sklearn.subjectwise.hmm import SubjectwiseHMM
 
 KIND = "SubjectwiseHMM"
-
-# What earlier formats, and the pickles of their time, lack, with the values that they imply.
-NEWER_ARGUMENTS = {
-    "away": False,
-    "pooling": None,
-    "places": None,
-    "check": None,
-    "period": "week",
-    "pooled": False,
-}
-NEWER_ATTRIBUTES: dict[str, Any] = {
-    **dict.fromkeys(["effects_", "_effects"]),
-    **dict.fromkeys(["away_", "recipe_", "calibration_", "check_", "verdict_"]),
-    "check_bands_": (),
-    "pooling_": 0.0,
-    "pooled_": False,
-    "recipe_weights_": {},
-    "n_sightings_": {},
-}
 
 
 def format_of(model: "SubjectwiseHMM") -> int:
@@ -60,9 +42,11 @@ def format_of(model: "SubjectwiseHMM") -> int:
     versions = [single.format_of(part) for part in parts if part is not None]
     versions += map(binners.format_version, (model.binner, model.binner_))
     has_receivers = model.places is not None and "receiver" in PLACES.columns_of(model.places)
+    if model._prior or model._centres:
+        versions.append(4)
     if model.pooled or model.pooled_ or model.recipe_weights_ or has_receivers:
-        return 3
-    return max(2 if _newer_arguments(model) or model.recipe_ else 1, *versions)
+        versions.append(3)
+    return max(2 if _newer_arguments(model) or model.calibration_ else 1, *versions)
 
 
 def describe(model: "SubjectwiseHMM") -> dict[str, Any]:
@@ -79,15 +63,15 @@ def describe(model: "SubjectwiseHMM") -> dict[str, Any]:
 
     def own(key: Any) -> dict[str, Any]:
         places = encode_label(list(models.spaces[key].places))
-        return {"places": places, "model": single.describe(models.estimators[key], as_base=True)}
+        estimator = single.describe(models.estimators[key], as_base=True)
+        return {"places": places, "model": estimator, **describe_counts(models, key)}
 
     return {
         "params": params,
         "binner": binner_to_dict(model.binner_),
         "population": model.population_ and single.describe(model.population_, as_base=True),
         "away": model.away_,
-        **({"effects": models.effects.describe()} if models.effects else {}),
-        "choice": models.selection.describe(),
+        **describe_shared(models),
         **({"pooled": own(EVERYONE)} if models.pooled else {}),
         "subjects": [
             {"subject": encode_label(subject), "sightings": model.n_sightings_.get(subject, 0)}
@@ -113,29 +97,75 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
     binner, population = binner_from_dict(data["binner"]), data["population"]
     population = None if population is None else single.rebuild(ActivityDrivenHMM, population)
     failures = {decode_label(f["subject"]): str(f["reason"]) for f in data["failures"]}
-    selection = Selection.rebuild(data["choice"]) if "choice" in data else Selection()
-    effects = Effects.rebuild(data.get("effects"))
-    models = Models(binner, {}, {}, failures, {}, selection, population, effects)
     known, away = set(binner.places_), rebuild_away(data.get("away"), binner)
     table = place_table(model.places, binner, clock_of(binner))
+    shared, n_sightings = rebuild_shared(data, binner, population, away), {}
     for entry in data["subjects"]:
         subject = decode_label(entry["subject"])
-        if subject is EVERYONE or subject in models.n_sightings or subject in failures:
+        if subject is EVERYONE or subject in n_sightings or subject in failures:
             raise ValueError(f"the subject {quote(subject)} comes twice, or has no label")
-        models.n_sightings[subject] = check_count("sightings", entry.get("sightings", 0), 0)
-    entries = dict(zip(models.n_sightings, data["subjects"], strict=True))
+        n_sightings[subject] = check_count("sightings", entry.get("sightings", 0), 0)
+    entries = dict(zip(n_sightings, data["subjects"], strict=True))
+    estimators, spaces, counts = {}, {}, {}
     for key, entry in ({EVERYONE: data["pooled"]} if "pooled" in data else entries).items():
         places = label_array(decode_label(entry["places"]))
-        estimator = single.rebuild(ActivityDrivenHMM, entry["model"])
-        space = StateSpace(places, away, table)
-        suits = space.suits(estimator) and known.issuperset(places)
+        estimators[key] = single.rebuild(ActivityDrivenHMM, entry["model"])
+        spaces[key] = StateSpace(places, away, table)
+        suits = spaces[key].suits(estimators[key]) and known.issuperset(places)
         if not (suits and places[-1] == binner.places_[-1]):
             raise ValueError(f"the places of {quote(key)} do not match its model or the binner")
-        models.estimators[key], models.spaces[key] = estimator, space
+        if shared.prior:
+            counts[key] = rebuild_counts(entry, len(places))
     if not entries:
         raise ValueError("it has no subjects")
-    model.__dict__.update(models.attributes())
+    models = shared._replace(estimators=estimators, spaces=spaces, counts=counts)
+    model.__dict__.update(models._replace(n_sightings=n_sightings, failures=failures).attributes())
     return model
+
+
+def describe_shared(models: Models) -> dict[str, Any]:
+    """Write what all subjects' models have in common, but for the binner and the population."""
+    data: dict[str, Any] = {"effects": models.effects.describe()} if models.effects else {}
+    if models.centres:
+        data["centres"] = [list(each) for each in models.centres.items()]
+    if models.prior:
+        data["prior"] = models.prior.describe()
+        data["prior"]["places"] = encode_label(data["prior"]["places"])
+    return data | {"choice": models.selection.describe()}
+
+
+def rebuild_shared(
+    data: dict[str, Any], binner: EventBinner, population: ActivityDrivenHMM | None, away: Any
+) -> Models:
+    """Undo `describe_shared`, trusting nothing. The models have no subjects."""
+    selection = Selection.rebuild(completed_choice(data.get("choice"), away))
+    centres = {str(name): float(value) for name, value in data.get("centres", ())}
+    if not np.isfinite(list(centres.values())).all():
+        raise ValueError("the centres of its covariates are not finite")
+    if (prior := data.get("prior")) is not None:
+        prior = PopulationPrior.rebuild(
+            prior | {"places": decode_label(prior["places"])}, population
+        )
+        if (prior.presence is None) != (not away):
+            raise ValueError("its prior does not match its states")
+    return Models(
+        binner, selection, population, Effects.rebuild(data.get("effects")), centres, prior
+    )
+
+
+def describe_counts(models: Models, key: Any) -> dict[str, Any]:
+    """Write the counts behind one model's prior, if it has them."""
+    return {"counts": list(models.counts[key])} if key in models.counts else {}
+
+
+def rebuild_counts(data: dict[str, Any], n_places: int) -> PlaceCounts:
+    """Undo `describe_counts`, trusting nothing."""
+    by_place, routes = (np.array(each, float) for each in data["counts"])
+    by_place, routes = by_place.reshape(3, n_places), routes.reshape(-1, 3)
+    numbers = np.append(by_place, routes)
+    if not (np.isfinite(numbers).all() and numbers.min() >= 0 and (routes[:, :2] < n_places).all()):
+        raise ValueError("its counts are out of range")
+    return PlaceCounts(by_place, routes)
 
 
 def describe_places(places: Any) -> dict[str, Any] | None:
@@ -168,80 +198,37 @@ def _newer_arguments(model: "SubjectwiseHMM") -> dict[str, Any]:
 class StoredPrior(NamedTuple):
     """What a population carries to a later fit, which then needs no cross-validation of its own."""
 
+    shared: Models
     prior: PopulationPrior
-    selection: Selection
-    effects: Effects | None
     members: frozenset[int]  # the seeds of the subjects in the prior's counts
 
-    def with_counts(self, more: MoveCounts) -> PopulationPrior:
-        """Give the prior, with the counts of further subjects."""
-        return replace(self.prior, counts=self.prior.counts + more)
 
-
-def store_prior(
-    prior: PopulationPrior, selection: Selection, effects: Effects | None, seeds: list[int]
-) -> None:
+def store_prior(fitter: TrackFitter, shared: Models, seeds: list[int]) -> None:
     """Put the rest of a prior into its population's `cohort_`, to be saved and pickled with it."""
-    if prior.population is None:
+    if shared.population is None:
         return
-    counts = prior.counts if prior.candidate.pooling else MoveCounts()
-    places = list(dict.fromkeys([*counts.steps, *(p for move in counts.moves for p in move)]))
-    try:
-        labels, fingerprint = encode_label(places), _fingerprint(prior.settings)
-    except ValueError:  # labels that cannot be saved; later batches then cross-validate anew
-        return
-    index = {place: i for i, place in enumerate(places)}
-    moves = [(index[a], index[b], n) for (a, b), n in counts.moves.items()]
-    prior.population.cohort_ = {
-        "settings": _main_settings(prior.settings),
-        "fingerprint": fingerprint,
-        "choice": selection.describe(),
-        **({"effects": effects.describe()} if effects else {}),
-        "power": prior.distance_decay,
-        "places": labels,
-        "steps": [counts.steps[place] for place in places],
-        "moves": np.array(moves, dtype=float) if moves else [],
-        "leave": [counts.leave.get(place) for place in places],
-        "members": np.array(sorted(set(seeds)), dtype=np.int64) if places else [],
-    }
+    with suppress(ValueError):  # labels that cannot be saved; later batches then estimate anew
+        data = describe_shared(shared._replace(prior=fitter.prior))
+        members = np.array(sorted(set(seeds)) if data["prior"]["places"] else [], dtype=np.int64)
+        settings = _fingerprint(fitter.settings)
+        shared.population.cohort_ = {"settings": settings, **data, "members": members}
 
 
-def read_prior(
-    population: ActivityDrivenHMM | None, settings: Settings, space: StateSpace
-) -> StoredPrior | None:
+def read_prior(population: ActivityDrivenHMM | None, settings: Settings) -> StoredPrior | None:
     """Undo `store_prior`, unless there is none or the settings ask for something else."""
     data = getattr(population, "cohort_", None)
-    if data is None or data["settings"] != _main_settings(settings):
-        return None
-    try:  # formats 1 and 2 have only the main settings
-        if "fingerprint" in data and data["fingerprint"] != _fingerprint(settings):
+    try:
+        if data is None or data["settings"] != _fingerprint(settings):
             return None
     except ValueError:
         return None
-    selection, places = Selection.rebuild(data["choice"]), decode_label(data["places"])
-    candidate = selection.candidate
-    if candidate is None or settings.pooling not in (None, candidate.pooling):
+    shared = rebuild_shared(data, settings.binner, population, settings.away)
+    if shared.prior is None or settings.pooling not in (None, shared.selection.pooling):
         return None
-    if effects := Effects.rebuild(data.get("effects")):
-        settings = settings._replace(effects=effects.arguments(settings.pooled))
-    elif settings.binner.covariates is not None or settings.binner.effects:
-        return None
-    moves: Any = {(places[int(a)], places[int(b)]): float(n) for a, b, n in data["moves"]}
-    steps = dict(zip(places, data["steps"], strict=True))
-    leave = {place: p for place, p in zip(places, data["leave"], strict=True) if p is not None}
-    counts = MoveCounts(Counter(moves), Counter(steps), leave=leave)
-    decay = float(data["power"])
-    prior = PopulationPrior(settings, space, counts, decay, population, {}, candidate)
-    if selection.verdict:
-        source = "This is the outcome for the log that supplied the population."
-        selection = selection._replace(verdict=f"{source} {selection.verdict}")
-    if not (selection.weights or settings.is_given):
-        selection = selection._replace(weights=((candidate.name, 1.0),))
-    return StoredPrior(prior, selection, effects, frozenset(map(int, data["members"])))
-
-
-def _main_settings(settings: Settings) -> list[bool]:
-    return [settings.is_given, settings.away, settings.check, settings.places is not None]
+    if verdict := shared.selection.verdict:
+        verdict = f"This is the outcome for the log that supplied the population. {verdict}"
+    selection, members = shared.selection._replace(verdict=verdict), map(int, data["members"])
+    return StoredPrior(shared._replace(selection=selection), shared.prior, frozenset(members))
 
 
 def _fingerprint(settings: Settings) -> str:
@@ -254,6 +241,6 @@ def _fingerprint(settings: Settings) -> str:
         type(template).__qualname__,
         single.stored_params(template),
         describe_places(settings.places),
-        bool(settings.share_curves),
+        [bool(settings.share_curves), settings.is_given, settings.away, settings.check],
     ]
     return container.digest(described)

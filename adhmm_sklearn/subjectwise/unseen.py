@@ -2,14 +2,14 @@
 
 The share of sightings at places that were seen once estimates the share of time at places that were
 not seen at all. Pseudo-counts cannot bring that about, because "other" is by its nature never seen,
-and EM would take that for evidence. So a share of every move is sent there after the fit, and is
-set by matching the expected time to the estimate.
+and EM would take that for evidence. So moves are diverted there after the fit, until the expected
+time matches the estimate.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.data import SortedRows
@@ -31,12 +31,13 @@ def good_turing(record: Record, places: np.ndarray, explained: np.ndarray | bool
     """
     seen_at, sightings = record.seen_among(places), sighting_numbers(record)
     firsts = np.diff(sightings, prepend=-1) > 0
-    is_outside = (np.bincount(seen_at[firsts], minlength=len(places)) == 1) & ~np.array(explained)
+    counts = np.bincount(seen_at[firsts], minlength=len(places))
+    # One more sighting is assumed at the main place, so that the known places keep some time.
+    counts[counts[:-1].argmax() if len(places) > 1 else 0] += 1
+    is_outside = (counts == 1) & ~np.array(explained)
     is_outside[-1] = True
-    # One more sighting is assumed at a known place, so that those always keep some time.
-    return float(
-        is_outside[seen_at].sum() / max(len(seen_at), 1) * firsts.sum() / (firsts.sum() + 1)
-    )
+    share = is_outside[seen_at].sum() / max(len(seen_at), 1)
+    return float(share * firsts.sum() / (firsts.sum() + 1))
 
 
 def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> None:
@@ -45,8 +46,8 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
     parameters, moves = inference.parameters, inference.parameters.transition
     data = PreparedSequences.for_one_pass(inference.sequences, parameters)
 
-    def log_odds(redirected: float) -> float:
-        rates = moves.pattern.gather(_redirect(moves.pattern.matrix(moves.rates), redirected))
+    def log_odds(long_run: float) -> float:
+        rates = moves.pattern.gather(_diverted(moves.pattern.matrix(moves.rates), long_run))
         counts = data.expect(parameters._replace(transition=replace(moves, rates=rates)))
         silent = counts.emission.null_counts.sum(axis=0)
         return float(logit((silent[-1] + _NOTHING) / (silent.sum() + 2 * _NOTHING)))
@@ -54,11 +55,10 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
     was_seen = (inference.sequences.symbols == parameters.n_symbols).any()
     if was_seen and log_odds(0) >= logit(share):
         return
-    redirected = min(share, constants.MOST_TO_OTHER)
-    for _ in range(constants.MATCHING_STEPS):  # the odds of the time follow those of the moves
-        odds = logit(redirected) + logit(share) - log_odds(redirected)
-        redirected = min(float(expit(odds)), constants.MOST_TO_OTHER)
-    model.transition_rates_ = _redirect(model.transition_rates_, redirected)
+    long_run = share / (1 - share)
+    for _ in range(constants.MATCHING_STEPS):  # the odds between sightings follow those
+        long_run *= np.exp(logit(share) - log_odds(long_run))
+    model.transition_rates_ = _diverted(model.transition_rates_, long_run)
 
 
 def share_of_moves(model: ActivityDrivenHMM, weights: np.ndarray) -> float:
@@ -71,15 +71,18 @@ def share_of_moves(model: ActivityDrivenHMM, weights: np.ndarray) -> float:
 def reserve_moves(model: ActivityDrivenHMM, weights: np.ndarray, share: float) -> None:
     """Change a fitted model's rates, so that `share_of_moves` is at least a `share`."""
     if (present := share_of_moves(model, weights)) < share:
-        redirected = min((share - present) / (1 - present), constants.MOST_TO_OTHER)
-        model.transition_rates_ = _redirect(model.transition_rates_, redirected)
+        odds = (share - present) / max(1 - share, _NOTHING)
+        model.transition_rates_ = _diverted(model.transition_rates_, odds)
 
 
-def _redirect(rates: np.ndarray, share: float) -> np.ndarray:
-    """Send a share of every move, in rates of shape (n_states, n_states), to the last state.
+def _diverted(rates: np.ndarray, odds: float) -> np.ndarray:
+    """Divert moves to the last state, in rates of shape (n_states, n_states).
 
-    From that state, such a move is a stay.
+    That adds about `odds` to the long-run odds of being there. Small odds take a share of each move
+    and add no moves. Large ones also cut short the stays elsewhere, which no share could do.
     """
-    redirected = (1 - share) * rates
-    redirected[:-1, -1] += share * rates[:-1].sum(axis=1)
-    return redirected
+    factor = (np.sqrt(1 + 4 * odds) - 1) / 2
+    diverted, totals = rates / (1 + factor), rates[:-1].sum(axis=1)
+    room = np.maximum(totals, constants.HIGHEST_CHANCE) - totals / (1 + factor)
+    diverted[:-1, -1] += np.minimum(factor * totals, room)
+    return diverted

@@ -1,0 +1,134 @@
+"""Choose each subject's states, and fit its model under a cohort's prior."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.covariates import fitted_names
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.events.places import StateSpace
+from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.model.sequences import MISSING
+from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.counts import MoveCounts, PlaceCounts
+from adhmm_sklearn.subjectwise.models import Track
+from adhmm_sklearn.subjectwise.parallel import map_subjects
+from adhmm_sklearn.subjectwise.prior import PopulationPrior, shared_curves
+from adhmm_sklearn.subjectwise.records import Record, joint_X
+from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.subjectwise.unseen import good_turing, reserve_time
+
+
+@dataclass(frozen=True, eq=False)
+class TrackFitter:
+    """All that goes into a subject's model besides its own record."""
+
+    settings: Settings
+    space: StateSpace  # of the whole log; unless it is pooled, only its last place is used
+    prior: PopulationPrior
+
+    def fit_subjects(self, records: dict[Any, Record], failures: dict[Any, str]) -> list[Track]:
+        """Fit every subject, and add to `failures` those that cannot be fitted."""
+        settings = self.settings
+        if settings.pooled:
+            return self._fit_pooled(records)
+        tracks = {subject: self.track(subject, record) for subject, record in records.items()}
+        fitted = map_subjects(
+            Track.fit, [*tracks.values()], failures, "Fitting", settings.n_jobs, settings.verbose
+        )
+        return [tracks[subject]._replace(model=model) for subject, model in fitted]
+
+    def track(self, subject: Any, record: Record) -> Track:
+        """Choose a subject's states, and make its model, which is still to be fitted."""
+        binner, own, everybody = self.settings.binner, MoveCounts.of([record]), self.prior.counts
+        record, pools = record.centred(self.settings.centres), self.prior.estimate.best.pooling
+        places = record.main_places(binner.max_places, binner.min_count)
+        if pools and (room := min(constants.MAX_PASSED, binner.max_places - len(places))):
+            places = np.append(places, everybody.passed_by(own, places, room))
+        space = self._space_of(places)
+        counts = own.among(space.places)
+        track = Track(subject, record, space, self._model(space, counts, record), counts)
+        if not self.settings.reserves:
+            return track
+        explained: Any = False
+        if pools:  # a place on the others' routes has a state even if unseen
+            theirs = everybody.among(space.places)
+            routes, were_there = (
+                theirs.moves > counts.moves,
+                theirs.by_place[1] > counts.by_place[1],
+            )
+            explained = (routes.any(axis=0) | routes.any(axis=1)) & were_there
+        share = good_turing(record, space.places, explained)
+        return track._replace(reserves=True, other_share=share)
+
+    def _space_of(self, places: Iterable[Any]) -> StateSpace:
+        return replace(self.space, places=label_array([*places, self.space.places[-1]]))
+
+    def _fit_pooled(self, records: dict[Any, Record]) -> list[Track]:
+        own, settings = MoveCounts.of(records.values()), self.settings
+        records = {subject: each.centred(settings.centres) for subject, each in records.items()}
+        space = self._space_of(place for place in self.space.places[:-1] if own.sightings[place])
+        model = self._model(space, counts := own.among(space.places))
+        X = joint_X(((record, space.places) for record in records.values()), fitted_names(model))
+        model.set_params(n_jobs=settings.n_jobs, verbose=settings.verbose).fit(X)
+        if settings.reserves:
+            is_shared = np.array([own.sightings[place] > 1 for place in space.places])
+            sizes = [len(record.seen.rows) for record in records.values()]
+            shares = [good_turing(record, space.places, is_shared) for record in records.values()]
+            if share := float(np.average(shares, weights=sizes)):
+                reserve_time(model, read_rows(X, covariates=fitted_names(model)), share)
+        model.set_params(n_jobs=None, verbose=False)
+        shared = space, model, counts
+        return [Track(*each, *shared, reserves=settings.reserves) for each in records.items()]
+
+    def _model(
+        self, space: StateSpace, own: PlaceCounts, record: Record | None = None
+    ) -> ActivityDrivenHMM:
+        settings, arguments = self.settings, dict(self.settings.effects)
+        if not settings.as_given:
+            arguments |= self.prior.arguments(space, own) | {"closures": space.closures()}
+        if settings.is_given:  # cloned, since its arrays and generator are the user's
+            if self.prior.population is not None:
+                arguments |= shared_curves(settings.template, self.prior.population, space)
+            return clone(settings.template).set_params(**arguments)
+        model = ActivityDrivenHMM(**self._defaults | arguments)
+        is_plain = space.away is None and not settings.effects
+        if record and is_plain and not isinstance(model.emission_activity, str):
+            _start_near_the_answer(model, record, space.places)
+        return model
+
+    @cached_property
+    def _defaults(self) -> dict[str, Any]:
+        return self.settings.template.get_params()
+
+
+def _start_near_the_answer(model: ActivityDrivenHMM, record: Record, places: np.ndarray) -> None:
+    """Set the arguments that spare a subject's fit work. Its curve of sightings must be given."""
+    n, curve = len(places), model.emission_activity
+    # Every place has the same chance of a sighting, so the path has no bearing on that chance.
+    steps = record.stepwise()
+    is_listening = (steps.symbols != MISSING) & (steps.in_stay is None or ~steps.in_stay)
+    times = steps.times[is_listening]
+    exposure = len(times) if curve is None else np.asarray(curve)[times % np.size(curve)].sum()
+    n_seen = np.count_nonzero(steps.symbols[is_listening])
+    detection = min((n_seen + 0.5) / (exposure + 1), constants.HIGHEST_CHANCE)
+    model.emission_rates_init, model.params = detection * np.eye(n), "st"
+    if len(record.seen.rows):
+        start_at_prior(model)
+        firsts = record.seen_among(places)[np.append(True, ~record.seen.joined)]
+        starts = np.bincount(firsts, minlength=n) + model.prior_strength / n
+        model.startprob_init = starts / starts.sum()
+
+
+def start_at_prior(model: ActivityDrivenHMM) -> None:
+    """Have a fit start at the rates that its prior expects. `move_prior` must hold shares."""
+    learned = isinstance(model.transition_activity, str)
+    moving = model.transition_activity_prior if learned else model.transition_activity
+    leave = np.asarray(model.leave_prior) / (1 if moving is None else np.asarray(moving).mean(0))
+    leave = np.minimum(leave, constants.HIGHEST_CHANCE)
+    model.transition_rates_init = model.move_prior * leave[:, None]
