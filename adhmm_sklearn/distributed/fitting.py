@@ -16,6 +16,7 @@ from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.covariates import names_to_fit
 from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
+from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.explain import Coverage, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Source
 from adhmm_sklearn.estimator.settings import check_settings
@@ -77,13 +78,20 @@ class OnDask(Source):
         named = X.rename(columns=dict(zip(X.columns, self.columns, strict=True)))
         self._frames, survey = _read(named)
         self.n_symbols, self._owners = max(survey.n_symbols), survey.owners
+        self.calendar, *others = set(survey.calendars) - {None} or {None}
+        if others:
+            raise ValueError(
+                "The partitions of X come from binners that differ in origin, step or zone. Bin "
+                "them all with one fitted EventBinner."
+            )
 
     def check(self, structure: Parameters) -> Coverage:
         """Check and prepare each partition, and count what they cover."""
         frames = self._owners.gather(self._frames, self.columns, "sequence")
         like = shared(Parcel(structure))
-        parts = keep(task(_prepare, frame, like, covariates=self._covariates) for frame in frames)
-        traits = total(task(_traits, part) for part in parts)
+        told = {"covariates": self._covariates, "calendar": self.calendar}
+        parts = keep(task(_prepare, frame, like, **told) for frame in frames)
+        traits = total(task(_traits, part, like) for part in parts)
         self._parts = list(compress(parts, traits.weighs))
         return traits.coverage
 
@@ -99,10 +107,11 @@ class OnDask(Source):
 
 @dataclass
 class _Survey(Additive):
-    """What a first reading tells: each partition's rows, and its M unless a symbol is bad."""
+    """What a first reading tells: each partition's rows, dates, and M unless a symbol is bad."""
 
     lengths: list[int]
     n_symbols: list[Any]
+    calendars: list[Calendar | None]
     owners: Owners
 
 
@@ -130,7 +139,7 @@ def _survey(frame: pd.DataFrame) -> _Survey:
     n_symbols = None if len(frame) else 0
     with suppress(ValueError):
         n_symbols = _largest_symbol(frame)
-    return _Survey([len(frame)], [n_symbols], Owners.of(frame, "sequence"))
+    return _Survey([len(frame)], [n_symbols], [Calendar.of(frame)], Owners.of(frame, "sequence"))
 
 
 def _largest_symbol(frame: pd.DataFrame) -> int:
@@ -140,13 +149,15 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
         return read_rows(frame[["symbol"]]).n_symbols
 
 
-def _prepare(frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None) -> Parcel:
+def _prepare(
+    frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None, calendar: Calendar | None
+) -> Parcel:
     """Check a partition, and give its prepared sequences, unless all weigh 0, and its rows."""
     (structure,) = like.contents
     if frame.empty:
         return Parcel(None, None)
     with naming_rows_of(frame):
-        rows = read_rows(frame, covariates=covariates)
+        rows = read_rows(frame, covariates=covariates)._replace(calendar=calendar)
         check_ranges(rows, structure)
     records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:
@@ -154,9 +165,9 @@ def _prepare(frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None
     return Parcel(records, rows._replace(order=None))
 
 
-def _traits(part: Parcel) -> _Traits:
+def _traits(part: Parcel, like: Parcel) -> _Traits:
     records, rows = part.contents
-    return _Traits([records is not None], Coverage.of(rows.sequences) if rows else Coverage())
+    return _Traits([records is not None], Coverage.of(rows, *like.contents) if rows else Coverage())
 
 
 def _explain(part: Parcel, start: Parcel) -> list[Message | None]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Rows
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
@@ -55,6 +56,8 @@ class SortedRows(NamedTuple):
     n_symbols: int  # the largest symbol in the rows or among their categories
     columns: tuple[str, ...]
     covariates: tuple[str, ...] = ()  # the names of the columns of `Sequences.covariates`
+    calendar: Calendar | None = None  # the dates of the times, if X tells them
+    is_coded: bool = False  # whether X comes from a binner, or else declares the symbol -1
 
     def with_covariates(self, names: Sequence[str]) -> "SortedRows":
         """Keep some of the covariates, in the order given."""
@@ -134,15 +137,25 @@ def read_rows(
     if covariates:
         values = np.column_stack([_as_covariate(name, columns[name]) for name in covariates])
         sequences = sequences._replace(covariates=values if order is None else values[order])
-    n_symbols = declared or max(int(symbols.max()), noted_symbols(X))
-    rows = SortedRows(sequences, order, labels, n_symbols, tuple(columns), tuple(covariates or ()))
+    n_symbols, names = (
+        declared or max(int(symbols.max()), noted_symbols(X)),
+        tuple(covariates or ()),
+    )
+    is_coded = bool(noted_symbols(X) or (declared and MISSING in columns["symbol"].cat.categories))
+    rows = SortedRows(
+        sequences, order, labels, n_symbols, tuple(columns), names, Calendar.of(X), is_coded
+    )
     if "time" in columns or durations.size:
         _check_times(rows)
     return rows
 
 
 def rows_of_sequences(
-    sequences: Sequences, labels: Any, n_symbols: int, covariates: Sequence[str] = ()
+    sequences: Sequences,
+    labels: Any,
+    n_symbols: int,
+    covariates: Sequence[str] = (),
+    calendar: Calendar | None = None,
 ) -> SortedRows:
     """Wrap sequences that this package has built. Every method takes the result as X, unchecked.
 
@@ -152,7 +165,14 @@ def rows_of_sequences(
     given = [("duration", sequences.durations), ("state", sequences.known)]
     columns = ("symbol", "time", "sequence", *(name for name, each in given if each.size))
     rows = SortedRows(
-        sequences, None, labels, n_symbols, (*columns, *covariates), tuple(covariates)
+        sequences,
+        None,
+        labels,
+        n_symbols,
+        (*columns, *covariates),
+        tuple(covariates),
+        calendar,
+        True,
     )
     if sequences.spans.sum() > MAX_UNCOVERED:
         _check_times(rows)

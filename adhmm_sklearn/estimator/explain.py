@@ -6,11 +6,19 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from adhmm_sklearn.estimator.covariates import check_cells, warn_of_new_values
 from adhmm_sklearn.estimator.data import SortedRows
+from adhmm_sklearn.estimator.dates import (
+    EPOCH,
+    WEEK,
+    Calendar,
+    check_dated_curves,
+    check_same_phase,
+)
 from adhmm_sklearn.estimator.parameters import past_the_curves, within_masks
-from adhmm_sklearn.estimator.settings import learns
+from adhmm_sklearn.estimator.settings import CURVES, channel_specs, fitted_or_given, learns
 from adhmm_sklearn.inference.marginals import first_impossible
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message
@@ -33,11 +41,22 @@ _warned_of_time: weakref.WeakSet[Any] = weakref.WeakSet()
 # A fit makes hundreds of passes, so its limit on uncovered steps is lower than that of `read_rows`.
 _MAX_UNCOVERED = 200_000
 _MAX_UNCOVERED_PER_STEP = 20
+# The symbol 0 looks like a place if all symbols repeat more than `_STAY` times on average, and if
+# it is entered at most `_AS_OFTEN` times as often as the others are, in `_FEW_MOVES` moves or more.
+_STAY, _AS_OFTEN, _FEW_MOVES = 3, 4, 5
 
 
 def check_rows(model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters) -> None:
     """Check rows against a fitted model's parameters."""
     check_ranges(rows, parameters)
+    curves = dict(fitted_or_given(model, name) for name in CURVES if not name.endswith("_prior"))
+    period = parameters.period if parameters.periodic else None
+    check_dated_curves(curves, rows.calendar, period or parameters.cycle)
+    # A fit without an origin may have had any times, unless its curves repeat from the epoch.
+    origin = getattr(model, "origin_", None)
+    is_known = origin is not None or (parameters.periodic and hasattr(model, "n_iter_"))
+    if rows.calendar and is_known and (origin or rows.calendar.has_origin) and parameters.varies:
+        check_same_phase(rows.calendar, pd.Timestamp(origin or EPOCH), period)
     warn_of_new_values(model, parameters, rows.sequences.covariates)
     if model not in _warned_of_time and parameters.varies:
         warn_if_no_time(model, rows.columns)
@@ -61,8 +80,9 @@ def check_ranges(rows: SortedRows, parameters: Parameters) -> None:
     n_symbols, n_states = parameters.n_symbols, parameters.n_states
     if rows.n_symbols > n_symbols and (bad := symbols > n_symbols).any():
         reason = (
-            f"The model has the symbols 1 to {n_symbols}. Set n_symbols (and the masks and curves) "
-            "for every symbol that can occur, or make the symbol column categorical."
+            f"The model has the symbols 1 to {n_symbols}. Fit it with n_symbols={rows.n_symbols}, "
+            "and widen any curves, masks and starting values to that many places. After an "
+            "EventBinner, they need each of its places_: the last, 'other', takes every new place."
         )
         rows.refuse("symbol", symbols, bad, reason)
     if known.max(initial=0) >= n_states:
@@ -74,7 +94,9 @@ def check_ranges(rows: SortedRows, parameters: Parameters) -> None:
     if not parameters.periodic:
         latest = parameters.period - (durations if durations.size else 1)
         if (bad := (times < 0) | (times > latest)).any():
-            rows.refuse("time", times, bad, past_the_curves(parameters))
+            outside = np.where(times < 0, times, times.clip(parameters.period))
+            time = rows.restore(outside)[rows.restore(bad).argmax()]
+            rows.refuse("time", times, bad, past_the_curves(parameters, time, rows.calendar))
     if parameters.covariates:
         check_cells(rows.sequences, parameters)
 
@@ -175,10 +197,14 @@ class Coverage(Additive):
     n_covered: int = 0
     n_steps: int = 0
     n_informative_rows: int = 0  # with a weight, and a symbol or a known state
+    n_sequences: int = 0
+    # (5,) pairs of consecutive rows, as `_successions` counts them
+    successions: np.ndarray | int = 0
 
     @classmethod
-    def of(cls, sequences: Sequences) -> "Coverage":
-        """Count some sequences."""
+    def of(cls, rows: SortedRows, like: Parameters) -> "Coverage":
+        """Count some rows, which are within the ranges of a model's structure."""
+        sequences = rows.sequences
         informative = sequences.symbols != MISSING
         if sequences.known.size:
             informative |= sequences.known >= 0
@@ -188,11 +214,79 @@ class Coverage(Additive):
             int(sequences.durations.sum() or len(sequences.symbols)),
             int(sequences.spans.sum()),
             int((informative & sequences.per_row(sequences.weights > 0)).sum()),
+            len(sequences.weights),
+            0 if rows.is_coded else _successions(sequences, like),
         )
 
 
+def _successions(sequences: Sequences, like: Parameters) -> np.ndarray:
+    """Count the steps from 0 to 0, 0 to a sighting, a sighting to 0, to the same, and to another.
+
+    Only steps at which every state is well heard count, since a curve explains other silence.
+    """
+    symbols, times, durations, _, offsets, *_ = sequences
+    emission = like.emission
+    counted = symbols != MISSING
+    if not (is_loud := (2 * emission.activity >= emission.peaks).all(axis=1)).all():
+        counted &= is_loud[times % like.period]
+    pairs = (
+        counted[:-1] & counted[1:] & (np.diff(times) == (durations[:-1] if durations.size else 1))
+    )
+    pairs[offsets[1:-1] - 1] = False
+    before, after = symbols[:-1], symbols[1:]
+    was_seen, is_seen = before > SILENCE, after > SILENCE
+    kinds = 2 * was_seen.view(np.int8) + is_seen + (was_seen & is_seen & (before != after))
+    counts = np.bincount(kinds[pairs], minlength=5)
+    counts[0] += (durations[counted & (symbols == SILENCE)] - 1).sum() if durations.size else 0
+    return counts
+
+
+def _warn_if_zero_is_a_place(model: "ActivityDrivenHMM", rows: Coverage, like: Parameters) -> None:
+    """Warn if 0 comes in stays as the other symbols do, and the model has no way to explain that.
+
+    True silence interrupts a stay far more often than the subject is seen to move.
+    """
+    varies = channel_specs(model)["emission"].learned or like.emission.effects
+    has_own_states = model.n_components is not None or model.emission_mask is not None
+    if varies or has_own_states or not np.ndim(rows.successions):
+        return
+    zero_stays, zero_ends, to_zero, stays, moves = np.asarray(rows.successions)
+    are_stays = zero_stays > _STAY * zero_ends and stays > _STAY * (to_zero + moves)
+    if are_stays and min(to_zero, moves) >= _FEW_MOVES and to_zero <= _AS_OFTEN * moves:
+        text = (
+            "Symbol 0 means silence, but in X it comes in long stays as the other symbols do, and "
+            "hardly ever interrupts theirs. If it is a place, as after OrdinalEncoder or "
+            "LabelEncoder, add 1 to the symbols. If it is silence, give the model a state for it, "
+            "with n_components={n}."
+        )
+        warn_user(Message("zero_is_a_place", text, n=like.n_states + 1))
+
+
+def check_calendar(model: "ActivityDrivenHMM", calendar: Calendar | None) -> None:
+    """Refuse curves that a fit would read or learn at the wrong dates."""
+    check_dated_curves({name: getattr(model, name) for name in CURVES}, calendar, model.period)
+    if calendar and model.weekly and learns(model):
+        calendar.check_monday("weekly=True")
+
+
+def _warn_if_period_is_no_cycle(rows: Coverage, calendar: Calendar, like: Parameters) -> None:
+    """Warn of a given curve as long as the records, whose place on the calendar is an accident."""
+    is_long = like.period * calendar.step > WEEK and like.period * rows.n_sequences >= rows.n_steps
+    if is_long and like.periodic and not calendar.has_origin and like.varies:
+        text = (
+            "The curves have a period of {period:,} steps, as long as the records, and are taken "
+            "to have repeated since {epoch}. If they run over the dates of a study, give the "
+            "first of those as EventBinner(origin=...), and leave period out."
+        )
+        warn_user(Message("long_period", text, period=like.period, epoch=str(EPOCH.date())))
+
+
 def check_training(
-    model: "ActivityDrivenHMM", rows: Coverage, columns: Sequence[str], like: Parameters
+    model: "ActivityDrivenHMM",
+    rows: Coverage,
+    columns: Sequence[str],
+    calendar: Calendar | None,
+    like: Parameters,
 ) -> None:
     """Refuse rows without weight or in seconds, and warn of those that may mislead a fit."""
     if like.varies or learns(model):
@@ -207,6 +301,9 @@ def check_training(
             "EventBinner, or cover the gaps with rows of symbol -1 and a duration."
         )
         raise InputError("uncovered", text, n_steps=uncovered, limit=limit)
+    _warn_if_zero_is_a_place(model, rows, like)
+    if calendar:
+        _warn_if_period_is_no_cycle(rows, calendar, like)
     if not rows.n_informative_rows:
         text = (
             "Every row of X that has a weight is missing, so the fit learns nothing: its result "

@@ -23,11 +23,19 @@ from adhmm_sklearn.estimator.covariates import (
     with_first_effects,
 )
 from adhmm_sklearn.estimator.data import read_rows
-from adhmm_sklearn.estimator.explain import Coverage, check_ranges, check_training, why_impossible
+from adhmm_sklearn.estimator.dates import Calendar
+from adhmm_sklearn.estimator.explain import (
+    Coverage,
+    check_calendar,
+    check_ranges,
+    check_training,
+    why_impossible,
+)
 from adhmm_sklearn.estimator.settings import (
     as_channel,
     as_matrix,
     as_startprob,
+    blaming_transposed,
     build_structure,
     channel_specs,
     check_shape,
@@ -168,6 +176,7 @@ class Source(ABC):
     lengths: Any = None
     columns: Sequence[str]
     n_symbols: int
+    calendar: Calendar | None
 
     @abstractmethod
     def check(self, structure: Parameters) -> Coverage:
@@ -190,13 +199,14 @@ class InMemory(Source):
     ) -> None:
         self.X, self._rows = X, read_rows(X, lengths, y, covariates=covariates)
         self.columns, self.n_symbols = self._rows.columns, self._rows.n_symbols
+        self.calendar = self._rows.calendar
         if "sequence" not in self.columns:
             self.lengths = np.diff(self._rows.sequences.offsets)
 
     def check(self, structure: Parameters) -> Coverage:
         """Refuse what the model does not have, and count what the rows cover."""
         check_ranges(self._rows, structure)
-        return Coverage.of(self._rows.sequences)
+        return Coverage.of(self._rows, structure)
 
     def prepare(self, structure: Parameters) -> PartitionedData:
         """Prepare the checked rows for many passes."""
@@ -219,13 +229,16 @@ class Training:
         self.model, self.source, self._previous = model, source, previous
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
         n_symbols = max(source.n_symbols, previous.n_symbols if previous else 0)
-        self.structure = like = with_first_effects(model, build_structure(model, n_symbols))
-        _check_room(model, like)
-        check_training(model, source.check(like), source.columns, like)
+        with blaming_transposed(model, n_symbols):
+            self.structure = like = with_first_effects(model, build_structure(model, n_symbols))
+            _check_room(model, like)
+            check_calendar(model, source.calendar)
+            coverage = source.check(like)
+        check_training(model, coverage, source.columns, source.calendar, like)
         self.data, self._scales = source.prepare(like), np.zeros(0)
         if like.covariates:
             design, names = self.data.total(Design.of), like.covariates.names
-            check_design(model, design, like)
+            check_design(model, *_within_one_period(design, like))
             self.structure = like = over_levels(like, design)
             self._scales = design.scales
             for name, channel in like.channels.items():
@@ -402,6 +415,15 @@ class Training:
         effects = replace(effects, coef=coef)
         growth = ((effects.peak - origin * (name in self.fitted)) * coef.T).sum(axis=1)
         return old.scaled(growth.clip(max=400)), replace(new, effects=effects)
+
+
+def _within_one_period(design: Design, like: Parameters) -> tuple[Design, Parameters]:
+    """Keep of each time only its phase, which is all that a learned curve can tell."""
+    if not like.cycle:
+        return design, like
+    cells, phases = design.cells, np.arange(like.cycle)
+    design = replace(design, cells=cells._replace(phases=cells.phases % like.cycle).merged()[0])
+    return design, like.map_channels(lambda _, channel: channel.at_phases(phases))
 
 
 def _check_room(model: "ActivityDrivenHMM", like: Parameters) -> None:

@@ -26,12 +26,12 @@ from adhmm_sklearn.estimator.fitting import (
 )
 from adhmm_sklearn.estimator.parameters import (
     attributes_of,
-    by_time_of_day,
     is_fitted,
     n_free_coef,
     n_free_rates,
     parameters_of,
     probabilities,
+    repeating_moves,
     with_sorted_states,
 )
 from adhmm_sklearn.estimator.results import FitCheck, Forecast, Inference, StandardErrors
@@ -96,7 +96,9 @@ class ActivityDrivenHMM(BaseHMM):
         change.
     period : int, optional
         The number of steps, P, after which the curves repeat. Time t uses row ``t % P`` of the
-        curves, which is called its phase. By default time t uses row t.
+        curves, which is called its phase. By default time t uses row t, and so it does in a given
+        curve of more than P + 1 rows. The `origin` of an `EventBinner` puts such curves on the
+        calendar.
     transition_mask : array-like or sparse array of shape (N, N), optional
         False forbids a move. The diagonal is ignored, since staying is always allowed.
     emission_mask : array-like or sparse array of shape (N, M), optional
@@ -201,7 +203,7 @@ class ActivityDrivenHMM(BaseHMM):
         The chance of each symbol in each state, at an activity of 1. The array is sparse if its
         mask is. If you set this and the two attributes above by hand, the model needs no fit.
     transition_activity_, emission_activity_ : ndarray of shape (P, N)
-        The curves f and g, as they were given or learned.
+        The curves f and g, as they were given or learned. One that does not repeat keeps its rows.
     destination_activity_ : ndarray of shape (P, N), or None
         The curves h. If they were learned, their logarithm has a mean of zero over the phases and
         over the states.
@@ -215,6 +217,9 @@ class ActivityDrivenHMM(BaseHMM):
         first, and then any others.
     period_ : int or None
         The period P, or None if the curves do not repeat.
+    origin_ : str or None
+        The date of time 0, in ISO 8601, if X came from an `EventBinner` with an `origin`. An X
+        whose origin would shift the curves is then refused.
     n_curve_parameters_ : float
         The effective number of parameters in the learned curves, which `aic` and `bic` count.
     n_iter_ : int
@@ -356,7 +361,8 @@ class ActivityDrivenHMM(BaseHMM):
         X : array-like of shape (n_rows,) or (n_rows, 1 to 4), or DataFrame
             The columns are `symbol`, `time`, `sequence` and `duration`, and only the first is
             required. A symbol is 1 to M for a sighting, 0 for silence, and -1 or NaN for a step at
-            which nobody listened. A data frame names its columns, and may add `state`, `weight`
+            which nobody listened. Labels that count from 0, as those of `OrdinalEncoder` do,
+            therefore need 1 added. A data frame names its columns, and may add `state`, `weight`
             and the covariates.
         y : ignored
             For code written for hmmlearn, a `y` that is shorter than X is taken as `lengths`,
@@ -385,7 +391,8 @@ class ActivityDrivenHMM(BaseHMM):
         training.warn_of_trouble(parameters, counts, best.converged_)
         fitted = {name: value for name, value in vars(best).items() if name not in _WORKING_STATE}
         self.__dict__.update(fitted | attributes_of(self, parameters))
-        self.n_features_in_ = len(source.columns)
+        self.n_features_in_, calendar = len(source.columns), source.calendar
+        self.origin_ = calendar.origin.isoformat() if calendar and calendar.has_origin else None
         return self
 
     def _baum_welch(self, X: Any, lengths: Any, report: Callable[[float], None]) -> Statistics:
@@ -704,7 +711,8 @@ class ActivityDrivenHMM(BaseHMM):
         -------
         ndarray of shape (P, N, N), or list of P sparse arrays of shape (N, N)
             The moves by phase, origin and destination. A move from time t to t + 1 counts for the
-            phase ``t % P``.
+            phase ``t % P``. Curves that vary without a period give a matrix for each of their rows,
+            which are the times.
         """
         return self._infer(X, lengths).flows(as_sparse)
 
@@ -723,7 +731,7 @@ class ActivityDrivenHMM(BaseHMM):
         -------
         ndarray of shape (P, N)
         """
-        parameters = at_values(self, by_time_of_day(parameters_of(self)), covariates, "transition")
+        parameters = at_values(self, repeating_moves(parameters_of(self)), covariates, "transition")
         return marginals.periodic_distribution(parameters.transition)
 
     def get_stationary_distribution(self, *, covariates: Any = None) -> np.ndarray:

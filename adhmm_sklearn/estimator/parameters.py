@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator import settings
 from adhmm_sklearn.estimator.covariates import at_values, attributes_of_effects, read_effects
+from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.settings import check_count, fitted_or_given
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
 
@@ -80,7 +81,8 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
         )
     moves = replace(channels["transition"], destinations=Destinations(*h) if h else None)
     closures = settings.as_closures(model.closures, n_states)
-    return Parameters(startprob, moves, channels["emission"], periodic, closures, covariates)
+    cycle = None if periodic else sizes["period"]
+    return Parameters(startprob, moves, channels["emission"], periodic, closures, covariates, cycle)
 
 
 def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, Any]:
@@ -89,14 +91,17 @@ def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[st
     attributes = {
         "n_components_": parameters.n_states,
         "n_symbols_": parameters.n_symbols,
-        "period_": parameters.period if parameters.periodic else None,
+        "period_": parameters.period if parameters.periodic else parameters.cycle,
         "startprob_": parameters.startprob,
-        "destination_activity_": destinations.activity if destinations else None,
+        "destination_activity_": None,
     } | attributes_of_effects(parameters)
+    curves = {"destination_activity": destinations.activity} if destinations else {}
     for name, channel in parameters.channels.items():
         is_sparse = sparse.issparse(specs[name].mask)
         rates = channel.pattern.matrix(channel.rates_at_zero, as_sparse=is_sparse)
-        attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
+        attributes[f"{name}_rates_"], curves[f"{name}_activity"] = rates, channel.activity
+    for name, curve in curves.items():
+        attributes[f"{name}_"] = settings.one_period(model, name, curve, parameters.cycle)
     return attributes
 
 
@@ -154,25 +159,45 @@ def phases_at(times: Any, parameters: Parameters) -> Any:
     """Find the rows of the curves that some times read."""
     if not parameters.periodic and not 0 <= np.min(times) <= np.max(times) < parameters.period:
         time = np.min(times) if np.min(times) < 0 else np.max(times)
-        raise ValueError(f"Time {time} is out of range. {past_the_curves(parameters)}")
+        raise ValueError(f"Time {time} is out of range. {past_the_curves(parameters, time)}")
     return times % parameters.period
 
 
-def past_the_curves(parameters: Parameters) -> str:
-    """Explain that curves without a period end."""
+def past_the_curves(parameters: Parameters, time: int, calendar: Calendar | None = None) -> str:
+    """Explain that curves which do not repeat have no row for a time, in dates if possible."""
+    last = parameters.period - 1
+    text = f"The activity curves cover the times 0 to {last} only"
+    if calendar:
+        dates = [calendar.date_of(each) for each in (0, last, time)]
+        text += ", which are {} to {}, and do not reach {}".format(*dates)
+    if calendar and calendar.has_origin:
+        return f"{text}. Give longer curves, or check that the binner's origin is their first date."
+    repeating = f"If they repeat, they need period={parameters.cycle} rows, not {last + 1}"
     return (
-        f"The activity curves cover the times 0 to {parameters.period - 1} only. Set period if "
-        "they repeat, or give longer curves."
+        f"{text}. If they follow the calendar, give the date of their first row as "
+        "EventBinner(origin=...), and a row for each step from there on. "
+        f"{repeating if parameters.cycle else 'Set period only if they repeat'}."
     )
 
 
 def by_time_of_day(parameters: Parameters) -> Parameters:
-    """Give periodic parameters: constant curves without a period get a period of 1."""
+    """Give constant curves without a period a period of 1, so that results have a single phase."""
+    if parameters.periodic or parameters.cycle or parameters.varies:
+        return parameters
+    return parameters.map_channels(lambda _, each: each.at_phases(np.arange(1)))
+
+
+def repeating_moves(parameters: Parameters) -> Parameters:
+    """Cut parameters to one period of their moves, whatever the curve of sightings does."""
     if parameters.periodic:
         return parameters
-    if parameters.varies:
-        raise ValueError("Results by time of day need a period, or constant curves. Set period.")
-    return parameters.map_channels(lambda _, each: each.at_phases(np.arange(1)))
+    moves, period = parameters.transition, parameters.cycle or 1
+    if any((curve[period:] != curve[:-period]).any() for curve in (moves.activity, moves.appeal)):
+        raise ValueError(
+            "There is no long run, since the curves of moves end. If they repeat, give one period "
+            "of them, and set period."
+        )
+    return parameters.map_channels(lambda _, each: each.at_phases(np.arange(period)))
 
 
 def with_sorted_states(model: "ActivityDrivenHMM") -> Any:

@@ -41,7 +41,7 @@ from adhmm_sklearn.learning.standard_errors import standard_errors
 from adhmm_sklearn.learning.terms import Learned
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message
-from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.parameters import Parameters, folded
 from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ class FitCheck(NamedTuple):
     Attributes
     ----------
     sightings : Comparison
-        The number of sightings at each phase of the period.
+        The number of sightings at each phase or, if the curves have no period, at each time.
     silences : Comparison
         The number of silences of each length. A length of 0 is one sighting straight after another.
 
@@ -235,7 +235,8 @@ class Inference:
         """Predict the steps after each sequence, if the curves reach that far."""
         parameters, latest = self.parameters, int(self.sequences.last_times.max()) + n_steps
         if latest >= parameters.period and not parameters.periodic:
-            raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
+            reason = past_the_curves(parameters, latest, self.rows.calendar)
+            raise ValueError(f"The forecast reaches time {latest}. {reason}")
         n_cells = len(self.rows.labels) * n_steps * (parameters.n_states + parameters.n_symbols)
         check_size(n_cells, "Lower n_steps, or pass fewer sequences.")
         future = read_values(covariates, parameters, (len(self.rows.labels), n_steps))
@@ -246,14 +247,15 @@ class Inference:
         return Forecast(*found)
 
     def flows(self, as_sparse: bool) -> Any:
-        """Give the expected moves as a matrix for each phase."""
+        """Give the expected moves as a matrix for each phase or, without a period, each time."""
         parameters = by_time_of_day(self.parameters)
-        pattern = parameters.transition.pattern
+        pattern, period = parameters.transition.pattern, parameters.cycle or parameters.period
+        check_size(parameters.period * len(pattern.rows), "Use shorter curves, or a sparse mask.")
         if not as_sparse:
-            check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
+            check_size(period * parameters.n_states**2, "Pass as_sparse=True.")
         records = PreparedSequences.for_one_pass(self.sequences, parameters)
         with self._explained(weighted=True):
-            by_entry = records.flows(parameters, self._n_threads)
+            by_entry = folded(records.flows(parameters, self._n_threads), period)
         if as_sparse:
             return [pattern.matrix(row, as_sparse=True) for row in by_entry]
         dense = np.zeros((len(by_entry), *pattern.shape))

@@ -1,6 +1,8 @@
 """Check the arguments and arrays that describe a model, and build the structure that they give."""
 
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -15,12 +17,23 @@ from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
 from adhmm_sklearn.learning.priors import RatePrior
 from adhmm_sklearn.messages.text import InputError, invalid_option
 from adhmm_sklearn.model.covariates import Effects
-from adhmm_sklearn.model.parameters import Channel, Closures, Destinations, Parameters, Pattern
+from adhmm_sklearn.model.parameters import (
+    Channel,
+    Closures,
+    Destinations,
+    Parameters,
+    Pattern,
+    unrolled,
+)
 
 if TYPE_CHECKING:
     from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 CHANNELS = ("transition", "emission")
+CURVES = (
+    *("transition_activity", "emission_activity", "destination_activity"),
+    *("transition_activity_prior", "emission_activity_prior"),
+)
 MAX_STARTS = 10_000
 MAX_RATES = 2**25
 MAX_DENSE_CELLS = 2**30
@@ -259,13 +272,13 @@ def curve_priors(
 ) -> tuple[CurvePrior | None, DestinationPrior | None]:
     """Give the families of the curves that a channel learns, centred on those of `like`."""
     spec, channel, weekly = channel_specs(model)[name], like.channels[name], bool(model.weekly)
-    curves = destinations = None
+    curves, destinations, period = None, None, like.cycle or like.period
     if spec.learned:
         shrinkage = model.shrinkage if spec.per_state else None
-        waves = curve_waves(like.period, weekly)
+        waves = curve_waves(period, weekly, like.period)
         curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
     if channel.destinations and learns_destinations(model):
-        terms = shared_basis(like.period, weekly)
+        terms = shared_basis(period, weekly, like.period)
         destinations = DestinationPrior(terms, float(model.destination_smoothness))
     return curves, destinations
 
@@ -273,15 +286,18 @@ def curve_priors(
 def read_curves(
     curves: dict[str, np.ndarray | None], period: int | None, n_states: int
 ) -> tuple[list[np.ndarray], bool]:
-    """Bring checked curves, given by name, to the shape (P, N), and say whether they repeat."""
+    """Bring checked curves, given by name, to one shape (n_rows, N), and say whether all repeat."""
+    for name, curve in curves.items():
+        if curve is not None and _is_transposed(curve.shape, [n_states], period):
+            raise transposed(name, curve)
     given = {name: curve for name, curve in curves.items() if curve is not None}
-    lengths = {len(curve) for curve in given.values()}
-    if period is None and len(lengths) > 1:
+    lengths = {name: len(curve) for name, curve in given.items() if _ends(name, curve, period)}
+    if len(set(lengths.values())) > 1:
         raise ValueError(
-            f"{' and '.join(given)} have {' and '.join(str(len(c)) for c in given.values())} rows. "
-            "Give them the same number."
+            f"{' and '.join(lengths)} have {' and '.join(map(str, lengths.values()))} rows. "
+            "Give them the same number or, if one of them repeats, set period to its length."
         )
-    n_rows = int(period or max(lengths, default=1))
+    n_rows = int(max(lengths.values(), default=period or 1))
     if n_rows * max(n_states, 8) > MAX_CURVE_CELLS:
         text = (
             "Curves of {n_steps:,} steps for {n_states:,} states pass the limit of {limit:,} "
@@ -290,8 +306,57 @@ def read_curves(
         raise InputError(
             "too_large", text, n_steps=n_rows, n_states=n_states, limit=MAX_CURVE_CELLS
         )
-    wide = [widen_curve(name, c, n_rows, n_states) for name, c in curves.items()]
-    return wide, period is not None or not given
+    wide = [
+        widen_curve(n, c, lengths.get(n, period or n_rows), n_states) for n, c in curves.items()
+    ]
+    return [unrolled(curve, n_rows) for curve in wide], not lengths
+
+
+def _ends(name: str, curve: Any, period: int | None) -> bool:
+    """Whether a curve is given with a row for each time, and so does not repeat."""
+    is_given = not (curve is None or isinstance(curve, str) or name.endswith("_prior"))
+    # A single row too many is one period with both its ends, which is refused.
+    return is_given and (period is None or len(curve) > period + 1)
+
+
+def one_period(model: "ActivityDrivenHMM", name: str, curve: np.ndarray, cycle: int | None) -> Any:
+    """Cut an unrolled curve back to one period, unless its argument has a row for each time."""
+    return (
+        curve if cycle is None or _ends(name, getattr(model, name), cycle) else curve[:cycle].copy()
+    )
+
+
+def _is_transposed(shape: tuple[int, ...], n_states: list[int], period: int | None) -> bool:
+    """Whether a curve's rows match one of some numbers of states, and its columns the times."""
+    if len(shape) != 2 or shape[0] not in n_states or shape[1] in n_states:
+        return False
+    return shape[1] == period if period else shape[1] > shape[0]
+
+
+def transposed(name: str, curve: np.ndarray) -> ValueError:
+    """Make the error for a curve with a row for each state."""
+    return ValueError(
+        f"{name} has shape {curve.shape}, but needs (period, n_components): a row for each time, "
+        "and a column for each state. Transpose it, with .T."
+    )
+
+
+@contextmanager
+def blaming_transposed(model: "ActivityDrivenHMM", n_symbols: int) -> Iterator[None]:
+    """Explain an error by a curve that seems to have a row for each of the data's places.
+
+    Its columns would have been taken for the states, which goes wrong in many ways.
+    """
+    try:
+        yield
+    except ValueError:
+        sizes = [n_symbols, n_symbols - 1]  # a binner's "other" is easily forgotten
+        for name in CURVES:
+            if _is_transposed(
+                getattr(curve := getattr(model, name), "shape", ()), sizes, model.period
+            ):
+                raise transposed(name, curve) from None
+        raise
 
 
 def _given_curves(specs: dict[str, ChannelSpec]) -> dict[str, np.ndarray | None]:
@@ -331,6 +396,7 @@ def build_structure(model: "ActivityDrivenHMM", n_symbols_seen: int) -> Paramete
         Channel(sightings, np.zeros(len(sightings.rows)), g),
         periodic,
         as_closures(model.closures, n_states),
+        cycle=None if periodic else model.period,
     )
 
 
@@ -519,6 +585,8 @@ def widen_curve(name: str, curve: np.ndarray | None, period: int, n_states: int)
     if curve.ndim == 1:
         check_shape(name, curve, (period,), "(period,)")
         return np.repeat(curve[:, None], n_states, axis=1)
+    if curve.shape[1] == period != len(curve):
+        raise transposed(name, curve)
     check_shape(name, curve, (period, n_states), "(period, n_components)")
     return np.array(curve, order="C")
 

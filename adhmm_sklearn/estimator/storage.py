@@ -1,14 +1,18 @@
 """An `ActivityDrivenHMM` as the plain data that a saved file holds, and back."""
 
+import datetime as dt
 import numbers
+import re
 from functools import cache
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import covariates
 from adhmm_sklearn.estimator.fitting import Monitor
 from adhmm_sklearn.estimator.parameters import parameters_of
-from adhmm_sklearn.estimator.settings import as_names, check_count
+from adhmm_sklearn.estimator.settings import CURVES, as_names, check_count, fitted_or_given
 
 if TYPE_CHECKING:
     from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
@@ -36,7 +40,7 @@ _SINCE_3: dict[str, Any] = {
 }
 NEWER_ARGUMENTS = _SINCE_2 | _SINCE_3
 # A file leaves these out if a fit set them to None.
-_NEWER_ATTRIBUTES = ("destination_activity_", *covariates.ATTRIBUTES)
+_NEWER_ATTRIBUTES = ("destination_activity_", "origin_", *covariates.ATTRIBUTES)
 
 
 def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any]:
@@ -54,12 +58,21 @@ def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str
 
 def format_of(model: "ActivityDrivenHMM") -> int:
     """Give the oldest version of the format that can hold a model, fitted or not."""
+    if getattr(model, "origin_", None) is not None or _outlasts_period(model):
+        return 4
     has_effects = any(getattr(model, name, None) is not None for name in covariates.ATTRIBUTES)
     if has_effects or not all(_is_left_out(name, getattr(model, name)) for name in _SINCE_3):
         return 3
     plain = all(_is_left_out(name, getattr(model, name)) for name in _SINCE_2)
     plain &= model.acceleration != "anderson"
     return 1 if plain and getattr(model, "destination_activity_", None) is None else 2
+
+
+def _outlasts_period(model: "ActivityDrivenHMM") -> bool:
+    """Whether a model has both a period and a curve that does not repeat."""
+    period = fitted_or_given(model, "period")[1]
+    curves = (getattr(model, name + end, ()) for name in CURVES for end in ("", "_"))
+    return period is not None and any(np.shape(curve)[:1] > (period,) for curve in curves)
 
 
 def completed(state: dict[str, Any]) -> dict[str, Any]:
@@ -120,6 +133,10 @@ def _is_attribute(name: str) -> bool:
 
 def _check(model: "ActivityDrivenHMM") -> None:
     parameters_of(model)
+    if (origin := getattr(model, "origin_", None)) is not None:
+        is_date = isinstance(origin, str) and re.fullmatch(r"[\d-]{10}T[\d:]{8}", origin)
+        if not (is_date and dt.datetime.fromisoformat(origin)):
+            raise ValueError(f"origin_ must be like '2024-01-01T00:00:00', but is {origin!r:.60}.")
     freedom = getattr(model, "n_curve_parameters_", 0.0)
     if not (isinstance(freedom, numbers.Real) and abs(float(freedom)) < float("inf")):
         raise ValueError(f"n_curve_parameters_ must be a finite number, but is {freedom!r:.60}.")

@@ -27,15 +27,16 @@ from adhmm_sklearn.io.event_log import HEADER_ZONE
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import SIDE_TABLES, SUBJECTS, SideTable
 from adhmm_sklearn.io.times import instants, time_zone
-from adhmm_sklearn.messages.notices import notice, warn
-from adhmm_sklearn.messages.text import InputError, invalid_option, message_of
+from adhmm_sklearn.messages.notices import notice, warn, warn_user
+from adhmm_sklearn.messages.text import InputError, Message, invalid_option, message_of
 from adhmm_sklearn.model.sequences import MISSING
 
 _CONTAINERS = ("default", "pandas", "polars")
 # The arguments that the first release lacks, with the version of the format that has each.
-_NEWER_ARGUMENTS = {"end": 2} | dict.fromkeys(
+_NEWER_ARGUMENTS = {"end": 2, "origin": 4} | dict.fromkeys(
     ["subjects", "places", "max_speed", "covariates", "effects"], 3
 )
+_NEWER_ATTRIBUTES = {"has_ends_": False, "dayfirst_": None, "effects_": (), "origin_": None}
 # More times than this in a column are stored as text, which is many times quicker.
 _MANY_TIMES = 10_000
 
@@ -63,6 +64,10 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         and a column of times of day.
     place : str, default="place"
         The column that says where.
+    origin : str, date or datetime, optional
+        The start of step 0 on the local clock, such as "2024-01-01", for curves that have a row for
+        each step of a study. No record may start before it. By default it is Monday 1970-01-05.
+        Learned weekly curves and `SubjectwiseHMM` need it to be a Monday's midnight.
     end : str or pair of str, optional
         The column that says when a stay ends. The first step of a stay is a sighting, and its later
         steps have a known state. By default only the ends that `read_events` read are used.
@@ -122,6 +127,8 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         The number of steps in a day.
     tz_ : tzinfo or None
         The time zone of the local clock, if it is known.
+    origin_ : Timestamp or None
+        The start of step 0 on the local clock, if an `origin` was given.
     has_ends_ : bool
         Whether the fitted log had stays with an end.
     effects_ : tuple of (covariate, level, reference)
@@ -163,6 +170,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         time: Hashable | Sequence[Hashable] = "time",
         place: Hashable = "place",
         *,
+        origin: str | dt.date | np.datetime64 | None = None,
         end: Hashable | Sequence[Hashable] | None = None,
         max_gap: str | dt.timedelta | None = "90D",
         max_places: int = 100,
@@ -186,6 +194,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         self.subject = subject
         self.time = time
         self.place = place
+        self.origin = origin
         self.end = end
         self.max_gap = max_gap
         self.max_places = max_places
@@ -206,9 +215,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what a pickle of an earlier release lacks."""
-        fitted = (
-            {"has_ends_": False, "dayfirst_": None, "effects_": ()} if "places_" in state else {}
-        )
+        fitted = _NEWER_ATTRIBUTES if "places_" in state else {}
         super().__setstate__(dict.fromkeys(_NEWER_ARGUMENTS) | fitted | state)
 
     @property
@@ -250,9 +257,9 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         -------
         DataFrame of shape (n_rows, 3 to 5)
             The `symbol` is categorical, from -1 (missing) to M. The `time` counts steps of the
-            local clock from Monday 1970-01-05. The `sequence` names the record, and `subjects_of`
-            tells whose it is. A compact binner adds `duration`, and stays with an end add `state`.
-            The columns for any `effects` come last.
+            local clock from the `origin`. The `sequence` names the record, and `subjects_of` tells
+            whose it is. A compact binner adds `duration`, and stays with an end add `state`. The
+            columns for any `effects` come last.
         """
         binned = bin_as_fitted(self, X)
         warn(describe(binned, self.places_).notices)
@@ -379,9 +386,17 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         return super().__sklearn_clone__().set_output(transform=self._container)
 
     def _rows(self, binned: BinnedLog) -> Any:
-        X = build_rows(binned, self.places_, self.compact)
-        X.attrs[N_SYMBOLS] = len(self.places_)
-        return in_container(X, self._container)
+        X, calendar = build_rows(binned, self.places_, self.compact), binned.clock.calendar
+        X.attrs |= {N_SYMBOLS: len(self.places_)} | calendar.attrs
+        X = in_container(X, self._container)
+        if calendar.into_week and not isinstance(X, pd.DataFrame):
+            text = (
+                "A polars frame cannot tell a model that its origin, {origin}, is no Monday's "
+                "midnight, so weekly=True would misplace the weekend. Keep X in pandas, or move "
+                "{origin=} to a Monday's midnight."
+            )
+            warn_user(Message("undated", text, origin=calendar.date_of(0)))
+        return X
 
 
 def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
@@ -396,6 +411,7 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     binner.has_ends_, binner.dayfirst_ = binned.stays is not None, binned.log.dayfirst
     binner.effects_ = tuple(map(tuple, binned.covariates.terms if binned.covariates else ()))
     binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
+    binner.origin_ = binned.clock.calendar.origin if binned.clock.origin else None
     binner.report_ = describe(binned, binner.places_)
     return binned
 
@@ -403,7 +419,7 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
 def clock_of(binner: EventBinner) -> Clock:
     """Give the clock of a fitted binner."""
     check_is_fitted(binner)
-    return Clock(DAY // binner.period_, binner.tz_)
+    return Clock(DAY // binner.period_, binner.tz_).starting(binner.origin_)
 
 
 def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> BinnedLog:
@@ -480,8 +496,8 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     Returns
     -------
     dict
-        It has the keys "params", "places", "period" and "tz", and "has_ends", "dayfirst" and
-        "effects" where they apply. `binner_from_dict` reads it.
+        It has the keys "params", "places", "period" and "tz", and "origin", "has_ends",
+        "dayfirst" and "effects" where they apply. `binner_from_dict` reads it.
     """
     check_is_fitted(binner)
     data = {
@@ -490,6 +506,8 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         "period": binner.period_,
         "tz": encode_label(binner.tz_),
     }
+    if binner.origin_ is not None:
+        data["origin"] = binner.origin_.isoformat()
     if binner.has_ends_:
         data["has_ends"] = True
     if binner.dayfirst_ is not None:
@@ -555,7 +573,9 @@ def format_version(binner: EventBinner | None) -> int:
     if binner is None:
         return 1
     needs = [v for name, v in _NEWER_ARGUMENTS.items() if getattr(binner, name) is not None]
-    return max([2 if getattr(binner, "has_ends_", False) else 1, *needs])
+    needs += [_NEWER_ARGUMENTS["end"]] * getattr(binner, "has_ends_", False)
+    needs += [_NEWER_ARGUMENTS["origin"]] * (getattr(binner, "origin_", None) is not None)
+    return max(needs, default=1)
 
 
 def binner_from_dict(data: Any) -> EventBinner:
@@ -593,6 +613,7 @@ def binner_from_dict(data: Any) -> EventBinner:
             raise ValueError("its period does not divide a day")
         if not isinstance(tz, dt.tzinfo | None):
             raise ValueError("its tz is not a time zone")
+        clock = Clock(DAY // period, tz).starting(data.get("origin"))
         terms = tuple(tuple(Term(*term)) for term in data.get("effects", ()))
         if not all(
             type(name) is str and {*map(type, rest)} in ({str}, {NoneType}) for name, *rest in terms
@@ -604,6 +625,7 @@ def binner_from_dict(data: Any) -> EventBinner:
         text = "This is not a stored EventBinner: {reason}"
         raise InputError("damaged", text, reason=message_of(error)) from None
     binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
+    binner.origin_ = clock.calendar.origin if clock.origin else None
     binner.has_ends_, binner.effects_ = data.get("has_ends") is True, terms
     binner.dayfirst_ = data["dayfirst"] is True if "dayfirst" in data else None
     return binner

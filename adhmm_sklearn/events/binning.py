@@ -258,7 +258,7 @@ class BinnedLog(NamedTuple):
         if self.log.ends is None:
             return self.keys
         ends = wall_spans(self.log.times, self.log.ends)[1]
-        steps = local_seconds(pd.DatetimeIndex(ends - np.timedelta64(1, "us"))) // self.clock.step
+        steps = self.clock.step_at(local_seconds(pd.DatetimeIndex(ends - np.timedelta64(1, "us"))))
         return np.maximum(self.clock.keys(self.log.subjects.codes, steps), self.keys)
 
     def steps_won(self) -> np.ndarray:
@@ -296,8 +296,9 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, binner: Any, fitted: Clock | None = None) -> "Options":
-        """Check a binner's parameters. A fitted clock overrides its step and zone."""
+        """Check a binner's parameters. A fitted clock overrides its step, zone and origin."""
         clock = fitted or Clock(step_seconds(binner.step), time_zone(binner.tz, "tz"))
+        clock = fitted or clock.starting(binner.origin)
         check_count("max_places", binner.max_places, highest=MAX_PLACES)
         check_count("min_count", binner.min_count)
         if not isinstance(binner.compact, bool | np.bool_):
@@ -376,7 +377,7 @@ class Options(NamedTuple):
         clock, followed = self.clock._replace(tz=parser.tz), study.windows(names)
         listening = listening_steps(self.windows, self.outages, names, clock, parser, followed)
         local = local_seconds(log.times)
-        steps = local // clock.step
+        steps = clock.step_at(local)
         if log.times.tz is None and (unreal := clock.skipped_seconds(steps).contains(local)).any():
             text = (
                 "{time} ({row}) does not exist in {zone}, where the clock skips it. If the times "
@@ -398,6 +399,8 @@ class Options(NamedTuple):
         elif followed is not None:
             reach = reaching_windows(sightings.keys, followed.touched(clock.step), clock)
             spans = Intervals(*np.hstack([spans, reach])).union(bridge)
+        if clock.origin:
+            _check_origin(spans, clock, names)
         covariates = Covariates.of(
             self.effects, study.covariates, study.subjects, self.fitted_terms
         )
@@ -436,6 +439,19 @@ class Options(NamedTuple):
         return binned._replace(log=log, spans=spans, stays=stays)
 
 
+def _check_origin(spans: Intervals, clock: Clock, subjects: list[Any]) -> None:
+    """Refuse records that start before step 0."""
+    owners, firsts = clock.unpack(spans.starts)
+    if firsts.min() < 0:
+        text = (
+            "The record of subject {who} starts at {start}, before the origin, {origin}. Set an "
+            "earlier {origin=}, or leave out the events, windows and subjects' dates before it."
+        )
+        who, date_of = quote(subjects[owners[firsts.argmin()]]), clock.calendar.date_of
+        fields = {"who": who, "start": date_of(firsts.min()), "origin": date_of(0)}
+        raise InputError("before_origin", text, **fields)
+
+
 def at_midnight(log: Log, clock: Clock) -> list[Notice]:
     """Point out times that are mere dates, which short steps would take for a habit."""
     if clock.step == DAY or log.ends is not None:
@@ -471,7 +487,8 @@ def _spans(keys: np.ndarray, bridge: int) -> Intervals:
 def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataFrame:
     """Build the X of a binned log, in which symbol s is ``places[s - 1]``."""
     symbols, n_symbols = symbols_of(binned.log.places.names, places), len(places)
-    spans, clock = binned.spans, binned.clock
+    # The rows are built on the clock of the keys and the side tables, and shifted at the end.
+    spans, clock = binned.spans, binned.clock.starting(None)
     n_steps = spans.stops - spans.starts
     if not compact and n_steps.sum() > MAX_ROWS:
         text = (
@@ -509,10 +526,12 @@ def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataF
         "sequence": binned.sequences(np.arange(len(n_rows))).repeat(n_rows),
     }
     X = pd.DataFrame(columns | optional, copy=False)
-    if binned.covariates is None:
-        return X
-    owners = clock.unpack(spans.starts)[0]
-    return binned.covariates.added_to(X, binned.log.subjects.names, owners, clock)
+    if binned.covariates is not None:
+        owners = clock.unpack(spans.starts)[0]
+        X = binned.covariates.added_to(X, binned.log.subjects.names, owners, clock)
+    if binned.clock.origin:
+        X["time"] -= binned.clock.origin
+    return X
 
 
 def _runs(

@@ -1,4 +1,4 @@
-"""The local clock, counted in steps from Monday 1970-01-05 00:00, and intervals of its steps."""
+"""The local clock, counted in steps from an origin, and intervals of its steps."""
 
 import datetime as dt
 import re
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.estimator.dates import EPOCH, Calendar
 from adhmm_sklearn.io.times import wall_spans
 from adhmm_sklearn.messages.text import invalid_option
 
@@ -18,8 +19,8 @@ _FAR = 2**62
 
 HOUR = 3_600
 DAY = 24 * HOUR
-_ORIGIN = np.datetime64("1970-01-05T00:00:00")
-_UTC_ORIGIN = dt.datetime(1970, 1, 5, tzinfo=dt.UTC)
+_EPOCH = EPOCH.to_datetime64()
+_UTC_EPOCH = EPOCH.to_pydatetime().replace(tzinfo=dt.UTC)
 _BLOCK = 366 * DAY  # clock changes are looked up, and remembered, a block at a time
 LONGEST_SPAN = 2**18 * DAY  # above the range of times that a log may hold
 _STRIDE_DAYS = 2 * LONGEST_SPAN // DAY  # between one subject's keys and the next's
@@ -91,33 +92,70 @@ def count_from(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 class Clock(NamedTuple):
-    """A length of step in seconds, and a zone if one is known.
+    """A length of step in seconds, a zone if one is known, and the origin, which is step 0.
 
-    A *key* packs a subject and a step into one integer, as `subject * stride + step`. Keys sort by
-    subject and then by time, so one sort or search serves all subjects.
+    A *key* packs a subject and a step into one integer. Keys sort by subject and then by time, so
+    one sort or search serves all subjects. Keys and seconds count from the epoch, Monday
+    1970-01-05 00:00, whatever the origin.
     """
 
     step: int
     tz: dt.tzinfo | None
+    origin: int = 0  # in steps from the epoch
 
     @property
     def period(self) -> int:
         """The number of steps in a day."""
         return DAY // self.step
 
+    @property
+    def calendar(self) -> Calendar:
+        """What an X on this clock tells the model of its dates."""
+        origin = pd.Timestamp(_EPOCH + self.origin * self.step)
+        return Calendar(origin, self.step, None if self.tz is None else str(self.tz))
+
+    def starting(self, origin: Any) -> "Clock":
+        """Check the option `origin`, and count from it. None stands for the epoch."""
+        if origin is None:
+            return self._replace(origin=0)
+        date = pd.NaT
+        with suppress(ValueError, OverflowError):
+            if isinstance(origin, str):  # pandas would guess the order of day and month
+                date = pd.Timestamp(dt.datetime.fromisoformat(origin))
+            elif isinstance(origin, dt.date | np.datetime64):
+                date = pd.Timestamp(origin)
+        if date is pd.NaT or not dt.MINYEAR < date.year < dt.MAXYEAR:
+            rule = "a date or a datetime, or text such as '2024-01-01' or '2024-01-03 12:00'"
+            raise invalid_option("origin", rule, origin)
+        if date.tz is not None and self.tz is None:
+            raise invalid_option(
+                "origin", "on the local clock, with no zone, unless tz is set", origin
+            )
+        date = date.tz_convert(self.tz).tz_localize(None) if date.tz else date
+        if date != date.floor(pd.Timedelta(self.step, "s")):
+            rule = f"the start of a step, and steps of {self.step:,} seconds start at midnight"
+            raise invalid_option("origin", rule, origin)
+        return self._replace(origin=int(local_seconds(pd.DatetimeIndex([date]))[0]) // self.step)
+
+    def step_at(self, seconds: np.ndarray) -> np.ndarray:
+        """Find the steps in which some local seconds lie."""
+        return seconds // self.step - self.origin
+
     def keys(self, subjects: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Combine subjects' codes and steps."""
-        return steps + np.multiply(subjects, _STRIDE_DAYS * self.period, dtype=np.int64)
+        firsts = np.multiply(subjects, _STRIDE_DAYS * self.period, dtype=np.int64)
+        firsts += self.origin
+        return steps + firsts
 
     def unpack(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Undo `keys`."""
         stride = _STRIDE_DAYS * self.period
         subjects = (keys + stride // 2) // stride
-        return subjects, keys - subjects * stride
+        return subjects, keys - subjects * stride - self.origin
 
     def start_of(self, steps: np.ndarray) -> np.ndarray:
         """Give what the local clock shows at the start of each step."""
-        return _ORIGIN + steps * np.timedelta64(self.step * 10**6, "us")
+        return _EPOCH + (steps + self.origin) * np.timedelta64(self.step * 10**6, "us")
 
     def skipped_seconds(self, steps: np.ndarray) -> Intervals:
         """Find the local seconds that clock changes skip, in and near the range of these steps."""
@@ -126,7 +164,7 @@ class Clock(NamedTuple):
 
     def lengths(self, steps: np.ndarray) -> np.ndarray:
         """Give the seconds that each step lasts: fewer if the clock skips, more if it repeats."""
-        starts, lengths = steps * self.step, np.full(len(steps), self.step)
+        starts, lengths = (steps + self.origin) * self.step, np.full(len(steps), self.step)
         for before, after in self._jumps_near(steps):
             within = starts, starts + self.step
             lengths -= np.clip(after, *within) - np.clip(before, *within)
@@ -135,14 +173,15 @@ class Clock(NamedTuple):
     def _jumps_near(self, steps: np.ndarray) -> np.ndarray:
         if self.tz is None or isinstance(self.tz, dt.timezone) or not len(steps):
             return np.empty((0, 2), np.int64)
-        first, last = int(steps.min()) * self.step - 2 * DAY, int(steps.max()) * self.step + 2 * DAY
-        blocks = range(first // _BLOCK, last // _BLOCK + 1)
+        first, last = ((int(end) + self.origin) * self.step for end in (steps.min(), steps.max()))
+        blocks = range((first - 2 * DAY) // _BLOCK, (last + 2 * DAY) // _BLOCK + 1)
         jumps = [jump for block in blocks for jump in _jumps(_Zone(id(self.tz), self.tz), block)]
         return np.array(jumps, np.int64).reshape(-1, 2)
 
     def skipped_steps(self, steps: np.ndarray) -> Intervals:
         """Find the steps that clock changes skip entirely, in and around the range of these."""
-        return self.skipped_seconds(steps).whole(self.step)
+        starts, stops = self.skipped_seconds(steps).whole(self.step)
+        return Intervals(starts - self.origin, stops - self.origin)
 
     def skips(self, steps: np.ndarray) -> np.ndarray:
         """Tell for each step whether clock changes skip all of it."""
@@ -162,7 +201,7 @@ SECONDS = Clock(1, None)
 
 
 def local_intervals(starts: Any, ends: Any, far: int) -> Intervals:
-    """Give the local seconds that spans of time touch. An empty side is `far` from the origin."""
+    """Give the local seconds that spans of time touch. An empty side is `far` from the epoch."""
     first, last = map(
         pd.DatetimeIndex, wall_spans(pd.DatetimeIndex(starts), pd.DatetimeIndex(ends))
     )
@@ -173,10 +212,10 @@ def local_intervals(starts: Any, ends: Any, far: int) -> Intervals:
 
 
 def local_seconds(times: pd.DatetimeIndex) -> np.ndarray:
-    """Count whole seconds from the origin, on the clock of the times' own zone."""
+    """Count whole seconds from the epoch, on the clock of the times' own zone."""
     wall = (times if times.tz is None else times.tz_localize(None)).to_numpy()
     counted = wall.view(np.int64) // (np.timedelta64(1, "s") // np.timedelta64(1, times.unit))
-    counted -= _ORIGIN.astype(np.int64)
+    counted -= _EPOCH.astype(np.int64)
     return counted
 
 
@@ -219,7 +258,7 @@ def _jumps(zone: _Zone, block: int) -> list[tuple[int, int]]:
     """List the local seconds from and to which the clock jumps, within a block of UTC."""
 
     def offset(second: int) -> int:
-        local = (_UTC_ORIGIN + dt.timedelta(seconds=second)).astimezone(zone.tz)
+        local = (_UTC_EPOCH + dt.timedelta(seconds=second)).astimezone(zone.tz)
         return int((local.utcoffset() or dt.timedelta()).total_seconds())
 
     days = range(block * _BLOCK, (block + 1) * _BLOCK + 1, DAY)

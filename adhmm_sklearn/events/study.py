@@ -162,6 +162,7 @@ def reaching_windows(seen: np.ndarray, windows: Intervals, clock: Clock) -> Inte
 
     `seen` has the sorted keys of the sightings, at which a window's open side stops.
     """
+    clock = clock.starting(None)  # since an open side lies `_OPEN` from the epoch
     (subjects, firsts), (_, stops) = clock.unpack(windows.starts), clock.unpack(windows.stops)
     has_start, has_stop = firsts > -_OPEN // clock.step, stops < _OPEN // clock.step
     before, within = np.searchsorted(seen, windows.starts), windows.tally(seen)

@@ -24,7 +24,7 @@ from adhmm_sklearn.inference.kernels.tables import (
     laid_out,
 )
 from adhmm_sklearn.model.compiler import count_up_to, inlined, kernel
-from adhmm_sklearn.model.parameters import Channel, Parameters
+from adhmm_sklearn.model.parameters import Channel, Parameters, folded
 from adhmm_sklearn.model.sequences import Sequences
 
 _Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -238,9 +238,9 @@ def compare(
         silences[row, length.bit_length()] += length > 0
     n_bins = np.flatnonzero(silences.any(axis=0)).max(initial=0) + 1
     shortest = 2 ** np.arange(n_bins) // 2
-    return _comparison(np.arange(parameters.period), sightings), _comparison(
-        shortest, silences[:, :n_bins]
-    )
+    sightings = folded(sightings.T, parameters.cycle or parameters.period).T
+    phases = np.arange(sightings.shape[1])
+    return _comparison(phases, sightings), _comparison(shortest, silences[:, :n_bins])
 
 
 def _comparison(bins: np.ndarray, counts: np.ndarray) -> Comparison:

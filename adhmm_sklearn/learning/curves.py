@@ -24,7 +24,7 @@ from adhmm_sklearn.inference.kernels.simd import LANES, aligned, broadcast, load
 from adhmm_sklearn.inference.kernels.tables import width_of
 from adhmm_sklearn.model.compiler import kernel
 from adhmm_sklearn.model.covariates import sum_rows
-from adhmm_sklearn.model.parameters import ROUNDING, Channel
+from adhmm_sklearn.model.parameters import ROUNDING, Channel, unrolled
 from adhmm_sklearn.model.statistics import Counts
 
 _WEEKEND_HARMONICS = 4
@@ -81,11 +81,14 @@ class Waves:
 
     Attributes
     ----------
-    design : ndarray of shape (period, 1 + n_waves)
-        The constant comes first.
+    design : ndarray of shape (n_rows, 1 + n_waves)
+        The constant comes first. The rows go on past one period if `n_rows` says so.
     """
 
-    def __init__(self, period: int, weekly: bool, n_harmonics: int, decay: float) -> None:
+    def __init__(
+        self, period: int, weekly: bool, n_harmonics: int, decay: float, n_rows: int | None = None
+    ) -> None:
+        self._n_rows = n_rows or period
         self._day = day = period // 7 if weekly else period
         kinds = _kinds(day, n_harmonics, 0)
         self._weekend = 1.0 * (np.arange(period) >= 5 * day)
@@ -134,7 +137,7 @@ class Waves:
         # Copies of one day, or rounding would decide which of the equal days is the most active.
         waves = np.tile(waves / divisors, (len(self._weekend) // self._day, 1))
         waves[:, powers > 0] *= self._weekend[:, None] ** powers[powers > 0]
-        return waves
+        return unrolled(waves, self._n_rows)
 
 
 # A cohort fits thousands of models with the same waves.
@@ -148,9 +151,9 @@ def _kinds(day: int, most: int, power: int) -> list[tuple[int, int, int]]:
     return [(0, power, k) for k in harmonics] + sines
 
 
-def curve_waves(period: int, weekly: bool) -> Waves:
+def curve_waves(period: int, weekly: bool, n_rows: int | None = None) -> Waves:
     """Give waves that shrink as the square of their frequency: the penalty measures curvature."""
-    return shared_waves(period, weekly, _HARMONICS, 2.0)
+    return shared_waves(period, weekly, _HARMONICS, 2.0, n_rows or period)
 
 
 class FreeTotals(NamedTuple):

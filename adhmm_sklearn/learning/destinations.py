@@ -17,7 +17,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from adhmm_sklearn.learning.curves import Waves
-from adhmm_sklearn.model.parameters import Channel, Destinations
+from adhmm_sklearn.model.parameters import Channel, Destinations, folded, unrolled
 from adhmm_sklearn.model.statistics import Counts
 
 # At a smoothness of 1: the expected size of the term of one hour, where the slowest wave has 1.
@@ -43,9 +43,12 @@ def best_shares(channel: Channel, counts: Counts, pseudo_moves: np.ndarray) -> n
 
 
 class DestinationBasis:
-    """The terms of ``log h``: waves of mean zero, and then the hours, if the period is a week."""
+    """The terms of ``log h``: waves of mean zero, and then the hours, if the period is a week.
 
-    def __init__(self, period: int, weekly: bool) -> None:
+    Values by phase come and go with `n_rows` rows, which may cover more than one period.
+    """
+
+    def __init__(self, period: int, weekly: bool, n_rows: int | None = None) -> None:
         self._waves = Waves(period, weekly, _HARMONICS, _DECAY)
         self._means = self._waves.design[:, 1:].mean(axis=0)
         self.waves = self._waves.design[:, 1:] - self._means
@@ -54,17 +57,18 @@ class DestinationBasis:
         day = period // 7
         counts = [n for n in range(1, min(day, 96) + 1) if day % n == 0]
         self.n_hours = 7 * min(counts, key=lambda n: abs(np.log(n / 24))) if weekly else 0
-        self.n_waves, self.period = self.waves.shape[1], period
+        self.n_waves, self.period, self.n_rows = self.waves.shape[1], period, n_rows or period
 
     def logs(self, coefficients: np.ndarray) -> np.ndarray:
         """Turn coefficients of shape (n_waves + n_hours, n) into ``log h``, (period, n)."""
         logs = self.waves @ coefficients[: self.n_waves]
         if self.n_hours:
             self.by_hour(logs)[...] += _HOUR_SIZE * coefficients[self.n_waves :, None]
-        return logs
+        return unrolled(logs, self.n_rows)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Sum values of shape (period, n) against each term: the transpose of `logs`."""
+        values = folded(values, self.period)
         of_waves = self.waves.T @ values
         if not self.n_hours:
             return of_waves
@@ -72,6 +76,7 @@ class DestinationBasis:
 
     def squares(self, values: np.ndarray) -> np.ndarray:
         """Do as `sums`, against the square of each term."""
+        values = folded(values, self.period)
         of_waves = self._squared_waves @ values
         if not self.n_hours:
             return of_waves
@@ -94,8 +99,8 @@ class DestinationBasis:
 
     @cached_property
     def projection(self) -> np.ndarray:
-        """The map from ``log h`` of mean zero to its coefficients of least penalty."""
-        design = self.logs(np.eye(self.n_waves + self.n_hours))
+        """The map from a period of ``log h`` of mean zero to its coefficients of least penalty."""
+        design = self.logs(np.eye(self.n_waves + self.n_hours))[: self.period]
         return np.linalg.pinv(design - design.mean(axis=0), 1e-10)
 
 
@@ -122,7 +127,7 @@ class DestinationPrior:
         """Give the coefficients of learned curves, or of those nearest to any others."""
         if channel.destinations and channel.destinations.coefficients is not None:
             return channel.destinations.coefficients
-        logs = np.log(channel.appeal)
+        logs = np.log(channel.appeal[: self.basis.period])
         # Most fits start flat, and never need the projection.
         return self.basis.projection @ logs if logs.any() else self.basis.sums(logs)
 
@@ -193,7 +198,7 @@ class _Curvature:
 
     def __init__(self, basis: DestinationBasis, weights: np.ndarray, smoothness: float) -> None:
         self._basis, self._smoothness = basis, smoothness
-        n, size = weights.shape[1], basis.n_waves
+        weights, n, size = folded(weights, basis.period), weights.shape[1], basis.n_waves
         self._matrix = basis.wave_products(weights) + smoothness * np.eye(size)
         if basis.n_hours:
             by_hour = _HOUR_SIZE * basis.by_hour(weights)

@@ -157,7 +157,7 @@ class DestinationTerms:
 
     def gradient(self, channel: Channel, counts: Counts) -> np.ndarray:
         """Differentiate the log-likelihood by the terms."""
-        departures = counts.by_phase(self._basis.period).event_counts
+        departures = counts.by_phase(self._basis.n_rows).event_counts
         slopes = counts.arrival_counts - channel.arrivals(departures)
         return self._basis.sums(slopes - slopes.mean(axis=0)).ravel()
 

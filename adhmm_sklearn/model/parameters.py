@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from adhmm_sklearn.model.covariates import Cells, Covariates, Effects
+from adhmm_sklearn.model.covariates import Cells, Covariates, Effects, sum_rows
 
 # Rates that sit on their bound sum to it only up to rounding.
 ROUNDING = 1e-14
@@ -326,7 +326,8 @@ class Channel:
 class Parameters(NamedTuple):
     """A whole model, eq. (6). Time t reads row ``t % period`` of the channels' curves.
 
-    If it is not `periodic`, only the times from 0 to ``period - 1`` exist.
+    If it is not `periodic`, only the times from 0 to ``period - 1`` exist. Some of the curves may
+    then repeat all the same, every `cycle` steps, and are written out for all those times.
     """
 
     startprob: np.ndarray
@@ -335,6 +336,7 @@ class Parameters(NamedTuple):
     periodic: bool = True
     closures: Closures | None = None
     covariates: Covariates | None = None  # None unless a channel has effects
+    cycle: int | None = None
 
     @property
     def channels(self) -> dict[str, Channel]:
@@ -400,6 +402,18 @@ class Parameters(NamedTuple):
             return np.column_stack([channel.null_prob(activity), matrix])
         np.fill_diagonal(matrix, channel.null_prob(activity))
         return matrix
+
+
+def unrolled(by_phase: np.ndarray, n_rows: int) -> np.ndarray:
+    """Repeat the rows of one period until there are `n_rows`."""
+    return by_phase if len(by_phase) == n_rows else by_phase[np.arange(n_rows) % len(by_phase)]
+
+
+def folded(by_time: np.ndarray, period: int) -> np.ndarray:
+    """Sum a table's rows by their phase: the transpose of `unrolled`."""
+    if len(by_time) == period:
+        return by_time
+    return sum_rows(by_time, np.arange(len(by_time)) % period, period)
 
 
 def revealed_states(emission: Pattern) -> np.ndarray:
