@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, cast
 
 from joblib import effective_n_jobs, wrap_non_picklable_objects
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
@@ -72,12 +73,16 @@ def _outcomes(
     function: Callable[[Any], Any], tracks: list[Any], n_jobs: int
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each subject with its `attempt`, in order."""
-    if n_jobs == 1:
+    backend, _ = get_active_backend()
+    # The threads of a process share the state of `warnings`, so each `attempt` would record the
+    # others' warnings, and the last could leave its recorder in place for good.
+    if n_jobs == 1 or getattr(backend, "uses_threads", False):
         yield from ((track.subject, attempt(function, track)) for track in tracks)
         return
     most = min(_BATCH_SUBJECTS, 1 + len(tracks) // (8 * n_jobs))
     jobs = (_in_one_piece(partial(_attempt_all, function, each)) for each in _batches(tracks, most))
-    for outcomes in Parallel(n_jobs, return_as="generator")(map(delayed(operator.call), jobs)):
+    return_as = "generator" if backend.supports_return_generator else "list"
+    for outcomes in Parallel(n_jobs, return_as=return_as)(map(delayed(operator.call), jobs)):
         yield from outcomes.items()
 
 
