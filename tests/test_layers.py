@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/architecture.md."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,15 @@ def test_imports_point_down(layer):
             assert top != "pandas" or HEIGHTS[layer] >= HEIGHTS["io"]
             if top == "adhmm_sklearn" and rest[0] != layer:
                 assert HEIGHTS[rest[0]] < HEIGHTS[layer], ast.unparse(node)
+
+
+def test_the_estimators_modules_import_each_other_in_no_circle():
+    imports = {}
+    for file in PACKAGE.glob("estimator/[!_]*.py"):
+        nodes = [n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)]
+        names = [f"{node.module}.{alias.name}".split(".") for node in nodes for alias in node.names]
+        imports[file.stem] = {name[2] for name in names if name[:2] == [PACKAGE.name, "estimator"]}
+    assert list(TopologicalSorter(imports).static_order())[-1] == "hmm"
 
 
 def test_every_module_has_a_layer():

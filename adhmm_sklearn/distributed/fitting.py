@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from adhmm_sklearn.distributed.shuffle import Owners, naming_rows_of, numbered
 from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import names_to_fit
 from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
 from adhmm_sklearn.estimator.dates import Calendar
@@ -99,7 +100,7 @@ class OnDask(Source):
         """Give the partitions that have any weight."""
         return DaskData(self._parts, structure)
 
-    def why_impossible(self, model: ActivityDrivenHMM, start: Parameters) -> Message | None:
+    def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Ask each partition where it is impossible under a start."""
         sent = shared(Parcel(start))
         return next(filter(None, total(task(_explain, part, sent) for part in self._parts)), None)

@@ -3,11 +3,12 @@
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import check_cells, warn_of_new_values
 from adhmm_sklearn.estimator.data import SortedRows
 from adhmm_sklearn.estimator.dates import (
@@ -26,9 +27,6 @@ from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, Sequences
 from adhmm_sklearn.model.statistics import Additive
 
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
-
 IMPOSSIBLE_LATER = Message(
     "impossible",
     "X is possible at the first start of the fit, but not under parameters that came later. "
@@ -46,7 +44,7 @@ _MAX_UNCOVERED_PER_STEP = 20
 _STAY, _AS_OFTEN, _FEW_MOVES = 3, 4, 5
 
 
-def check_rows(model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters) -> None:
+def check_rows(model: Arguments, rows: SortedRows, parameters: Parameters) -> None:
     """Check rows against a fitted model's parameters."""
     check_ranges(rows, parameters)
     curves = dict(fitted_or_given(model, name) for name in CURVES if not name.endswith("_prior"))
@@ -62,7 +60,7 @@ def check_rows(model: "ActivityDrivenHMM", rows: SortedRows, parameters: Paramet
         warn_if_no_time(model, rows.columns)
 
 
-def warn_if_no_time(model: "ActivityDrivenHMM", columns: Sequence[str]) -> None:
+def warn_if_no_time(model: Arguments, columns: Sequence[str]) -> None:
     """Warn if X has no time column, for a model whose curves vary."""
     if "time" not in columns:
         text = (
@@ -102,16 +100,14 @@ def check_ranges(rows: SortedRows, parameters: Parameters) -> None:
 
 
 def why_impossible(
-    model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters, weighted: bool
+    model: Arguments, rows: SortedRows, parameters: Parameters, weighted: bool
 ) -> Message | None:
     """Name the sequence and the time at which rows are impossible, if they are."""
     reason = inactive_sighting(model, rows, parameters)
     return reason or explain_impossible(rows, parameters, weighted)
 
 
-def inactive_sighting(
-    model: "ActivityDrivenHMM", rows: SortedRows, parameters: Parameters
-) -> Message | None:
+def inactive_sighting(model: Arguments, rows: SortedRows, parameters: Parameters) -> Message | None:
     """Describe the first sighting at a time when no state that could emit it is active."""
     reason = _inactive_sighting(rows, parameters)
     if reason or parameters.emission.peaks.all():
@@ -241,7 +237,7 @@ def _successions(sequences: Sequences, like: Parameters) -> np.ndarray:
     return counts
 
 
-def _warn_if_zero_is_a_place(model: "ActivityDrivenHMM", rows: Coverage, like: Parameters) -> None:
+def _warn_if_zero_is_a_place(model: Arguments, rows: Coverage, like: Parameters) -> None:
     """Warn if 0 comes in stays as the other symbols do, and the model has no way to explain that.
 
     True silence interrupts a stay far more often than the subject is seen to move.
@@ -262,7 +258,7 @@ def _warn_if_zero_is_a_place(model: "ActivityDrivenHMM", rows: Coverage, like: P
         warn_user(Message("zero_is_a_place", text, n=like.n_states + 1))
 
 
-def check_calendar(model: "ActivityDrivenHMM", calendar: Calendar | None) -> None:
+def check_calendar(model: Arguments, calendar: Calendar | None) -> None:
     """Refuse curves that a fit would read or learn at the wrong dates."""
     check_dated_curves({name: getattr(model, name) for name in CURVES}, calendar, model.period)
     if calendar and model.weekly and learns(model):
@@ -282,7 +278,7 @@ def _warn_if_period_is_no_cycle(rows: Coverage, calendar: Calendar, like: Parame
 
 
 def check_training(
-    model: "ActivityDrivenHMM",
+    model: Arguments,
     rows: Coverage,
     columns: Sequence[str],
     calendar: Calendar | None,

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from hmmlearn.base import ConvergenceMonitor
@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import (
     check_design,
     check_offset,
@@ -49,7 +50,7 @@ from adhmm_sklearn.estimator.settings import (
 )
 from adhmm_sklearn.inference.e_step import PartitionedData, PreparedSequences
 from adhmm_sklearn.io.limits import check_memory
-from adhmm_sklearn.learning.acceleration import rounding_of
+from adhmm_sklearn.learning.acceleration import Outcome, rounding_of
 from adhmm_sklearn.learning.effects import Design, EffectPrior
 from adhmm_sklearn.learning.initialization import (
     HIGHEST_START,
@@ -64,9 +65,6 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.model.parameters import TOO_LIKELY, Channel, Parameters, revealed_states
 from adhmm_sklearn.model.statistics import Counts, Statistics
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 # A sink has over this share of the silence, and under this share of the others' sighting rate.
 _SINK_SHARE = 0.25
@@ -132,25 +130,44 @@ class Monitor(ConvergenceMonitor):
         self.history.append(log_prob)
         self.iter += 1
 
+    def _reset(self) -> None:
+        self.history.clear()
+        self.iter, self._met = 0, False
+
     def restore(self, history: list[float], spent: int, converged: bool) -> None:
         """Take the record of a saved fit."""
         self.history.extend(history)
         self.iter, self._met = spent, converged
 
 
+def has_converged(monitor: ConvergenceMonitor, outcome: Outcome) -> bool:
+    """Tell a monitor of an E-step, and ask it. A failed guess is counted, but not listed."""
+    if outcome.is_kept:
+        monitor.report(outcome.value)
+    else:
+        monitor.iter += 1
+    # A user's monitor may stop for any reason, but ours goes by the last gain alone.
+    return bool(monitor.converged) and (
+        outcome.tests_convergence or not isinstance(monitor, Monitor)
+    )
+
+
 @dataclass(eq=False)
-class Stats(Mapping[str, np.ndarray]):
+class Stats(Mapping[str, Any]):
     """An E-step's expected counts, which can be read under hmmlearn's keys, summed over time.
 
     "start" has the shape (N,), "trans" (N, N) with the stays on its diagonal, and "obs" (N, M + 1)
-    with silence first. They are read-only, since the M-step takes the `counts` by phase.
+    with silence first. They are read-only, since the M-step takes the `counts` by phase. "nobs" is
+    the number of sequences, each counted by its weight.
     """
 
     counts: Statistics
     like: Parameters
-    moves_kept: float = 1.0  # below 1, the M-step is over-relaxed
+    weight: float
 
-    def __getitem__(self, key: str) -> np.ndarray:
+    def __getitem__(self, key: str) -> Any:
+        if key == "nobs":
+            return np.float64(self.weight) if self.weight % 1 else np.int64(self.weight)
         if key == "start":
             sums = self.counts.starts.copy()
         else:
@@ -163,10 +180,10 @@ class Stats(Mapping[str, np.ndarray]):
         return sums
 
     def __iter__(self) -> Iterator[str]:
-        return iter(("start", "trans", "obs"))
+        return iter(("nobs", "start", "trans", "obs"))
 
     def __len__(self) -> int:
-        return 3
+        return 4
 
 
 class Source(ABC):
@@ -187,7 +204,7 @@ class Source(ABC):
         """Prepare the checked rows for many passes."""
 
     @abstractmethod
-    def why_impossible(self, model: "ActivityDrivenHMM", start: Parameters) -> Message | None:
+    def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Say where the rows are impossible under a start, if they are."""
 
 
@@ -212,7 +229,7 @@ class InMemory(Source):
         """Prepare the checked rows for many passes."""
         return PreparedSequences(self._rows.sequences, structure)
 
-    def why_impossible(self, model: "ActivityDrivenHMM", start: Parameters) -> Message | None:
+    def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Say where the rows are impossible under a start, if they are."""
         return why_impossible(model, self._rows, start, weighted=True)
 
@@ -223,9 +240,7 @@ class Training:
     The fit goes on from the `previous` parameters, if there are any.
     """
 
-    def __init__(
-        self, model: "ActivityDrivenHMM", source: Source, previous: Parameters | None
-    ) -> None:
+    def __init__(self, model: Arguments, source: Source, previous: Parameters | None) -> None:
         self.model, self.source, self._previous = model, source, previous
         self.specs, self.fitted = channel_specs(model), fitted_fields(model)
         n_symbols = max(source.n_symbols, previous.n_symbols if previous else 0)
@@ -235,7 +250,7 @@ class Training:
             check_calendar(model, source.calendar)
             coverage = source.check(like)
         check_training(model, coverage, source.columns, source.calendar, like)
-        self.data, self._scales = source.prepare(like), np.zeros(0)
+        self.data, self.weight, self._scales = source.prepare(like), coverage.weight, np.zeros(0)
         if like.covariates:
             design, names = self.data.total(Design.of), like.covariates.names
             check_design(model, *_within_one_period(design, like))
@@ -426,7 +441,7 @@ def _within_one_period(design: Design, like: Parameters) -> tuple[Design, Parame
     return design, like.map_channels(lambda _, channel: channel.at_phases(phases))
 
 
-def _check_room(model: "ActivityDrivenHMM", like: Parameters) -> None:
+def _check_room(model: Arguments, like: Parameters) -> None:
     """Estimate what the parameters take, in all the copies that EM keeps of them.
 
     docs/limits.md has the figures.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
+from functools import partial
 from os import PathLike
 from typing import Any, Self
 
@@ -21,9 +22,11 @@ from adhmm_sklearn.estimator.fitting import (
     Source,
     Stats,
     Training,
+    has_converged,
     one_blas_thread,
     progress,
 )
+from adhmm_sklearn.estimator.hmmlearn_arguments import advice_on, advising
 from adhmm_sklearn.estimator.parameters import (
     attributes_of,
     is_fitted,
@@ -45,14 +48,14 @@ from adhmm_sklearn.estimator.settings import (
 from adhmm_sklearn.inference import marginals
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.inference.kernels.sweep import in_threads
-from adhmm_sklearn.learning.acceleration import ACCELERATIONS
+from adhmm_sklearn.learning.acceleration import ACCELERATIONS, EMStep
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message
 from adhmm_sklearn.model.parameters import Parameters
 from adhmm_sklearn.model.sequences import ImpossibleError
 from adhmm_sklearn.model.statistics import Statistics
 
-_HOOKS = ("_init", "_check", "_do_estep", "_compute_lower_bound", "_do_mstep")
+_HOOKS = ("_init", "_check", "_do_estep", "_estep_begin", "_compute_lower_bound", "_do_mstep")
 # These hooks work on a table with a row for each step, which the compiled recursions never build.
 _UNUSED_HOOKS = (
     "_compute_log_likelihood",
@@ -62,6 +65,13 @@ _UNUSED_HOOKS = (
     "_generate_sample_from_state",
 )
 _WORKING_STATE = ("_training", "_start", "_parameters", "_n_threads")
+
+
+class _UnusedMonitor:
+    """What `monitor_` gives until a fit or the user sets it. hmmlearn's models always have one."""
+
+    def __get__(self, model: "ActivityDrivenHMM | None", owner: type) -> Any:
+        return self if model is None else model._monitor_for_fit()
 
 
 class ActivityDrivenHMM(BaseHMM):
@@ -225,9 +235,10 @@ class ActivityDrivenHMM(BaseHMM):
     n_iter_ : int
         The number of E-steps in the fit that was kept.
     converged_ : bool
-        Whether that fit met its tolerance within `n_iter` E-steps.
+        Whether that fit met its tolerance, or satisfied your monitor, within `n_iter` E-steps.
     monitor_ : hmmlearn.base.ConvergenceMonitor
-        Its `history` holds the penalised log-likelihood at each E-step that was kept.
+        Its `history` holds the penalised log-likelihood at each E-step that was kept. Set a monitor
+        of your own before `fit`, and its `converged` decides when to stop.
 
     References
     ----------
@@ -261,6 +272,9 @@ class ActivityDrivenHMM(BaseHMM):
     _parameters: Parameters | None = None
     _n_threads = 1
 
+    monitor_: Any = _UnusedMonitor()
+
+    @advising
     def __init__(
         self,
         n_components: int | None = None,
@@ -376,7 +390,7 @@ class ActivityDrivenHMM(BaseHMM):
             The fitted model.
         """
         check_settings(self)
-        self._warn_of_unused_hooks()
+        self._warn_of_what_is_unused()
         source = X if isinstance(X, Source) else InMemory(X, lengths, y, names_to_fit(self))
         with one_blas_thread():
             training = Training(self, source, self._resumed())
@@ -397,40 +411,38 @@ class ActivityDrivenHMM(BaseHMM):
 
     def _baum_welch(self, X: Any, lengths: Any, report: Callable[[float], None]) -> Statistics:
         """Run EM from this copy's start, and give the counts of the last E-step that was kept."""
-        steps = ACCELERATIONS[self._acceleration](self._training.objective)
-        monitor, counts, converged = self.monitor_, None, False
-        for n_left in reversed(range(int(self.n_iter))):
-            try:
-                stats, log_prob = self._do_estep(X, lengths)
-                lower_bound = self._compute_lower_bound(log_prob)
-            except ImpossibleError:
-                if not steps.is_guess:
-                    raise
-                lower_bound = -np.inf
-            report(lower_bound)
-            if steps.has_failed(monitor.history, lower_bound):
-                monitor.iter += 1
-                self._set_parameters(steps.retreat(n_left))
-                continue
+        em_step, start = partial(self._em_step, X, lengths), self._get_parameters()
+        em = ACCELERATIONS[self._acceleration](em_step, start, self._training.objective)
+        self.n_iter_, self.converged_ = 0, False
+        while self.n_iter_ < self.n_iter and not self.converged_:
+            outcome = em.expect()
+            report(outcome.value)
+            self.n_iter_ += 1
+            self.converged_ = has_converged(self.monitor_, outcome)
+            if self.converged_:
+                em.finish()
+            else:
+                em.maximise(n_left=int(self.n_iter) - self.n_iter_)
+        self._set_parameters(em.parameters)
+        return em.step.statistics if self.n_iter_ else Statistics.zeros(self._training.structure)
 
-            monitor.report(lower_bound)
-            counts, before = stats.counts, self._get_parameters()
-            if converged := steps.tests_convergence and monitor.converged:
-                # Beside an over-relaxed step, one more M-step would change next to nothing.
-                if not steps.is_guess:
-                    self._do_mstep(stats)
-                break
-            stats.moves_kept = steps.moves_kept(counts, n_left)
+    def _em_step(self, X: Any, lengths: Any, parameters: Parameters) -> EMStep:
+        """Take a plain step of EM from some parameters, through hmmlearn's hooks."""
+        self._set_parameters(parameters)
+        stats, log_prob = self._do_estep(X, lengths)
+        lower_bound = self._compute_lower_bound(log_prob)
+
+        def maximise() -> Parameters:
             self._do_mstep(stats)
-            self._set_parameters(steps.extrapolate(before, self._get_parameters(), counts, n_left))
-        self.n_iter_, self.converged_ = monitor.iter, bool(converged)
-        return counts or Statistics.zeros(self._training.structure)
+            return self._get_parameters()
+
+        return EMStep(self._get_parameters(), stats.counts, lower_bound, maximise)
 
     def _init(self, X: Any, lengths: ArrayLike | None = None) -> None:
-        """Set the first parameters, and a new `monitor_`."""
+        """Set the first parameters, and a new `monitor_` unless the user has set one."""
         training = self._training_on(X, lengths, self._resumed)
         self._set_parameters(training.starts[(self._start or 0) % len(training.starts)])
-        self.monitor_ = self._new_monitor()
+        self.monitor_ = self._monitor_for_fit()
 
     def _check(self) -> None:
         """Refuse parameters that describe no model."""
@@ -439,10 +451,14 @@ class ActivityDrivenHMM(BaseHMM):
 
     def _do_estep(self, X: Any, lengths: ArrayLike | None = None) -> tuple[Stats, float]:
         """Compute the expected counts and the log-likelihood."""
-        data = self._training_on(X, lengths, lambda: parameters_of(self)).data
+        training = self._training_on(X, lengths, lambda: parameters_of(self))
+        self._estep_begin()
         parameters = self._get_parameters()
-        counts = data.total(PreparedSequences.expect, parameters, self._n_threads)
-        return Stats(counts, parameters), counts.log_likelihood
+        counts = training.data.total(PreparedSequences.expect, parameters, self._n_threads)
+        return Stats(counts, parameters, training.weight), counts.log_likelihood
+
+    def _estep_begin(self) -> None:
+        """Do nothing. A subclass may prepare each E-step here."""
 
     def _compute_lower_bound(self, curr_logprob: float) -> float:
         """Add the log prior to the log-likelihood of the last E-step."""
@@ -451,7 +467,7 @@ class ActivityDrivenHMM(BaseHMM):
     def _do_mstep(self, stats: Stats) -> None:
         """Take the paper's constrained M-step, and improve the learned curves and effects."""
         objective, parameters = self._training.objective, self._get_parameters()
-        self._set_parameters(objective.maximise(parameters, stats.counts, stats.moves_kept))
+        self._set_parameters(objective.maximise(parameters, stats.counts))
 
     def _compute_log_likelihood(self, X: Any) -> np.ndarray:
         """Give the log probability of each row's symbol at its time, of shape (n_rows, N)."""
@@ -898,6 +914,12 @@ class ActivityDrivenHMM(BaseHMM):
         with container.reading(path, storage.KIND) as manifest:
             return storage.rebuild(cls, manifest["model"])
 
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments by name, as in scikit-learn, and return the model."""
+        if advice_on(params) and (advice := advice_on(params.keys() - self.get_params().keys())):
+            raise ValueError(advice)
+        return super().set_params(**params)
+
     def __dir__(self) -> list[str]:
         # Notebooks read every attribute that is listed, and these two would make a model dense.
         names = set(object.__dir__(self)) - {"transmat_", "emissionprob_"}
@@ -926,7 +948,8 @@ class ActivityDrivenHMM(BaseHMM):
 
     def _n_free_parameters(self) -> float:
         counts = self._get_n_fit_scalars_per_param()
-        n_rates = sum(n for letter, n in counts.items() if letter in self.params)
+        frozen = set("ste") - set(self.params)  # all that a subclass adds is taken to be fitted
+        n_rates = sum(n for letter, n in counts.items() if letter not in frozen)
         n_coef = n_free_coef(self, parameters_of(self)) if fitted_names(self) else 0
         return n_rates + n_coef + getattr(self, "n_curve_parameters_", 0.0)
 
@@ -934,7 +957,12 @@ class ActivityDrivenHMM(BaseHMM):
         """List those of some hooks that a subclass has replaced."""
         return [h for h in hooks if getattr(type(self), h) is not getattr(ActivityDrivenHMM, h)]
 
-    def _warn_of_unused_hooks(self) -> None:
+    def _warn_of_what_is_unused(self) -> None:
+        # A subclass may have a use of its own for such an attribute.
+        if type(self) is ActivityDrivenHMM and (advice := advice_on(vars(self))):
+            warn_user(
+                Message("unused_attribute", "The fit ignores an attribute: {advice}", advice=advice)
+            )
         if unused := self._overrides(*_UNUSED_HOOKS):
             text = "{hook} is overridden, but is never called. A fit calls {hooks}."
             warn_user(Message("unused_hook", text, hook=unused[0], hooks=", ".join(_HOOKS)))
@@ -947,7 +975,10 @@ class ActivityDrivenHMM(BaseHMM):
     def _resumed(self) -> Parameters | None:
         return parameters_of(self) if self.warm_start and is_fitted(self) else None
 
-    def _new_monitor(self) -> Monitor:
+    def _monitor_for_fit(self) -> Any:
+        """Give the user's monitor, or else a new one: that of an earlier fit has its settings."""
+        if not isinstance(monitor := vars(self).get("monitor_"), Monitor | None):
+            return monitor
         return Monitor(
             self.tol,
             self.n_iter,
@@ -976,12 +1007,16 @@ class ActivityDrivenHMM(BaseHMM):
         run._training, run._start = training, start
         run._n_threads = max(n_threads(self) // len(training.starts), 1)
         if self._overrides(*_HOOKS):  # which may change an earlier fit's arrays in place
-            run.__dict__.update(deepcopy({k: v for k, v in vars(self).items() if k.endswith("_")}))
-            run.monitor_ = self._new_monitor()
+            earlier = {k: v for k, v in vars(self).items() if k.endswith("_") and k != "monitor_"}
+            run.__dict__.update(deepcopy(earlier))
         else:
             run._parameters = training.starts[start]
+        run.monitor_ = self._monitor_for_fit()
+        if len(training.starts) > 1:
+            run.monitor_ = deepcopy(run.monitor_)
         run._init(training.source.X, training.source.lengths)
         run._check()
+        run.monitor_._reset()
         return run
 
     def _best_of(self, runs: list[Self]) -> tuple[Self, Statistics]:

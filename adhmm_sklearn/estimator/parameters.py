@@ -3,20 +3,18 @@
 import math
 from copy import deepcopy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator import settings
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import at_values, attributes_of_effects, read_effects
 from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.settings import check_count, fitted_or_given
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 _REQUIRED = ("startprob_", "transition_rates_", "emission_rates_")
 
@@ -35,12 +33,12 @@ _BY_COLUMN = (
 _DECIMALS = 3
 
 
-def is_fitted(model: "ActivityDrivenHMM") -> bool:
+def is_fitted(model: Arguments) -> bool:
     """Whether a model has parameters, from a fit or set by hand."""
     return all(hasattr(model, name) for name in _REQUIRED)
 
 
-def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) -> Parameters:
+def parameters_of(model: Arguments, like: Parameters | None = None) -> Parameters:
     """Check and gather a model's fitted or hand-set parameters.
 
     Their patterns hold the nonzero rates, or else are those of `like`. Without `like`, the
@@ -56,7 +54,7 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
     for argument in ("n_components", "n_symbols", "period"):
         name, value = fitted_or_given(model, argument)
         sizes[argument] = None if value is None else check_count(name, value)
-    startprob = settings.as_startprob("startprob_", model.startprob_, sizes["n_components"])
+    startprob = settings.as_startprob(*fitted_or_given(model, "startprob"), sizes["n_components"])
     sizes["n_components"] = n_states = len(startprob)
     for spec in specs.values():
         name, value = fitted_or_given(model, f"{spec.name}_activity")
@@ -85,7 +83,7 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
     return Parameters(startprob, moves, channels["emission"], periodic, closures, covariates, cycle)
 
 
-def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, Any]:
+def attributes_of(model: Arguments, parameters: Parameters) -> dict[str, Any]:
     """Undo `parameters_of`. Rates are sparse where the model's mask is."""
     destinations, specs = parameters.transition.destinations, settings.channel_specs(model)
     attributes = {
@@ -105,7 +103,7 @@ def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[st
     return attributes
 
 
-def within_masks(model: "ActivityDrivenHMM", parameters: Parameters) -> Parameters:
+def within_masks(model: Arguments, parameters: Parameters) -> Parameters:
     """Widen the patterns, which hold the nonzero rates, to all that the model's masks allow."""
     emits = parameters.emission.pattern
     # Emission rates that were set by hand need not be one symbol for each state.
@@ -122,7 +120,7 @@ def within_masks(model: "ActivityDrivenHMM", parameters: Parameters) -> Paramete
     return parameters.map_channels(widen)
 
 
-def n_free_rates(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, int]:
+def n_free_rates(model: Arguments, parameters: Parameters) -> dict[str, int]:
     """Count the parameters that the masks and the tie leave free, by their letter in `params`."""
     counts, specs = {"s": parameters.n_states - 1}, settings.channel_specs(model)
     for name, channel in within_masks(model, parameters).channels.items():
@@ -131,7 +129,7 @@ def n_free_rates(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str
     return counts
 
 
-def n_free_coef(model: "ActivityDrivenHMM", parameters: Parameters) -> int:
+def n_free_coef(model: Arguments, parameters: Parameters) -> int:
     """Count the learned coefficients, but not those of a state in which nothing can happen."""
     count = 0
     for name, channel in within_masks(model, parameters).channels.items():
@@ -141,9 +139,7 @@ def n_free_coef(model: "ActivityDrivenHMM", parameters: Parameters) -> int:
     return count
 
 
-def probabilities(
-    model: "ActivityDrivenHMM", name: str, t: int | None, covariates: Any = None
-) -> np.ndarray:
+def probabilities(model: Arguments, name: str, t: int | None, covariates: Any = None) -> np.ndarray:
     """Give a channel's matrix of probabilities at a time, or for None its read-only mean."""
     parameters = parameters_of(model)
     channel = parameters.channels[name]
@@ -200,7 +196,7 @@ def repeating_moves(parameters: Parameters) -> Parameters:
     return parameters.map_channels(lambda _, each: each.at_phases(np.arange(period)))
 
 
-def with_sorted_states(model: "ActivityDrivenHMM") -> Any:
+def with_sorted_states(model: Arguments) -> Any:
     """Copy a model, with every argument and attribute that is by state put in the new order."""
     order, copy = _order(parameters_of(model).emission), deepcopy(model)
     for name in (*_BY_MOVE, *_BY_STATE, *_BY_COLUMN):

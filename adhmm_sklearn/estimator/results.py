@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import over_levels, read_values, warn_of_new_values
 from adhmm_sklearn.estimator.data import MAX_SPAN, SortedRows
 from adhmm_sklearn.estimator.explain import (
@@ -43,9 +44,6 @@ from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message
 from adhmm_sklearn.model.parameters import Parameters, folded
 from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 _ALL_CLOSED = Message(
     "impossible",
@@ -164,7 +162,7 @@ class FitCheck(NamedTuple):
 class Inference:
     """The questions about some rows that a fitted model answers, in the order of X."""
 
-    def __init__(self, model: "ActivityDrivenHMM", rows: SortedRows) -> None:
+    def __init__(self, model: Arguments, rows: SortedRows) -> None:
         self.parameters, self._n_threads = parameters_of(model), n_threads(model)
         covariates = self.parameters.covariates
         rows = rows.with_covariates(covariates.names if covariates else ())
@@ -321,7 +319,7 @@ class Inference:
 
 
 def sample(
-    model: "ActivityDrivenHMM",
+    model: Arguments,
     n_samples: int,
     start: int,
     state: int | None,

@@ -3,13 +3,14 @@
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from joblib import effective_n_jobs
 from scipy import sparse
 from sklearn.utils import check_random_state
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.data import NAMES
 from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.learning.curves import CurvePrior, curve_waves
@@ -25,9 +26,6 @@ from adhmm_sklearn.model.parameters import (
     Pattern,
     unrolled,
 )
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 CHANNELS = ("transition", "emission")
 CURVES = (
@@ -96,7 +94,7 @@ def _asks_to_learn(name: str, value: Any) -> bool:
     return isinstance(value, str)
 
 
-def channel_specs(model: "ActivityDrivenHMM") -> dict[str, ChannelSpec]:
+def channel_specs(model: Arguments) -> dict[str, ChannelSpec]:
     """Sort the arguments of a model by channel."""
     per_state = _read_letters("curves_per_state", model.curves_per_state, "te")
     own_effects = _read_letters("effects_per_state", model.effects_per_state, "te")
@@ -148,7 +146,7 @@ def as_names(name: str, value: Any) -> tuple[str, ...] | None:
     return names
 
 
-def fitted_fields(model: "ActivityDrivenHMM") -> set[str]:
+def fitted_fields(model: Arguments) -> set[str]:
     """Name the fields of `Parameters` that `params` asks to fit."""
     return _read_letters("params", model.params, "ste")
 
@@ -183,7 +181,7 @@ def generator(random_state: Any) -> np.random.Generator:
         ) from None
 
 
-def n_threads(model: "ActivityDrivenHMM") -> int:
+def n_threads(model: Arguments) -> int:
     """Count the threads that `n_jobs` asks for."""
     if not (model.n_jobs is None or (isinstance(model.n_jobs, int | np.integer) and model.n_jobs)):
         raise ValueError(f"n_jobs must be None or a whole number but 0, and is {model.n_jobs!r}.")
@@ -206,7 +204,7 @@ def check_choice(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be one of {_CHOICES[name]}, but is {value!r}.")
 
 
-def check_settings(model: "ActivityDrivenHMM") -> None:
+def check_settings(model: Arguments) -> None:
     """Check the arguments that are no arrays."""
     for name in _CHOICES:
         check_choice(name, getattr(model, name))
@@ -250,25 +248,25 @@ def _as_float(value: Any) -> float:
         return np.nan
 
 
-def fitted_or_given(model: "ActivityDrivenHMM", argument: str) -> tuple[str, Any]:
+def fitted_or_given(model: Arguments, argument: str) -> tuple[str, Any]:
     """Give the name and value of an argument's fitted attribute, or else of the argument."""
     name = argument + "_" * hasattr(model, argument + "_")
     return name, getattr(model, name)
 
 
-def learns(model: "ActivityDrivenHMM") -> bool:
+def learns(model: Arguments) -> bool:
     """Whether any curve is to be learned."""
     specs = channel_specs(model).values()
     return learns_destinations(model) or any(spec.learned for spec in specs)
 
 
-def learns_destinations(model: "ActivityDrivenHMM") -> bool:
+def learns_destinations(model: Arguments) -> bool:
     """Whether destination curves are to be learned."""
     return _asks_to_learn("destination_activity", model.destination_activity)
 
 
 def curve_priors(
-    model: "ActivityDrivenHMM", name: str, like: Parameters
+    model: Arguments, name: str, like: Parameters
 ) -> tuple[CurvePrior | None, DestinationPrior | None]:
     """Give the families of the curves that a channel learns, centred on those of `like`."""
     spec, channel, weekly = channel_specs(model)[name], like.channels[name], bool(model.weekly)
@@ -319,7 +317,7 @@ def _ends(name: str, curve: Any, period: int | None) -> bool:
     return is_given and (period is None or len(curve) > period + 1)
 
 
-def one_period(model: "ActivityDrivenHMM", name: str, curve: np.ndarray, cycle: int | None) -> Any:
+def one_period(model: Arguments, name: str, curve: np.ndarray, cycle: int | None) -> Any:
     """Cut an unrolled curve back to one period, unless its argument has a row for each time."""
     return (
         curve if cycle is None or _ends(name, getattr(model, name), cycle) else curve[:cycle].copy()
@@ -342,7 +340,7 @@ def transposed(name: str, curve: np.ndarray) -> ValueError:
 
 
 @contextmanager
-def blaming_transposed(model: "ActivityDrivenHMM", n_symbols: int) -> Iterator[None]:
+def blaming_transposed(model: Arguments, n_symbols: int) -> Iterator[None]:
     """Explain an error by a curve that seems to have a row for each of the data's places.
 
     Its columns would have been taken for the states, which goes wrong in many ways.
@@ -371,7 +369,7 @@ def _given_curves(specs: dict[str, ChannelSpec]) -> dict[str, np.ndarray | None]
     return curves
 
 
-def read_masks(model: "ActivityDrivenHMM") -> dict[str, Any]:
+def read_masks(model: Arguments) -> dict[str, Any]:
     """Check each channel's mask, where it is given."""
     return {
         name: None if spec.mask is None else as_mask(f"{name}_mask", spec.mask)
@@ -379,7 +377,7 @@ def read_masks(model: "ActivityDrivenHMM") -> dict[str, Any]:
     }
 
 
-def build_structure(model: "ActivityDrivenHMM", n_symbols_seen: int) -> Parameters:
+def build_structure(model: Arguments, n_symbols_seen: int) -> Parameters:
     """Give parameters with the right patterns and curves, and with rates of zero."""
     masks, curves = read_masks(model), _given_curves(channel_specs(model))
     if learns_destinations(model):
@@ -401,7 +399,7 @@ def build_structure(model: "ActivityDrivenHMM", n_symbols_seen: int) -> Paramete
 
 
 def _sizes(
-    model: "ActivityDrivenHMM",
+    model: Arguments,
     masks: dict[str, Any],
     curves: dict[str, np.ndarray | None],
     n_symbols_seen: int,
@@ -459,12 +457,12 @@ def patterns(
     return {"transition": off_diagonal(Pattern.of(moves)), "emission": emission}
 
 
-def has_move_prior(model: "ActivityDrivenHMM") -> bool:
+def has_move_prior(model: Arguments) -> bool:
     """Whether any argument of the prior on moves is given."""
     return any(getattr(model, name) is not None for name in _MOVE_PRIOR)
 
 
-def read_move_prior(model: "ActivityDrivenHMM", like: Channel, usual: np.ndarray) -> RatePrior:
+def read_move_prior(model: Arguments, like: Channel, usual: np.ndarray) -> RatePrior:
     """Give the prior on moves, with what is not given filled in from `prior_strength`.
 
     `usual`, of shape (n_entries,), is the default chance of each move in a pseudo-step.
@@ -485,9 +483,7 @@ def read_move_prior(model: "ActivityDrivenHMM", like: Channel, usual: np.ndarray
     )
 
 
-def _by_state(
-    model: "ActivityDrivenHMM", name: str, default: np.ndarray, highest: float
-) -> np.ndarray:
+def _by_state(model: Arguments, name: str, default: np.ndarray, highest: float) -> np.ndarray:
     """Read an argument that is one number for all states, or one for each."""
     if getattr(model, name) is None:
         return default

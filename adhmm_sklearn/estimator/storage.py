@@ -3,21 +3,20 @@
 import datetime as dt
 import numbers
 import re
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from inspect import get_annotations
+from typing import Any
 
 import numpy as np
 
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import covariates
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.fitting import Monitor
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import CURVES, as_names, check_count, fitted_or_given
 
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
-
 KIND = "ActivityDrivenHMM"
+_BASE_ARGUMENTS = sorted(get_annotations(Arguments))
 
 # What version 1 of the format, and the pickles of its time, lack, with the defaults.
 _SINCE_2: dict[str, Any] = {
@@ -43,12 +42,12 @@ NEWER_ARGUMENTS = _SINCE_2 | _SINCE_3
 _NEWER_ATTRIBUTES = ("destination_activity_", "origin_", *covariates.ATTRIBUTES)
 
 
-def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any]:
+def stored_params(model: Arguments, as_base: bool = False) -> dict[str, Any]:
     """List the arguments of a model, fitted or not, without the newer ones at their defaults.
 
     A model that will be loaded `as_base` lists the arguments of `ActivityDrivenHMM`, not its own.
     """
-    names = _base_arguments() if as_base else model.get_params(deep=False)
+    names = _BASE_ARGUMENTS if as_base else model.get_params(deep=False)
     params = {name: getattr(model, name) for name in names}
     for name in ("transition_covariates", "emission_covariates"):
         if hasattr(params.get(name), "ndim"):  # a file holds no arrays of text
@@ -56,7 +55,7 @@ def stored_params(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str
     return {name: value for name, value in params.items() if not _is_left_out(name, value)}
 
 
-def format_of(model: "ActivityDrivenHMM") -> int:
+def format_of(model: Arguments) -> int:
     """Give the oldest version of the format that can hold a model, fitted or not."""
     if getattr(model, "origin_", None) is not None or _outlasts_period(model):
         return 4
@@ -68,7 +67,7 @@ def format_of(model: "ActivityDrivenHMM") -> int:
     return 1 if plain and getattr(model, "destination_activity_", None) is None else 2
 
 
-def _outlasts_period(model: "ActivityDrivenHMM") -> bool:
+def _outlasts_period(model: Arguments) -> bool:
     """Whether a model has both a period and a curve that does not repeat."""
     period = fitted_or_given(model, "period")[1]
     curves = (getattr(model, name + end, ()) for name in CURVES for end in ("", "_"))
@@ -81,19 +80,12 @@ def completed(state: dict[str, Any]) -> dict[str, Any]:
     return NEWER_ARGUMENTS | fitted | state
 
 
-@cache
-def _base_arguments() -> list[str]:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM  # which imports this module
-
-    return list(ActivityDrivenHMM().get_params())
-
-
 def _is_left_out(name: str, value: Any) -> bool:
     is_plain = value is None or isinstance(value, numbers.Real | str)
     return name in NEWER_ARGUMENTS and is_plain and value == NEWER_ARGUMENTS[name]
 
 
-def describe(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any]:
+def describe(model: Arguments, as_base: bool = False) -> dict[str, Any]:
     """List a model's arguments and attributes, and refuse one that could not be loaded."""
     _check(model)
     attributes = {name: value for name, value in sorted(vars(model).items()) if _is_attribute(name)}
@@ -107,12 +99,12 @@ def describe(model: "ActivityDrivenHMM", as_base: bool = False) -> dict[str, Any
             "verbose": monitor.verbose,
             "history": [float(value) for value in monitor.history],
             "iter": monitor.iter,
-            "converged": monitor.converged,
+            "converged": bool(monitor.history and monitor.converged),
         }
     return {"params": stored_params(model, as_base), "attributes": attributes}
 
 
-def rebuild(cls: type["ActivityDrivenHMM"], data: dict[str, Any]) -> Any:
+def rebuild(cls: type[Any], data: dict[str, Any]) -> Any:
     """Undo `describe`, trusting nothing."""
     model, attributes = container.construct(cls, data["params"]), data["attributes"]
     if not all(map(_is_attribute, attributes)):
@@ -131,7 +123,7 @@ def _is_attribute(name: str) -> bool:
     return name.endswith("_") and not name.startswith("_")
 
 
-def _check(model: "ActivityDrivenHMM") -> None:
+def _check(model: Arguments) -> None:
     parameters_of(model)
     if (origin := getattr(model, "origin_", None)) is not None:
         is_date = isinstance(origin, str) and re.fullmatch(r"[\d-]{10}T[\d:]{8}", origin)

@@ -1,7 +1,8 @@
 """The M-step: maximise the expected log-likelihood, eq. (9), plus the log prior.
 
-`best_totals` finds each state's total rate, which its entries share in proportion to their counts,
-eqs. (16) and (21). With constant curves that is Baum-Welch. `curves` then improves learned curves.
+The paper's M-step is `ChannelMStep.maximise_rates`: `best_totals` finds each state's total rate,
+which its entries share in proportion to their counts, eqs. (16) and (21). With constant curves that
+is Baum-Welch. All else is an addition to it. `curves` improves learned curves.
 Where there are destination curves, the shares and those curves come from `destinations`.
 With covariates, the counts are by cell and not by phase, and `effects` improves the coefficients.
 
@@ -10,11 +11,6 @@ In the paper's solver, a state with C events in all, and ``nulls[p]`` steps with
 max(a)]``. Its rates share r in proportion to their counts. For moves, a zero derivative, eqs. (14)
 and (15), gives eq. (17), in which tau_j is r / C. For symbols, eqs. (18) to (20) give eq. (22) in
 the same way.
-
-Over-relaxation: in a long silence the E-step expects many moves, but they only repeat the present
-parameters. The M-step takes them for evidence, and so barely stirs. Here most of the counts that
-the parameters predict are taken out. That leaves the gradient as it is, and so the maxima too, and
-multiplies the curvature by the share of the counts that is kept.
 """
 
 from dataclasses import dataclass
@@ -31,9 +27,6 @@ from adhmm_sklearn.model.parameters import LEAST_NULL_PROB, Channel, Parameters
 from adhmm_sklearn.model.statistics import Counts, Statistics
 
 _TINY = np.finfo(float).tiny
-
-# An entry keeps this part of its count at least, so that no step rules a move out.
-_LEAST_PART = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +47,18 @@ class ChannelMStep:
         """Whether anything in the channel is fitted."""
         return bool(self.fitted or self.curves or self.destinations or self.effects)
 
-    def maximise(self, channel: Channel, counts: Counts, kept: float = 1.0) -> Channel:
-        """Take the M-step, which is over-relaxed if only a share of the counts is `kept`."""
+    def maximise(self, channel: Channel, counts: Counts, where: Counts | None = None) -> Channel:
+        """Take the paper's M-step, and then improve any learned effects and curves.
+
+        `where`, if given, takes the place of `counts` in saying where the events go.
+        """
         if not self.changes:
             return channel
-        of_data = counts
-        if kept < 1:
-            counts, of_data = discount(channel, counts, kept, self.pseudo_shares)
-        counts += self.prior
+        where, counts = where or counts, counts + self.prior
         if channel.destinations:
-            of_data = of_data.by_phase(len(channel.activity))
+            where = where.by_phase(len(channel.activity))
         if self.fitted:
-            by_entry = of_data.entry_counts + self.pseudo_shares
-            if channel.destinations:
-                by_entry = best_shares(channel, of_data, self.pseudo_shares)
-            informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
-            totals = self._constrain(channel, best_totals(channel, counts, self.tied))
-            channel = channel.with_totals(totals, np.where(informed, by_entry, channel.rates))
+            channel = self.maximise_rates(channel, counts, self._proportions(channel, where))
         if self.effects:
             highest = self.bounds(channel) * self._ceiling
             limits = Limits(self._freedom(channel), ~np.isnan(self.held), highest)
@@ -78,8 +66,17 @@ class ChannelMStep:
         if self.curves:
             channel = self.curves.improve(channel, counts, self._freedom(channel))
         if self.destinations:
-            channel = self.destinations.improve(channel, of_data)
+            channel = self.destinations.improve(channel, where)
         return channel
+
+    def maximise_rates(self, channel: Channel, counts: Counts, proportions: np.ndarray) -> Channel:
+        """Take the paper's M-step, which gives the best rates under the channel's curves.
+
+        Each state's total solves eq. (17) or (22), and its entries share that in the `proportions`,
+        of shape (n_entries,): eq. (16) or (21).
+        """
+        totals = self._constrain(channel, best_totals(channel, counts, self.tied))
+        return channel.with_totals(totals, proportions)
 
     def conform(self, channel: Channel, logs: np.ndarray | None = None) -> Channel:
         """Bring a start within the family of curves, the bounds, the tie and the held totals.
@@ -135,6 +132,14 @@ class ChannelMStep:
             count += self.curves.degrees_of_freedom(channel, counts + self.prior, freedom)
         return count
 
+    def _proportions(self, channel: Channel, counts: Counts) -> np.ndarray:
+        """Give each entry's count with its prior. A state that has none keeps its proportions."""
+        by_entry = counts.entry_counts + self.pseudo_shares
+        if channel.destinations:
+            by_entry = best_shares(channel, counts, self.pseudo_shares)
+        informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
+        return np.where(informed, by_entry, channel.rates)
+
     def _constrain(self, channel: Channel, totals: np.ndarray) -> np.ndarray:
         """Put in the held totals, and keep off a bound that only rounding would reach."""
         bounds = self.bounds(channel)
@@ -167,15 +172,17 @@ class Objective(NamedTuple):
     channels: dict[str, ChannelMStep]
 
     def maximise(
-        self, parameters: Parameters, statistics: Statistics, moves_kept: float = 1.0
+        self, parameters: Parameters, statistics: Statistics, where: Counts | None = None
     ) -> Parameters:
-        """Take the M-step. `moves_kept` below 1 lengthens it, so that the objective may fall."""
+        """Take the M-step. `where`, if given, has the counts that say where the moves go."""
+        startprob = parameters.startprob
         if self.start_prior is not None and (starts := statistics.starts + self.start_prior).any():
             # pi is gamma at the first step, as in Baum-Welch. It sums to 1, eq. (5).
-            parameters = parameters._replace(startprob=starts / starts.sum())
+            startprob = starts / starts.sum()
         moves, sightings = self.channels["transition"], self.channels["emission"]
         return parameters._replace(
-            transition=moves.maximise(parameters.transition, statistics.transition, moves_kept),
+            startprob=startprob,
+            transition=moves.maximise(parameters.transition, statistics.transition, where),
             emission=sightings.maximise(parameters.emission, statistics.emission),
         )
 
@@ -260,34 +267,3 @@ def _solve(
             slack += step
         totals[i] = 1 / (peak + slack)
     return totals
-
-
-def discount(
-    channel: Channel, counts: Counts, kept: float, pseudo_moves: np.ndarray
-) -> tuple[Counts, Counts]:
-    """Over-relax the counts of moves, keeping the share `kept` of what the parameters predict.
-
-    Gives the counts for how often states are left, and those for where their moves go.
-    `pseudo_moves` has the shape (n_entries,).
-    """
-    cells = counts.cells
-    null_probs = channel.null_prob(channel.activity_in(cells)) if cells else channel.null_probs
-    odds = (1 - null_probs) / np.maximum(null_probs, 1e-12)
-    predicted = counts.null_counts * odds
-    # A state that is left far less than predicted keeps more, or its count would be negative.
-    shortfall = 1 - counts.event_counts.sum(axis=0) / np.maximum(predicted.sum(axis=0), 1e-300)
-    kept_by_state = np.clip(2 * shortfall, kept, 1)
-    events = counts.event_counts - (1 - kept_by_state) * predicted
-    totals = np.maximum(events.sum(axis=0), 0)[channel.pattern.rows]
-    nulls = kept_by_state * counts.null_counts
-    how_often = Counts(totals * channel.shares, events, nulls, cells=cells)
-
-    counts = counts.by_phase(len(channel.activity))
-    predicted, arrivals = (1 - kept) * counts.event_counts, counts.arrival_counts
-    if channel.destinations:
-        by_entry, arrivals = channel.exposure(predicted), arrivals - channel.arrivals(predicted)
-    else:
-        by_entry = predicted.sum(axis=0)[channel.pattern.rows]
-    least = _LEAST_PART * (kept * counts.entry_counts + pseudo_moves) - pseudo_moves
-    moves = np.maximum(counts.entry_counts - by_entry * channel.shares, least)
-    return how_often, Counts(moves, kept * counts.event_counts, counts.null_counts, arrivals)

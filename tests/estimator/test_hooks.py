@@ -205,7 +205,8 @@ def test_called_by_hand_the_hooks_count_and_step_as_hmmlearns_do():
         model._do_estep(symbols, [700, 500]) for model in (ours, theirs)
     )
     assert ours._compute_lower_bound(log_prob) == pytest.approx(their_log_prob, rel=1e-12)
-    for key in stats:
+    assert (list(stats), stats["nobs"]) == (list(expected), expected["nobs"])
+    for key in ("start", "trans", "obs"):
         assert_allclose(stats[key], expected[key], rtol=1e-9)
         with pytest.raises(ValueError, match="read-only"):
             stats[key][0] = 0

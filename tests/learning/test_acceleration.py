@@ -10,7 +10,7 @@ from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.learning.m_step import discount
+from adhmm_sklearn.learning.acceleration import discount
 
 
 def thin_record(seed):
