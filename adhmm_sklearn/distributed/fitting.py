@@ -92,7 +92,7 @@ class OnDask(Source):
         like = shared(Parcel(structure))
         told = {"covariates": self._covariates, "calendar": self.calendar}
         parts = keep(task(_prepare, frame, like, **told) for frame in frames)
-        traits = total(task(_traits, part, like) for part in parts)
+        traits = total(task(_traits, part) for part in parts)
         self._parts = list(compress(parts, traits.weighs))
         return traits.coverage
 
@@ -153,22 +153,22 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
 def _prepare(
     frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None, calendar: Calendar | None
 ) -> Parcel:
-    """Check a partition, and give its prepared sequences, unless all weigh 0, and its rows."""
+    """Check a partition. Give its prepared sequences, unless all weigh 0, its rows and coverage."""
     (structure,) = like.contents
     if frame.empty:
-        return Parcel(None, None)
+        return Parcel(None, None, Coverage())
     with naming_rows_of(frame):
         rows = read_rows(frame, covariates=covariates)._replace(calendar=calendar)
         check_ranges(rows, structure)
     records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:
         records.stream.kept = None  # Dask measures a result once, and may copy it at any time
-    return Parcel(records, rows._replace(order=None))
+    return Parcel(records, rows._replace(order=None), Coverage.of(rows, structure))
 
 
-def _traits(part: Parcel, like: Parcel) -> _Traits:
-    records, rows = part.contents
-    return _Traits([records is not None], Coverage.of(rows, *like.contents) if rows else Coverage())
+def _traits(part: Parcel) -> _Traits:
+    records, _, coverage = part.contents
+    return _Traits([records is not None], coverage)
 
 
 def _explain(part: Parcel, start: Parcel) -> list[Message | None]:

@@ -540,9 +540,9 @@ def test_curves_without_a_period_are_one_long_period_that_ends():
             call()
     assert np.isfinite(model.score(late.assign(duration=2)))
     assert_distributions(model.forecast(frame([1], 88), 1).symbols)
-    for call in (model.periodic_distribution, lambda: model.expected_flows(rows)):
-        with pytest.raises(ValueError, match="need a period"):
-            call()
+    assert len(model.expected_flows(rows)) == 90
+    with pytest.raises(ValueError, match="no long run"):
+        model.periodic_distribution()
 
 
 def test_constant_curves_need_no_period_for_results_by_time_of_day():
