@@ -137,6 +137,8 @@ class ChannelMStep:
         by_entry = counts.entry_counts + self.pseudo_shares
         if channel.destinations:
             by_entry = best_shares(channel, counts, self.pseudo_shares)
+        if np.count_nonzero(by_entry > 0) == len(by_entry):  # usual, and much quicker
+            return by_entry
         informed = (channel.pattern.totals(by_entry) > 0)[channel.pattern.rows]
         return np.where(informed, by_entry, channel.rates)
 
