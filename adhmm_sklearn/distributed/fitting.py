@@ -14,8 +14,10 @@ from dask.delayed import Delayed
 from adhmm_sklearn.distributed.shuffle import Owners, naming_rows_of, numbered
 from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task, total
 from adhmm_sklearn.estimator import ActivityDrivenHMM
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import names_to_fit
 from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
+from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.explain import Coverage, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Source
 from adhmm_sklearn.estimator.settings import check_settings
@@ -77,12 +79,19 @@ class OnDask(Source):
         named = X.rename(columns=dict(zip(X.columns, self.columns, strict=True)))
         self._frames, survey = _read(named)
         self.n_symbols, self._owners = max(survey.n_symbols), survey.owners
+        self.calendar, *others = set(survey.calendars) - {None} or {None}
+        if others:
+            raise ValueError(
+                "The partitions of X come from binners that differ in origin, step or zone. Bin "
+                "them all with one fitted EventBinner."
+            )
 
     def check(self, structure: Parameters) -> Coverage:
         """Check and prepare each partition, and count what they cover."""
         frames = self._owners.gather(self._frames, self.columns, "sequence")
         like = shared(Parcel(structure))
-        parts = keep(task(_prepare, frame, like, covariates=self._covariates) for frame in frames)
+        told = {"covariates": self._covariates, "calendar": self.calendar}
+        parts = keep(task(_prepare, frame, like, **told) for frame in frames)
         traits = total(task(_traits, part) for part in parts)
         self._parts = list(compress(parts, traits.weighs))
         return traits.coverage
@@ -91,7 +100,7 @@ class OnDask(Source):
         """Give the partitions that have any weight."""
         return DaskData(self._parts, structure)
 
-    def why_impossible(self, model: ActivityDrivenHMM, start: Parameters) -> Message | None:
+    def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Ask each partition where it is impossible under a start."""
         sent = shared(Parcel(start))
         return next(filter(None, total(task(_explain, part, sent) for part in self._parts)), None)
@@ -99,10 +108,11 @@ class OnDask(Source):
 
 @dataclass
 class _Survey(Additive):
-    """What a first reading tells: each partition's rows, and its M unless a symbol is bad."""
+    """What a first reading tells: each partition's rows, dates, and M unless a symbol is bad."""
 
     lengths: list[int]
     n_symbols: list[Any]
+    calendars: list[Calendar | None]
     owners: Owners
 
 
@@ -130,7 +140,7 @@ def _survey(frame: pd.DataFrame) -> _Survey:
     n_symbols = None if len(frame) else 0
     with suppress(ValueError):
         n_symbols = _largest_symbol(frame)
-    return _Survey([len(frame)], [n_symbols], Owners.of(frame, "sequence"))
+    return _Survey([len(frame)], [n_symbols], [Calendar.of(frame)], Owners.of(frame, "sequence"))
 
 
 def _largest_symbol(frame: pd.DataFrame) -> int:
@@ -140,23 +150,25 @@ def _largest_symbol(frame: pd.DataFrame) -> int:
         return read_rows(frame[["symbol"]]).n_symbols
 
 
-def _prepare(frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None) -> Parcel:
-    """Check a partition, and give its prepared sequences, unless all weigh 0, and its rows."""
+def _prepare(
+    frame: pd.DataFrame, like: Parcel, covariates: Sequence[str] | None, calendar: Calendar | None
+) -> Parcel:
+    """Check a partition. Give its prepared sequences, unless all weigh 0, its rows and coverage."""
     (structure,) = like.contents
     if frame.empty:
-        return Parcel(None, None)
+        return Parcel(None, None, Coverage())
     with naming_rows_of(frame):
-        rows = read_rows(frame, covariates=covariates)
+        rows = read_rows(frame, covariates=covariates)._replace(calendar=calendar)
         check_ranges(rows, structure)
     records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:
         records.stream.kept = None  # Dask measures a result once, and may copy it at any time
-    return Parcel(records, rows._replace(order=None))
+    return Parcel(records, rows._replace(order=None), Coverage.of(rows, structure))
 
 
 def _traits(part: Parcel) -> _Traits:
-    records, rows = part.contents
-    return _Traits([records is not None], Coverage.of(rows.sequences) if rows else Coverage())
+    records, _, coverage = part.contents
+    return _Traits([records is not None], coverage)
 
 
 def _explain(part: Parcel, start: Parcel) -> list[Message | None]:

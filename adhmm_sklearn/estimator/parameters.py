@@ -3,19 +3,18 @@
 import math
 from copy import deepcopy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn.estimator import settings
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import at_values, attributes_of_effects, read_effects
+from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.settings import check_count, fitted_or_given
 from adhmm_sklearn.model.parameters import Channel, Destinations, Parameters, Pattern
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 _REQUIRED = ("startprob_", "transition_rates_", "emission_rates_")
 
@@ -34,12 +33,12 @@ _BY_COLUMN = (
 _DECIMALS = 3
 
 
-def is_fitted(model: "ActivityDrivenHMM") -> bool:
+def is_fitted(model: Arguments) -> bool:
     """Whether a model has parameters, from a fit or set by hand."""
     return all(hasattr(model, name) for name in _REQUIRED)
 
 
-def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) -> Parameters:
+def parameters_of(model: Arguments, like: Parameters | None = None) -> Parameters:
     """Check and gather a model's fitted or hand-set parameters.
 
     Their patterns hold the nonzero rates, or else are those of `like`. Without `like`, the
@@ -55,7 +54,7 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
     for argument in ("n_components", "n_symbols", "period"):
         name, value = fitted_or_given(model, argument)
         sizes[argument] = None if value is None else check_count(name, value)
-    startprob = settings.as_startprob("startprob_", model.startprob_, sizes["n_components"])
+    startprob = settings.as_startprob(*fitted_or_given(model, "startprob"), sizes["n_components"])
     sizes["n_components"] = n_states = len(startprob)
     for spec in specs.values():
         name, value = fitted_or_given(model, f"{spec.name}_activity")
@@ -80,27 +79,31 @@ def parameters_of(model: "ActivityDrivenHMM", like: Parameters | None = None) ->
         )
     moves = replace(channels["transition"], destinations=Destinations(*h) if h else None)
     closures = settings.as_closures(model.closures, n_states)
-    return Parameters(startprob, moves, channels["emission"], periodic, closures, covariates)
+    cycle = None if periodic else sizes["period"]
+    return Parameters(startprob, moves, channels["emission"], periodic, closures, covariates, cycle)
 
 
-def attributes_of(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, Any]:
+def attributes_of(model: Arguments, parameters: Parameters) -> dict[str, Any]:
     """Undo `parameters_of`. Rates are sparse where the model's mask is."""
     destinations, specs = parameters.transition.destinations, settings.channel_specs(model)
     attributes = {
         "n_components_": parameters.n_states,
         "n_symbols_": parameters.n_symbols,
-        "period_": parameters.period if parameters.periodic else None,
+        "period_": parameters.period if parameters.periodic else parameters.cycle,
         "startprob_": parameters.startprob,
-        "destination_activity_": destinations.activity if destinations else None,
+        "destination_activity_": None,
     } | attributes_of_effects(parameters)
+    curves = {"destination_activity": destinations.activity} if destinations else {}
     for name, channel in parameters.channels.items():
         is_sparse = sparse.issparse(specs[name].mask)
         rates = channel.pattern.matrix(channel.rates_at_zero, as_sparse=is_sparse)
-        attributes |= {f"{name}_rates_": rates, f"{name}_activity_": channel.activity}
+        attributes[f"{name}_rates_"], curves[f"{name}_activity"] = rates, channel.activity
+    for name, curve in curves.items():
+        attributes[f"{name}_"] = settings.one_period(model, name, curve, parameters.cycle)
     return attributes
 
 
-def within_masks(model: "ActivityDrivenHMM", parameters: Parameters) -> Parameters:
+def within_masks(model: Arguments, parameters: Parameters) -> Parameters:
     """Widen the patterns, which hold the nonzero rates, to all that the model's masks allow."""
     emits = parameters.emission.pattern
     # Emission rates that were set by hand need not be one symbol for each state.
@@ -117,7 +120,7 @@ def within_masks(model: "ActivityDrivenHMM", parameters: Parameters) -> Paramete
     return parameters.map_channels(widen)
 
 
-def n_free_rates(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str, int]:
+def n_free_rates(model: Arguments, parameters: Parameters) -> dict[str, int]:
     """Count the parameters that the masks and the tie leave free, by their letter in `params`."""
     counts, specs = {"s": parameters.n_states - 1}, settings.channel_specs(model)
     for name, channel in within_masks(model, parameters).channels.items():
@@ -126,7 +129,7 @@ def n_free_rates(model: "ActivityDrivenHMM", parameters: Parameters) -> dict[str
     return counts
 
 
-def n_free_coef(model: "ActivityDrivenHMM", parameters: Parameters) -> int:
+def n_free_coef(model: Arguments, parameters: Parameters) -> int:
     """Count the learned coefficients, but not those of a state in which nothing can happen."""
     count = 0
     for name, channel in within_masks(model, parameters).channels.items():
@@ -136,9 +139,7 @@ def n_free_coef(model: "ActivityDrivenHMM", parameters: Parameters) -> int:
     return count
 
 
-def probabilities(
-    model: "ActivityDrivenHMM", name: str, t: int | None, covariates: Any = None
-) -> np.ndarray:
+def probabilities(model: Arguments, name: str, t: int | None, covariates: Any = None) -> np.ndarray:
     """Give a channel's matrix of probabilities at a time, or for None its read-only mean."""
     parameters = parameters_of(model)
     channel = parameters.channels[name]
@@ -154,28 +155,48 @@ def phases_at(times: Any, parameters: Parameters) -> Any:
     """Find the rows of the curves that some times read."""
     if not parameters.periodic and not 0 <= np.min(times) <= np.max(times) < parameters.period:
         time = np.min(times) if np.min(times) < 0 else np.max(times)
-        raise ValueError(f"Time {time} is out of range. {past_the_curves(parameters)}")
+        raise ValueError(f"Time {time} is out of range. {past_the_curves(parameters, time)}")
     return times % parameters.period
 
 
-def past_the_curves(parameters: Parameters) -> str:
-    """Explain that curves without a period end."""
+def past_the_curves(parameters: Parameters, time: int, calendar: Calendar | None = None) -> str:
+    """Explain that curves which do not repeat have no row for a time, in dates if possible."""
+    last = parameters.period - 1
+    text = f"The activity curves cover the times 0 to {last} only"
+    if calendar:
+        dates = [calendar.date_of(each) for each in (0, last, time)]
+        text += ", which are {} to {}, and do not reach {}".format(*dates)
+    if calendar and calendar.has_origin:
+        return f"{text}. Give longer curves, or check that the binner's origin is their first date."
+    repeating = f"If they repeat, they need period={parameters.cycle} rows, not {last + 1}"
     return (
-        f"The activity curves cover the times 0 to {parameters.period - 1} only. Set period if "
-        "they repeat, or give longer curves."
+        f"{text}. If they follow the calendar, give the date of their first row as "
+        "EventBinner(origin=...), and a row for each step from there on. "
+        f"{repeating if parameters.cycle else 'Set period only if they repeat'}."
     )
 
 
 def by_time_of_day(parameters: Parameters) -> Parameters:
-    """Give periodic parameters: constant curves without a period get a period of 1."""
-    if parameters.periodic:
+    """Give constant curves without a period a period of 1, so that results have a single phase."""
+    if parameters.periodic or parameters.cycle or parameters.varies:
         return parameters
-    if parameters.varies:
-        raise ValueError("Results by time of day need a period, or constant curves. Set period.")
     return parameters.map_channels(lambda _, each: each.at_phases(np.arange(1)))
 
 
-def with_sorted_states(model: "ActivityDrivenHMM") -> Any:
+def repeating_moves(parameters: Parameters) -> Parameters:
+    """Cut parameters to one period of their moves, whatever the curve of sightings does."""
+    if parameters.periodic:
+        return parameters
+    moves, period = parameters.transition, parameters.cycle or 1
+    if any((curve[period:] != curve[:-period]).any() for curve in (moves.activity, moves.appeal)):
+        raise ValueError(
+            "There is no long run, since the curves of moves end. If they repeat, give one period "
+            "of them, and set period."
+        )
+    return parameters.map_channels(lambda _, each: each.at_phases(np.arange(period)))
+
+
+def with_sorted_states(model: Arguments) -> Any:
     """Copy a model, with every argument and attribute that is by state put in the new order."""
     order, copy = _order(parameters_of(model).emission), deepcopy(model)
     for name in (*_BY_MOVE, *_BY_STATE, *_BY_COLUMN):

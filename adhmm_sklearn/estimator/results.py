@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import over_levels, read_values, warn_of_new_values
 from adhmm_sklearn.estimator.data import MAX_SPAN, SortedRows
 from adhmm_sklearn.estimator.explain import (
@@ -41,11 +42,8 @@ from adhmm_sklearn.learning.standard_errors import standard_errors
 from adhmm_sklearn.learning.terms import Learned
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message
-from adhmm_sklearn.model.parameters import Parameters
+from adhmm_sklearn.model.parameters import Parameters, folded
 from adhmm_sklearn.model.sequences import SILENCE, ImpossibleError
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 _ALL_CLOSED = Message(
     "impossible",
@@ -142,7 +140,7 @@ class FitCheck(NamedTuple):
     Attributes
     ----------
     sightings : Comparison
-        The number of sightings at each phase of the period.
+        The number of sightings at each phase or, if the curves have no period, at each time.
     silences : Comparison
         The number of silences of each length. A length of 0 is one sighting straight after another.
 
@@ -164,7 +162,7 @@ class FitCheck(NamedTuple):
 class Inference:
     """The questions about some rows that a fitted model answers, in the order of X."""
 
-    def __init__(self, model: "ActivityDrivenHMM", rows: SortedRows) -> None:
+    def __init__(self, model: Arguments, rows: SortedRows) -> None:
         self.parameters, self._n_threads = parameters_of(model), n_threads(model)
         covariates = self.parameters.covariates
         rows = rows.with_covariates(covariates.names if covariates else ())
@@ -235,7 +233,8 @@ class Inference:
         """Predict the steps after each sequence, if the curves reach that far."""
         parameters, latest = self.parameters, int(self.sequences.last_times.max()) + n_steps
         if latest >= parameters.period and not parameters.periodic:
-            raise ValueError(f"The forecast reaches time {latest}. {past_the_curves(parameters)}")
+            reason = past_the_curves(parameters, latest, self.rows.calendar)
+            raise ValueError(f"The forecast reaches time {latest}. {reason}")
         n_cells = len(self.rows.labels) * n_steps * (parameters.n_states + parameters.n_symbols)
         check_size(n_cells, "Lower n_steps, or pass fewer sequences.")
         future = read_values(covariates, parameters, (len(self.rows.labels), n_steps))
@@ -246,14 +245,15 @@ class Inference:
         return Forecast(*found)
 
     def flows(self, as_sparse: bool) -> Any:
-        """Give the expected moves as a matrix for each phase."""
+        """Give the expected moves as a matrix for each phase or, without a period, each time."""
         parameters = by_time_of_day(self.parameters)
-        pattern = parameters.transition.pattern
+        pattern, period = parameters.transition.pattern, parameters.cycle or parameters.period
+        check_size(parameters.period * len(pattern.rows), "Use shorter curves, or a sparse mask.")
         if not as_sparse:
-            check_size(parameters.period * parameters.n_states**2, "Pass as_sparse=True.")
+            check_size(period * parameters.n_states**2, "Pass as_sparse=True.")
         records = PreparedSequences.for_one_pass(self.sequences, parameters)
         with self._explained(weighted=True):
-            by_entry = records.flows(parameters, self._n_threads)
+            by_entry = folded(records.flows(parameters, self._n_threads), period)
         if as_sparse:
             return [pattern.matrix(row, as_sparse=True) for row in by_entry]
         dense = np.zeros((len(by_entry), *pattern.shape))
@@ -319,7 +319,7 @@ class Inference:
 
 
 def sample(
-    model: "ActivityDrivenHMM",
+    model: Arguments,
     n_samples: int,
     start: int,
     state: int | None,

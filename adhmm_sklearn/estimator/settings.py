@@ -1,13 +1,16 @@
 """Check the arguments and arrays that describe a model, and build the structure that they give."""
 
 import numbers
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from joblib import effective_n_jobs
 from scipy import sparse
 from sklearn.utils import check_random_state
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.data import NAMES
 from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.learning.curves import CurvePrior, curve_waves
@@ -15,12 +18,20 @@ from adhmm_sklearn.learning.destinations import DestinationPrior, shared_basis
 from adhmm_sklearn.learning.priors import RatePrior
 from adhmm_sklearn.messages.text import InputError, invalid_option
 from adhmm_sklearn.model.covariates import Effects
-from adhmm_sklearn.model.parameters import Channel, Closures, Destinations, Parameters, Pattern
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
+from adhmm_sklearn.model.parameters import (
+    Channel,
+    Closures,
+    Destinations,
+    Parameters,
+    Pattern,
+    unrolled,
+)
 
 CHANNELS = ("transition", "emission")
+CURVES = (
+    *("transition_activity", "emission_activity", "destination_activity"),
+    *("transition_activity_prior", "emission_activity_prior"),
+)
 MAX_STARTS = 10_000
 MAX_RATES = 2**25
 MAX_DENSE_CELLS = 2**30
@@ -83,7 +94,7 @@ def _asks_to_learn(name: str, value: Any) -> bool:
     return isinstance(value, str)
 
 
-def channel_specs(model: "ActivityDrivenHMM") -> dict[str, ChannelSpec]:
+def channel_specs(model: Arguments) -> dict[str, ChannelSpec]:
     """Sort the arguments of a model by channel."""
     per_state = _read_letters("curves_per_state", model.curves_per_state, "te")
     own_effects = _read_letters("effects_per_state", model.effects_per_state, "te")
@@ -135,7 +146,7 @@ def as_names(name: str, value: Any) -> tuple[str, ...] | None:
     return names
 
 
-def fitted_fields(model: "ActivityDrivenHMM") -> set[str]:
+def fitted_fields(model: Arguments) -> set[str]:
     """Name the fields of `Parameters` that `params` asks to fit."""
     return _read_letters("params", model.params, "ste")
 
@@ -170,7 +181,7 @@ def generator(random_state: Any) -> np.random.Generator:
         ) from None
 
 
-def n_threads(model: "ActivityDrivenHMM") -> int:
+def n_threads(model: Arguments) -> int:
     """Count the threads that `n_jobs` asks for."""
     if not (model.n_jobs is None or (isinstance(model.n_jobs, int | np.integer) and model.n_jobs)):
         raise ValueError(f"n_jobs must be None or a whole number but 0, and is {model.n_jobs!r}.")
@@ -193,7 +204,7 @@ def check_choice(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be one of {_CHOICES[name]}, but is {value!r}.")
 
 
-def check_settings(model: "ActivityDrivenHMM") -> None:
+def check_settings(model: Arguments) -> None:
     """Check the arguments that are no arrays."""
     for name in _CHOICES:
         check_choice(name, getattr(model, name))
@@ -237,35 +248,35 @@ def _as_float(value: Any) -> float:
         return np.nan
 
 
-def fitted_or_given(model: "ActivityDrivenHMM", argument: str) -> tuple[str, Any]:
+def fitted_or_given(model: Arguments, argument: str) -> tuple[str, Any]:
     """Give the name and value of an argument's fitted attribute, or else of the argument."""
     name = argument + "_" * hasattr(model, argument + "_")
     return name, getattr(model, name)
 
 
-def learns(model: "ActivityDrivenHMM") -> bool:
+def learns(model: Arguments) -> bool:
     """Whether any curve is to be learned."""
     specs = channel_specs(model).values()
     return learns_destinations(model) or any(spec.learned for spec in specs)
 
 
-def learns_destinations(model: "ActivityDrivenHMM") -> bool:
+def learns_destinations(model: Arguments) -> bool:
     """Whether destination curves are to be learned."""
     return _asks_to_learn("destination_activity", model.destination_activity)
 
 
 def curve_priors(
-    model: "ActivityDrivenHMM", name: str, like: Parameters
+    model: Arguments, name: str, like: Parameters
 ) -> tuple[CurvePrior | None, DestinationPrior | None]:
     """Give the families of the curves that a channel learns, centred on those of `like`."""
     spec, channel, weekly = channel_specs(model)[name], like.channels[name], bool(model.weekly)
-    curves = destinations = None
+    curves, destinations, period = None, None, like.cycle or like.period
     if spec.learned:
         shrinkage = model.shrinkage if spec.per_state else None
-        waves = curve_waves(like.period, weekly)
+        waves = curve_waves(period, weekly, like.period)
         curves = CurvePrior(waves, channel.activity, model.smoothness, shrinkage)
     if channel.destinations and learns_destinations(model):
-        terms = shared_basis(like.period, weekly)
+        terms = shared_basis(period, weekly, like.period)
         destinations = DestinationPrior(terms, float(model.destination_smoothness))
     return curves, destinations
 
@@ -273,15 +284,18 @@ def curve_priors(
 def read_curves(
     curves: dict[str, np.ndarray | None], period: int | None, n_states: int
 ) -> tuple[list[np.ndarray], bool]:
-    """Bring checked curves, given by name, to the shape (P, N), and say whether they repeat."""
+    """Bring checked curves, given by name, to one shape (n_rows, N), and say whether all repeat."""
+    for name, curve in curves.items():
+        if curve is not None and _is_transposed(curve.shape, [n_states], period):
+            raise transposed(name, curve)
     given = {name: curve for name, curve in curves.items() if curve is not None}
-    lengths = {len(curve) for curve in given.values()}
-    if period is None and len(lengths) > 1:
+    lengths = {name: len(curve) for name, curve in given.items() if _ends(name, curve, period)}
+    if len(set(lengths.values())) > 1:
         raise ValueError(
-            f"{' and '.join(given)} have {' and '.join(str(len(c)) for c in given.values())} rows. "
-            "Give them the same number."
+            f"{' and '.join(lengths)} have {' and '.join(map(str, lengths.values()))} rows. "
+            "Give them the same number or, if one of them repeats, set period to its length."
         )
-    n_rows = int(period or max(lengths, default=1))
+    n_rows = int(max(lengths.values(), default=period or 1))
     if n_rows * max(n_states, 8) > MAX_CURVE_CELLS:
         text = (
             "Curves of {n_steps:,} steps for {n_states:,} states pass the limit of {limit:,} "
@@ -290,8 +304,57 @@ def read_curves(
         raise InputError(
             "too_large", text, n_steps=n_rows, n_states=n_states, limit=MAX_CURVE_CELLS
         )
-    wide = [widen_curve(name, c, n_rows, n_states) for name, c in curves.items()]
-    return wide, period is not None or not given
+    wide = [
+        widen_curve(n, c, lengths.get(n, period or n_rows), n_states) for n, c in curves.items()
+    ]
+    return [unrolled(curve, n_rows) for curve in wide], not lengths
+
+
+def _ends(name: str, curve: Any, period: int | None) -> bool:
+    """Whether a curve is given with a row for each time, and so does not repeat."""
+    is_given = not (curve is None or isinstance(curve, str) or name.endswith("_prior"))
+    # A single row too many is one period with both its ends, which is refused.
+    return is_given and (period is None or len(curve) > period + 1)
+
+
+def one_period(model: Arguments, name: str, curve: np.ndarray, cycle: int | None) -> Any:
+    """Cut an unrolled curve back to one period, unless its argument has a row for each time."""
+    return (
+        curve if cycle is None or _ends(name, getattr(model, name), cycle) else curve[:cycle].copy()
+    )
+
+
+def _is_transposed(shape: tuple[int, ...], n_states: list[int], period: int | None) -> bool:
+    """Whether a curve's rows match one of some numbers of states, and its columns the times."""
+    if len(shape) != 2 or shape[0] not in n_states or shape[1] in n_states:
+        return False
+    return shape[1] == period if period else shape[1] > shape[0]
+
+
+def transposed(name: str, curve: np.ndarray) -> ValueError:
+    """Make the error for a curve with a row for each state."""
+    return ValueError(
+        f"{name} has shape {curve.shape}, but needs (period, n_components): a row for each time, "
+        "and a column for each state. Transpose it, with .T."
+    )
+
+
+@contextmanager
+def blaming_transposed(model: Arguments, n_symbols: int) -> Iterator[None]:
+    """Explain an error by a curve that seems to have a row for each of the data's places.
+
+    Its columns would have been taken for the states, which goes wrong in many ways.
+    """
+    try:
+        yield
+    except ValueError:
+        sizes = [n_symbols, n_symbols - 1]  # a binner's "other" is easily forgotten
+        for name in CURVES:
+            if _is_transposed(
+                getattr(curve := getattr(model, name), "shape", ()), sizes, model.period
+            ):
+                raise transposed(name, curve) from None
+        raise
 
 
 def _given_curves(specs: dict[str, ChannelSpec]) -> dict[str, np.ndarray | None]:
@@ -306,7 +369,7 @@ def _given_curves(specs: dict[str, ChannelSpec]) -> dict[str, np.ndarray | None]
     return curves
 
 
-def read_masks(model: "ActivityDrivenHMM") -> dict[str, Any]:
+def read_masks(model: Arguments) -> dict[str, Any]:
     """Check each channel's mask, where it is given."""
     return {
         name: None if spec.mask is None else as_mask(f"{name}_mask", spec.mask)
@@ -314,7 +377,7 @@ def read_masks(model: "ActivityDrivenHMM") -> dict[str, Any]:
     }
 
 
-def build_structure(model: "ActivityDrivenHMM", n_symbols_seen: int) -> Parameters:
+def build_structure(model: Arguments, n_symbols_seen: int) -> Parameters:
     """Give parameters with the right patterns and curves, and with rates of zero."""
     masks, curves = read_masks(model), _given_curves(channel_specs(model))
     if learns_destinations(model):
@@ -331,11 +394,12 @@ def build_structure(model: "ActivityDrivenHMM", n_symbols_seen: int) -> Paramete
         Channel(sightings, np.zeros(len(sightings.rows)), g),
         periodic,
         as_closures(model.closures, n_states),
+        cycle=None if periodic else model.period,
     )
 
 
 def _sizes(
-    model: "ActivityDrivenHMM",
+    model: Arguments,
     masks: dict[str, Any],
     curves: dict[str, np.ndarray | None],
     n_symbols_seen: int,
@@ -393,12 +457,12 @@ def patterns(
     return {"transition": off_diagonal(Pattern.of(moves)), "emission": emission}
 
 
-def has_move_prior(model: "ActivityDrivenHMM") -> bool:
+def has_move_prior(model: Arguments) -> bool:
     """Whether any argument of the prior on moves is given."""
     return any(getattr(model, name) is not None for name in _MOVE_PRIOR)
 
 
-def read_move_prior(model: "ActivityDrivenHMM", like: Channel, usual: np.ndarray) -> RatePrior:
+def read_move_prior(model: Arguments, like: Channel, usual: np.ndarray) -> RatePrior:
     """Give the prior on moves, with what is not given filled in from `prior_strength`.
 
     `usual`, of shape (n_entries,), is the default chance of each move in a pseudo-step.
@@ -419,9 +483,7 @@ def read_move_prior(model: "ActivityDrivenHMM", like: Channel, usual: np.ndarray
     )
 
 
-def _by_state(
-    model: "ActivityDrivenHMM", name: str, default: np.ndarray, highest: float
-) -> np.ndarray:
+def _by_state(model: Arguments, name: str, default: np.ndarray, highest: float) -> np.ndarray:
     """Read an argument that is one number for all states, or one for each."""
     if getattr(model, name) is None:
         return default
@@ -519,6 +581,8 @@ def widen_curve(name: str, curve: np.ndarray | None, period: int, n_states: int)
     if curve.ndim == 1:
         check_shape(name, curve, (period,), "(period,)")
         return np.repeat(curve[:, None], n_states, axis=1)
+    if curve.shape[1] == period != len(curve):
+        raise transposed(name, curve)
     check_shape(name, curve, (period, n_states), "(period, n_components)")
     return np.array(curve, order="C")
 

@@ -536,13 +536,13 @@ def test_curves_without_a_period_are_one_long_period_that_ends():
         lambda: model.transmat_at(90),
         lambda: model.emissionprob_at(-1),
     ):
-        with pytest.raises(ValueError, match=r"times 0 to 89 only\. Set period"):
+        with pytest.raises(ValueError, match=r"times 0 to 89 only\..*origin=.*Set period"):
             call()
     assert np.isfinite(model.score(late.assign(duration=2)))
     assert_distributions(model.forecast(frame([1], 88), 1).symbols)
-    for call in (model.periodic_distribution, lambda: model.expected_flows(rows)):
-        with pytest.raises(ValueError, match="need a period"):
-            call()
+    assert len(model.expected_flows(rows)) == 90
+    with pytest.raises(ValueError, match="no long run"):
+        model.periodic_distribution()
 
 
 def test_constant_curves_need_no_period_for_results_by_time_of_day():
