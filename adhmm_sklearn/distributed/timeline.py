@@ -35,10 +35,10 @@ from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.fitting import fit_prior
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.parallel import (
+    Troubles,
     all_failed,
     attempt,
     warn_of_failures,
-    warn_of_subjects,
 )
 from adhmm_sklearn.subjectwise.population import population_rows
 from adhmm_sklearn.subjectwise.records import Record
@@ -221,16 +221,17 @@ def _run(
             )
             for number, part in enumerate(parts)
         )
+        failures = dict(done.troubles.failures)
         if not done.n_subjects:
-            raise all_failed("fitted", dict(done.failures))
+            raise all_failed("fitted", failures)
         for name, blocks in done.sums.tables():
             with (folder / name / "part.0.parquet").create() as file:
                 pq.write_table(pa.concat_tables(map(job.to_arrow, blocks)), file)
         # Before the folder appears, in case warnings are errors.
-        warn_of_subjects(done.noticed())
-        warn_of_failures(dict(done.failures))
+        done.troubles.repeat_warnings()
+        warn_of_failures(failures)
         (folder / only).publish_as(target)
-    report = TimelineReport(done.n_subjects, done.n_rows, dict(done.failures), models.population)
+    report = TimelineReport(done.n_subjects, done.n_rows, failures, models.population)
     report.check, report.verdict = selection.check, selection.verdict
     report.effects = models.effects and models.effects.table()
     report.hyperparameters = models.prior and models.prior.table()
@@ -277,16 +278,8 @@ class Done(Additive):
 
     n_subjects: int
     n_rows: int
-    failures: list[tuple[Any, str]]
-    caught: list[tuple[type[Warning], Any, str]]  # the subjects' warnings
+    troubles: Troubles
     sums: Sums
-
-    def noticed(self) -> dict[type[Warning], dict[Any, str]]:
-        """Sort the warnings by category and subject."""
-        noticed: dict[type[Warning], dict[Any, str]] = {}
-        for category, subject, text in self.caught:
-            noticed.setdefault(category, {})[subject] = text
-        return noticed
 
 
 @dataclass(frozen=True)
@@ -328,14 +321,14 @@ class Job:
 def write_partition(part: Parcel, job: Job, folder: Location, file_name: str) -> Done:
     """Write a partition's file in the folder of each table that has rows by subject."""
     check_shared(folder.parent)
-    done = Done(0, 0, [], [], Sums(job.clock, job.request))
+    done = Done(0, 0, Troubles([], []), Sums(job.clock, job.request))
     files: dict[str, _File] = {}
     with ExitStack() as stack:
         for subject, record in records_of(part).items():
             with _one_subject_at_a_time:
                 located, failure, caught = attempt(job.locate, subject, record)
+            done.troubles.add(subject, failure, caught)
             if failure is not None:
-                done.failures.append((subject, failure))
                 continue
             tables, summary = located
             for name, table in tables.items():
@@ -344,7 +337,6 @@ def write_partition(part: Parcel, job: Job, folder: Location, file_name: str) ->
                 files[name].add(table)
             done.n_subjects += 1
             done.n_rows += len(tables.get("timeline", ()))
-            done.caught += [(category, subject, text) for category, text in caught.items()]
             done.sums.add(summary)
         for file in files.values():
             file.flush()

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
 
+from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.data import LARGEST_COVARIATE
 from adhmm_sklearn.estimator.settings import CHANNELS, as_names, channel_specs, fitted_or_given
 from adhmm_sklearn.io.limits import check_memory
@@ -17,9 +18,6 @@ from adhmm_sklearn.messages.text import InputError, Message, some
 from adhmm_sklearn.model.covariates import Covariates, Effects, Runs, sum_rows
 from adhmm_sklearn.model.parameters import TOO_LIKELY, Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
-
-if TYPE_CHECKING:
-    from adhmm_sklearn.estimator.hmm import ActivityDrivenHMM
 
 # What a fit sets, all to None if the model has no covariates.
 ATTRIBUTES = (
@@ -36,12 +34,12 @@ _BYTES_A_CELL = 240
 _INFORMING = {"transition": (1, "that a move can follow"), "emission": (2, "that are not missing")}
 
 
-def names_to_fit(model: "ActivityDrivenHMM") -> tuple[str, ...] | None:
+def names_to_fit(model: Arguments) -> tuple[str, ...] | None:
     """List the covariates that the arguments name, or give None if both are None."""
     return _joined([spec.covariates for spec in channel_specs(model).values()])
 
 
-def fitted_names(model: "ActivityDrivenHMM") -> tuple[str, ...] | None:
+def fitted_names(model: Arguments) -> tuple[str, ...] | None:
     """Do as `names_to_fit` for a model that was fitted or set by hand."""
     names = _joined([_names_in_use(model, name) for name in CHANNELS])
     is_open = model.transition_covariates is not None or model.emission_covariates is not None
@@ -54,7 +52,7 @@ def _joined(lists: list[tuple[str, ...] | None]) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(name for names in lists for name in names or ()))
 
 
-def _names_in_use(model: "ActivityDrivenHMM", channel: str) -> tuple[str, ...] | None:
+def _names_in_use(model: Arguments, channel: str) -> tuple[str, ...] | None:
     """Give the names that a channel's coefficients belong to, whatever was set since the fit."""
     name, (source, coef) = f"{channel}_covariates", fitted_or_given(model, f"{channel}_coef")
     if coef is None and source.endswith("_"):
@@ -63,7 +61,7 @@ def _names_in_use(model: "ActivityDrivenHMM", channel: str) -> tuple[str, ...] |
     return as_names(name, getattr(model, name))
 
 
-def with_first_effects(model: "ActivityDrivenHMM", like: Parameters) -> Parameters:
+def with_first_effects(model: Arguments, like: Parameters) -> Parameters:
     """Give a fit's structure its given coefficients, or zeros. The levels are not yet known."""
     if not (names := names_to_fit(model)):
         return like
@@ -104,7 +102,7 @@ def over_levels(parameters: Parameters, design: Design) -> Parameters:
 
 
 def read_effects(
-    model: "ActivityDrivenHMM", n_states: int, like: Parameters | None
+    model: Arguments, n_states: int, like: Parameters | None
 ) -> tuple[Covariates | None, dict[str, Effects]]:
     """Check fitted or hand-set coefficients. They hold within the levels of `like`, if given."""
     own, coefs = {name: _names_in_use(model, name) for name in CHANNELS}, {}
@@ -182,7 +180,7 @@ def _as_finite(name: str, value: Any) -> np.ndarray:
     raise ValueError(f"{name} must hold finite numbers, with none missing, but is {value!r:.60}.")
 
 
-def check_design(model: "ActivityDrivenHMM", design: Design, like: Parameters) -> None:
+def check_design(model: Arguments, design: Design, like: Parameters) -> None:
     """Refuse covariates whose effects no data could tell apart, and warn if these data cannot."""
     assert like.covariates is not None
     for name, spec in channel_specs(model).items():
@@ -297,7 +295,7 @@ def read_values(
 
 
 def warn_of_new_values(
-    model: "ActivityDrivenHMM",
+    model: Arguments,
     parameters: Parameters,
     values: np.ndarray,
     channels: tuple[str, ...] = CHANNELS,
@@ -331,9 +329,7 @@ def warn_of_new_values(
         warn_user(Message("new_covariates", "{faults}", faults=" ".join(dict.fromkeys(faults))))
 
 
-def at_values(
-    model: "ActivityDrivenHMM", parameters: Parameters, given: Any, name: str
-) -> Parameters:
+def at_values(model: Arguments, parameters: Parameters, given: Any, name: str) -> Parameters:
     """Give parameters in which one channel has no effects, but is at one value of each."""
     values, channel = read_values(given, parameters, (), (name,))[None], parameters.channels[name]
     if not (cells := channel.mean_cells):

@@ -63,6 +63,7 @@ class PlaceTable:
         if "start" not in rows:
             return cls(positions)
         seconds = local_intervals(rows["start"], rows["end"], _OPEN)
+        seconds = Intervals(*(each - clock.origin * clock.step for each in seconds))
         return cls(positions, _Deployments(rows["place"], seconds, clock.step))
 
     def coordinates(self, place: Any) -> tuple[float, float]:

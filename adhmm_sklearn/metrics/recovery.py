@@ -191,7 +191,9 @@ def _as_frame(X: Any, covariates: Sequence[str] | None) -> pd.DataFrame:
         "weight": sequences.per_row(sequences.weights) if "weight" in rows.columns else (),
         **dict(zip(rows.covariates, sequences.covariates.T, strict=True)),
     }
-    return pd.DataFrame({name: values for name, values in columns.items() if len(values)})
+    frame = pd.DataFrame({name: values for name, values in columns.items() if len(values)})
+    frame.attrs = rows.calendar.attrs if rows.calendar else {}
+    return frame
 
 
 def _guess(

@@ -65,7 +65,7 @@ class ConvergenceDisplay:
         ConvergenceDisplay
             The display, which has been drawn.
         """
-        if not hasattr(estimator, "monitor_"):
+        if "monitor_" not in getattr(estimator, "__dict__", {}):
             raise ValueError("This model has no monitor_. Pass a fitted ActivityDrivenHMM.")
         return cls(list(estimator.monitor_.history)).plot(ax, **kwargs)
 

@@ -242,6 +242,7 @@ class RunSummary:
             verdict or unchecked,
             *self.effects,
             changes,
+            *filter(None, [self.models.lower_bound]),
         ]
 
     def locating(self) -> list[str]:

@@ -7,7 +7,7 @@ import base64
 import importlib
 import warnings
 from collections.abc import Iterable
-from math import isnan
+from math import isinf, isnan
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -15,7 +15,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, count
 from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, RunSummary
-from adhmm_sklearn.subjectwise.constants import Candidate
 from adhmm_sklearn.subjectwise.models import Band, Models
 
 MAX_ROWS = 500
@@ -36,11 +35,14 @@ METHODS = {
     "nearest": "the place of the sighting nearest in time",
     "usual place": "where the subject is mostly seen at that hour",
 }
-MOVEMENTS = {
-    "routine": "keep returning to their main places, each at its own hours",
-    "timetable": "keep sharp hours, much the same as each other",
-    "steady": "stay where they are or drift on, with no home to return to",
-    "restless": "move faster than the steps, so the last place says little of the next",
+HYPERPARAMETERS = {
+    "rate": "how often a subject is expected to move",
+    "weight": "how much that counts at each place, beside a subject's own moves",
+    "freedom": "how far moves may depend on the time of day",
+    "pooling": "how much the other subjects' moves from a place count",
+    "stay": "how long a subject stays in range",
+    "absence": "how long it then stays away",
+    "detection": "how surely it is heard",
 }
 # With less of hidden sightings right, single steps of the timeline are little to build on.
 _FAIR_SHARE = 0.7
@@ -84,6 +86,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"percent": _percent, "number": _number, "of": count, "png": _png}
+    environment.filters["rough"] = _rough
     listed = facts.subjects
     if len(listed) > MAX_ROWS:
         listed = sorted(listed, key=lambda subject: -subject.n_sightings)[:MAX_ROWS]
@@ -95,6 +98,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         selection=facts.models.selection,
         trust=Trust.of(facts.models),
         methods=METHODS,
+        meanings=HYPERPARAMETERS,
         fewest_in_band=FEWEST_IN_BAND,
         fewest_for_pattern=FEWEST_FOR_PATTERN,
         action=action,
@@ -113,6 +117,11 @@ def _percent(share: float) -> str:
 
 def _number(value: float) -> str:
     return f"{value:,.1f}" if isinstance(value, float) and value < 9.95 else f"{value:,.0f}"
+
+
+def _rough(value: float) -> str:
+    """Keep two significant digits, and never write a power of ten."""
+    return "no limit" if isinf(value) else f"{float(f'{value:.2g}'):,.12g}"
 
 
 def _png(picture: bytes) -> str:
@@ -161,25 +170,23 @@ def _answer(models: Models) -> tuple[str, bool]:
 
 
 def _chosen(models: Models) -> list[str]:
-    if (candidate := models.selection.candidate) is None:
-        return []
-    movement = f"The model assumes that subjects {MOVEMENTS[candidate.name]} ({candidate.name!r})."
-    if models.selection.check is None:
-        why = "That was not tested against the other kinds of movement."
-    elif len(models.selection.weights) == 1 and candidate.name == "steady":
-        why = "No other kind of movement fitted the log."
-    elif candidate.name == Candidate().name:
-        why = "That is the default, and no other kind of movement did clearly better."
-    else:
-        why = "Of the kinds of movement that were tried, this did best."
-    if models.pooled:
-        learning = "One model serves all subjects."
-    elif not candidate.pooling:
-        learning = "Where a subject goes is learned from its own sightings alone."
-    else:
-        mostly = "mostly" if candidate.pooling >= _FULL_POOLING else "partly"
-        learning = (
-            f"Where a subject goes is {mostly} learned from the others (pooling "
-            f"{candidate.pooling:,g}), so it may be put at places where it was never seen."
+    selection = models.selection
+    if models.prior is None:
+        return [f"An earlier release fitted this model as {selection.recipe!r}."] * bool(
+            selection.recipe
         )
-    return [movement, why, learning]
+    source = "its counts alone" if selection.check is None else "its hidden sightings"
+    estimated = (
+        f"The fitted log shows {_rough(models.prior.seen_rate)} changes of place a day for each "
+        f"subject. The prior was estimated from {source}."
+    )
+    if models.pooled:
+        return [estimated, "One model serves all subjects."]
+    if not selection.pooling:
+        return [estimated, "Where a subject goes is learned from its own sightings alone."]
+    mostly = "mostly" if selection.pooling >= _FULL_POOLING else "partly"
+    return [
+        estimated,
+        f"Where a subject goes is {mostly} learned from the others, so it may be put at places "
+        "where it was never seen.",
+    ]

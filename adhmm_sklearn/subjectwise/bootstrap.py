@@ -84,7 +84,7 @@ class Bootstrap(NamedTuple):
         for arguments in self.drawn_arguments(track):
             weights = rng.exponential(size=len(rows.labels)).clip(1e-6)
             seen = np.bincount(symbols.clip(SILENCE), weights[days], len(places) + 1)[1:]
-            vars(model := copy(track.model)).update(arguments)
+            (model := copy(track.model)).__dict__.update(arguments)
             popularity = (seen + least) / (sightings + least)
             _redraw_prior(model, popularity[track.space.place_of_state], rng)
             model.warm_start, model.verbose, model.n_jobs = False, False, n_jobs

@@ -135,7 +135,7 @@ class MoveCounts:
         return self.moves.total(), self.steps.total()
 
     @cached_property
-    def _n_sightings(self) -> float:
+    def _n_sightings(self) -> int:
         return self.sightings.total()
 
     @cached_property

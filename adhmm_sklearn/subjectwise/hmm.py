@@ -30,8 +30,8 @@ class SubjectwiseHMM(BaseEstimator):
     """Locate the subjects of an event log, with one `ActivityDrivenHMM` for each of them.
 
     Each subject's model covers that subject's own places. By default the fit first hides some
-    sightings and tries to place them. This cross-validation chooses a preset of hyperparameters,
-    measures it beside simple rules, and calibrates its probabilities.
+    sightings and tries to place them. This cross-validation estimates the hyperparameters of the
+    prior, measures the model beside simple rules, and calibrates its probabilities.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ class SubjectwiseHMM(BaseEstimator):
         A model with a state for each place, which is copied for each subject. It keeps its priors,
         unless you also give `away`, `pooling` or `places`, and its learned curves follow
         `share_curves`. If it learns a curve and has no period, its period is a day, or a week if it
-        is `weekly`. By default cross-validation chooses the model.
+        is `weekly`. By default the prior is estimated from the log.
     away : bool, default=False
         Whether subjects can be out of range of every place, as tagged animals can. The timeline
         then has the place "away".
@@ -57,7 +57,7 @@ class SubjectwiseHMM(BaseEstimator):
         row. Nobody is put at a place outside its deployments, which are read again at each call.
     check : bool, optional
         Whether to cross-validate. That is the default, unless you give an estimator and `pooling`
-        is not "auto".
+        is not "auto". Without it, the rate of moving comes from the log's counts alone.
     period : {"week", "day"}, default="week"
         The time after which the curves repeat. It applies only if you give no estimator.
     share_curves : bool, default=True
@@ -92,11 +92,18 @@ class SubjectwiseHMM(BaseEstimator):
         was no cross-validation.
     verdict_ : str or None
         The outcome of cross-validation in words, or the reason why there was none.
+    hyperparameters_ : DataFrame of shape (4, 4) or (7, 4), or None
+        The estimates that set the prior, by name: the "rate" of moving, the prior's "weight", the
+        curves' "freedom" and the "pooling". With `away`, the mean "stay" in range, the mean
+        "absence" and the "detection" follow. Each has its `value` and its `unit`. Nine in ten of
+        the refits for an interval draw it between `low` and `high`, and the rate's `high` is
+        infinite if the log only bounds the moves from below. It is None if your estimator was
+        fitted as it is, and in models from before version 0.4.
     recipe_ : {"routine", "timetable", "steady", "restless"} or None
-        The preset that was used. It is None if your estimator was fitted as it is.
+        The kind of movement that is nearest to those estimates. It is None if your estimator was
+        fitted as it is.
     recipe_weights_ : dict
-        For each preset, the chance that it suits the log best. Intervals draw presets by these
-        weights. It is empty with an estimator of your own, and in models from before version 0.3.
+        That name, with the weight 1. It is empty with an estimator of your own.
     pooling_ : float
         The pooling that was used.
     calibration_ : tuple of (slope, intercept, ceiling), or None
@@ -186,7 +193,7 @@ class SubjectwiseHMM(BaseEstimator):
         population : ActivityDrivenHMM, optional
             The `population_` of another fit, to be used in place of learning one from this log.
             If that fit had the same settings, those of the binner and the places included, its
-            preset, calibration and pooled moves are used too, and `verdict_` says so.
+            hyperparameters, calibration and pooled moves are used too, and `verdict_` says so.
 
         Returns
         -------
@@ -253,7 +260,7 @@ class SubjectwiseHMM(BaseEstimator):
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
             the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
-            error of the fit, of the prior and of the preset. That takes about as long as 20 fits
+            error of the fit, of the prior and of its hyperparameters. That takes about as long as 20 fits
             with ``check=False``.
         n_paths : int, default=200
             The number of paths to draw for each subject, if there is an interval.
@@ -382,6 +389,7 @@ class SubjectwiseHMM(BaseEstimator):
         -------
         dict
             For each subject, a data frame in which symbol s means ``places_[subject][s - 1]``.
+            Any covariates are measured from their means in the fit, as the models take them.
         """
         return {track.subject: track.X for track in self._tracks(X)[1]}
 

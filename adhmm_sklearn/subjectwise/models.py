@@ -348,11 +348,19 @@ class Models(NamedTuple):
             tuple(model.recipe_weights_.items()),
             model._other,
         )
-        shared = model.population_, Effects.rebuild(model._effects), model._centres
-        prior = model._prior and PopulationPrior.rebuild(model._prior, model.population_)
-        counts = {key: PlaceCounts(*arrays) for key, arrays in model._counts.items()}
-        fitted = estimators, spaces, counts, model.n_sightings_, model.failures_
-        return cls(binner, selection, *shared, prior, *fitted)
+        return cls(
+            binner,
+            selection,
+            model.population_,
+            Effects.rebuild(model._effects),
+            model._centres,
+            model._prior and PopulationPrior.rebuild(model._prior, model.population_),
+            estimators,
+            spaces,
+            {key: PlaceCounts(*arrays) for key, arrays in model._counts.items()},
+            model.n_sightings_,
+            model.failures_,
+        )
 
     def attributes(self) -> dict[str, Any]:
         """Undo `of`. The attributes are of plain types, which pickles can always read."""
@@ -362,8 +370,8 @@ class Models(NamedTuple):
             "binner_": self.binner,
             "estimators_": {subject: self.estimators[key] for subject, key in keys.items()},
             "places_": {subject: self.spaces[key].places for subject, key in keys.items()},
-            "failures_": self.failures,
-            "n_sightings_": self.n_sightings,
+            "failures_": dict(self.failures),
+            "n_sightings_": dict(self.n_sightings),
             "population_": self.population,
             "effects_": self.effects and self.effects.table(),
             "_effects": self.effects and self.effects.describe(),
@@ -397,6 +405,16 @@ class Models(NamedTuple):
     def reserves(self) -> bool:
         """Whether "other" also has the time at places that were never seen."""
         return self.selection.other == "unseen"
+
+    @property
+    def lower_bound(self) -> str | None:
+        """What to know before using the moves, if the log only bounds their number from below."""
+        if not (self.prior and self.prior.is_lower_bound):
+            return None
+        return (
+            "The log only bounds the moves from below. Its sightings are best explained by a move "
+            "at about every step, so the expected number follows the step, and is no estimate."
+        )
 
     def with_places(self, places: Any, clock: Clock) -> "Models":
         """Take deployments and coordinates from a table of places, on a clock."""

@@ -3,6 +3,7 @@
 import operator
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -13,6 +14,7 @@ from tqdm.auto import tqdm
 
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message, message_of, quote, some
+from adhmm_sklearn.model.statistics import Additive
 
 # Subjects go to other processes in batches, which end at either of these.
 _BATCH_SUBJECTS, _BATCH_STEPS = 64, 2**18
@@ -51,22 +53,34 @@ def map_subjects(
     """Yield each subject with its track's result, or add it to `failures`. Warn once a category."""
     outcomes = _outcomes(function, tracks, effective_n_jobs(n_jobs))
     bar = tqdm(outcomes, doing, len(tracks), unit=" subjects", disable=not verbose)
-    noticed: dict[type[Warning], dict[Any, str]] = {}
+    troubles = Troubles([], [])
     for subject, (result, failure, caught) in bar:
-        for category, message in caught.items():
-            noticed.setdefault(category, {})[subject] = message
+        troubles.add(subject, failure, caught)
         if failure is None:
             yield subject, result
-        else:
-            failures[subject] = failure
-    warn_of_subjects(noticed)
+    failures.update(troubles.failures)
+    troubles.repeat_warnings()
 
 
-def warn_of_subjects(noticed: dict[type[Warning], dict[Any, str]]) -> None:
-    """Issue each category of warning once, given what it said of each subject."""
-    for category, messages in noticed.items():
-        fields = {"subjects": some(list(messages)), "first": next(iter(messages.values()))}
-        warn_user(Message("subjects", "For the subjects {subjects}: {first}", **fields), category)
+@dataclass
+class Troubles(Additive):
+    """The subjects that failed, and the warnings that any gave. Those of parts add up."""
+
+    failures: list[tuple[Any, str]]
+    caught: list[tuple[type[Warning], Any, str]]
+
+    def add(self, subject: Any, failure: str | None, caught: dict[Any, str]) -> None:
+        """Take in what a subject's `attempt` reported."""
+        self.failures += [] if failure is None else [(subject, failure)]
+        self.caught += [(category, subject, text) for category, text in caught.items()]
+
+    def repeat_warnings(self) -> None:
+        """Issue each category of warning once, for all the subjects that it is about."""
+        for category in dict.fromkeys(category for category, _, _ in self.caught):
+            said = {subject: text for kind, subject, text in self.caught if kind is category}
+            fields = {"subjects": some(list(said)), "first": next(iter(said.values()))}
+            text = "For the subjects {subjects}: {first}"
+            warn_user(Message("subjects", text, **fields), category)
 
 
 def _outcomes(

@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator.data import SortedRows, rows_of_sequences
+from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.events import BinningReport, EventBinner, subjects_of
 from adhmm_sklearn.events.binner import fit_binner
 from adhmm_sklearn.events.binning import BinnedLog, alphabet, build_rows
@@ -47,6 +48,7 @@ class Record:
     in_stay: np.ndarray | None = None  # whether a row continues a stay, and so is no sighting
     covariates: np.ndarray | None = None  # (n_rows, n_terms)
     terms: tuple[Term, ...] = ()
+    calendar: Calendar | None = None  # the dates of the times, against which curves are checked
 
     @cached_property
     def seen(self) -> Seen:
@@ -112,7 +114,7 @@ class Record:
         columns["sequence"] = pd.Categorical.from_codes(
             self.sequences, self.sequence_labels, validate=False
         )
-        return pd.DataFrame(columns, copy=False)
+        return _frame(columns, self.calendar)
 
     def rows(self, places: np.ndarray) -> SortedRows:
         """Give the same as `X`, in the form that an estimator takes without checking it."""
@@ -129,7 +131,7 @@ class Record:
             np.zeros((0, 0)) if self.covariates is None else np.ascontiguousarray(self.covariates),
         )
         names = [term.column for term in self.terms]
-        return rows_of_sequences(sequences, self.sequence_labels, len(places), names)
+        return rows_of_sequences(sequences, self.sequence_labels, len(places), names, self.calendar)
 
     def _columns(self, places: np.ndarray, covariates: Container[str] | None) -> dict[str, Any]:
         recoded = np.append([MISSING, SILENCE], symbols_of(list(self.places), places))
@@ -160,7 +162,13 @@ def joint_X(
     }
     codes = columns["symbol"] - MISSING
     columns["symbol"] = pd.Categorical.from_codes(codes, dtype=alphabet(len(places)))
-    return pd.DataFrame(columns, copy=False)
+    return _frame(columns, record.calendar)
+
+
+def _frame(columns: dict[str, Any], calendar: Calendar | None) -> pd.DataFrame:
+    X = pd.DataFrame(columns, copy=False)
+    X.attrs = calendar.attrs if calendar else {}
+    return X
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +210,7 @@ class Cohort:
             symbols = np.where(in_stay, X["state"].to_numpy() + 1, symbols).astype(np.int32)
         sequences, labels = X["sequence"].cat.codes.to_numpy(), X["sequence"].cat.categories
         whole = Record(self.places, labels, symbols, times, sequences, durations, in_stay)
+        whole = replace(whole, calendar=self.clock.calendar)
         if self.terms:
             values = X[[term.column for term in self.terms]].to_numpy(float)
             whole = replace(whole, covariates=values, terms=self.terms)

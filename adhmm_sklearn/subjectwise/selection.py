@@ -22,7 +22,7 @@ from adhmm_sklearn.subjectwise.tracks import TrackFitter
 
 
 def select(fitter: TrackFitter, summary: LogSummary) -> tuple[Estimate, Selection]:
-    """Cross-validate if that is wanted and possible, and otherwise keep the prior's own estimate."""
+    """Cross-validate if that is wanted and possible, and else keep the estimate from counts."""
     settings, estimate = fitter.settings, fitter.prior.estimate
     n_inner = sum(len(inner_sightings(record)) for record in summary.sample.heads.values())
     one_place = len(summary.n_visitors) == 1

@@ -52,7 +52,9 @@ class Settings(NamedTuple):
     def of(cls, model: "SubjectwiseHMM") -> "Settings":
         """Check the arguments of a `SubjectwiseHMM`."""
         binner = with_tables(EventBinner() if model.binner is None else model.binner, model)
-        given, day = model.estimator is not None, Options.of(binner).clock.period
+        clock = Options.of(binner).clock
+        clock.calendar.check_monday("SubjectwiseHMM")
+        given, day = model.estimator is not None, clock.period
         for name, choices in _CHOICES.items():
             value = getattr(model, name)
             if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:

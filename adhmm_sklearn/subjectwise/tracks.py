@@ -83,8 +83,10 @@ class TrackFitter:
             if share := float(np.average(shares, weights=sizes)):
                 reserve_time(model, read_rows(X, covariates=fitted_names(model)), share)
         model.set_params(n_jobs=None, verbose=False)
-        shared = space, model, counts
-        return [Track(*each, *shared, reserves=settings.reserves) for each in records.items()]
+        return [
+            Track(subject, record, space, model, counts, reserves=settings.reserves)
+            for subject, record in records.items()
+        ]
 
     def _model(
         self, space: StateSpace, own: PlaceCounts, record: Record | None = None

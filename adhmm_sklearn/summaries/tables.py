@@ -241,14 +241,14 @@ def _floor(moves: np.ndarray) -> float:
 
 
 def _groups(posterior: Posterior, by: tuple[str, ...]) -> np.ndarray:
-    """Give the hour in which each step starts, counted from the clock's origin.
+    """Give the hour in which each step starts, counted from the epoch.
 
     Its date or its hour of the day is zero if the flows are not by that.
     """
-    times = posterior.times
+    times, clock = posterior.times, posterior.clock
     # The chain moves on through steps that the clock skips. Those moves go to the step before.
     real = np.maximum.accumulate(np.arange(len(times)) * (posterior.seconds > 0))
-    dates, hours = np.divmod(times[real] * posterior.clock.step // HOUR, 24)
+    dates, hours = np.divmod((times[real] + clock.origin) * clock.step // HOUR, 24)
     return 24 * dates * ("date" in by) + hours * ("hour" in by)
 
 
