@@ -260,8 +260,8 @@ class SubjectwiseHMM(BaseEstimator):
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
             the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
-            error of the fit, of the prior and of its hyperparameters. That takes about as long as 20 fits
-            with ``check=False``.
+            error of the fit, of the prior and of its hyperparameters. That takes about as long as
+            20 fits with ``check=False``.
         n_paths : int, default=200
             The number of paths to draw for each subject, if there is an interval.
         random_state : int or generator, default=0

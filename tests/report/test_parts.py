@@ -11,9 +11,9 @@ from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.report import facts
 from adhmm_sklearn.report.effects import tell_effects
 from adhmm_sklearn.report.facts import MainMoves
-from adhmm_sklearn.report.page import METHODS, MOVEMENTS, Trust, sort_notes
+from adhmm_sklearn.report.page import HYPERPARAMETERS, METHODS, Trust, sort_notes
 from adhmm_sklearn.report.pictures import regions
-from adhmm_sklearn.subjectwise.constants import PRESETS, Candidate
+from adhmm_sklearn.subjectwise.hyperparameters import UNITS
 from adhmm_sklearn.subjectwise.models import BASELINES, Band, Selection, check_table
 from adhmm_sklearn.subjectwise.ratios import Effects
 
@@ -25,7 +25,7 @@ def flows(*rows):
 
 
 def trust(selection, away=None):
-    return Trust.of(SimpleNamespace(selection=selection, away=away, pooled=False))
+    return Trust.of(SimpleNamespace(selection=selection, away=away, pooled=False, prior=None))
 
 
 def test_notes_are_sorted_by_kind_and_an_unknown_one_needs_action():
@@ -35,9 +35,9 @@ def test_notes_are_sorted_by_kind_and_an_unknown_one_needs_action():
     assert [note.kind for note in others] == ["export"]
 
 
-def test_every_rule_and_kind_of_movement_has_its_words():
+def test_every_rule_and_hyperparameter_has_its_words():
     assert list(METHODS) == ["model", *BASELINES]
-    assert MOVEMENTS.keys() == PRESETS.keys()
+    assert HYPERPARAMETERS.keys() == UNITS.keys()
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_every_rule_and_kind_of_movement_has_its_words():
     ],
 )
 def test_the_short_answer(right, away, start, doubtful):
-    found = trust(Selection(Candidate(), check=right and check_table(right, 0.9, 100)), away)
+    found = trust(Selection(check=right and check_table(right, 0.9, 100)), away)
     assert found.answer.startswith(start)
     assert found.doubtful == doubtful
 
