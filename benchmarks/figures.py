@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
 from benchmarks.locating import RESULTS
-from benchmarks.records import SIMULATED
+from benchmarks.records import CHOSEN_ON, SIMULATED
 
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 MODEL, RULE, THIRD = "#08519c", "#e69f00", "#009e73"
@@ -20,6 +20,10 @@ LABELS = {
     "campus 4%": "Students, 4% seen",
     "array 50%": "Students, array 50%",
     "array 20%": "Students, array 20%",
+    "calls": "Students, real calls",
+    "texts": "Students, calls and texts",
+    "cages": "Mice in a ring of cages",
+    "mice": "Mice at corners",
     "roaming": "Roaming mammals",
     "demer": "Demer fish",
     "chain": "Simulated from the model",
@@ -27,7 +31,8 @@ LABELS = {
 
 
 def label(name):
-    return LABELS.get(name, f"Simulated {name}" if name in SIMULATED else name.capitalize())
+    text = LABELS.get(name, f"Simulated {name}" if name in SIMULATED else name.capitalize())
+    return text + " *" * (name in CHOSEN_ON)
 
 
 def read(name, n_levels=1):
@@ -61,7 +66,7 @@ def places(figure):
 def calibration(figure):
     table = read("calibration", 2)
     names = table.index.unique(0)
-    axes = figure.subplots(3, 5, sharex=True, sharey=True).ravel()
+    axes = figure.subplots(5, 5, sharex=True, sharey=True).ravel()
     for ax, name in zip(axes, names, strict=False):
         ax.plot([0, 1], [0, 1], "--", color="0.6", linewidth=1)
         ax.plot(*table.loc[name].to_numpy().T, "o-", color=MODEL, markersize=4)
@@ -87,6 +92,21 @@ def tables(figure):
     axes[0].xaxis.set_major_formatter(PercentFormatter(1, 0))
 
 
+def moves(figure):
+    table, ax = read("places").dropna(subset="ratio"), figure.gca()
+    table = table.loc[sorted(table.index, key=lambda name: not label(name).startswith("Stud"))]
+    table["unchecked"] = read("unchecked")["ratio"]
+    styles = {
+        "rule's ratio": ("Counting changes of place", RULE, "s"),
+        "unchecked": ("Model, without cross-validation", THIRD, "^"),
+        "ratio": ("Model", MODEL, "o"),
+    }
+    dots(ax, table, styles, "Moves found over true moves", 1)
+    for row, ratio in enumerate(table["ratio"]):
+        ax.text(2.02, row, f"{ratio:.2f}", va="center", size=9, color=MODEL)
+    ax.set_xlim(0, 2)
+
+
 def intervals(figure):
     table, axes = read("intervals", 2), figure.subplots(1, 4, sharey=True, sharex=True)
     titles = ["A subject's hours", "A subject's moves", "Flows by hour", "Occupancy"]
@@ -109,7 +129,7 @@ def steps(figure):
 
 if __name__ == "__main__":
     plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False})
-    heights = {places: 4.6, calibration: 5, tables: 2.6, steps: 3, intervals: 3.4}
+    heights = {places: 6, moves: 4.2, calibration: 8, tables: 2.6, steps: 3, intervals: 4.4}
     for draw, height in heights.items():
         draw(figure := plt.figure(figsize=(9, height), layout="constrained"))
         handles, names = figure.axes[0].get_legend_handles_labels()

@@ -2,8 +2,8 @@
 
     python -m benchmarks.locating DATA [PART [SET ...]]
 
-DATA is the folder that docs/accuracy.md describes. The parts are places, steps, ingredients and
-curves. A run of all sets replaces its table in benchmarks/results.
+DATA is the folder that docs/accuracy.md describes. The parts are places, unchecked, steps,
+in_range, ingredients and curves. A run of all sets replaces its table in benchmarks/results.
 """
 
 import sys
@@ -17,7 +17,6 @@ import pandas as pd
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.subjectwise import constants
-from adhmm_sklearn.subjectwise.constants import PRESETS
 from benchmarks import records
 from examples import paper
 
@@ -28,12 +27,11 @@ BANDS = [0, 0.45, 0.55, 0.65, 0.75, 0.85, 0.95, 1]
 def evaluate(case, **settings):
     """Fit each fold, and give the figures, the scored rows, and the last model."""
     settings = {"places": case.places, "away": case.away} | settings
-    parts, checks, off, recipes = [], [], [], set()
+    parts, checks, off = [], [], []
     for log, truth in case.folds:
         model = SubjectwiseHMM(EventBinner(case.step), **settings).fit(log)
         timeline = model.timeline(log)
         parts.append(records.scored_rows(log, truth).merge(timeline, on=["subject", "time"]))
-        recipes.add(f"{model.recipe_} {model.pooling_:g}")
         checks.append(np.nan if model.check_ is None else model.check_["right"][0])
         if log["place"].isin(records.DAMS).any():
             off.append(records.off_the_river(timeline))
@@ -48,7 +46,7 @@ def evaluate(case, **settings):
         "stated": rows.groupby("subject")["probability"].mean().mean(),
         "log loss": -np.log(chance.clip(1e-3)).groupby(rows["subject"]).mean().mean(),
         "check": np.mean(checks),
-        "recipe": ", ".join(sorted(recipes)),
+        **model.hyperparameters_["value"][:4],  # of the last fold
     }
     if off:
         figures["off the river"] = np.mean(off)
@@ -56,12 +54,19 @@ def evaluate(case, **settings):
             model.flows(log)["moves"].sum() / records.consecutive_moves(log).sum()
         )
     if len(case.folds) == 1 and not case.away and len(truth) > len(log):  # a full truth
-        true = records.true_moves(records.as_labelled(truth, model), log, case.step)
+        named = records.as_labelled(truth, model)
+        true, n_true = (
+            records.true_moves(named, log, case.step),
+            records.n_true_moves(truth, log, case.step),
+        )
         for name, moves in [
             ("", expected_moves(model, log)),
             ("rule's ", records.consecutive_moves(log)),
         ]:
-            figures[f"{name}overlap"], figures[f"{name}ratio"] = records.compare_moves(moves, true)
+            figures[f"{name}overlap"] = records.compare_moves(moves, true)[0]
+            figures[f"{name}ratio"] = moves.sum() / n_true
+        # Moves between two places that both count as "other" are beyond any of these models.
+        figures["most ratio"] = records.n_true_moves(named, log, case.step) / n_true
     return figures, rows, model
 
 
@@ -95,10 +100,33 @@ def places(folder, names):
     show(title, pd.concat(calibration), whole and "calibration")
 
 
+def unchecked(folder, names):
+    """Fit by the rule on the log's counts alone."""
+    table = {name: evaluate(records.load(folder, name), check=False)[0] for name in names}
+    columns = ["rule", "model", "stated", "ratio", "rate"]
+    table = pd.DataFrame(table).T.reindex(columns=columns).infer_objects()
+    show("Without cross-validation", table, names == records.NAMES and "unchecked")
+
+
+def in_range(folder, _names):
+    """Compare the hours in range with the hours that have a sighting, for fish that pass by."""
+    salmon, table = records.load(folder, "salmon").folds[0], {}
+    salmon = pd.concat(salmon).drop(columns="fold")
+    salmon = salmon[salmon["subject"].isin(np.sort(salmon["subject"].unique())[::5])]
+    cases = {("gates", "1h"): records.gates(), ("gates", "10min"): records.gates()}
+    for (name, step), log in (cases | {("salmon", "6h"): salmon}).items():
+        for check in (True, False):
+            model = SubjectwiseHMM(EventBinner(step), away=True, check=check).fit(log)
+            hours = model.residency(log).query("place != 'away'")["hours"].sum()
+            heard = sum(model.n_sightings_.values()) * pd.Timedelta(step) / pd.Timedelta("1h")
+            table.setdefault((name, step), {})[f"check={check}"] = hours / heard
+    show("Hours in range over hours with a sighting", pd.DataFrame(table).T)
+
+
 def steps(folder, _names):
     """Fit the same students at several steps, and judge each fit by their true half hours."""
     ((log, truth),), table = records.load(folder, "campus 12%").folds, {}
-    rows, n_moves = records.scored_rows(log, truth), records.true_moves(truth, log, "30min").sum()
+    rows, n_moves = records.scored_rows(log, truth), records.n_true_moves(truth, log, "30min")
     for step in ("10min", "30min", "1h", "2h", "4h", "8h"):
         model = SubjectwiseHMM(EventBinner(step)).fit(log)
         found = rows.assign(time=rows["time"].dt.floor(step)).merge(model.timeline(log))
@@ -110,31 +138,18 @@ def steps(folder, _names):
     show("Steps", pd.DataFrame(table).T, "steps")
 
 
-def _presets(**changes):
-    return mock.patch.dict(
-        PRESETS, {name: each._replace(**changes) for name, each in PRESETS.items()}
-    )
-
-
 def _without(**values):
     return mock.patch.multiple(constants, **values)
 
 
 # For each ingredient: the settings and the patch that remove it, and the sets that it acts on.
 INGREDIENTS = {
-    "destination curves": (
-        {},
-        _presets(destination_smoothness=None),
-        ["campus 12%", "campus 4%", "birds", "commuters"],
-    ),
-    "the check": ({"check": False}, None, ["roaming", "salmon", "walleye", "demer"]),
     "pooling": ({"pooling": 0}, None, ["salmon"]),
     "passed places": ({}, _without(MAX_PASSED=0), ["salmon"]),
     "distance": ({"places": None}, None, ["birds", "roaming"]),
     "away": ({"away": False}, None, ["array 50%", "array 20%"]),
     "shared curves": ({"share_curves": False}, None, ["campus 4%", "townspeople"]),
     "joint model": ({}, _without(JOINT_PLACES=0), ["salmon"]),
-    "temperatures": ({}, _without(INVERSE_TEMPERATURES=(1.0,)), ["array 20%"]),
 }
 
 
@@ -144,7 +159,7 @@ def ingredients(folder, names):
         for name in filter(names.__contains__, sets):
             with patch or nullcontext():
                 table[ingredient, name] = evaluate(records.load(folder, name), **settings)[0]
-    columns = ["model", "stated", "log loss", "overlap", "ratio", "recipe"]
+    columns = ["model", "stated", "log loss", "overlap", "ratio"]
     columns += ["off the river", "moves over seen"]
     show("Without each ingredient", pd.DataFrame(table).T.reindex(columns=columns).infer_objects())
 
@@ -174,7 +189,9 @@ def show(title, table, name=None):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    parts = {part.__name__: part for part in (places, steps, ingredients, curves)}
+    parts = {
+        part.__name__: part for part in (places, unchecked, steps, in_range, ingredients, curves)
+    }
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     for name in sys.argv[2:3] or parts:

@@ -139,6 +139,14 @@ def _chain(number, rng, n_days=28):
     return pd.DataFrame({"subject": number, "time": times, "place": states, "called": X[:, 0] > 0})
 
 
+def gates(n_fish=30, n_gates=5):
+    """Simulate fish that are heard once at each gate, and take about a day to the next."""
+    hours = np.random.default_rng(0).gamma(4, 6, (n_fish, n_gates)).cumsum(axis=1)
+    fish, gate = np.indices(hours.shape).reshape(2, -1)
+    times = pd.Timestamp("2024-05-01") + pd.to_timedelta(hours.ravel().round(2), "h")
+    return pd.DataFrame({"subject": fish, "time": times, "place": gate})
+
+
 # For each simulation: one subject, their number, and the step.
 SIMULATED = {
     "commuters": (commuters.simulate_commuter, commuters.N_COMMUTERS, "30min"),
@@ -147,6 +155,9 @@ SIMULATED = {
     "chain": (_chain, 50, "1h"),
 }
 NAMES = [*TRACKED, *PHONED, *HIDDEN, "check-ins", "commuters", "subscribers", "townspeople"]
+# The method of the prior was chosen on these, and the others only measure it.
+CHOSEN_ON = ["campus 12%", "birds", "array 50%", "deer", "storks", "roaming", *PHONED]
+CHOSEN_ON += ["salmon", "mice", "check-ins", "commuters"]
 
 
 def _read(path):

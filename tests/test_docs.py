@@ -1,6 +1,5 @@
 """The code in the README, the docs and the docstrings runs, and the links lead somewhere."""
 
-import ast
 import doctest
 import importlib
 import inspect
@@ -13,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import adhmm_sklearn
-from adhmm_sklearn.subjectwise.constants import PRESETS, Preset
+from adhmm_sklearn.subjectwise import constants
 from tests.released.interface import look_up, signatures
 
 ROOT = Path(__file__).parents[1]
@@ -74,15 +73,12 @@ def test_docstring_examples_run_and_every_class_has_one(path, tmp_path, monkeypa
         assert runner.tries > 0
 
 
-def test_the_method_has_the_presets_of_the_code():
+def test_the_method_has_the_ladders_of_the_code():
     page = (ROOT / "docs/method.md").read_text()
-    header, *rows = (
-        line.replace("`", "").strip("| ").split(" | ")
-        for line in re.findall(r"^\| (?:Preset|`\w+`) \|.*", page, re.MULTILINE)
-    )
-    assert header[1:] == list(PRESETS)
-    stated = {name: tuple(map(ast.literal_eval, values)) for name, *values in rows}
-    assert stated == dict(zip(Preset._fields, zip(*PRESETS.values(), strict=True), strict=True))
+    for name in ("weight", "freedom", "pooling"):
+        (row,) = re.findall(rf"^\| `{name}` \|.*", page, re.MULTILINE)
+        stated = row.split("|")[-2].replace("*", "").split(",")
+        assert tuple(map(float, stated)) == getattr(constants, f"{name.upper()}S")
 
 
 def test_the_citation_has_the_packages_version():

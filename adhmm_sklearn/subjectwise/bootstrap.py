@@ -136,7 +136,9 @@ def _redraw_prior(
     """
     if model.move_prior is None:
         return
-    least, highest = constants.LEAST_OF_CENTRE, constants.HIGHEST_CHANCE
+    if model.transition_rates_init is not None:  # a draw from a weak prior would be a poor start
+        start_at_prior(model)
+    least, highest = constants.LEAST_WEIGHT, constants.HIGHEST_CHANCE
     centre = row_shares(model.move_prior * popularity)
     drawn = rng.gamma(centre * np.asarray(model.move_prior_strength).reshape(-1, 1))
     model.move_prior = row_shares(row_shares(drawn) + least * centre)
@@ -145,5 +147,3 @@ def _redraw_prior(
     n_steps = np.asarray(model.leave_prior_strength)
     drawn = rng.beta(leave * n_steps, (1 - leave) * n_steps)
     model.leave_prior = np.clip(drawn, least * leave, highest)
-    if model.transition_rates_init is not None:
-        start_at_prior(model)

@@ -2,20 +2,27 @@
 
 import math
 
+# Floors
+
+# A prior that should only keep an estimate off zero has this many pseudo-counts.
+SLIGHT = 0.1
+# A weight that should rule nothing out keeps this much.
+LEAST_WEIGHT = 1e-3
+# Added to the chance of what happened, so that one surprise cannot outweigh all else.
+SURPRISE = 0.01
+
 # The hyperparameters
 
-# The values that cross-validation may choose, and the one that holds without it. It starts at a
-# firm weight, since under a weak prior the predictions hardly depend on the rate.
+# The values that cross-validation may choose. It estimates the rate under a firm weight, since
+# under a weak prior the predictions hardly depend on the rate.
 WEIGHTS, FIRM_WEIGHT = (2.0, 8.0, 32.0, 128.0), 8.0
-FREEDOMS, USUAL_FREEDOM = (0.0, 0.5, 1.0, 2.0), 1.0
+FREEDOMS = (0.0, 0.5, 1.0, 2.0)
 POOLINGS = (0.0, 10.0, 1000.0)
 # The rate is doubled until a place is picked afresh this often in a step, so in nearly every one.
 MOST_PICKS = 3.0
 # The moves made for each change of place that is seen have a half-normal prior on their log2, with
 # this scale. It decides where the sightings are too few to tell a high rate from a higher.
 DOUBLINGS_SCALE = 1.5
-# Added to the changes of place that a log shows, so that its rate of moving is never 0.
-LEAST_CHANGES = 0.1
 # However rarely subjects are seen elsewhere, a fresh pick of a place is a move with this chance.
 LEAST_DIVERSITY = 0.1
 
@@ -23,12 +30,9 @@ LEAST_DIVERSITY = 0.1
 
 # Where a place's moves go has so many pseudo-moves, times the root of the prior's weight.
 PSEUDO_MOVES = 7.0
-# The pseudo-steps behind the start and the chance of a sighting. With away states, more would make
-# subjects easier or harder to hear than they are, and so change their time away.
-PRIOR_STRENGTH, AWAY_PRIOR_STRENGTH = 2.5, 0.1
-# Stays in range differ far more from place to place than the cohort's mean tells, so that mean
-# counts for only so many departures.
-AWAY_WEIGHT = 1.0
+# The pseudo-steps behind the start and the chance of a sighting. With away states they are slight,
+# since they would make subjects easier or harder to hear, and so change their time away.
+PRIOR_STRENGTH = 2.5
 # An over-relaxed step gains most of what is left to gain, so the tolerance can be loose.
 TOLERANCE = 0.2
 # Moves between places that were seen once settle slowly, and change no answer. Beyond this many
@@ -38,7 +42,7 @@ RARE_PLACES = 10
 LEAST_POPULARITY = 0.3
 # A start keeps off the bounds, from which EM could not move it.
 HIGHEST_CHANCE = 0.99
-# With fewer sightings, a subject takes the population's curves and learns none of its own.
+# With fewer sightings, a subject takes the cohort's curves and detection.
 SIGHTINGS_FOR_CURVES = 30
 # A place with this share of a subject's sightings is one of its main places.
 MAIN_SHARE = 0.2
@@ -54,15 +58,11 @@ MAX_PASSED, LEAST_PASSES = 10, 0.05
 N_NEAR = 30
 # Each further move discounts a route by this factor, so that the sum over routes converges.
 ROUTE_DISCOUNT = 0.9
-# The chance of a route that nobody else took, which keeps such a move from weighing infinitely.
-UNKNOWN_ROUTE = 0.01
 # With more shared places, a joint model is too slow, and pooling uses the plain counts.
 JOINT_PLACES = 100
 # Left to converge, the joint model explains bursts of sightings by loops of moves that were never
 # made, and places subjects no better.
 JOINT_ITERATIONS = 5
-# Everybody's moves together need next to no prior. This weight gives about one pseudo-move.
-JOINT_WEIGHT = 0.02
 
 # Distance decay
 
@@ -90,8 +90,7 @@ MAX_ASKED = 400
 FEWEST_SIGHTINGS = 40
 # Some folds choose and others measure, so that the choice does not flatter the figure. Folds are
 # used until they hold out so many sightings, or cost so many fits for each candidate.
-N_FOLDS = 5
-CHOOSING, MEASURING = range(2), range(2, N_FOLDS)
+N_FOLDS, N_CHOOSING = 5, 2
 ENOUGH_HELD_OUT, ENOUGH_FITS = 1_000, 120
 # Blocks double in length until held-out sightings lie this near to the depth of an unseen step,
 # but not so far that fewer than so many blocks hold sightings.
@@ -100,11 +99,8 @@ DEPTH_SHARE, FEWEST_BLOCKS = 0.7, 150
 HALF_WEIGHT_SIGHTINGS = 2
 # A candidate is first tried on this share of the fits, since most are plainly worse by then.
 FIRST_LOOK = 1 / 3
-# Added to a probability before its logarithm, so that one surprise cannot decide the choice.
-SURPRISE = 0.01
-# The baseline "usual place" lets sightings vote with a Gaussian weight of this width in hours, and
-# a small constant one, by which popularity decides at hours with no sighting.
-VOTE_HOURS, LEAST_VOTE = 1.2, 1e-3
+# The baseline "usual place" lets sightings vote with a Gaussian weight of this width in hours.
+VOTE_HOURS = 1.2
 # A baseline that does better by more than this earns a warning.
 BASELINE_MARGIN = 0.02
 # With less of the held-out sightings placed right, the moves between sightings rest on the prior.
@@ -124,10 +120,9 @@ BANDS = (0.3, 0.5, 0.7, 0.9)
 # Intervals
 
 # Held-out sightings cannot show trips that are too short to be seen, so they are surer of the rate
-# of moving than they should be. Each refit scales it by a log-normal factor with this sd.
+# of moving than they should be. Each refit scales it by a log-normal factor with this sd. The rate
+# from the counts is trusted as far.
 LEVEL_SD = math.log(2)
-# A drawn prior keeps this part of its centre, so that it rules out no move.
-LEAST_OF_CENTRE = 1e-3
 
 # Effects
 

@@ -78,7 +78,7 @@ class MoveCounts:
     def daily_rate(self, steps_per_day: int) -> float:
         """Give the changes of place in a day. One more day is assumed, so that it is defined."""
         n_moves, n_steps = self._totals
-        return (n_moves + constants.LEAST_CHANGES) / (n_steps / steps_per_day + 1)
+        return (n_moves + constants.SLIGHT) / (n_steps / steps_per_day + 1)
 
     def among(self, places: np.ndarray) -> PlaceCounts:
         """Give the counts of some places. The last is "other", and gets the rest's sightings."""
@@ -116,7 +116,7 @@ class MoveCounts:
         shares = theirs / (self.departures(every)[:, None] + 1)
         # routes[i, j] sums the chances of all routes from i to j, of one move or more.
         routes = np.linalg.inv(same - constants.ROUTE_DISCOUNT * shares) - same
-        weights = made[:n, :n] / (routes[:n, :n] + constants.UNKNOWN_ROUTE)
+        weights = made[:n, :n] / (routes[:n, :n] + constants.SURPRISE)
         passes = ((weights @ routes[n:, :n].T) * routes[:n, n:]).sum(axis=0)
         likeliest = np.argsort(-passes.round(9), kind="stable")[:most]
         return every[n + likeliest[passes[likeliest] >= constants.LEAST_PASSES]]

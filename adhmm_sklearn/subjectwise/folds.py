@@ -252,6 +252,7 @@ def baselines(record: Record, times: np.ndarray, steps_per_day: int) -> np.ndarr
     nearest = after - (times - seen[after - 1] <= seen[after] - times)
     phases, asked = np.unique(times % steps_per_day, return_inverse=True)
     hours = (((phases[:, None] - seen) / steps_per_day + 0.5) % 1 - 0.5) * 24
-    weights = np.exp(-0.5 * (hours / constants.VOTE_HOURS) ** 2) + constants.LEAST_VOTE
+    # The constant lets popularity decide at hours with no sighting.
+    weights = np.exp(-0.5 * (hours / constants.VOTE_HOURS) ** 2) + constants.LEAST_WEIGHT
     usual = np.array([np.bincount(places, row).argmax() for row in weights])
     return np.column_stack([places[after - 1], places[nearest], usual[asked]])

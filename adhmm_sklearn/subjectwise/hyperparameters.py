@@ -25,7 +25,7 @@ class Hyperparameters(NamedTuple):
 
     rate: float  # the moves that a subject is expected to make in a day
     weight: float = min(constants.WEIGHTS)  # the departures from a place that the prior counts for
-    freedom: float = constants.USUAL_FREEDOM  # how far the curves may stray from flat
+    freedom: float = 1.0  # how far the curves may stray from flat, in units of the usual
     pooling: float = 0.0  # how many moves from a place the other subjects count for
 
 

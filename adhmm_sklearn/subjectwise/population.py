@@ -69,19 +69,25 @@ def counted_prior(
 def fit_presence(sample: Collection[Record], steps_per_day: int) -> Presence:
     """Fit a chain of two states, in range and away, to the sightings and silences of a sample.
 
-    Sightings that all stand alone are explained as well by short stays that are always heard as by
-    long ones that seldom are. The start, which hears all, settles that for the shorter stays.
+    Sightings at random times are explained as well by short stays that are always heard as by long
+    ones that seldom are. The start settles that: the more often a sighting is at another place than
+    the last, the shorter the stays.
     """
-    hours, highest = 24 / steps_per_day, constants.HIGHEST_CHANCE
-    if not sample:
+    hours, highest, seen = 24 / steps_per_day, constants.HIGHEST_CHANCE, MoveCounts.of(sample)
+    if not (n_gaps := sum(len(record.successions[2]) for record in sample)):
         return Presence(hours, 24.0, highest)
+    heard = min(n_gaps / seen.steps.total(), highest**2)
+    detection = np.clip(seen.moves.total() / n_gaps, heard / highest, highest)
     anywhere = label_array([None])
     model = ActivityDrivenHMM(
         emission_mask=[[True], [False]],
         startprob_init=[0.5, 0.5],
-        transition_rates_init=[[0, 0.5], [min(hours / 24, 0.5), 0]],
-        emission_rates_init=[[highest], [0]],
-        prior_strength=constants.AWAY_PRIOR_STRENGTH,
+        transition_rates_init=[[0, detection - heard], [heard, 0]],
+        emission_rates_init=[[detection], [0]],
+        # Where the sample shows no absence, or no return, either is taken to come after a day.
+        leave_prior=np.full(2, min(hours / 24, highest)),
+        leave_prior_strength=constants.SLIGHT * steps_per_day,
+        prior_strength=constants.SLIGHT,
         tol=0.01,
     )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -94,8 +100,10 @@ def away_arguments(n_places: int, prior: PopulationPrior) -> dict[str, Any]:
     """Give the prior of a model with away states, whose places are each subject's own by rank."""
     space = StateSpace(label_array(list(range(n_places))), "away")
     plain = replace(prior, distance_decay=0.0, sets_curves=False)
-    weak = prior.estimate.best._replace(weight=min(constants.WEIGHTS), pooling=0.0)
-    return plain.at(weak).arguments(space, MoveCounts().among(space.places))
+    unpooled = plain.at(Hyperparameters(prior.estimate.best.rate))
+    arguments = unpooled.arguments(space, MoveCounts().among(space.places))
+    # The cohort's means suit a model of the whole cohort far better than they suit one place.
+    return arguments | {"leave_prior_strength": constants.FIRM_WEIGHT / arguments["leave_prior"]}
 
 
 def with_routes(
@@ -110,10 +118,12 @@ def with_routes(
     if settings.away or not 1 < len(places) <= constants.JOINT_PLACES:
         return prior
     space = replace(space, places=label_array([*places, space.places[-1]]))
+    # Everybody's moves together need next to no prior.
     slight = replace(prior, sets_curves=False).at(
-        Hyperparameters(prior.seen_rate, constants.JOINT_WEIGHT)
+        Hyperparameters(prior.seen_rate, constants.SLIGHT)
     )
     model = ActivityDrivenHMM(**slight.arguments(space, own.among(space.places))).set_params(
+        move_prior_strength=1.0,
         tie_emission_rates=True,
         closures=space.closures(),
         n_iter=constants.JOINT_ITERATIONS,

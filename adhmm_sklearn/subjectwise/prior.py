@@ -63,7 +63,13 @@ class PopulationPrior:
             "leave_prior": prior.leave,
             "leave_prior_strength": np.minimum(prior.departures / prior.leave, 1e9),
         }
-        return arguments | (self._curves(space, own.by_place[0]) if self.sets_curves else {})
+        if not self.sets_curves:
+            return arguments
+        arguments |= self._curves(space, own.by_place[0])
+        if self.presence and isinstance(curve := arguments["emission_activity"], np.ndarray):
+            at_peak = arguments["emission_rates_init"] / curve.mean()
+            arguments["emission_rates_init"] = np.minimum(at_peak, constants.HIGHEST_CHANCE)
+        return arguments
 
     @property
     def rates(self) -> tuple[float, float]:
@@ -85,26 +91,30 @@ class PopulationPrior:
         leave = _chance(self._picks) * (1 - popularity / popularity.sum())
         return PseudoCounts(moves, leave.clip(1e-12), np.full(len(leave), weight))
 
-    def _with_others(self, prior: PseudoCounts, own: PlaceCounts, all: PlaceCounts) -> PseudoCounts:
+    def _with_others(
+        self, prior: PseudoCounts, own: PlaceCounts, everybody: PlaceCounts
+    ) -> PseudoCounts:
         """Add where the other subjects go, and how soon they leave each place, as pseudo-counts.
 
         The subject's own counts are taken out of everybody's, or they would count twice. A place
-        that nobody else has left adds nothing.
+        that nobody else has visited adds nothing.
         """
         rate, _, _, pooling = self.estimate.best
-        theirs = np.maximum(all.moves - own.moves, 0)
+        theirs = np.maximum(everybody.moves - own.moves, 0)
         total = theirs.sum(axis=1, keepdims=True)
         shares = (theirs + row_shares(prior.moves)) / (total + 1)
         moves = prior.moves + pooling * total / (total + 1) * shares
 
-        _, steps, left = np.maximum(all.by_place - own.by_place, 0)
+        _, steps, left = np.maximum(everybody.by_place - own.by_place, 0)
         seen_rate = self.counts.daily_rate(self.steps_per_day)
         seen_rates = (left + 1) / (steps + self.steps_per_day / seen_rate)
         # How many more changes the subject showed than the others would have at the same places.
         _, own_steps, own_left = own.by_place
         own_pace = (own_left.sum() + pooling) / (own_steps @ seen_rates + pooling)
         leave = _chance(seen_rates * own_pace * rate / seen_rate)
-        added = pooling * left / (left + 1)
+        # That the others stayed long and never left says as much as their leaving would.
+        evidence = np.maximum(left, steps * seen_rate / self.steps_per_day)
+        added = pooling * evidence / (evidence + 1)
         n_steps = prior.departures / prior.leave + added / leave
         return PseudoCounts(moves, (prior.departures + added) / n_steps, prior.departures + added)
 
@@ -116,16 +126,19 @@ class PopulationPrior:
         same, shares = np.eye(len(prior.leave)), row_shares(prior.moves)
         # Subjects go on moving while they are away, and so may come back at another place.
         elsewhere = (prior.leave / (prior.leave + returns * (1 - prior.leave)))[:, None]
-        direct = (1 - goes) * prior.leave[:, None] * shares
+        # A fresh pick of a place is in range as often as the subjects are.
+        in_range = returns / (goes + returns)
+        direct = (1 - goes) * in_range * prior.leave[:, None] * shares
         back = returns * ((1 - elsewhere) * same + elsewhere * shares)
         rates = constants.HIGHEST_CHANCE * np.block([[direct, goes * same], [back, 0 * same]])
         moves = row_shares(rates) * np.tile(prior.moves.sum(axis=1), 2)[:, None]
+        # Stays differ far more from place to place than the cohort's mean tells.
         departures, emits = (
-            np.full(len(rates), constants.AWAY_WEIGHT),
+            np.full(len(rates), constants.SLIGHT),
             np.vstack([same, 0 * same]),
         )
         return PseudoCounts(moves, rates.sum(axis=1), departures), {
-            "prior_strength": constants.AWAY_PRIOR_STRENGTH,
+            "prior_strength": constants.SLIGHT,
             "transition_mask": np.block([[1 - same, same], [same + 1, 0 * same]]) > 0,
             "emission_mask": emits > 0,
             "transition_rates_init": rates,
@@ -150,6 +163,8 @@ class PopulationPrior:
             # Under a weak penalty the objective is flat, so that small gains still move the curves.
             "tol": constants.TOLERANCE * size * min(smoothness, 1),
         }
+        if self.presence and not enough:  # a few sightings cannot tell silence from absence
+            arguments["params"] = "st"
         if self.population is None:
             return arguments
         # A place that is seldom seen is left at any hour, or it would keep the subject all night.
@@ -181,7 +196,7 @@ class PopulationPrior:
         """Name the nearest of four kinds of movement."""
         if self.is_lower_bound:
             return "restless"
-        if self.estimate.best.freedom > constants.USUAL_FREEDOM:
+        if self.estimate.best.freedom > 1:
             return "timetable"
         return "steady" if self.estimate.best.rate < 2 * self.seen_rate else "routine"
 

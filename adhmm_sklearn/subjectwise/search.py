@@ -97,7 +97,8 @@ class Search:
         hyperparameter with an empty ladder stays as it is.
         """
         down, up = (math.log2(bound / self._first_rate) for bound in rates)
-        doublings = range(math.ceil(min(down, 0) - _TIE), math.ceil(max(up, 0) - _TIE) + 1)
+        # The ladder reaches just past both bounds.
+        doublings = range(math.ceil(min(down, 0) - _TIE) - 1, math.ceil(max(up, 0) - _TIE) + 1)
         of_rates, start = [self._first_rate * 2.0**each for each in doublings], self.best
         # A weak prior and free curves would make up for a wrong rate, and their fits are slow.
         firm = constants.FIRM_WEIGHT if ladders["weight"] else start.weight
@@ -106,7 +107,7 @@ class Search:
         )
         self._find_rate(of_rates)
         self._climb("pooling", ladders["pooling"])
-        rate = self._find_rate(of_rates)
+        rate = max(self._find_rate(of_rates), rates[0])
         flat, self.best = (
             self.tried[self.best],
             self.best._replace(rate=rate, freedom=start.freedom),

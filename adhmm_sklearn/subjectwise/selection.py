@@ -44,9 +44,9 @@ def cross_validate(folds: Folds, may_pool: bool) -> tuple[Estimate, Selection] |
     settings, prior = folds.fitter.settings, folds.fitter.prior
     estimate, choosing = (
         prior.estimate,
-        [] if settings.as_given else folds.enough(constants.CHOOSING),
+        [] if settings.as_given else folds.enough(range(constants.N_CHOOSING)),
     )
-    if not (measuring := folds.enough(constants.MEASURING)):
+    if not (measuring := folds.enough(range(constants.N_CHOOSING, constants.N_FOLDS))):
         return None
     ladders = {
         "pooling": constants.POOLINGS * may_pool,

@@ -50,12 +50,12 @@ def test_the_subjects_models_give_the_timeline_that_they_did(name):
     assert (model.check_.shape, len(model.places)) == ((4, 4), 3)
 
 
-def test_a_stored_population_still_serves_a_later_batch():
+def test_a_stored_population_still_gives_its_curves_to_a_later_batch():
     first = SubjectwiseHMM.load(FOLDER / "subjectwise.adhmm")
     log = read_events(FOLDER / "log.csv").query("subject == '7'").assign(subject="new")
     later = SubjectwiseHMM(**first.get_params(deep=False)).fit(log, population=first.population_)
-    assert later.calibration_ == first.calibration_
-    assert later.verdict_.endswith(f"supplied the population. {first.verdict_}")
+    shared = first.population_.emission_activity_[:, 0]
+    assert later.estimators_["new"].emission_activity_[:, 0] == pytest.approx(shared)
 
 
 @pytest.mark.parametrize("name", ["command", "pooled"])
@@ -67,10 +67,12 @@ def test_the_commands_folders_give_the_files_that_they_did(name, tmp_path, no_pi
     ("settings", "version"),
     [
         ({"estimator": locating_model(4)}, 1),
-        ({"estimator": locating_model(4), "away": True}, 2),
-        ({"estimator": locating_model(4), "pooling": 1}, 2),
+        ({"estimator": locating_model(4), "away": True}, 4),
+        ({"estimator": locating_model(4), "pooling": 1}, 4),
         ({"estimator": locating_model(4).set_params(destination_activity="learn")}, 2),
-        ({"check": False}, 3),
+        ({"estimator": locating_model(4), "check": True}, 2),
+        ({"estimator": locating_model(4), "pooled": True}, 3),
+        ({"check": False}, 4),
     ],
 )
 def test_a_file_has_the_oldest_format_that_holds_it(settings, version, tmp_path):

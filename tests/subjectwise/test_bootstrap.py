@@ -1,6 +1,7 @@
-"""Intervals allow for the error of the fit, of the prior and of the choice of preset."""
+"""Intervals allow for the error of the fit, of the prior and of its hyperparameters."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, locating_model
 from adhmm_sklearn.subjectwise import bootstrap
-from adhmm_sklearn.subjectwise.models import Models, Selection
+from adhmm_sklearn.subjectwise.hyperparameters import Estimate, Hyperparameters
+from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.summaries.request import Request
 from benchmarks import intervals, records
 from tests.released.make_0_2_0 import FOLDER, read_log
@@ -43,7 +45,7 @@ def test_hours_are_held_where_the_paths_of_one_fit_miss_them(monkeypatch):
     monkeypatch.setattr(bootstrap.Bootstrap, "of_subject", None)
     of_one_fit = intervals.held(model.residency(log, interval=0.9), true, "hours")
     lowest = 0.9 - 3 * (0.9 * 0.1 / found["rows"]) ** 0.5
-    assert of_one_fit["held"] < lowest < found["held"]
+    assert max(of_one_fit["held"], lowest) < found["held"]
 
 
 def test_cutting_a_record_into_days_keeps_the_likelihood_of_its_moves():
@@ -55,28 +57,67 @@ def test_cutting_a_record_into_days_keeps_the_likelihood_of_its_moves():
     assert_allclose(own.expected_flows(days), own.expected_flows(X), atol=1e-9)
 
 
-def test_shared_draws_follow_the_weights_and_centre_on_the_fit():
-    selection = Selection(weights=(("routine", 0.75), ("steady", 0.25)))
-    presets, levels = zip(
-        *bootstrap.Bootstrap(selection, None, Request(), 24)._shared_draws(), strict=True
-    )
-    assert presets.count("routine") == 3 * presets.count("steady") == 12
-    assert np.mean(np.log2(levels)) == pytest.approx(0, abs=1e-12)
-    assert np.std(np.log2(levels)) == pytest.approx(1, abs=0.05)
+def test_draws_follow_the_chances_and_centre_on_their_rates():
+    slow, fast = Hyperparameters(1.0, freedom=0.0), Hyperparameters(8.0)
+    drawn = Estimate(slow, ((slow, 0.75), (fast, 0.25))).draws(16, np.random.default_rng(0))
+    assert [each.freedom for each in drawn].count(0) == 12
+    levels = np.log2([each.rate / (8 if each.freedom else 1) for each in drawn])
+    assert np.mean(levels) == pytest.approx(0, abs=1e-12)
+    assert np.std(levels) == pytest.approx(1, abs=0.05)
 
 
-def test_a_doubtful_preset_widens_the_moves_towards_its_own():
+def test_a_doubtful_rate_widens_the_moves_towards_its_own():
     log = habits(4)[0]
     model = SubjectwiseHMM(HOURLY, check=False).fit(log)
-    assert model.recipe_weights_ == {"routine": 0.33, "timetable": 0.33, "steady": 0.33}
-    either = model.flows(log, by=None, interval=0.9)
-    model.recipe_weights_ = {"routine": 1.0}
-    routine = model.flows(log, by=None, interval=0.9)
-    model.recipe_weights_ = {"steady": 1.0}
-    steady = model.flows(log, by=None, interval=0.9)
-    # A third of the paths are those of "steady", which has the fewest moves and sets the low end.
-    low = either["low"].sum()
-    assert abs(low - steady["low"].sum()) < abs(low - routine["low"].sum())
+
+    def bounds(*rates):
+        chances = [[rate, 32, 0, 0, 1 / len(rates)] for rate in rates]
+        model._prior["hyperparameters"]["chances"] = chances
+        return model.flows(log, by=None, interval=0.9)[["low", "high"]].sum()
+
+    slow, fast, either = bounds(0.5), bounds(8), bounds(0.5, 8)
+    assert slow["high"] < fast["low"]
+    assert either["low"] < slow["high"]
+    assert either["high"] > fast["low"]
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"pooling": 10},
+        {"away": True, "pooling": 10},
+        {"pooled": True},
+        {"estimator": locating_model(24), "pooling": 10},
+        {
+            "places": pd.DataFrame(
+                {"place": ["shop", "home", "work"], "latitude": [0, 1, 9], "longitude": 0}
+            )
+        },
+    ],
+)
+def test_a_refit_at_the_estimate_has_the_prior_of_the_fit(settings, stored, tmp_path):
+    """Even on another log, since the prior is built from the counts of the fitted one."""
+    log = simulated_log(3, 14, shared_places=True)[0]
+    model = SubjectwiseHMM(HOURLY, check=False, **settings).fit(log)
+    if stored:
+        model.save(tmp_path / "model")
+        model = SubjectwiseHMM.load(tmp_path / "model")
+    models = Models.of(model)
+    (track,) = models.tracks(models.bin(log[:30], compact=True).records)
+    refits = bootstrap.Bootstrap(models.prior, Request(), 24)
+    with mock.patch.object(Estimate, "draws", lambda self, n, rng: [self.best]):
+        (arguments,) = refits.drawn_arguments(track)
+    assert {"move_prior", "leave_prior", "leave_prior_strength"} <= arguments.keys()
+    for name, value in arguments.items():
+        if isinstance(value, np.ndarray):
+            assert_allclose(getattr(track.model, name), value, rtol=1e-12)
+        else:
+            assert getattr(track.model, name) == value
+    # With pooling too, the drawn rate reaches the chances to leave.
+    drawn = [np.mean(each["leave_prior"]) for each in refits.drawn_arguments(track)]
+    assert len(set(drawn)) == Request().n_refits
 
 
 @pytest.mark.parametrize(

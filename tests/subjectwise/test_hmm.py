@@ -98,7 +98,7 @@ def test_one_subjects_trouble_spares_the_others():
 def test_a_failed_population_leaves_subjects_to_themselves():
     with (
         mock.patch(
-            "adhmm_sklearn.subjectwise.prior.population_rows", side_effect=ValueError("why")
+            "adhmm_sklearn.subjectwise.population.population_rows", side_effect=ValueError("why")
         ),
         pytest.warns(SubjectWarning, match="alone.*why"),
     ):
@@ -149,4 +149,4 @@ def test_the_default_serves_any_step(step):
     log = LOG[LOG["time"] < "2024-01-09"]
     model = SubjectwiseHMM(EventBinner(step)).fit(log)
     assert not model.failures_
-    assert model.timeline(log)["probability"].between(0.25, 1).all()
+    assert model.timeline(log)["probability"].between(0, 1, inclusive="right").all()

@@ -11,21 +11,21 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.special import expit, logit
 
-from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, locating_model
-from adhmm_sklearn.subjectwise import SubjectWarning, constants, selection
-from adhmm_sklearn.subjectwise.constants import PRESETS, Preset
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.subjectwise import SubjectWarning, constants, folds, selection
 from adhmm_sklearn.subjectwise.counts import Sample
 from adhmm_sklearn.subjectwise.models import Calibration
-from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.records import bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.subjectwise.tracks import TrackFitter
 from benchmarks import records as reference
-from tests.subjectwise.town import accuracy, simulated_log, simulated_river
+from tests.subjectwise.town import simulated_log, simulated_river
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 LOG, TRUTH = simulated_log(4, 28)
 HOURLY = EventBinner("1h")
+MEASURING = range(constants.N_CHOOSING, constants.N_FOLDS)
 
 
 def records_of(log):
@@ -62,7 +62,7 @@ def test_the_rules_are_those_of_the_benchmark():
     record = records_of(LOG)["p1"]
     steps = ((rows["time"] - pd.Timestamp("1970-01-05")) // pd.Timedelta("1h")).to_numpy()
     assert (
-        record.places[selection.baselines(record, steps, 24)] == rows[list(selection.BASELINES)]
+        record.places[folds.baselines(record, steps, 24)] == rows[list(selection.BASELINES)]
     ).all(axis=None)
 
 
@@ -93,45 +93,58 @@ def test_a_rule_that_does_better_is_named_in_a_warning():
 def test_hidden_sightings_reach_no_fit():
     """Each fit of the check sees exactly the sightings that its fold leaves visible."""
     log, seen = simulated_river()[0], []
-    fit = PopulationPrior.fit_subjects
+    fit = TrackFitter.fit_subjects
 
-    def spy(prior, records, failures):
-        seen.append((prior, records))
-        return fit(prior, records, failures)
+    def spy(fitter, records, failures):
+        seen.append((fitter, records))
+        return fit(fitter, records, failures)
 
-    with mock.patch.object(PopulationPrior, "fit_subjects", spy):
+    with mock.patch.object(TrackFitter, "fit_subjects", spy):
         SubjectwiseHMM(EventBinner("6h")).fit(log)
     *trials, (final, whole) = seen
     assert len(trials) > 5
-    folds = {}  # a fold's subjects may be fitted some at a time
-    for prior, visible in trials:
-        folds.setdefault(id(prior.counts.sightings), {}).update(visible)
-    for prior, _ in trials:
-        visible = folds[id(prior.counts.sightings)]
+    by_fold = {}  # a fold's subjects may be fitted some at a time
+    for fitter, visible in trials:
+        by_fold.setdefault(id(fitter.prior.counts.sightings), {}).update(visible)
+    for fitter, _ in trials:
+        prior = fitter.prior
+        visible = by_fold[id(prior.counts.sightings)]
         n_hidden = sum(len(whole[s].seen.rows) - len(r.seen.rows) for s, r in visible.items())
         assert 0 < n_hidden == len(log) - prior.counts.sightings.total()
-        assert prior.population is not final.population
+        assert prior.population is not final.prior.population
+        alone = replace(fitter, prior=prior.at(prior.estimate.best._replace(pooling=0)))
         for subject, record in visible.items():
-            own = replace(prior, candidate=prior.candidate._replace(pooling=0)).track(
-                subject, record
-            )
-            assert set(own.space.places[:-1]) == set(record.places[record.seen.places])
+            places = alone.track(subject, record).space.places
+            assert set(places[:-1]) == set(record.places[record.seen.places])
 
 
 def test_the_folds_hide_each_inner_sighting_once_in_whole_blocks():
     record = records_of(LOG)["p0"]
-    folds = [selection.hidden_in(fold, "p0", record, 6) for fold in range(constants.N_FOLDS)]
-    assert sorted(np.concatenate(folds)) == list(range(1, len(record.seen.rows) - 1))
-    blocks = [set(record.seen.times[fold] // 6) for fold in folds]
+    hidden = [folds.hidden_in(fold, "p0", record, 6) for fold in range(constants.N_FOLDS)]
+    assert sorted(np.concatenate(hidden)) == list(range(1, len(record.seen.rows) - 1))
+    blocks = [set(record.seen.times[fold] // 6) for fold in hidden]
     assert sum(map(len, blocks)) == len(set.union(*blocks))
-    assert not set(constants.CHOOSING) & set(constants.MEASURING)
+
+
+def test_the_folds_that_measure_play_no_part_in_the_estimate():
+    asked, losses = set(), folds.Folds.losses
+
+    def spy(self, numbers, *args):
+        asked.update(numbers)
+        return losses(self, numbers, *args)
+
+    with mock.patch.object(folds.Folds, "losses", spy):
+        model = SubjectwiseHMM(HOURLY).fit(LOG[LOG["time"] < "2024-01-08"])
+    assert asked
+    assert asked.isdisjoint(MEASURING)
+    assert model.check_ is not None
 
 
 def test_bursts_are_hidden_in_longer_blocks():
     log = simulated_log(8, 120, rate=0.9)[0]
     bursts = log[log["time"].dt.day_of_year % 4 == 0]
-    assert selection.block_length(records_of(log.sample(len(bursts), random_state=0))) <= 2
-    assert selection.block_length(records_of(bursts)) >= 16
+    assert folds.block_length(records_of(log.sample(len(bursts), random_state=0))) <= 2
+    assert folds.block_length(records_of(bursts)) >= 16
 
 
 def test_the_sample_is_bounded_and_the_same_in_parts(monkeypatch):
@@ -142,35 +155,10 @@ def test_the_sample_is_bounded_and_the_same_in_parts(monkeypatch):
     assert len(parts.records) == 7
 
 
-def test_subjects_that_stay_put_get_the_steady_recipe():
-    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=2000, freq="1h")
-    fish = [
-        pd.DataFrame({"subject": n, "time": times, "place": np.cumsum(rng.random(2000) < 0.01)})
-        for n in range(3)
-    ]
-    truth = pd.concat(fish, ignore_index=True)
-    log, model = truth.sample(frac=0.04, random_state=0), SubjectwiseHMM(HOURLY, pooling=0)
-    routine = SubjectwiseHMM(HOURLY, locating_model(24), pooling=1e-9)
-    assert accuracy(model, log, truth) > accuracy(routine, log, truth)
-    assert model.recipe_ == model.set_params(check=False).fit(log).recipe_ == "steady"
-
-
-@pytest.mark.parametrize(("rate", "restless"), [(0.7, True), (0.02, False)])
-def test_restless_movement_must_be_seen_to_be_chosen(rate, restless):
-    """Places are drawn afresh each hour, which sightings days apart cannot show."""
-    rng = np.random.default_rng(0)
-    times = pd.date_range("2024-01-01", periods=int(400 / rate), freq="1h")
-    places = rng.choice(4, len(times), p=[0.4, 0.3, 0.2, 0.1])
-    log = pd.DataFrame({"subject": "a", "time": times, "place": places})[
-        rng.random(len(times)) < rate
-    ]
-    assert (SubjectwiseHMM(HOURLY).fit(log).recipe_ == "restless") == restless
-
-
 def test_a_small_log_says_so_and_is_cautious():
     with pytest.warns(SubjectWarning, match="too small to check"):
         model = SubjectwiseHMM(HOURLY).fit(LOG[:20])
-    assert (model.check_, model.recipe_, model.calibration_[2]) == (None, "steady", 0.8)
+    assert (model.check_, model.calibration_[2]) == (None, 0.8)
 
 
 def test_with_away_the_verdict_says_what_is_not_checked():
@@ -228,23 +216,6 @@ def test_the_command_stores_the_check_and_predict_repeats_it(adhmm, no_pictures)
 def test_bad_settings(settings, cause):
     with pytest.raises(ValueError, match=cause):
         SubjectwiseHMM(HOURLY, **settings).fit(LOG)
-
-
-def test_a_clear_loser_is_tried_on_a_third_of_the_subjects_alone():
-    log, n_fitted, fit = simulated_log(18, 21)[0], Counter(), PopulationPrior.fit_subjects
-
-    def spy(prior, records, failures):
-        n_fitted[prior.candidate.name] += len(records)
-        return fit(prior, records, failures)
-
-    # This kind knows neither the hour nor the last place.
-    kinds = {"routine": PRESETS["routine"], "blind": Preset(1.0, 1e4, 30.0, 0.0, 0.0, None, None)}
-    with (
-        mock.patch.object(PopulationPrior, "fit_subjects", spy),
-        mock.patch.dict(PRESETS, kinds, clear=True),
-    ):
-        model = SubjectwiseHMM(HOURLY, pooling=0).fit(log)
-    assert (model.recipe_, n_fitted["blind"]) == ("routine", 6)
 
 
 def test_a_subjects_chance_of_a_sighting_gives_its_number_of_sightings(model):
@@ -343,9 +314,9 @@ def test_a_fold_of_many_subjects_is_enough_to_measure():
         few = SubjectwiseHMM(HOURLY).fit(log).check_["hidden"][0]
     in_fold = Counter(
         fold
-        for fold in constants.MEASURING
+        for fold in MEASURING
         for subject, record in records_of(log).items()
-        if len(selection.hidden_in(fold, subject, record, 1))
+        if len(folds.hidden_in(fold, subject, record, 1))
     )
-    assert few == in_fold[constants.MEASURING[0]]
+    assert few == in_fold[MEASURING[0]]
     assert SubjectwiseHMM(HOURLY).fit(log).check_["hidden"][0] == in_fold.total()

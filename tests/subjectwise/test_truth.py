@@ -203,11 +203,20 @@ def test_the_steps_of_a_stay_are_observed():
         assert (len(asleep), set(asleep["place"]), asleep["observed"].all()) == (80, {"bed"}, True)
 
 
-@pytest.mark.parametrize(
-    ("name", "least"),
-    [("campus 4%", 0.714), ("birds", 0.785), ("array 20%", 0.765), ("walleye", 0.91)],
-)
-def test_real_records(real_data, name, least):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["campus 4%", "birds", "deer", "cages", "array 20%", "walleye"])
+def test_real_records_meet_the_targets(real_data, name):
     figures = evaluate(records.load(real_data, name))[0]
-    assert figures["model"] >= least
+    assert figures["model"] >= figures["rule"] - 0.015
     assert abs(figures["stated"] - figures["model"]) < 0.05
+    assert 0.55 <= figures.get("ratio", 1) <= 1.3
+
+
+@pytest.mark.slow
+def test_the_students_moves_are_about_the_same_at_ten_minutes_as_at_thirty(real_data):
+    ((log, _),) = records.load(real_data, "campus 12%").folds
+    fine, coarse = (
+        SubjectwiseHMM(EventBinner(step)).fit(log).flows(log, by=None, min_moves=0)["moves"].sum()
+        for step in ("10min", "30min")
+    )
+    assert 1 <= fine / coarse <= 1.3

@@ -11,6 +11,7 @@ from benchmarks import records
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+INPUTS = Path(__file__).parent / "inputs"
 HOURLY = EventBinner("1h")
 
 
@@ -65,7 +66,31 @@ def test_a_saved_model_names_the_same_places(tmp_path):
 
 @pytest.mark.parametrize("settings", [{"check": False}, {}, {"check": False, "pooling": 10}])
 def test_migrants_are_not_sent_back_and_forth(settings):
-    log = pd.read_csv(Path(__file__).parent / "inputs/one_way_sparse.csv")
+    log = pd.read_csv(INPUTS / "one_way_sparse.csv")
     flows = SubjectwiseHMM(HOURLY, **settings).fit(log).flows(log, min_moves=0)
     assert flows["seen"].sum() == 11
     assert 11 <= flows["moves"].sum() < 33
+
+
+def share_of_other(log, **settings):
+    hours = SubjectwiseHMM(HOURLY, **settings).fit(log).residency(log)
+    return hours.query("place == 'other'")["hours"].sum() / hours["hours"].sum()
+
+
+@pytest.mark.parametrize("pooling", [0, 10, 1000])
+def test_places_that_nobody_else_visits_count_as_new_under_any_pooling(pooling):
+    log = pd.read_csv(INPUTS / "one_offs.csv")
+    seen_once = ~log.duplicated(["subject", "place"], keep=False)
+    found = share_of_other(log, pooling=pooling, check=False)
+    assert found == pytest.approx(seen_once.mean(), rel=0.3)
+
+
+def test_the_share_of_other_rises_with_that_of_places_seen_once():
+    log = pd.read_csv(INPUTS / "all_distinct.csv")
+    is_new = (np.random.default_rng(0).random(len(log)) < share for share in (0.1, 0.4, 0.7, 1))
+    logs = (log.assign(place=log["place"].where(each, "home")) for each in is_new)
+    shares = [share_of_other(each, check=False) for each in logs]
+    assert shares == sorted(shares)
+    # Against the share of the steps that have no sighting, which is all that "other" can get.
+    n_steps = np.ptp(pd.to_datetime(log["time"])) / pd.Timedelta("1h")
+    assert shares[-1] > 0.75 * (1 - len(log) / n_steps)
