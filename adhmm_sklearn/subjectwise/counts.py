@@ -70,7 +70,9 @@ class MoveCounts:
         """Take the moves from some places from a model's rates, of shape (n_places, n_places)."""
         known = set(places)
         moves: Any = Counter({move: n for move, n in self.moves.items() if move[0] not in known})
-        expected = rates * np.array([self.steps[place] for place in places])[:, None]
+        # Records end at the last place of a route, which says nothing of how long subjects stay.
+        steps = np.array([self.steps[place] for place in places]) * (self.departures(places) > 0)
+        expected = rates * steps[:, None]
         for i, j in np.argwhere(expected >= _LEAST_MOVES):
             moves[places[i], places[j]] = float(expected[i, j])
         return replace(self, moves=moves)

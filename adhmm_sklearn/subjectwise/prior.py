@@ -97,7 +97,7 @@ class PopulationPrior:
         """Add where the other subjects go, and how soon they leave each place, as pseudo-counts.
 
         The subject's own counts are taken out of everybody's, or they would count twice. A place
-        that nobody else has visited adds nothing.
+        that nobody else has left adds nothing.
         """
         rate, _, _, pooling = self.estimate.best
         theirs = np.maximum(everybody.moves - own.moves, 0)
@@ -112,9 +112,7 @@ class PopulationPrior:
         _, own_steps, own_left = own.by_place
         own_pace = (own_left.sum() + pooling) / (own_steps @ seen_rates + pooling)
         leave = _chance(seen_rates * own_pace * rate / seen_rate)
-        # That the others stayed long and never left says as much as their leaving would.
-        evidence = np.maximum(left, steps * seen_rate / self.steps_per_day)
-        added = pooling * evidence / (evidence + 1)
+        added = pooling * left / (left + 1)
         n_steps = prior.departures / prior.leave + added / leave
         return PseudoCounts(moves, (prior.departures + added) / n_steps, prior.departures + added)
 
