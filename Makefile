@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs paper figures bench
+.PHONY: demo test quick lint docs paper figures bench
 
 demo: .venv/with-plot
 	$(BIN)/python examples/commuters.py build/commuters.csv
@@ -9,6 +9,9 @@ demo: .venv/with-plot
 
 test: .venv/with-dev
 	$(BIN)/pytest -n 2
+
+quick: .venv/with-dev
+	$(BIN)/pytest -n 2 -m "not slow"
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
