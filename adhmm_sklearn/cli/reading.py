@@ -21,12 +21,12 @@ from adhmm_sklearn.events.places import MAX_PLACES
 from adhmm_sklearn.events.study import near_labels
 from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.coordinates import mean_coordinates, moved_places
+from adhmm_sklearn.io.editions import Rules, latest_rules, stored_rules
 from adhmm_sklearn.io.log_file import LogOptions
 from adhmm_sklearn.io.read import ReadLog, read_files
 from adhmm_sklearn.io.read_side_table import ReadTable, read_side_table
 from adhmm_sklearn.io.rows import Origin
 from adhmm_sklearn.io.side_table import PLACES, SIDE_TABLES, SideTable
-from adhmm_sklearn.io.zones import RULES
 from adhmm_sklearn.messages.notices import notice, warn, warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Option, Rows, count, message_of
 
@@ -50,11 +50,11 @@ class Reading(NamedTuple):
     """How a fit read its log, as model.adhmm keeps it for `predict`."""
 
     options: dict[str, Any]
-    rules: int = RULES
+    rules: Rules
 
     def describe(self) -> dict[str, Any]:
         """Give the entries for the manifest's `command`."""
-        return {"reading": self.options, "believes_header": True, "rules": self.rules}
+        return {"reading": self.options, "believes_header": True, "rules": self.rules.edition}
 
     @classmethod
     def rebuild(cls, command: dict[str, Any]) -> "Reading":
@@ -62,10 +62,8 @@ class Reading(NamedTuple):
         options = dict(command["reading"])
         if not all(_can_be_stored(name, value) for name, value in options.items()):
             raise ValueError("its options for reading a log are unknown")
-        rules = command.get("rules", 2) if command.get("believes_header") is True else 1
-        if type(rules) is not int or not 1 <= rules <= RULES:
-            raise ValueError("its rules for reading a log are unknown. Upgrade adhmm_sklearn")
-        return cls(options, rules)
+        edition = command.get("rules", 2) if command.get("believes_header") is True else 1
+        return cls(options, stored_rules(edition))
 
 
 class Input(NamedTuple):
@@ -106,12 +104,13 @@ def read_input(
     if (date := keywords.pop("date", None)) is not None:
         keywords["time"] = (date, keywords["time"])
     others = [options.out, *input_paths(options)[len(options.file) :]]
-    read = _read_log(options.file, LogOptions.of(keywords), stored, others)
+    rules = stored.rules if stored else latest_rules()
+    read = _read_log(options.file, keywords, rules, others)
 
     log, notices, origins = read.events, read.notices, {"": read.origin}
     tables: dict[str, pd.DataFrame] = {}
     for kind in (kind for kind in SIDE_TABLES.values() if kind.option in options):
-        table = _read_table(kind, options, keywords, read.dayfirst)
+        table = _read_table(kind, options, keywords, read.dayfirst, rules)
         if kind is PLACES and len(table.rows) > MAX_PLACES:
             table = _of_the_log(table, log["place"].cat.categories.tolist())
         tables[kind.option], origins[kind.option] = table.rows, table.origin
@@ -131,7 +130,7 @@ def read_input(
     warn(each for each in notices if each.kind not in settled)
     if "latitude" in log and len(means := mean_coordinates(located)):
         places = means if places is None else _completed(places, means)
-    return Input(log, places, tables, Reading(flags), origins, read.skipped)
+    return Input(log, places, tables, Reading(flags, rules), origins, read.skipped)
 
 
 def _check_paths(options: Namespace) -> None:
@@ -145,9 +144,10 @@ def _check_paths(options: Namespace) -> None:
             raise ValueError(f"--{name}-columns describes the file that --{name} names. Pass both.")
 
 
-def _read_log(paths: Any, options: LogOptions, stored: Reading | None, but: list[Path]) -> ReadLog:
+def _read_log(paths: Any, keywords: dict[str, Any], rules: Rules, but: list[Path]) -> ReadLog:
     """Read the log by the rules of the fit, and say if today's would give other events."""
-    if stored is None or stored.rules == RULES:
+    options, newest = LogOptions.of(keywords, rules), LogOptions.of(keywords)
+    if options.rules == newest.rules:  # there is nothing to compare
         return read_files(paths, options, but)
 
     def digest(log: pd.DataFrame) -> int:
@@ -156,8 +156,8 @@ def _read_log(paths: Any, options: LogOptions, stored: Reading | None, but: list
 
     today = None
     with suppress(ValueError):
-        today = digest(read_files(paths, options, but).events)
-    read = read_files(paths, options.under(stored.rules), but)
+        today = digest(read_files(paths, newest, but).events)
+    read = read_files(paths, options, but)
     if today != digest(read.events) and all(n.kind != "zone_as_fitted" for n in read.notices):
         text = (
             "The log was read as the earlier release that made the fit read it. This release would "
@@ -168,7 +168,11 @@ def _read_log(paths: Any, options: LogOptions, stored: Reading | None, but: list
 
 
 def _read_table(
-    kind: SideTable, options: Namespace, keywords: dict[str, Any], logs_dayfirst: bool | None
+    kind: SideTable,
+    options: Namespace,
+    keywords: dict[str, Any],
+    logs_dayfirst: bool | None,
+    rules: Rules,
 ) -> ReadTable:
     """Read a side table on the log's clock, with as few of the log's other options as it needs."""
     clock = {name: keywords[name] for name in ("tz", "source_tz", "dayfirst", "na")}
@@ -183,7 +187,7 @@ def _read_table(
     path, errors = getattr(options, kind.option), []
     for some in (dict(c) for size in range(len(saved) + 1) for c in combinations(saved, size)):
         try:
-            table = read_side_table(kind, path, clock | some, logs_dayfirst)
+            table = read_side_table(kind, path, clock | some, logs_dayfirst, rules)
         except InputError as error:
             errors.append(error.message)
             continue

@@ -111,7 +111,7 @@ class Columns(NamedTuple):
         where = self.where
         tested = [self._position("where", name, header) for name, _ in where]
         # The user's test of a column replaces the export's. It once replaced that of any column.
-        if export and export.kinds and 0 not in tested and (export.is_new or not where):
+        if export and export.kinds and 0 not in tested and not (export.is_from_0_2 and where):
             where, tested = (*where, (1, frozenset(export.kinds))), [*tested, 0]
         if where:
             of["where"] = tested
@@ -142,7 +142,7 @@ class Columns(NamedTuple):
             for o in COORDINATES
         )
         has_grid = "place" not in self.wanted and "latitude" in self.wanted
-        is_asked = filled.keys() - {"subject"} or (has_grid and export.is_new)
+        is_asked = filled.keys() - {"subject"} or (has_grid and not export.is_from_0_2)
         if is_asked and is_open and all(map(header.find, export.coordinates)):
             filled |= {o: (name,) for o, name in zip(COORDINATES, export.coordinates, strict=False)}
         return self.wanted | filled, export, tuple(filled)

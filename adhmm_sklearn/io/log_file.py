@@ -10,14 +10,15 @@ import pandas as pd
 from adhmm_sklearn.io.columns import COORDINATES, LABELS, Columns
 from adhmm_sklearn.io.coordinates import grid_cells, grid_metres, parse_coordinates
 from adhmm_sklearn.io.durations import check_duration_unit, parse_durations
+from adhmm_sklearn.io.editions import Rules, latest_rules
 from adhmm_sklearn.io.event_log import check_incomplete, parse_log
-from adhmm_sklearn.io.exports import LOG_EXPORTS
+from adhmm_sklearn.io.exports import LOG_EXPORTS, known_exports
 from adhmm_sklearn.io.files import FileFormat, label_of
 from adhmm_sklearn.io.labels import as_categories, joined
 from adhmm_sklearn.io.layout import is_time
 from adhmm_sklearn.io.table import Table, check_na, check_where
 from adhmm_sklearn.io.times import TimeParser, assumed_order, time_zone
-from adhmm_sklearn.io.zones import RULES, named_zones
+from adhmm_sklearn.io.zones import named_zones
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option, quote
 
@@ -54,11 +55,12 @@ class LogOptions:
     grid: float | None  # in metres
     duration_unit: str | None
     notes_na: bool
-    rules: int = RULES
+    rules: Rules
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "LogOptions":
+    def of(cls, given: dict[str, Any], rules: Rules | None = None) -> "LogOptions":
         """Check the keywords of `read_events`, all of which must be given."""
+        rules = rules or latest_rules()
         for flag in ("header", "subject_from_file", "place_from_file"):
             if not isinstance(given[flag], bool | np.bool_):
                 raise invalid_option(flag, "True or False", given[flag])
@@ -78,25 +80,16 @@ class LogOptions:
         tz, source_tz = (time_zone(given[option], option) for option in ("tz", "source_tz"))
         spelling = (given[option] for option in ("dayfirst", "time_format", "epoch_unit"))
         return cls(
-            columns._replace(where=check_where(given["where"]), exports=LOG_EXPORTS),
-            FileFormat._make([*saved, check_na(given["na"]), True]),
+            columns._replace(
+                where=check_where(given["where"]), exports=known_exports(LOG_EXPORTS, rules)
+            ),
+            FileFormat._make([*saved, check_na(given["na"]), rules.strips_padding]),
             TimeParser(tz, source_tz, *spelling),
             check_incomplete(given["incomplete"]),
             from_file,
             grid_metres(given["grid"]) if has_grid else None,
             check_duration_unit(given["duration_unit"]),
             notes_na=given["na"] is None,
-        )
-
-    def under(self, rules: int) -> "LogOptions":
-        """Read times and labels by the rules of an earlier release. See `RULES`."""
-        if rules == RULES:
-            return self
-        exports = tuple(each for each in LOG_EXPORTS if rules > 1 and not each.is_new)
-        return replace(
-            self,
-            columns=self.columns._replace(exports=exports),
-            file_format=self.file_format._replace(strips_padding=False),
             rules=rules,
         )
 
@@ -122,7 +115,7 @@ class LogOptions:
     def _parse(self, table: Table, path: Path, order_source: str = "") -> LogFile:
         cells, coordinates = dict(table.cells), {}
         if "latitude" in cells:
-            north, east, told = parse_coordinates(table, believes_zero=self.rules < RULES)
+            north, east, told = parse_coordinates(table, not self.rules.doubts_zero_position)
             table = table.noting(*told)
             coordinates = dict(zip(COORDINATES, (north, east), strict=True))
             if "latitude" in table.at.from_export and np.isnan(north).all():
@@ -160,7 +153,7 @@ class LogOptions:
         export = table.at.export
         # A program that names the columns of a newer export knew nothing of this notice.
         is_known = (
-            export and "place" in export.columns and (table.at.from_export or not export.is_new)
+            export and "place" in export.columns and (table.at.from_export or export.is_from_0_2)
         )
         if is_known and not self.grid:
             notices.append(notice("receivers", _RECEIVERS))

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from adhmm_sklearn.io.columns import CODES
+from adhmm_sklearn.io.editions import Rules, for_side_tables, latest_rules
+from adhmm_sklearn.io.exports import known_exports
 from adhmm_sklearn.io.files import FileFormat, in_file, local_path, reading
 from adhmm_sklearn.io.labels import like_missing, rounded_labels, similar_labels
 from adhmm_sklearn.io.log_file import recognition
@@ -144,7 +146,11 @@ def _returned(table: ReadTable, return_notices: bool) -> Any:
 
 
 def read_side_table(
-    kind: SideTable, path: Any, given: dict[str, Any], logs_dayfirst: bool | None = None
+    kind: SideTable,
+    path: Any,
+    given: dict[str, Any],
+    logs_dayfirst: bool | None = None,
+    rules: Rules | None = None,
 ) -> ReadTable:
     """Read a file, given any of the keywords of `read_places`."""
     names, get = dict(given.get("columns") or {}), given.get
@@ -154,12 +160,15 @@ def read_side_table(
     parser = TimeParser(
         *zones, get("dayfirst"), get("time_format"), get("epoch_unit"), logs_dayfirst
     )
-    saved = FileFormat(get("encoding"), get("delimiter"), get("sheet"), na=check_na(get("na")))
-    file, wanted = local_path(path), kind.columns(names)
+    rules = for_side_tables(rules or latest_rules())
+    form = get("encoding"), get("delimiter"), get("sheet")
+    saved = FileFormat(*form, na=check_na(get("na")), strips_padding=rules.strips_padding)
+    file = local_path(path)
+    wanted = kind.columns(names)._replace(exports=known_exports(kind.exports, rules))
     with reading(name := repr(file.name)):
         try:
             table = saved.read(file, wanted, parser.time_format is None)
-            rows, notices = kind.parse(table, parser, named_zones(table, parser))
+            rows, notices = kind.parse(table, parser, named_zones(table, parser, rules))
         except InputError as error:
             raise InputError.of(_about_columns(error.message, kind)) from None
     labels = {what: rows[what].dropna().unique().tolist() for what in CODES if what in rows}

@@ -48,8 +48,7 @@ class SideTable(NamedTuple):
         """Say what to look for: in a frame or, given its own names for any columns, in a file."""
         in_file = own_names is not None
         wanted = Columns.named(in_file, **{name: name for name in self.names} | (own_names or {}))
-        exports = self.exports if in_file else ()
-        return wanted._replace(optional=self.names[1:], exports=exports, keeps_rest=self.keeps_rest)
+        return wanted._replace(optional=self.names[1:], keeps_rest=self.keeps_rest)
 
     def cells_of(self, frame: Any) -> Table:
         """Take the wanted columns of a pandas or polars frame."""

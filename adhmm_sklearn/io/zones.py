@@ -7,15 +7,11 @@ from unicodedata import normalize
 from zoneinfo import ZoneInfo
 
 from adhmm_sklearn.io.columns import TIMES, normalized
+from adhmm_sklearn.io.editions import Rules
 from adhmm_sklearn.io.table import Table
 from adhmm_sklearn.io.times import NamedZone, TimeParser, time_zone
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, quote
-
-# The edition of the rules for reading times and labels. A model is applied under those of its fit,
-# so that a log never shifts against its curves. Version 0.1.0 had the first, which took no zone
-# from a header and knew no export, and version 0.2.0 the second.
-RULES = 3
 
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=UTC|GMT)(?=[A-Z][a-z])")
 _UTC = re.compile(
@@ -57,9 +53,9 @@ _AS_FITTED = _STATED + (
 )
 
 
-def named_zones(table: Table, parser: TimeParser, rules: int = RULES) -> dict[str, NamedZone]:
+def named_zones(table: Table, parser: TimeParser, rules: Rules) -> dict[str, NamedZone]:
     """Find the zone that is stated for each option of times. An end's is by default its start's."""
-    zones, believe = dict[str, NamedZone](), rules > 1
+    zones, believe = dict[str, NamedZone](), rules.believes_header_zone
     for option in filter(table.cells.__contains__, TIMES):
         source, zone = _stated(table, option, parser.time_format, rules)
         if source and zone is not None and zone.utcoffset(None) is None:
@@ -99,7 +95,7 @@ def spark_notice(column: str) -> Notice:
 
 
 def _stated(
-    table: Table, option: str, time_format: str | None, rules: int
+    table: Table, option: str, time_format: str | None, rules: Rules
 ) -> tuple[str, dt.tzinfo | None]:
     """Say what states a zone, if anything does, and give the zone if it is clear."""
     if time_format and _LITERAL_UTC.search(time_format):
@@ -114,9 +110,9 @@ def _stated(
     return "", None
 
 
-def _zone_in(name: str, rules: int) -> tuple[bool, dt.tzinfo | None]:
+def _zone_in(name: str, rules: Rules) -> tuple[bool, dt.tzinfo | None]:
     """Tell whether a column's name speaks of a zone, and give the zone if it is certain."""
-    if rules < RULES:
+    if not rules.reads_any_zone_name:
         return _plain_zone_in(name)
     name = _DASHES.sub("-", normalize("NFKC", name))
     for region in _ANY_REGION.findall(name):

@@ -7,6 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from adhmm_sklearn.io import editions
+
 pytestmark = pytest.mark.usefixtures("no_pictures")
 NOTE = "read as the earlier release that made the fit read it"
 FATHOM = (Path(__file__).parent / "inputs/fathom_sensor_rows.csv").read_text()
@@ -42,11 +44,14 @@ def as_of_version_0_2(path):
         ),
     ],
 )
-def test_an_earlier_fit_keeps_its_reading_with_a_note(adhmm, log, flags, sightings):
+def test_an_earlier_fit_keeps_its_reading_with_a_note(adhmm, monkeypatch, log, flags, sightings):
     Path("log.csv").write_text(log)
     adhmm(f"fit log.csv --step 1h --no-check --pooled --out out {flags}")
     assert NOTE not in adhmm("predict out log.csv --out new").out
     as_of_version_0_2("out/model.adhmm")
+    later = editions.latest_rules()._replace(edition=max(editions.EDITIONS) + 1)
+    monkeypatch.setitem(editions.EDITIONS, later.edition, later)
+    assert NOTE not in adhmm("predict out log.csv --out new").out
     assert NOTE in adhmm("predict old.adhmm log.csv --out old").out
     rows = pd.read_csv("old/timeline.csv", parse_dates=["time"]).query("observed")
     assert list(zip(rows["subject"], rows["time"].dt.hour, strict=True)) == sightings

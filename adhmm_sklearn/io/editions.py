@@ -1,0 +1,43 @@
+"""The editions of the rules for reading logs and tables.
+
+A model is applied under the rules of its fit, so that a log never shifts against its curves. To
+change how something is read, add a switch that is off by default, and an edition that turns it on.
+Code asks for a switch, and never for an edition's number.
+"""
+
+from typing import Any, NamedTuple
+
+
+class Rules(NamedTuple):
+    """One edition. It knows the exports whose `since` is at most its number."""
+
+    edition: int
+    believes_header_zone: bool = False  # as in "time_utc"
+    reads_any_zone_name: bool = False  # such as Etc/GMT+5, and doubts the unclear ones
+    strips_padding: bool = False  # from labels in columns that are lined up
+    doubts_zero_position: bool = False  # so that 0, 0 is no position
+
+
+_VERSION_0_1 = Rules(1)
+_VERSION_0_2 = _VERSION_0_1._replace(edition=2, believes_header_zone=True)
+_VERSION_0_3 = _VERSION_0_2._replace(
+    edition=3, reads_any_zone_name=True, strips_padding=True, doubts_zero_position=True
+)
+EDITIONS = {rules.edition: rules for rules in (_VERSION_0_1, _VERSION_0_2, _VERSION_0_3)}
+
+
+def latest_rules() -> Rules:
+    """Give the rules of a new fit."""
+    return EDITIONS[max(EDITIONS)]
+
+
+def stored_rules(edition: Any) -> Rules:
+    """Look up the edition that a file names."""
+    if type(edition) is not int or edition not in EDITIONS:
+        raise ValueError("its rules for reading a log are unknown. Upgrade adhmm_sklearn")
+    return EDITIONS[edition]
+
+
+def for_side_tables(rules: Rules) -> Rules:
+    """Give the rules for a fit's side tables. Version 0.3.0 used its own for every earlier fit."""
+    return max(rules, _VERSION_0_3)
