@@ -1,5 +1,8 @@
 """The effects that `SubjectwiseHMM` finds, beside the truth, counting and R's msm.
 
+python -m benchmarks.cohort_effects floods [N]                 simulated fish that seldom return
+python -m benchmarks.cohort_effects groups [N]                 the same, in groups of many sizes
+python -m benchmarks.cohort_effects complete DATA [N]          weekends, against all true moves
 python -m benchmarks.cohort_effects placebos DATA [N [away]]   false effects, on the students
 python -m benchmarks.cohort_effects weekends DATA [N]          msm runs if Rscript has it
 python -m benchmarks.cohort_effects simulated [N [away]]       bias, coverage and power
@@ -13,6 +16,7 @@ import subprocess
 import sys
 import time
 import warnings
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -38,11 +42,12 @@ cat(hazard.msm(m)$x[1, ])
 """
 
 
-def effects_of(log, period=7 * DAY, away=False, **tables):
+def effects_of(log, weekly=True, away=False, step="30min", **tables):
     """Estimate the effects as a fit does, without going on to the subjects' own models."""
-    settings = Settings.of(SubjectwiseHMM(EventBinner("30min", **tables)))
+    settings = Settings.of(SubjectwiseHMM(EventBinner(step, **tables)))
     cohort = bin_log(log, settings, compact=True)[1]
-    return estimate_effects(list(cohort.records.values()), period, DAY, away)
+    day = cohort.clock.period
+    return estimate_effects(list(cohort.records.values()), day * (7 if weekly else 1), day, away)
 
 
 def students(folder, name):
@@ -108,7 +113,7 @@ def weekends(folder, n=10):
             found = []
             for seed in range(FIRST_SEED, FIRST_SEED + int(n)):
                 log = sampled(rows, x, factor, np.random.default_rng(seed))
-                effects = effects_of(log, DAY, covariates=covariates)
+                effects = effects_of(log, weekly=False, covariates=covariates)
                 peer = by_msm(log) if seed < FIRST_SEED + 3 else np.nan
                 found.append([*np.exp([*effects.coef[:, 0], effects.counted[0]]), peer])
             moving, heard, counting, _ = np.mean(found, axis=0)
@@ -192,6 +197,115 @@ def simulated(n=200, away=""):
     show("Simulated", pd.DataFrame({name: each.ravel() for name, each in figures.items()}, index))
 
 
+def fish(rng, flood=1, group=1, sizes=(40,), n_days=10, n_sites=12, in_order=True, spread=0):
+    """Simulate fish that are each followed for some days, and give the log and its tables.
+
+    A fish is seen in 20% of the hours. It moves in 5% of them, to the next site of a ring or to any
+    other. That chance is scaled by `flood` in random spells of three days, by `group` in group B,
+    and by a factor of its own whose logarithm has the standard deviation `spread`.
+    """
+    days = pd.date_range("2024-04-01", periods=3 * ((n_days + 32) // 3))
+    is_flood = (rng.permutation(len(days) // 3) % 2).repeat(3)
+    groups = np.repeat(list("ABC")[: len(sizes)], sizes)
+    hours, logs = pd.date_range(days[0], periods=24 * len(days), freq="1h"), []
+    for subject, name in enumerate(groups):
+        own = 24 * rng.integers(30) + np.arange(24 * n_days)
+        chance = 0.05 * group ** int(name == "B") * np.exp(rng.normal(0, spread))
+        moves = rng.random(len(own)) < chance * flood ** is_flood[(own - 1).clip(0) // 24]
+        sites = np.cumsum(moves * (1 if in_order else rng.integers(1, n_sites, len(own))))
+        whole = pd.DataFrame({"subject": subject, "time": hours[own], "place": sites % n_sites})
+        logs.append(whole[rng.random(len(own)) < 0.2])
+    return pd.concat(logs), {
+        "covariates": pd.DataFrame({"time": days, "flood": is_flood}),
+        "subjects": pd.DataFrame({"subject": range(len(groups)), "group": groups}),
+    }
+
+
+def judged(effects, true):
+    """Sum up the first term's effect on moving in some estimates. Means are geometric."""
+    coef, margins, counted = np.transpose(
+        [(each.coef[0, 0], each.margins[0, 0], each.counted[0]) for each in effects]
+    )
+    given = ~np.isnan(margins)
+    return {
+        "true": true,
+        "ratio": np.exp(coef.mean()),
+        "bias": np.exp(coef.mean()) / true - 1,
+        "counting": np.exp(counted.mean()),
+        "error": np.sqrt(np.mean((coef - np.log(true)) ** 2)),
+        "counting's": np.sqrt(np.mean((counted - np.log(true)) ** 2)),
+        "intervals": given.mean(),
+        "held": pd.Series((abs(coef - np.log(true)) < margins)[given], dtype=float).mean(),
+        "found": np.mean(abs(coef) > margins),
+    }
+
+
+def of_fish(n, effect, true, **design):
+    seeds = np.random.SeedSequence([FIRST_SEED, zlib.crc32(repr((true, design)).encode())])
+    studies = (
+        fish(rng, **{effect: true}, **design) for rng in np.random.default_rng(seeds).spawn(int(n))
+    )
+    return judged(
+        [effects_of(log, step="1h", effects=[effect], **tables) for log, tables in studies], true
+    )
+
+
+FLOODS = {
+    "12 sites in order": {},
+    "40 sites in order": {"n_sites": 40},
+    "12 sites, any to any": {"in_order": False},
+    "200 sites, any to any": {"n_sites": 200, "in_order": False},
+    "3 days, 12 sites in order": {"n_days": 3},
+    "90 days, 10 fish, 12 sites in order": {"n_days": 90, "sizes": (10,)},
+}
+SIZES = [(1, 8, 8), (2, 8, 8), (3, 8, 8), (3, 30), (8, 8, 8), (20, 20)]
+
+
+def floods(n=50):
+    table = {
+        (name, true): of_fish(n, "flood", true, **design)
+        for name, design in FLOODS.items()
+        for true in (0.5, 1, 2)
+    }
+    show("Floods", pd.DataFrame(table).T)
+
+
+def groups(n=100):
+    table = {
+        (str(sizes), n_days, true): of_fish(
+            n, "group", true, sizes=sizes, n_days=n_days, spread=0.4
+        )
+        for sizes in SIZES
+        for n_days, true in [(10, 1), (10, 2), (60, 2)]
+    }
+    show("Group B against A", pd.DataFrame(table).T)
+
+
+def complete(folder, n=16):
+    """Sample the students' complete truth, in which a step that is not known has the last place."""
+    ((log, truth),) = records.fresh(folder, "campus 12%", 0).folds
+    hours, x = truth["time"].dt.hour, 1 * (truth["time"].dt.day_of_week >= 5)
+    rhythm = hours.map(log["time"].dt.hour.value_counts() / hours.value_counts()).fillna(0)
+    days = pd.date_range(truth["time"].min().normalize(), truth["time"].max())
+    covariates = pd.DataFrame({"time": days, "x": 1 * (days.day_of_week >= 5)})
+    following = truth.groupby("subject")["place"].shift(-1).dropna()
+    moves = (following != truth["place"][following.index]).groupby(x).mean()
+    table = {}
+    for name, chance, factor, n_logs in [
+        ("every step", 1.0, 1, 1),
+        ("50%", 0.5, 1, n),
+        ("25%", 0.25, 1, n),
+        ("12%", 0.12, 1, n),
+        ("12%, at the hours of calls", rhythm, 1, n),
+        ("the same, and half at weekends", rhythm, 0.5, n),
+    ]:
+        rngs = map(np.random.default_rng, range(FIRST_SEED, FIRST_SEED + int(n_logs)))
+        logs = (sampled(truth.assign(chance=chance), x, factor, rng) for rng in rngs)
+        found = [effects_of(log, weekly=False, covariates=covariates) for log in logs]
+        table[name] = judged(found, moves[1] / moves[0])
+    show("Weekends in the complete truth, by the steps seen", pd.DataFrame(table).T)
+
+
 def cost(folder):
     ((log, _),) = records.load(folder, "campus 12%").folds
     days, rng = (
@@ -213,7 +327,10 @@ def cost(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (placebos, weekends, simulated, cost)}
+    parts = {
+        part.__name__: part
+        for part in (floods, groups, placebos, weekends, complete, simulated, cost)
+    }
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):

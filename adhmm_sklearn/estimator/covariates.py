@@ -195,7 +195,8 @@ def check_design(model: "ActivityDrivenHMM", design: Design, like: Parameters) -
             which = "it" if fault.kind == "constant_covariate" else "one"
             raise InputError(fault.kind, text, fault=fault, which=which, argument=argument)
         if spec.learned:
-            _check_against_curves(design, values, names, name, like.period, bool(model.weekly))
+            phases = curve_phases(design.cells.phases, like.period, bool(model.weekly))
+            _check_against_curves(values[design.cells.levels], phases, names, name)
         column, steps = _INFORMING[name]
         informing = values[design.steps[:, column] > 0]
         if len(informing) < len(values) and (fault := _repetition(informing, names)):
@@ -203,55 +204,72 @@ def check_design(model: "ActivityDrivenHMM", design: Design, like: Parameters) -
             warn_user(Message(fault.kind, text, steps=steps, fault=fault, channel=name))
 
 
+def dependence(
+    covariance: np.ndarray, unexplained: np.ndarray | None = None
+) -> tuple[str, np.ndarray] | None:
+    """Find covariates whose effects no data could tell apart, for the estimator or for a cohort.
+
+    Both matrices have the shape (K, K). `unexplained` is the covariance of what the curves cannot
+    hold. The result is "constant", "collinear" or "curves", with a mask of the columns at fault.
+    """
+    scales = np.sqrt(np.diag(covariance))
+    if not scales.all():
+        return "constant", scales == 0
+    for kind, matrix in ("collinear", covariance), ("curves", unexplained):
+        if matrix is not None:
+            variances, blends = np.linalg.eigh(matrix / np.outer(scales, scales))
+            if (faulty := abs(blends[:, variances < _DEPENDENT]).sum(axis=1) > 1e-3).any():
+                return kind, faulty
+    return None
+
+
+def curve_phases(times: np.ndarray, period: int, weekly: bool) -> np.ndarray:
+    """Number the phases that a learned curve tells apart. A weekly one has two kinds of day."""
+    phases, day = times % period, period // 7
+    return phases % day + day * (phases >= 5 * day) if weekly else phases
+
+
 def _repetition(values: np.ndarray, names: np.ndarray) -> Message | None:
     """Describe a covariate that is constant, or some that follow from each other."""
-    if (constant := (values == values[:1]).all(axis=0)).any():
-        text = "the covariate {name!r} is constant, so the rates already hold its effect"
-        return Message("constant_covariate", text, name=names[constant.argmax()])
-    if (blended := _blended(_standardised(values))).any():
-        text = (
-            "the covariates {names} say the same: one follows from the rest, as when every group "
-            "has a column"
-        )
-        return Message("collinear_covariates", text, names=some(names[blended].tolist()))
+    match dependence(_products(_centred(values))):
+        case "constant", faulty:
+            text = "the covariate {name!r} is constant, so the rates already hold its effect"
+            return Message("constant_covariate", text, name=names[faulty.argmax()])
+        case _, faulty:
+            text = (
+                "the covariates {names} say the same: one follows from the rest, as when every "
+                "group has a column"
+            )
+            return Message("collinear_covariates", text, names=some(names[faulty].tolist()))
     return None
 
 
 def _check_against_curves(
-    design: Design, values: np.ndarray, names: np.ndarray, channel: str, period: int, weekly: bool
+    values: np.ndarray, phases: np.ndarray, names: np.ndarray, channel: str
 ) -> None:
-    """Refuse covariates that follow from the phase, as far as a learned curve can tell phases."""
-    phases = design.cells.phases
-    if weekly:
-        day = period // 7
-        phases = phases % day + day * (phases >= 5 * day)
-    by_cell = _standardised(values[design.cells.levels])
-    sizes = np.bincount(phases, minlength=period).clip(1)
-    means = sum_rows(by_cell, phases, period) / sizes[:, None]
-    if (blended := _blended(by_cell - means[phases])).any():
+    """Refuse covariates, given by cell, that follow from the phase."""
+    centred, sizes = _centred(values), np.bincount(phases).clip(1)
+    means = sum_rows(centred, phases, len(sizes)) / sizes[:, None]
+    if fault := dependence(_products(centred), _products(centred - means[phases])):
         text = (
             "In X, the time within the period tells the value of {names}, so the learned curve "
             "{channel}_activity already holds that effect. Take it out of {channel}_covariates, "
             "or use a shorter period or a given curve."
         )
-        listed = " a blend of " * int(blended.sum() > 1) + some(names[blended].tolist())
+        listed = " a blend of " * int(fault[1].sum() > 1) + some(names[fault[1]].tolist())
         raise InputError("covariate_in_curves", text, names=listed.strip(), channel=channel)
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
-    centred = values - values[0]
-    centred -= centred.mean(axis=0)
-    return centred / centred.std(axis=0)
+def _centred(values: np.ndarray) -> np.ndarray:
+    """Centre columns so that a constant is exactly 0, and scale them so that no square is lost."""
+    shifted = values - values[:1]
+    sizes = abs(shifted).max(axis=0, initial=0)
+    shifted /= np.where(sizes > 0, sizes, 1)
+    return shifted - shifted.sum(axis=0) / max(len(values), 1)
 
 
-def _blended(standardised: np.ndarray) -> np.ndarray:
-    return constant_blend(standardised.T @ standardised / len(standardised), _DEPENDENT)
-
-
-def constant_blend(products: np.ndarray, least: float) -> np.ndarray:
-    """Say which columns are in a blend with under the `least` variance, given mean products."""
-    variances, blends = np.linalg.eigh(products)
-    return abs(blends[:, variances < least]).sum(axis=1) > 1e-3
+def _products(centred: np.ndarray) -> np.ndarray:
+    return centred.T @ centred / max(len(centred), 1)
 
 
 def check_cells(sequences: Sequences, like: Parameters) -> None:

@@ -27,8 +27,15 @@ class Term(NamedTuple):
     reference: str | None = None  # the group that has no column
 
     @property
+    def marks_unknown(self) -> bool:
+        """Whether it is 1 for the subjects that have no value. Their level is empty."""
+        return self.level == ""
+
+    @property
     def column(self) -> str:
         """Its name in X, which must not be one that X has a use for."""
+        if self.marks_unknown:
+            return f"{self.covariate} is unknown"
         if self.level is not None:
             return f"{self.covariate}={self.level}"
         return self.covariate + "_" * (self.covariate in NAMES)

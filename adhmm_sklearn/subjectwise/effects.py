@@ -1,10 +1,9 @@
 """Effects of covariates on moving and on being seen, for a cohort.
 
 Subjects' own models would shrink an effect towards none, so it is learned in one model of all,
-whose states are each subject's places by rank. On top of that model, every subject has a random
-intercept on its log chance to move and to be seen. A covariate that varies in time enters as what
-is left of it after the phase of the period and the subject. One that does not is a regression of
-the intercepts.
+whose states are those of `ranks.py`. On top of that model, every subject has a random intercept on
+its log chance to move and to be seen. A covariate that varies in time is centred within each
+subject and each phase of the curves. One that does not is a regression of the intercepts.
 
 Denser sightings catch short trips that the chain lacks, so a little of being seen would pass for
 moving. The better seen steps are therefore thinned to the rate of the others. Intervals come from a
@@ -12,38 +11,36 @@ sandwich that is clustered by subject and by stretch of time, since days are sho
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import compress
-from typing import NamedTuple, cast
+from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn.linear_model import PoissonRegressor
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import constant_blend
+from adhmm_sklearn.estimator.data import rows_of_sequences
 from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import CHANNELS
-from adhmm_sklearn.events.covariates import Term
 from adhmm_sklearn.inference.e_step import PreparedSequences
-from adhmm_sklearn.io.labels import label_array
-from adhmm_sklearn.messages.text import InputError, some
+from adhmm_sklearn.io.limits import check_memory
 from adhmm_sklearn.model.parameters import Channel, Parameters
-from adhmm_sklearn.model.sequences import SILENCE, Sequences
+from adhmm_sklearn.model.sequences import Sequences
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.counts import MoveCounts
 from adhmm_sklearn.subjectwise.prior import away_arguments
+from adhmm_sklearn.subjectwise.ranks import Ranked, concatenated
 from adhmm_sklearn.subjectwise.ratios import Effects
-from adhmm_sklearn.subjectwise.records import Record, joint_X
+from adhmm_sklearn.subjectwise.records import Record
+from adhmm_sklearn.subjectwise.regressors import Regressors, Steps, sides
+from adhmm_sklearn.subjectwise.sandwich import clustered
 from adhmm_sklearn.subjectwise.settings import default_model
 
 # The E-step takes subjects in batches of about this many steps.
 _BATCH_STEPS = 2**13
 _DIFFERENCE = 1e-4
-# A covariate repeats others if less than this share of its variance is its own.
-_DEPENDENT = 1e-8
 # Up to this chance, an effect is exactly a ratio.
 _BEND = 0.8
 _MAX_NEWTON_STEPS, _SMALL_STEP = 25, 0.01
@@ -54,157 +51,61 @@ _OFFSET_STEP = 0.2
 
 def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool) -> Effects:
     """Estimate the effects of the records' covariates, under curves of some period."""
-    terms, records = sample[0].terms, [record.stepwise() for record in sample]
-    x = np.concatenate([cast(np.ndarray, record.covariates) for record in records])
-    # A group that the table has and the log lacks gets no effect.
-    is_used = np.array([term.level is None for term in terms]) | x.any(axis=0)
-    terms, x = tuple(compress(terms, is_used)), x[:, is_used]
-    records = [replace(record, covariates=None, terms=()) for record in records]
-    design = Design.of(records, x, period, day).checked(terms or sample[0].terms, period > day)
-    ranked = [(record, _by_rank(record)) for record in records]
-    model, X = default_model(day, period), joint_X(ranked, None)
+    _check_memory(sample, away)
+    model, steps = default_model(day, period), Steps.of(sample)
+    design = Regressors.of(steps, period, model.weekly)
+    records = [replace(record, covariates=None, terms=()).stepwise() for record in sample]
     if away:
         model.set_params(**away_arguments(constants.RANKED_STATES, MoveCounts.of(records)))
     else:
         model.set_params(destination_activity="learn")
-    sequences = [record.rows(places).sequences for record, places in ranked]
+    ranked, blocks = list(map(Ranked.of, records)), steps.blocks(day)
 
-    fit = _Fit(design, _fitted(model, X), [[each] for each in sequences]).solved(_ROUGH_STEP)
+    fit = _Fit(design, blocks, _fitted(model, ranked, steps), ranked).solved(_ROUGH_STEP)
     # Fitted without the effects, the model has taken some of them for being away or for moves.
-    fit.shared = _fitted(model, X, fit.recentred())
-    fit.solved()
-    coef, margins = fit.coefficients(), fit.margins()
-    keep = _chances_to_keep(x @ coef[1])
+    fit.shared = _fitted(model, ranked, steps, fit.recentred())
+    coef, (margins, reasons) = fit.solved().coefficients(), fit.margins()
+    keep = _chances_to_keep((steps.values @ coef[1])[steps.runs])
     if keep.min() < constants.LITTLE_THINNING and records[0].in_stay is None:
-        rng, parts = np.random.default_rng(0), np.split(keep, design.offsets[1:-1])
-        copies = [_thinned(*each, rng) for each in zip(sequences, parts, strict=True)]
-        thinned = _Fit(design, fit.shared, copies, fit).solved()
-        coef[0], margins[0] = thinned.coefficients()[0], thinned.margins()[0]
-    ranges = np.array([x.min(axis=0), x.max(axis=0)])
-    effects = Effects(terms, coef, margins, design.counted(x), design.varies, ranges)
+        fit.thin(ranked, keep)
+        coef[0] = fit.solved().coefficients()[0]
+        margins[0], reasons[0] = (each[0] for each in fit.margins())
+
+    marks = sides(steps.terms, steps.values, steps.means())
+    reasons[(steps.n_events(marks) < constants.FEWEST_EVENTS) & (reasons != "subjects")] = "events"
+    margins[reasons != ""] = np.nan
+    ranges = np.array([steps.values.min(axis=0), steps.values.max(axis=0)])
+    found = coef, margins, steps.counted(), design.varies, ranges
+    effects = Effects(steps.terms, *found, steps.n_subjects(marks), reasons)
     effects.warn_if_no_interval()
     return effects
 
 
-class Design(NamedTuple):
-    """The covariates of all steps of some subjects, in units of their standard deviations."""
-
-    offsets: np.ndarray  # (n_subjects + 1,) where each subject's steps start
-    phases: np.ndarray  # (n_steps,)
-    blocks: np.ndarray  # (n_steps,) the stretch of time
-    events: np.ndarray  # (2, n_steps) whether a change of place starts there, and a sighting
-    varies: np.ndarray  # (K,) whether each covariate varies within any subject
-    scales: np.ndarray  # (K,)
-    within: np.ndarray  # (n_steps, 1 + n_varying) a column of ones, and those that vary
-    between: np.ndarray  # (n_subjects, 1 + K - n_varying) a column of ones, and the others
-    products: np.ndarray  # (K, K) the correlations of the covariates
-
-    @classmethod
-    def of(cls, records: Sequence[Record], x: np.ndarray, period: int, day: int) -> "Design":
-        """Split x, of shape (n_steps, K), and take out what the curves and the intercepts hold."""
-        times = np.concatenate([each.times for each in records])
-        sizes = [len(each.times) for each in records]
-        offsets, owners = np.cumsum([0, *sizes]), np.repeat(np.arange(len(sizes)), sizes)
-        varies = (x != x[offsets[owners]]).any(axis=0)
-        scales = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
-        x, phases = (x - x.mean(axis=0)) / scales, times % period
-        within = x[:, varies]
-        for _ in range(constants.DEMEANING_SWEEPS):
-            within = _demeaned(_demeaned(within, phases), owners)
-        within, between = (
-            np.insert(m, 0, 1, axis=1) for m in (within, x[offsets[:-1]][:, ~varies])
-        )
-        events = np.zeros((2, len(times)), bool)
-        for record, start in zip(records, offsets, strict=False):
-            rows, _, places, joined = record.seen
-            events[0, start + rows[:-1][joined & (np.diff(places) != 0)]] = True
-            events[1, start + rows] = True
-        blocks, products = _blocks(times // day), x.T @ x / len(x)
-        return cls(offsets, phases, blocks, events, varies, scales, within, between, products)
-
-    def checked(self, terms: Sequence[Term], weekly: bool) -> "Design":
-        """Refuse covariates whose effects no data could tell apart."""
-        names = np.array([term.covariate for term in terms], object)
-        within = self.within[:, 1:].T @ self.within[:, 1:] / len(self.within)
-        if (constant := np.diag(self.products) < _DEPENDENT).any() or not len(constant):
-            faulty = names[constant] if len(constant) else names
-            text = "The column {names} has one value in the whole log. Take it out of {effects=}."
-        elif len(set(faulty := names[constant_blend(self.products, _DEPENDENT)])) > 1:
-            text = "The columns {names} say the same. Take one out of {effects=}."
-        elif len(faulty):
-            text = "The group of reference of {names} is not in the log. Name one in {effects=}."
-        elif len(faulty := names[self.varies][constant_blend(within, _DEPENDENT)]):
-            text = (
-                "The curves already hold the effect of {names}, whose value follows from the time "
-                "of the {span} and the subject. Take it out of {effects=}."
-            )
-            text += " For a weekend, or a log of one week, pass {period='day'} instead." * weekly
-        else:
-            return self
-        fields = {"names": some(list(dict.fromkeys(faulty))), "span": "week" if weekly else "day"}
-        raise InputError("dependent_covariates", text, **fields)
-
-    def has_enough_events(self) -> np.ndarray:
-        """Tell whether changes of place, and sightings, lie on both sides of each mean: (2, K)."""
-        x = np.empty((len(self.within), len(self.varies)))
-        x[:, self.varies] = self.within[:, 1:]
-        x[:, ~self.varies] = np.repeat(self.between[:, 1:], np.diff(self.offsets), axis=0)
-        sides = [[(x[each] > 0).sum(axis=0), (x[each] < 0).sum(axis=0)] for each in self.events]
-        return np.asarray(np.min(sides, axis=1) >= constants.FEWEST_EVENTS)
-
-    def counted(self, x: np.ndarray) -> np.ndarray:
-        """Regress the changes of place on x, each at the step of its first sighting. Shape (K,)."""
-        if not self.events[0].any():
-            return np.full(len(self.scales), np.nan)
-        regression = PoissonRegressor(alpha=1e-9, solver="newton-cholesky", tol=1e-9)
-        with warnings.catch_warnings(action="ignore"):  # a group may have no change
-            regression.fit((x - x.mean(axis=0)) / self.scales, self.events[0])
-        return regression.coef_ / self.scales
-
-    def shares(self) -> np.ndarray:
-        """Give each cell's share of each covariate's spread, of shape (n_subjects, n_blocks, K)."""
-        n_subjects, n_blocks = len(self.between), self.blocks.max() + 1
-        cells = np.repeat(np.arange(n_subjects), np.diff(self.offsets)) * n_blocks + self.blocks
-        spread = np.zeros((n_subjects, n_blocks, len(self.varies)))
-        for k, x in zip(np.flatnonzero(self.varies), self.within.T[1:], strict=True):
-            sums = np.bincount(cells, x**2 * self.events[1], n_subjects * n_blocks)
-            spread[:, :, k] = sums.reshape(n_subjects, n_blocks)
-        spread[:, 0, ~self.varies] = (self.between - self.between.mean(axis=0))[:, 1:] ** 2
-        return spread / np.maximum(spread.sum(axis=(0, 1)), 1e-300)
-
-
-def _demeaned(x: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Subtract from each column of x, of shape (n_steps, n), its mean in each group."""
-    sizes = np.maximum(np.bincount(groups), 1)
-    means = np.array([np.bincount(groups, column) / sizes for column in x.T])
-    return x - means.reshape(-1, len(sizes)).T[groups]
-
-
-def _blocks(days: np.ndarray) -> np.ndarray:
-    """Cut time into a few stretches with about as many steps, in whole weeks if it can."""
-    weeks = days // 7
-    units = weeks if len(np.unique(weeks)) >= constants.FEWEST_WEEKS else days
-    _, inverse, sizes = np.unique(units, return_inverse=True, return_counts=True)
-    middles = (np.cumsum(sizes) - sizes / 2) / len(days)
-    return np.unique((middles * constants.N_STRETCHES).astype(int), return_inverse=True)[1][inverse]
-
-
-def _by_rank(record: Record) -> np.ndarray:
-    """List a subject's main places, padded to the same number for all, and then the rest."""
-    main = record.main_places(constants.RANKED_STATES - 1, 1)
-    return label_array([*main, *[None] * (constants.RANKED_STATES - len(main))])
+def _check_memory(sample: Sequence[Record], away: bool) -> None:
+    """Refuse at once what would run out of memory. The bytes for each unit were measured."""
+    sizes, terms = [record.n_steps for record in sample], len(sample[0].terms)
+    n_varying = max(
+        np.ptp(np.asarray(each.covariates), axis=0).astype(bool).sum() for each in sample
+    )
+    by_step = 300 * sum(sizes) + (2_500 * (1 + away) + 40 * n_varying) * max(sizes)
+    by_subject = 32 * len(sizes) * (constants.N_STRETCHES * (2 + 2 * n_varying) ** 2 + 8 * terms**2)
+    remedy = "Pass a longer {step=}, fewer columns or groups in {effects=}, or fewer subjects."
+    check_memory(int(by_step + by_subject), remedy, "Estimating the effects")
 
 
 def _fitted(
-    model: ActivityDrivenHMM, X: pd.DataFrame, logs: np.ndarray | None = None
+    model: ActivityDrivenHMM, ranked: list[Ranked], steps: Steps, logs: np.ndarray | None = None
 ) -> Parameters:
     """Fit the shared model, or go on with offsets of shape (2, n_steps) on its log chances."""
+    rows = concatenated(list(map(Ranked.sequences, ranked, steps.offsets)))
     if logs is not None:
         # Coarse offsets keep the tables small, and extreme ones would press on the rates' bounds.
         offsets = np.round(logs.clip(-1, 1) / _OFFSET_STEP) * _OFFSET_STEP
-        X = X.assign(**dict(zip(CHANNELS, offsets, strict=True)))
+        rows = rows._replace(covariates=np.ascontiguousarray(offsets.T[rows.times]))
         for name in CHANNELS:
             model.set_params(**{f"{name}_covariates": [name], f"{name}_coef": [1.0]})
+    rows, labels = rows._replace(times=steps.times[rows.times]), pd.RangeIndex(len(rows.weights))
+    X = rows_of_sequences(rows, labels, constants.RANKED_STATES, [] if logs is None else CHANNELS)
     with warnings.catch_warnings(action="ignore"):
         fitted = parameters_of(model.set_params(warm_start=True).fit(X))
     return fitted.map_channels(lambda _, c: replace(c, effects=None))._replace(covariates=None)
@@ -215,38 +116,11 @@ def _chances_to_keep(log_rates: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(np.quantile(log_rates, constants.THINNED_TO) - log_rates, 0))
 
 
-def _thinned(sequences: Sequences, keep: np.ndarray, rng: np.random.Generator) -> list[Sequences]:
-    """Make copies that keep each sighting by its chance, in about that share of the copies."""
-    n, symbols = constants.N_THINNINGS, sequences.symbols
-    seen, copies = np.flatnonzero(symbols > SILENCE), np.tile(symbols, (n, 1))
-    draws = rng.permuted(np.tile(np.arange(n)[:, None], len(seen)), axis=0) + rng.random(len(seen))
-    copies[:, seen] *= draws < n * keep[seen]
-    return [sequences._replace(symbols=each) for each in copies]
-
-
-class _Batch(NamedTuple):
-    """Some subjects laid end to end in time, so that the E-step counts each step apart."""
-
-    steps: slice
-    data: PreparedSequences
-
-    @classmethod
-    def of(cls, steps: slice, subjects: Sequence[list[Sequences]], like: Parameters) -> "_Batch":
-        parts, times, start = list[Sequences](), [], 0
-        for copies in subjects:
-            parts += copies
-            times += [start + np.arange(len(copies[0].times))] * len(copies)
-            start += len(copies[0].times)
-        lengths = np.concatenate([np.diff(each.offsets) for each in parts])
-        sequences = Sequences(
-            np.concatenate([each.symbols for each in parts]),
-            np.concatenate(times),
-            np.zeros(0, np.int64),
-            np.concatenate([each.known for each in parts]),
-            np.append(0, np.cumsum(lengths)),
-            np.full(len(lengths), 1 / len(subjects[0])),
-        )
-        return cls(steps, PreparedSequences(sequences, like, use_gaps=False))
+def _thinnings(keep: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Keep each sighting in about its share of some copies. The shape is (n_copies, n_seen)."""
+    n = constants.N_THINNINGS
+    draws = rng.permuted(np.tile(np.arange(n)[:, None], len(keep)), axis=0) + rng.random(len(keep))
+    return draws < n * keep
 
 
 class _Fit:
@@ -258,24 +132,38 @@ class _Fit:
     """
 
     def __init__(
-        self,
-        design: Design,
-        shared: Parameters,
-        subjects: list[list[Sequences]],
-        start: "_Fit | None" = None,
+        self, design: Regressors, blocks: np.ndarray, shared: Parameters, ranked: list[Ranked]
     ) -> None:
-        self.design, self.shared, offsets = design, shared, design.offsets
-        self.owners = np.repeat(np.arange(len(subjects)), np.diff(offsets))
-        firsts = np.unique(offsets[:-1] // _BATCH_STEPS, return_index=True)[1].tolist()
-        self.batches = []
-        for first, stop in zip(firsts, [*firsts[1:], len(subjects)], strict=True):
-            steps = slice(offsets[first], offsets[stop])
-            self.batches.append(_Batch.of(steps, subjects[first:stop], self._by_step(steps)))
-        self.own = np.zeros((len(subjects), 2, design.within.shape[1]))
+        self.design, self.blocks, self.shared = design, blocks, shared
+        self.own = np.zeros((len(ranked), 2, 1 + design.varies.sum()))
         self.means = np.zeros((2, design.between.shape[1]))
-        if start:  # thinning leaves no effect on being seen
-            self.own[:, 0], self.means[0] = start.own[:, 0], start.means[0]
-            self.own[:, 1, 0] = start.own[:, 1, 0] - start.means[1, 1:] @ design.between[:, 1:].T
+        self._prepare(ranked, [[None]] * len(ranked))
+
+    def _prepare(self, ranked: list[Ranked], kept: Sequence[Iterable[np.ndarray | None]]) -> None:
+        """Lay batches of subjects end to end in time, so that the E-step counts each step apart."""
+        offsets, self.batches = self.design.steps.offsets, []
+        firsts = np.unique(offsets[:-1] // _BATCH_STEPS, return_index=True)[1].tolist()
+        for first, stop in pairwise([*firsts, len(ranked)]):
+            span = slice(offsets[first], offsets[stop])
+            parts: list[Sequences] = [
+                ranked[s].sequences(offsets[s] - span.start, each)
+                for s in range(first, stop)
+                for each in kept[s]
+            ]
+            rows = concatenated(parts, (stop - first) / len(parts))
+            self.batches.append((span, PreparedSequences(rows, self._by_step(span), False)))
+
+    def thin(self, ranked: list[Ranked], keep: np.ndarray) -> None:
+        """Go on with copies that keep each sighting by its step's chance, of shape (n_steps,)."""
+        rng, starts = np.random.default_rng(0), self.design.steps.offsets
+        chances = (
+            keep[at + each.record.seen.rows] for each, at in zip(ranked, starts, strict=False)
+        )
+        self._prepare(ranked, [_thinnings(each, rng) for each in chances])
+        # That leaves no effect on being seen.
+        self.own[:, 1, 0] += np.add.reduceat(np.log(keep), starts[:-1]) / np.diff(starts)
+        self.own[:, 1, 1:], self.means[1] = 0, 0
+        self.means[1, 0] = self.own[:, 1, 0].mean()
 
     def solved(self, tolerance: float = _SMALL_STEP) -> "_Fit":
         """Iterate, and keep the last derivatives for the intervals."""
@@ -303,62 +191,66 @@ class _Fit:
 
     def recentred(self) -> np.ndarray:
         """Take the mean out of the log factors, and give those of each step: (2, n_steps)."""
-        logs = np.einsum("tck,tk->ct", self.own[self.owners], self.design.within)
+        logs = np.hstack([self._logs(span, x) for span, x in self.design.pieces()])
         self.own[:, :, 0] -= logs.mean(axis=1)
         self.means[:, 0] -= logs.mean(axis=1)
         return logs - logs.mean(axis=1, keepdims=True)
 
     def coefficients(self) -> np.ndarray:
         """Give the effects in their covariates' units, of shape (2, K)."""
-        return self._by_covariate(self._unknowns) / self.design.scales
+        return (self._unknowns @ self._contrasts).reshape(2, -1)
 
-    def margins(self) -> np.ndarray:
-        """Give half the width of each interval, of shape (2, K), or NaN if clusters are too few.
+    def margins(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give half the width of each interval, and any reason to withhold it, each (2, K).
 
         The variance is a sandwich, clustered by subject and, for an effect in time, by stretch too
-        (Cameron, Gelbach and Miller, 2011). With few clusters, each one's score is corrected for
-        its leverage, and t has the degrees of freedom of their effective number.
+        (Cameron, Gelbach and Miller, 2011).
         """
-        design, n = self.design, self.scores.shape[2] - 2
+        n, varies = self.scores.shape[2] - 2, np.tile(self.design.varies, 2)
         whole = self._profiled(self.scores.sum(axis=1), self.information.sum(axis=1))
-        inverse = _solve(whole.curvature, np.eye(whole.scores.shape[1]))
-        by_cell = -np.einsum("sgc,scp->sgp", self.scores[:, :, :2], whole.responses)
-        by_cell[:, :, :n] += self.scores[:, :, 2:]
-        of_subjects, of_cells = (self._by_covariate(s @ inverse) for s in (whole.scores, by_cell))
-
-        shares = design.shares()  # (n_subjects, n_blocks, K)
-        subjects, blocks = shares.sum(axis=1), shares.sum(axis=0)
-        # The mean, which is fitted too, adds to a cluster's leverage.
-        variance = _clustered(of_subjects, subjects + ~design.varies / len(subjects))
-        by_time = _clustered(of_cells.sum(axis=0), blocks + 1 / len(blocks))
-        by_both = _clustered(np.concatenate(of_cells), np.concatenate(shares))
-        two_way = np.maximum(variance + by_time - by_both, by_both)
-        variance = np.where(design.varies, two_way, variance)
-
-        n_subjects, n_blocks = (1 / (each**2).sum(axis=0) for each in (subjects, blocks))
-        n_clusters = np.where(design.varies, np.minimum(n_subjects, n_blocks), n_subjects)
-        is_enough = (n_clusters >= constants.FEWEST_CLUSTERS) & self.converged
-        is_enough = is_enough & design.has_enough_events()
-        quantiles = stats.t.ppf(0.975, np.where(is_enough, n_clusters - 1, np.nan))
-        return quantiles * np.sqrt(variance) / design.scales
+        contrasts = self._contrasts
+        # In units of their own length, so that no threshold depends on those of a covariate.
+        contrasts = contrasts / (units := np.linalg.norm(contrasts, axis=0))
+        weights = _solve(whole.curvature, contrasts)
+        variance, freedom = clustered(whole.scores @ weights, whole.information, contrasts)
+        least = constants.FEWEST_CLUSTERS - 1
+        reasons = np.where(freedom < least, "subjects", "" if self.converged else "convergence")
+        if n:
+            by_cell = -np.einsum("sgc,scp->sgp", self.scores[:, :, :2], whole.responses)
+            by_cell[:, :, :n] += self.scores[:, :, 2:]
+            of_cells = by_cell @ weights
+            # A stretch informs the mean intercepts, and the effects that each subject's follow.
+            moves = np.tile(np.eye(n + 2), (len(self.own), 1, 1))
+            moves[:, :2, 2:] = -whole.responses[:, :, :n]
+            information = (moves.swapaxes(1, 2)[:, None] @ self.information @ moves[:, None]).sum(0)
+            in_time = np.vstack([0 * contrasts[:2], contrasts[:n]])
+            by_time, of_time = clustered(of_cells.sum(axis=0), information, in_time)
+            by_both = (of_cells**2).sum(axis=(0, 1))
+            two_way = np.maximum(variance + by_time - by_both, by_both)
+            variance = np.where(varies, two_way, variance)
+            reasons[varies & (of_time < least) & (freedom >= least)] = "time"
+            freedom = np.where(varies, np.minimum(freedom, of_time), freedom)
+        margins = stats.t.ppf(0.975, freedom.clip(least)) * np.sqrt(variance) * units
+        return margins.reshape(2, -1), reasons.reshape(2, -1)
 
     @property
     def _unknowns(self) -> np.ndarray:
         """Those that the subjects share, of shape (p,)."""
         return np.append(self.own[0, :, 1:], self.means)
 
-    def _by_covariate(self, unknowns: np.ndarray) -> np.ndarray:
-        """Turn shared unknowns of shape (..., p) into (..., 2, K), without the mean intercepts."""
-        varies, leading = self.design.varies, unknowns.shape[:-1]
-        within, between = np.split(unknowns, [2 * varies.sum()], axis=-1)
-        found = np.empty((*leading, 2, len(varies)))
-        found[..., varies] = within.reshape(*leading, 2, varies.sum())
-        found[..., ~varies] = between.reshape(*leading, 2, -1)[..., 1:]
-        return found
+    @property
+    def _contrasts(self) -> np.ndarray:
+        """The weights of the unknowns in the effects on moving and on being seen: (p, 2 * K)."""
+        parts = np.split(self.design.contrasts, [self.design.varies.sum()])
+        return np.vstack([np.kron(np.eye(2), each) for each in parts])
 
-    def _by_step(self, steps: slice) -> Parameters:
+    def _logs(self, span: slice, x: np.ndarray) -> np.ndarray:
+        """Give the log factors in some steps, of shape (2, n), from their regressors."""
+        return self.own[self.design.steps.owners[span], :, 0].T + self.own[0, :, 1:] @ x[:, 1:].T
+
+    def _by_step(self, span: slice) -> Parameters:
         """Give the shared model with a row of its curves for each of some steps."""
-        phases = self.design.phases[steps]
+        phases = self.design.steps.times[span] % self.shared.period
         return self.shared.map_channels(lambda _, c: c.at_phases(phases))._replace(periodic=False)
 
     def _derivatives(self, both: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -368,19 +260,18 @@ class _Fit:
         intercepts and then the effects in time. The information is a difference of the scores,
         and is empty unless `both` are wanted.
         """
-        design, n_terms = self.design, self.design.within.shape[1]
-        terms = [(0, 0), (1, 0), *((c, k) for c in range(2) for k in range(1, n_terms))]
-        shape = len(self.own), design.blocks.max() + 1
+        terms = [(0, 0), (1, 0), *((c, k) for c in range(2) for k in range(1, self.own.shape[2]))]
+        shape, (channels, columns) = (len(self.own), self.blocks.max() + 1), np.transpose(terms)
         sums = np.zeros((shape[0] * shape[1], 1 + both * len(terms), len(terms)))
-        for steps, data in self.batches:
-            x, owners, plain = design.within[steps], self.owners[steps], self._by_step(steps)
-            cells = owners * shape[1] + design.blocks[steps]
-            logs = np.einsum("tck,tk->ct", self.own[owners], x)
+        for span, data in self.batches:
+            x, plain = self.design.within(span), self._by_step(span)
+            cells = self.design.steps.owners[span] * shape[1] + self.blocks[span]
+            firsts, logs = np.flatnonzero(np.diff(cells, prepend=-1)), self._logs(span, x)
             shifts = (np.outer(np.eye(2)[c], _DIFFERENCE * x[:, k]) for c, k in terms * both)
-            for row, shift in enumerate([0, *shifts]):
+            for row, shift in enumerate(chain([0], shifts)):
                 slopes = _slopes(data, plain, np.exp(logs + shift))
-                for column, (c, k) in enumerate(terms):
-                    sums[:, row, column] += np.bincount(cells, slopes[c] * x[:, k], len(sums))
+                totals = np.array([np.add.reduceat(x * each[:, None], firsts) for each in slopes])
+                sums[cells[firsts], row] = totals[channels, :, columns].T
         scores, change = sums[:, 0], (sums[:, :1] - sums[:, 1:]) / _DIFFERENCE
         if both:
             change = ((change + change.swapaxes(1, 2)) / 2).reshape(*shape, len(terms), -1)
@@ -469,8 +360,3 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve Newton's equations, with the curvature made positive in every direction."""
     strengths, axes = np.linalg.eigh(matrix)
     return axes / np.maximum(abs(strengths), 1e-9) @ (axes.T @ right)
-
-
-def _clustered(influences: np.ndarray, leverages: np.ndarray) -> np.ndarray:
-    """Give variances (2, K) from influences (n_clusters, 2, K) and leverages (n_clusters, K)."""
-    return (influences**2 / (1 - leverages.clip(max=0.99))[:, None]).sum(axis=0)
