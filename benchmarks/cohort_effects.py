@@ -62,7 +62,7 @@ def sampled(rows, x, factor, rng):
     return rows[rng.random(len(rows)) < rows["chance"] * factor**x].drop(columns="chance")
 
 
-def placebos(folder, n=100, away=""):
+def placebos(folder, n=50, away=""):
     rows, _ = students(folder, "array 20%" if away else "campus 12%")
     days = pd.date_range(rows["time"].min().normalize(), rows["time"].max())
     weeks, subjects = pd.factorize(days.to_period("W"))[0], rows["subject"].unique()
@@ -184,17 +184,22 @@ def simulate(rng, away=False, n_subjects=20, n_days=56, true=TRUE):
     return pd.concat(logs), {"covariates": covariates, "subjects": subjects, "effects": names}
 
 
-def simulated(n=200, away=""):
-    found = []
-    for seed in range(FIRST_SEED, FIRST_SEED + int(n)):
-        log, tables = simulate(np.random.default_rng(seed), bool(away))
+def simulated(n=40, away=""):
+    """Make `n` studies for each of three effects of the lockdown on moving."""
+    names, rows = ["lockdown", "warmth", "treated"], []
+    for seed in range(FIRST_SEED, FIRST_SEED + 3 * int(n)):
+        true = TRUE.copy()
+        true[0, 0] = np.log([0.5, 1, 2][seed % 3])
+        log, tables = simulate(np.random.default_rng(seed), bool(away), true=true)
         effects = effects_of(log, away=bool(away), **tables)
-        errors, margins = effects.coef - TRUE, effects.margins
-        found.append([errors, abs(errors) < margins, abs(effects.coef) > margins])
-    errors, held, is_found = np.mean(found, axis=0)
-    figures = {"true": np.exp(TRUE), "bias": np.expm1(errors), "held": held, "found": is_found}
-    index = pd.MultiIndex.from_product([["moving", "seen"], tables["effects"]])
-    show("Simulated", pd.DataFrame({name: each.ravel() for name, each in figures.items()}, index))
+        for (c, k), coef in np.ndenumerate(effects.coef):
+            error, margin = coef - true[c, k], effects.margins[c, k]
+            counted = np.nan if c else effects.counted[k] - true[c, k]
+            effect = ("moving", "seen")[c], names[k], np.exp(true[c, k]).round(2)
+            rows.append((*effect, error, counted, abs(error) < margin, abs(coef) > margin))
+    columns = ["on", "covariate", "true", "bias", "counting's", "held", "found"]
+    means = pd.DataFrame(rows, columns=columns).groupby(columns[:3]).mean()
+    show("Simulated", means.assign(**np.expm1(means[columns[3:5]])))
 
 
 def fish(rng, flood=1, group=1, sizes=(40,), n_days=10, n_sites=12, in_order=True, spread=0):
@@ -270,7 +275,7 @@ def floods(n=50):
     show("Floods", pd.DataFrame(table).T)
 
 
-def groups(n=100):
+def groups(n=60):
     table = {
         (str(sizes), n_days, true): of_fish(
             n, "group", true, sizes=sizes, n_days=n_days, spread=0.4

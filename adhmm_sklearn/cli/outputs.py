@@ -42,7 +42,8 @@ def write_check(file: BinaryIO, table: pd.DataFrame | None) -> None:
 def write_effects(file: BinaryIO, effects: Effects | None) -> None:
     """Write effects.csv, in which an interval that cannot be given is empty."""
     table = pd.DataFrame(columns=EFFECT_COLUMNS) if effects is None else effects.table()
-    table = table.assign(**{name: table[name].map(_as_text) for name in ("covariate", "level")})
+    labels = table.filter(["covariate", "level", "reference"])
+    table = table.assign(**{name: cells.map(_as_text) for name, cells in labels.items()})
     text = table.to_csv(index=False, float_format="%.8g", lineterminator="\n")
     file.write(text.encode(errors="backslashreplace"))
 

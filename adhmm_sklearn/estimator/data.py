@@ -260,6 +260,18 @@ def _holds_numbers(column: Any) -> bool:
     return column.dtype.kind in "biuf" or not len(column)
 
 
+def check_not_groups(X: Any, covariates: Sequence[str] | None) -> None:
+    """Refuse to fit one slope over the codes of several groups. Two codes give a right fit."""
+    for name in covariates or () if isinstance(X, pd.DataFrame) else ():
+        if len(getattr(X[name].dtype, "categories", ())) > 2:
+            text = (
+                "The covariate {name!r} is a category, whose codes have no order or size. For an "
+                "effect of each group, make columns with pandas.get_dummies(drop_first=True). For "
+                "one slope over the codes, convert it with astype(float)."
+            )
+            raise InputError("coded_groups", text, name=name)
+
+
 def _as_covariate(name: str, column: Any) -> np.ndarray:
     values = as_numbers(name, column, _COVARIATES).astype(float, copy=False)
     if not -LARGEST_COVARIATE <= values.min() <= values.max() <= LARGEST_COVARIATE:

@@ -16,13 +16,14 @@ from adhmm_sklearn.archive.container import decode_label, encode_label
 from adhmm_sklearn.estimator.data import N_SYMBOLS
 from adhmm_sklearn.events.binning import BinnedLog, Options, build_rows
 from adhmm_sklearn.events.clock import DAY, Clock
-from adhmm_sklearn.events.covariates import Term, terms_of
 from adhmm_sklearn.events.places import MAX_PLACES, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.study import traits_of
+from adhmm_sklearn.events.terms import Term
 from adhmm_sklearn.events.timeline import label_rows, symbol_column
 from adhmm_sklearn.events.windows import absent_subjects, interval_rows
 from adhmm_sklearn.io import SIDE_COLUMNS
+from adhmm_sklearn.io.editions import stored_rules
 from adhmm_sklearn.io.event_log import HEADER_ZONE
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import SIDE_TABLES, SUBJECTS, SideTable
@@ -36,7 +37,15 @@ _CONTAINERS = ("default", "pandas", "polars")
 _NEWER_ARGUMENTS = {"end": 2, "origin": 4} | dict.fromkeys(
     ["subjects", "places", "max_speed", "covariates", "effects"], 3
 )
-_NEWER_ATTRIBUTES = {"has_ends_": False, "dayfirst_": None, "effects_": (), "origin_": None}
+_NEWER_ATTRIBUTES: dict[str, Any] = {
+    "has_ends_": False,
+    "dayfirst_": None,
+    "effects_": (),
+    "origin_": None,
+}
+# Version 0.3.0 was the first to read covariates, and did not store its edition of the rules.
+_UNSTATED_EDITION = 3
+_NEWER_ATTRIBUTES |= {"_edition": _UNSTATED_EDITION, "_stand_ins": {}}
 # More times than this in a column are stored as text, which is many times quicker.
 _MANY_TIMES = 10_000
 
@@ -98,11 +107,13 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         columns `latitude` and `longitude`, or else from `places`.
     covariates : DataFrame, optional
         Values that change in time, with the column `time`, optionally `subject`, and a column for
-        each covariate. A value holds until the next row, and a step takes the one at its start.
+        each covariate. A value holds until the next one, and a step takes the one at its start.
     effects : list of str, optional
         The columns of `covariates` or `subjects` that X gets, by default all those of `covariates`.
-        Numbers stay one column. Text is a set of groups, with a column such as "sex=M" for each but
-        the first in sorted order, or but the one that is named, as in "sex=F".
+        Numbers stay one column. Text, or a category of over two codes, is a set of groups, with a
+        column such as "sex=M" for each but the first in sorted order, or but the one that is named,
+        as in "sex=F". Words such as "NA" are missing values. A subject with no value gets the mean
+        of the table, and a 1 in a further column such as "sex is unknown".
     compact : bool, default=False
         Whether each run of silent or missing steps becomes one row with a `duration`, which saves
         memory.
@@ -132,7 +143,8 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     has_ends_ : bool
         Whether the fitted log had stays with an end.
     effects_ : tuple of (covariate, level, reference)
-        What each further column of X stands for. The last two are None for a number.
+        What each further column of X stands for. The last two are None for a number, and empty for
+        the mark of an unknown value.
     dayfirst_ : bool or None
         The order of day and month in the fitted log, if it has one. Side tables follow it.
     subjects_ : DataFrame of shape (n_subjects, n_columns), or None
@@ -161,6 +173,9 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     """
 
     _container: str | None = None  # from `set_output`
+    # The rest of the fit's `Coding`.
+    _edition: int
+    _stand_ins: dict[str, float]
 
     def __init__(
         self,
@@ -373,7 +388,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
         """Name the columns that `transform` returns, which do not depend on `input_features`."""
         check_is_fitted(self)
         optional = ["duration"] * bool(self.compact) + ["state"] * self.has_ends_
-        optional += [term.column for term in terms_of(self)]
+        optional += [Term(*term).column for term in self.effects_]
         return np.array(["symbol", "time", "sequence", *optional], dtype=object)
 
     def __sklearn_tags__(self) -> Tags:
@@ -409,7 +424,8 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     binned.log.notices.extend(absent + binned.study.never_seen(subjects))
     binner.places_ = choose_places(names, binned.steps_won(), binner.max_places, binner.min_count)
     binner.has_ends_, binner.dayfirst_ = binned.stays is not None, binned.log.dayfirst
-    binner.effects_ = tuple(map(tuple, binned.covariates.terms if binned.covariates else ()))
+    terms, rules, binner._stand_ins = binned.covariates.coding
+    binner.effects_, binner._edition = tuple(map(tuple, terms)), rules.edition
     binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
     binner.origin_ = binned.clock.calendar.origin if binned.clock.origin else None
     binner.report_ = describe(binned, binner.places_)
@@ -497,7 +513,8 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     -------
     dict
         It has the keys "params", "places", "period" and "tz", and "origin", "has_ends",
-        "dayfirst" and "effects" where they apply. `binner_from_dict` reads it.
+        "dayfirst", "effects", "rules" and "stand_ins" where they apply. `binner_from_dict` reads
+        it.
     """
     check_is_fitted(binner)
     data = {
@@ -514,7 +531,16 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         data["dayfirst"] = bool(binner.dayfirst_)
     if binner.effects_:
         data["effects"] = [list(term) for term in binner.effects_]
+    if _states_its_rules(binner):
+        data["rules"], data["stand_ins"] = (
+            binner._edition,
+            list(map(list, binner._stand_ins.items())),
+        )
     return data
+
+
+def _states_its_rules(binner: EventBinner) -> bool:
+    return bool(getattr(binner, "effects_", ())) and binner._edition != _UNSTATED_EDITION
 
 
 def stored_params(binner: EventBinner) -> dict[str, Any]:
@@ -575,7 +601,7 @@ def format_version(binner: EventBinner | None) -> int:
     needs = [v for name, v in _NEWER_ARGUMENTS.items() if getattr(binner, name) is not None]
     needs += [_NEWER_ARGUMENTS["end"]] * getattr(binner, "has_ends_", False)
     needs += [_NEWER_ARGUMENTS["origin"]] * (getattr(binner, "origin_", None) is not None)
-    return max(needs, default=1)
+    return max(needs + [4] * _states_its_rules(binner), default=1)
 
 
 def binner_from_dict(data: Any) -> EventBinner:
@@ -619,6 +645,10 @@ def binner_from_dict(data: Any) -> EventBinner:
             type(name) is str and {*map(type, rest)} in ({str}, {NoneType}) for name, *rest in terms
         ):
             raise ValueError("its effects are not names of columns and groups")
+        binner._edition = stored_rules(data.get("rules", _UNSTATED_EDITION)).edition
+        binner._stand_ins = {str(name): float(mean) for name, mean in data.get("stand_ins", ())}
+        if not np.isfinite(list(binner._stand_ins.values())).all():
+            raise ValueError("its means of the covariates are not finite")
     except KeyError as error:
         raise ValueError(f"This is not a stored EventBinner: it lacks {error}.") from None
     except (ValueError, TypeError, AttributeError) as error:

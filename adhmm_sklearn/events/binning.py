@@ -19,10 +19,12 @@ from adhmm_sklearn.events.clock import (
     seconds,
     step_seconds,
 )
-from adhmm_sklearn.events.covariates import Covariates, Term, check_effects, terms_of
+from adhmm_sklearn.events.covariate_notices import covariate_notices
+from adhmm_sklearn.events.covariates import Coding, CovariateTables, categorical_columns
 from adhmm_sklearn.events.places import MAX_PLACES, symbols_of
 from adhmm_sklearn.events.speed import SpeedLimit, check_speed
 from adhmm_sklearn.events.study import Study, degrees_in, reaching_windows
+from adhmm_sklearn.events.terms import check_effects
 from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows, listening_steps
 from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
@@ -250,7 +252,7 @@ class BinnedLog(NamedTuple):
     sightings: Sightings
     spans: Intervals  # the keys of each record
     study: Study
-    covariates: Covariates | None
+    covariates: CovariateTables
     stays: Stays | None = None  # None if the log has no ends
 
     def last_keys(self) -> np.ndarray:
@@ -292,7 +294,8 @@ class Options(NamedTuple):
     fitted_dayfirst: bool | None
     covariates: Any
     effects: tuple[str, ...] | None
-    fitted_terms: tuple[Term, ...] | None
+    categories: set[str]  # the columns of the side tables that are declared as groups
+    fitted_coding: Coding | None
 
     @classmethod
     def of(cls, binner: Any, fitted: Clock | None = None) -> "Options":
@@ -332,7 +335,8 @@ class Options(NamedTuple):
             getattr(binner, "dayfirst_", None) if fitted else None,
             binner.covariates,
             check_effects(binner.effects),
-            terms_of(binner) if fitted else None,
+            categorical_columns(binner.subjects, binner.covariates),
+            Coding.of(binner) if fitted and hasattr(binner, "effects_") else None,
         )
 
     def for_frame(self, frame: Any) -> "Options":
@@ -369,7 +373,19 @@ class Options(NamedTuple):
     def bin(self, frame: Any) -> BinnedLog:
         """Put events in steps, and steps in records. A clock with no zone takes the log's."""
         log, study = self.read(frame)
-        return self.bin_events(check_speed(log, self.speed_limit)._replace(degrees=None), study)
+        binned = self.bin_events(check_speed(log, self.speed_limit)._replace(degrees=None), study)
+        clock, subjects = binned.clock, binned.log.subjects.names
+        firsts, stops = (
+            (clock.unpack(keys)[1] + clock.origin) * clock.step for keys in binned.spans
+        )
+        told = covariate_notices(
+            binned.covariates, self.effects, subjects, (firsts.min(), stops.max() - 1)
+        )
+        return binned._replace(log=binned.log.noting(*told))
+
+    def covariate_tables(self, study: Study) -> CovariateTables:
+        """Find the terms in the side tables, or take those of the fit."""
+        return CovariateTables.of(study, self.effects, self.categories, self.fitted_coding)
 
     def bin_events(self, log: Log, study: Study) -> BinnedLog:
         """Do so for the events that are left of a log."""
@@ -401,9 +417,7 @@ class Options(NamedTuple):
             spans = Intervals(*np.hstack([spans, reach])).union(bridge)
         if clock.origin:
             _check_origin(spans, clock, names)
-        covariates = Covariates.of(
-            self.effects, study.covariates, study.subjects, self.fitted_terms
-        )
+        covariates = self.covariate_tables(study)
         binned = BinnedLog(log, clock, listening, keys, heard, sightings, spans, study, covariates)
         return binned if log.ends is None else self._with_stays(binned, log.ends)
 
@@ -526,7 +540,7 @@ def build_rows(binned: BinnedLog, places: np.ndarray, compact: bool) -> pd.DataF
         "sequence": binned.sequences(np.arange(len(n_rows))).repeat(n_rows),
     }
     X = pd.DataFrame(columns | optional, copy=False)
-    if binned.covariates is not None:
+    if binned.covariates.terms:
         owners = clock.unpack(spans.starts)[0]
         X = binned.covariates.added_to(X, binned.log.subjects.names, owners, clock)
     if binned.clock.origin:

@@ -1,100 +1,98 @@
 """From the tables of covariates and of subjects to numeric columns of X."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.estimator.data import NAMES
-from adhmm_sklearn.events.clock import Clock, count_from, local_seconds
-from adhmm_sklearn.events.study import traits_of
-from adhmm_sklearn.io.labels import folded, label_text
+from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.schedule import Schedule
+from adhmm_sklearn.events.study import Study, traits_of
+from adhmm_sklearn.events.terms import (
+    Term,
+    as_groups,
+    asked_for,
+    column_named,
+    default_terms,
+    groups_of,
+    missing_words,
+    new_group,
+    terms_for,
+)
+from adhmm_sklearn.io.editions import Rules, latest_rules, stored_rules
+from adhmm_sklearn.io.numbers import read_numbers, read_numbers_by_table
 from adhmm_sklearn.io.side_table import COVARIATES
-from adhmm_sklearn.messages.text import InputError, Rows, invalid_option, quote, some
-
-# More groups than this are likely to be names, dates or numbers that were not read as such.
-MAX_GROUPS = 20
-# Digits with any separators, such as the no-break spaces that spreadsheets put between thousands.
-_LIKE_A_NUMBER = "[-+\u2212]?[0-9][0-9.,' \xa0\u202f]*"
+from adhmm_sklearn.messages.text import InputError, invalid_option, quote
 
 
-class Term(NamedTuple):
-    """A column of X: a covariate that is a number, or whether it is in the group `level`."""
-
-    covariate: str
-    level: str | None = None
-    reference: str | None = None  # the group that has no column
-
-    @property
-    def marks_unknown(self) -> bool:
-        """Whether it is 1 for the subjects that have no value. Their level is empty."""
-        return self.level == ""
-
-    @property
-    def column(self) -> str:
-        """Its name in X, which must not be one that X has a use for."""
-        if self.marks_unknown:
-            return f"{self.covariate} is unknown"
-        if self.level is not None:
-            return f"{self.covariate}={self.level}"
-        return self.covariate + "_" * (self.covariate in NAMES)
-
-
-def check_effects(effects: Any) -> tuple[str, ...] | None:
-    """Check the option of that name."""
-    names = [effects] if isinstance(effects, str) else effects
-    if names is None:
-        return None
-    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
-        raise invalid_option("effects", "a list of the names of columns", effects)
-    return tuple(names)
-
-
-def terms_of(binner: Any) -> tuple[Term, ...]:
-    """Give the terms of a fitted binner."""
-    return tuple(Term(*term) for term in getattr(binner, "effects_", ()))
-
-
-class Covariates(NamedTuple):
-    """The terms, and the two tables that give their values."""
+class Coding(NamedTuple):
+    """What a fit has settled about the covariates."""
 
     terms: tuple[Term, ...]
+    rules: Rules
+    stand_ins: dict[str, float]  # by column of X, the mean that a subject with no value gets
+
+    @classmethod
+    def of(cls, binner: Any) -> Self:
+        """Take that of a fitted binner."""
+        terms = tuple(Term(*term) for term in binner.effects_)
+        return cls(terms, stored_rules(binner._edition), binner._stand_ins)
+
+
+def categorical_columns(*frames: Any) -> set[str]:
+    """Name the columns that pandas or polars frames declare to be groups."""
+    frames = tuple(frame for frame in frames if frame is not None)
+    types = (each for frame in frames for each in zip(frame.columns, frame.dtypes, strict=True))
+    return {str(name) for name, kind in types if str(kind).lower().startswith(("categor", "enum"))}
+
+
+class CovariateTables(NamedTuple):
+    """The two tables that give the terms their values, with the columns named as in the terms."""
+
+    coding: Coding
     in_time: pd.DataFrame  # as `SideTable.parse` gives it
     traits: pd.DataFrame  # indexed by subject
+    is_fitted: bool = False  # whether the coding is that of an earlier fit
 
     @classmethod
     def of(
         cls,
+        study: Study,
         effects: Sequence[str] | None,
-        in_time: pd.DataFrame | None,
-        subjects: pd.DataFrame | None,
-        fitted: tuple[Term, ...] | None,
-    ) -> Self | None:
-        """Find the terms, unless a fit has done so. By default they are those of `in_time`."""
-        in_time = pd.DataFrame() if in_time is None else in_time
-        traits = pd.DataFrame() if subjects is None else traits_of(subjects)[0]
+        categories: Collection[str],
+        fitted: Coding | None,
+    ) -> Self:
+        """Find the terms, unless a fit has done so. By default they are the table's in time."""
+        in_time = pd.DataFrame() if study.covariates is None else study.covariates
+        traits = pd.DataFrame() if study.subjects is None else traits_of(study.subjects)[0]
         in_time, traits = in_time.rename(columns=str), traits.rename(columns=str)
-        values = in_time.drop(columns=list(COVARIATES.names), errors="ignore")
-        columns, terms = dict(traits.items()) | dict(values.items()), list(fitted or ())
-        wanted = list(values) if effects is None else effects
-        for effect in wanted if fitted is None else dict.fromkeys(t.covariate for t in fitted):
-            name, _, reference = (effect, "", "") if effect in columns else effect.partition("=")
-            if name not in columns:
-                text = (
-                    "There is no column {name} in {covariates=} or {subjects=}, which have "
-                    "{names}. Correct {effects=}, or pass the table that has it."
-                )
-                names = some(list(columns), 20) or "no further columns"
-                raise InputError("unknown_effect", text, name=quote(name), names=names)
-            if name in values and name in traits:
-                text = "Both {covariates=} and {subjects=} have a column {name}. Rename one."
-                raise InputError("unknown_effect", text, name=quote(name))
-            if fitted is None:
-                terms += _terms(name, columns[name].dropna(), reference or None)
+        in_values = [cells for name, cells in in_time.items() if name not in COVARIATES.names]
+        columns = [cells for _, cells in traits.reset_index(drop=True).items()] + in_values
+        if fitted:
+            names = {column_named(t.covariate, columns).name: t.covariate for t in fitted.terms}
+            return cls(fitted, in_time.rename(columns=names), traits.rename(columns=names), True)
+        terms = default_terms(in_values, categories) if effects is None else []
+        for term in terms:
+            column_named(term.covariate, columns)  # which refuses a name that both tables have
+        for cells, reference in asked_for(effects or (), columns):
+            terms += terms_for(cells, reference, cells.name in categories)
+            if cells.name in traits:
+                words = missing_words(cells, groups_of(terms, cells.name))
+                terms += [Term(cells.name, "", "")] * bool(len(words) or cells.hasnans)
         if len({term.column for term in terms}) < len(terms):
             raise invalid_option("effects", "a list that has each column once", effects)
-        return cls(tuple(terms), in_time, traits) if terms else None
+        tables = cls(Coding(tuple(terms), latest_rules(), {}), in_time, traits)
+        for term in (term for term in terms if term.covariate in traits):
+            values = tables.values(term, traits)
+            if len(values := values[np.isfinite(values)]):
+                tables.coding.stand_ins[term.column] = float(values.mean())
+        return tables
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """What the further columns of X stand for."""
+        return self.coding.terms
 
     def added_to(
         self, X: pd.DataFrame, subjects: list[Any], owners: np.ndarray, clock: Clock
@@ -103,24 +101,55 @@ class Covariates(NamedTuple):
 
         A compact row is split where a value changes.
         """
-        by_time = [term for term in self.terms if term.covariate not in self.traits]
-        columns: dict[Term, np.ndarray] = {}
-        if by_time:
+        terms, columns = self.terms, dict[Term, np.ndarray]()
+        if by_time := [term for term in terms if term.covariate not in self.traits]:
             X, values = self._by_time(X, by_time, subjects, owners, clock)
             columns |= dict(zip(by_time, values.T, strict=True))
         owner_of_row = owners[X["sequence"].cat.codes]
-        for term in (term for term in self.terms if term not in by_time):
-            columns[term] = self._values(term, self.traits.reindex(subjects))[owner_of_row]
-            if np.isnan(columns[term]).any():
-                text = (
-                    "Subject {who} has no {name} in {subjects=}. Fill it in, or take that subject "
-                    "out of the table."
-                )
-                who = subjects[owner_of_row[np.isnan(columns[term]).argmax()]]
-                raise InputError(
-                    "missing_covariate", text, who=quote(who), name=quote(term.covariate)
-                )
-        return X.assign(**{term.column: columns[term] for term in self.terms})
+        for term in (term for term in terms if term not in by_time):
+            columns[term] = self._by_subject(term, subjects)[owner_of_row]
+        return X.assign(**{term.column: columns[term] for term in terms})
+
+    def filled(self, covariate: str, table: pd.DataFrame) -> pd.Series:
+        """Give the cells that have a value, indexed by their positions in a table."""
+        cells = table[covariate].reset_index(drop=True).dropna()
+        if not self.coding.rules.allows_missing_covariates:
+            return cells
+        return cells.drop(missing_words(cells, groups_of(self.terms, covariate)).index)
+
+    def values(self, term: Term, table: pd.DataFrame) -> np.ndarray:
+        """Give a term's value in each row of a table: NaN if missing, and infinite if wrong."""
+        cells, values = self.filled(term.covariate, table), np.full(len(table), np.nan)
+        if term.marks_unknown:
+            values[:], values[cells.index] = 1, 0
+        elif term.level is None:
+            by_column = self.coding.rules.judges_numbers_by_column
+            others = table.drop(columns=list(COVARIATES.names), errors="ignore")
+            numbers = (read_numbers if by_column else read_numbers_by_table)(cells, others)
+            values[cells.index] = numbers.fillna(np.inf)
+        else:
+            groups = as_groups(cells)
+            is_known = groups.isin(groups_of(self.terms, term.covariate))
+            values[cells.index] = np.where(is_known, groups == term.level, np.inf)
+        return values
+
+    def _by_subject(self, term: Term, subjects: list[Any]) -> np.ndarray:
+        """Give a term's value for each of some subjects."""
+        table = self.traits
+        if not self.coding.rules.judges_numbers_by_column:
+            table = table.reindex(subjects)
+        rows = pd.Series(np.arange(len(table)), table.index).reindex(subjects).to_numpy(int)
+        values = self.values(term, table)[rows]
+        if np.isinf(values).any():
+            raise _wrong_cell(term, table[term.covariate].iloc[rows], np.isinf(values).argmax())
+        if np.isnan(values).any() and term.column not in self.coding.stand_ins:
+            text = (
+                "Subject {who} has no {name} in {subjects=}. Fill it in, or take that subject "
+                "out of the table."
+            )
+            who, name = quote(subjects[np.isnan(values).argmax()]), quote(term.covariate)
+            raise InputError("missing_covariate", text, who=who, name=name)
+        return np.nan_to_num(values, nan=self.coding.stand_ins.get(term.column, 0))
 
     def _by_time(
         self,
@@ -131,142 +160,39 @@ class Covariates(NamedTuple):
         clock: Clock,
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """Give the rows of X, split if need be, and their values, of shape (n_rows, n_terms)."""
-        table, is_own = self.in_time, "subject" in self.in_time
-        values = np.column_stack([self._values(term, table) for term in terms])
-        rows, keys = _changes(table, values, subjects, clock)
-        owner_of_row = owners[X["sequence"].cat.codes]
-        starts = clock.keys(owner_of_row * is_own, X["time"].to_numpy())
-        latest = np.searchsorted(keys, starts, "right") - 1
-        has_value = clock.unpack(np.append(keys, 0)[latest])[0] == owner_of_row * is_own
-        if not (has_value := has_value & (latest >= 0)).all():
-            text = (
-                "{covariates=} has no value yet for subject {who} at {time}. A value holds from "
-                "its time on, so add a row at or before that."
+        schedule, values = self.in_order(terms, subjects)
+        sources = np.indices(values.shape)[0]
+        if self.coding.rules.allows_missing_covariates:  # the last value holds over a gap
+            sources = np.column_stack([schedule.sources(~np.isnan(each)) for each in values.T])
+            values = np.take_along_axis(values, sources, axis=0)
+        X, rows = schedule.rows_for(X, owners[X["sequence"].cat.codes], values, clock)
+        for step, k in np.argwhere(~np.isfinite(found := values[rows]))[:1]:
+            if np.isinf(found[step, k]):
+                cells = schedule.table[terms[k].covariate]
+                raise _wrong_cell(terms[k], cells, sources[rows[step], k])
+            text = "The {name} is missing in {row}, which is in force during the log. Fill it in"
+            text += (
+                ", or add an earlier value." if self.coding.rules.allows_missing_covariates else "."
             )
-            first = has_value.argmin()
-            who, time = subjects[owner_of_row[first]], clock.start_of(X["time"].to_numpy()[[first]])
-            raise InputError("missing_covariate", text, who=quote(who), time=pd.Timestamp(time[0]))
-        if "duration" in X:
-            stops = starts + X["duration"].to_numpy()
-            n_pieces = np.searchsorted(keys, stops) - latest
-            old, latest = np.repeat(np.arange(len(X)), n_pieces), count_from(latest, n_pieces)
-            firsts = np.maximum(keys[latest], starts[old])
-            lasts = np.minimum(np.append(keys, np.iinfo(np.int64).max)[latest + 1], stops[old])
-            X = X.take(old).reset_index(drop=True)
-            X = X.assign(time=X["time"] + (firsts - starts[old]), duration=lasts - firsts)
-        if np.isnan(found := values[rows[latest]]).any():
-            step, column = np.argwhere(np.isnan(found))[0]
-            text = "The {name} is missing in {row}, which is in force during the log. Fill it in."
-            row = Rows((int(table.index[rows[latest[step]]]),), of="covariates")
-            raise InputError(
-                "missing_covariate", text, name=quote(terms[column].covariate), row=row
-            )
+            name, row = quote(terms[k].covariate), schedule.lines([rows[step]])
+            raise InputError("missing_covariate", text, name=name, row=row)
         return X, found
 
-    def _values(self, term: Term, table: pd.DataFrame) -> np.ndarray:
-        """Give a term's value in each row of a table, or NaN."""
-        cells = table[term.covariate]
-        if term.level is None:
-            return _numbers(term.covariate, table).reindex(cells.index).to_numpy(float)
-        groups = cells.dropna().map(_group)
-        known = {term.reference, *(t.level for t in self.terms if t.covariate == term.covariate)}
-        if len(new := groups[~groups.isin(known)]):
-            text = "The fit knew no {name} {group}. Correct it, or fit again."
-            raise InputError(
-                "new_group", text, name=quote(term.covariate), group=quote(new.iloc[0])
-            )
-        return (groups == term.level).astype(float).reindex(cells.index).to_numpy()
+    def in_order(self, terms: list[Term], subjects: list[Any]) -> tuple[Schedule, np.ndarray]:
+        """Give some subjects' rows of the table in time, and their `values`: (n_rows, n_terms)."""
+        schedule = Schedule.of(self.in_time, subjects)
+        values = np.column_stack([self.values(term, self.in_time) for term in terms])
+        return schedule, values[self.in_time.index.get_indexer(schedule.table.index)]
 
 
-def _changes(
-    table: pd.DataFrame, values: np.ndarray, subjects: list[Any], clock: Clock
-) -> tuple[np.ndarray, np.ndarray]:
-    """List the rows that change a value, and the key of the first step that each applies to.
-
-    A step takes the value in force at its start or, if there is none yet, the first within it.
-    """
-    codes = np.zeros(len(table), np.int64)
-    if "subject" in table:
-        codes = pd.Index(subjects, dtype=object).get_indexer(table["subject"].astype(object))
-    times = pd.DatetimeIndex(table["time"])
-    for column in table.filter(COVARIATES.names):
-        if (is_empty := table[column].isna().to_numpy()).any():
-            row = Rows((int(table.index[is_empty.argmax()]),), of="covariates")
-            text = "The {column} is empty in {row}. Fill it in, or drop the row."
-            raise InputError("missing_covariate", text, column=column, row=row)
-    rows = np.lexsort((times.asi8, codes))
-    rows = rows[codes[rows] >= 0]
-    is_first, ordered = np.diff(codes[rows], prepend=-1) > 0, values[rows]
-    differs = np.diff(ordered, axis=0, prepend=np.nan).any(axis=1)
-    is_known = ~np.isnan(ordered).any(axis=1)
-    is_twin = ~is_first & (np.diff(times.asi8[rows], prepend=0) == 0)
-    if (clash := is_twin & differs & (is_known | np.roll(is_known, 1))).any():
-        pair = np.sort(table.index[rows[clash.argmax() - 1 : clash.argmax() + 1]])
-        text = "There are two values at once in {rows}. Keep one, or add a column subject."
-        raise InputError("overlap", text, rows=Rows(tuple(pair.tolist()), of="covariates"))
-    rows, is_first = rows[is_first | differs], is_first[is_first | differs]
-    seconds = local_seconds(times)[rows]
-    keys = clock.keys(
-        codes[rows], np.where(is_first, seconds // clock.step, -(-seconds // clock.step))
+def _wrong_cell(term: Term, cells: pd.Series, position: Any) -> InputError:
+    cell = cells.iloc[position]
+    if term.level is not None:
+        return new_group(term.covariate, as_groups(cells.iloc[[position]]).iloc[0])
+    text = (
+        "The column {name} holds numbers, but also {cell}. Write that as a plain number, or leave "
+        "it empty if it is not known. If the column holds groups, name one of them in "
+        "{effects=}, as in {example}."
     )
-    # The clock may go back, and of several rows in one step the last counts.
-    keys = np.maximum.accumulate(keys)
-    is_last = np.diff(keys, append=np.iinfo(np.int64).max) != 0
-    return rows[is_last], keys[is_last]
-
-
-def _terms(name: str, cells: pd.Series, reference: str | None) -> list[Term]:
-    """Make one term of a column of numbers, and else one for each group but the reference."""
-    is_number = pd.to_numeric(cells.astype(object), errors="coerce").notna()
-    looks_like_one = cells.astype(str).str.fullmatch(_LIKE_A_NUMBER)
-    if reference is None and 2 * (is_number | looks_like_one).sum() >= len(cells):
-        return [Term(name)]
-    groups = sorted(set(cells.map(_group)))
-    fields = {"name": quote(name), "groups": some(groups)}
-    if not 2 <= len(groups) <= MAX_GROUPS:
-        text = (
-            "The column {name} is read as groups, of which it needs from 2 to {most}, but has "
-            "{groups}. Take it out of {effects=}, or correct it."
-        )
-        raise InputError("groups", text, most=MAX_GROUPS, **fields)
-    if len({folded(group).rstrip(".") for group in groups}) < len(groups):
-        text = "The column {name} has one group in two spellings, among {groups}. Make them agree."
-        raise InputError("groups", text, **fields)
-    if reference not in (None, *groups):
-        text = "The column {name} has no group {group}, only {groups}. Correct {effects=}."
-        raise InputError("groups", text, group=quote(reference), **fields)
-    reference = groups[0] if reference is None else reference
-    return [Term(name, group, reference) for group in groups if group != reference]
-
-
-def _group(cell: Any) -> str:
-    return label_text(cell).strip()
-
-
-def _numbers(name: str, table: pd.DataFrame) -> pd.Series:
-    """Read the filled cells of a column, with decimal commas if the table has any."""
-    numbers = cells = table[name].dropna().infer_objects()
-    if not pd.api.types.is_numeric_dtype(cells):
-        text = cells.astype(str).str.strip().str.replace("\u2212", "-")
-        if _has_decimal_commas(table):
-            # A point may then stand between thousands.
-            text = text.mask(text.str.contains(r"\.\d{3}(?:$|\D)")).str.replace(",", ".")
-        numbers = pd.to_numeric(text, errors="coerce")
-    if not (is_finite := np.isfinite(numbers := numbers.astype(float))).all():
-        fault = (
-            "The column {name} holds numbers, but also {cell}. Write that as a plain number. If "
-            "the column holds groups, name one of them in {effects=}, as in {example}."
-        )
-        cell, example = cells[~is_finite].iloc[0], f"{name}={_group(cells.iloc[0])}"
-        raise InputError(
-            "bad_covariate", fault, name=quote(name), cell=quote(cell), example=example
-        )
-    return numbers
-
-
-def _has_decimal_commas(table: pd.DataFrame) -> bool:
-    """Tell whether any value is a number whose comma cannot stand between thousands."""
-    values = table.drop(columns=list(COVARIATES.names), errors="ignore")
-    texts = values.select_dtypes(exclude="number")
-    comma = r"[-+]?(?:\d+,(?:\d{1,2}|\d{4,})|0,\d+)"
-    return any(cells.astype(str).str.fullmatch(comma).any() for _, cells in texts.items())
+    name, example = quote(term.covariate), f"{term.covariate}={as_groups(cells).iloc[0]}"
+    return InputError("bad_covariate", text, name=name, cell=quote(cell), example=example)

@@ -16,6 +16,8 @@ class Rules(NamedTuple):
     reads_any_zone_name: bool = False  # such as Etc/GMT+5, and doubts the unclear ones
     strips_padding: bool = False  # from labels in columns that are lined up
     doubts_zero_position: bool = False  # so that 0, 0 is no position
+    judges_numbers_by_column: bool = False  # in covariates, and refuses 1.200 beside 850
+    allows_missing_covariates: bool = False  # and takes words such as NA for them
 
 
 _VERSION_0_1 = Rules(1)
@@ -23,7 +25,10 @@ _VERSION_0_2 = _VERSION_0_1._replace(edition=2, believes_header_zone=True)
 _VERSION_0_3 = _VERSION_0_2._replace(
     edition=3, reads_any_zone_name=True, strips_padding=True, doubts_zero_position=True
 )
-EDITIONS = {rules.edition: rules for rules in (_VERSION_0_1, _VERSION_0_2, _VERSION_0_3)}
+_VERSION_0_4 = _VERSION_0_3._replace(
+    edition=4, judges_numbers_by_column=True, allows_missing_covariates=True
+)
+EDITIONS = {each.edition: each for each in (_VERSION_0_1, _VERSION_0_2, _VERSION_0_3, _VERSION_0_4)}
 
 
 def latest_rules() -> Rules:

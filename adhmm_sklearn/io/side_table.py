@@ -147,11 +147,12 @@ class SideTable(NamedTuple):
         likely: dict[str, Any] = {}
         used = table.at.under(*self.names)
         for name in (name for i, name in enumerate(table.header) if i not in used):
-            spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
-            words = set(re.findall(r"[a-z0-9]+", normalized(spaced))) - _FILLERS
             for option in self.names[1:]:
-                is_lacking = option not in table.cells and normalized(name) != option
-                if is_lacking and len(words) == 1 and words <= _SYNONYMS.get(option, set()):
+                if (
+                    option not in table.cells
+                    and normalized(name) != option
+                    and resembles(name, option)
+                ):
                     likely.setdefault(option, name)
         return likely
 
@@ -171,6 +172,13 @@ PLACES = SideTable("places", PLACE_EXPORTS)
 SUBJECTS = SideTable("subjects", SUBJECT_EXPORTS, keeps_rest=True)
 COVARIATES = SideTable("covariates", keeps_rest=True)
 SIDE_TABLES = {kind.option: kind for kind in (SUBJECTS, PLACES, COVARIATES)}
+
+
+def resembles(name: Any, option: str) -> bool:
+    """Tell whether people would give a column of some kind this name."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
+    words = set(re.findall(r"[a-z0-9]+", normalized(spaced))) - _FILLERS
+    return len(words) == 1 and words <= _SYNONYMS.get(option, set())
 
 
 def _labels(cells: pd.Series, table: Table) -> np.ndarray:

@@ -26,6 +26,7 @@ from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import CHANNELS
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.io.limits import check_memory
+from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.model.parameters import Channel, Parameters
 from adhmm_sklearn.model.sequences import Sequences
 from adhmm_sklearn.subjectwise import constants
@@ -34,7 +35,7 @@ from adhmm_sklearn.subjectwise.prior import away_arguments
 from adhmm_sklearn.subjectwise.ranks import Ranked, concatenated
 from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.records import Record
-from adhmm_sklearn.subjectwise.regressors import Regressors, Steps, sides
+from adhmm_sklearn.subjectwise.regressors import Regressors, Steps
 from adhmm_sklearn.subjectwise.sandwich import clustered
 from adhmm_sklearn.subjectwise.settings import default_model
 
@@ -51,6 +52,9 @@ _OFFSET_STEP = 0.2
 
 def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool) -> Effects:
     """Estimate the effects of the records' covariates, under curves of some period."""
+    if not any(record.seen.joined.any() for record in sample):
+        text = "No subject was seen twice, so the log can show no effect. Leave out {effects=}."
+        raise InputError("no_effects", text)
     _check_memory(sample, away)
     model, steps = default_model(day, period), Steps.of(sample)
     design = Regressors.of(steps, period, model.weekly)
@@ -71,12 +75,13 @@ def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool
         coef[0] = fit.solved().coefficients()[0]
         margins[0], reasons[0] = (each[0] for each in fit.margins())
 
-    marks = sides(steps.terms, steps.values, steps.means())
-    reasons[(steps.n_events(marks) < constants.FEWEST_EVENTS) & (reasons != "subjects")] = "events"
+    # A small group has few events too, but its size is what the user should hear of.
+    is_small = (reasons == "subjects") & ~design.varies
+    reasons[(steps.n_events() < constants.FEWEST_EVENTS) & ~is_small] = "events"
     margins[reasons != ""] = np.nan
     ranges = np.array([steps.values.min(axis=0), steps.values.max(axis=0)])
     found = coef, margins, steps.counted(), design.varies, ranges
-    effects = Effects(steps.terms, *found, steps.n_subjects(marks), reasons)
+    effects = Effects(steps.terms, *found, steps.n_subjects(), reasons)
     effects.warn_if_no_interval()
     return effects
 
@@ -84,10 +89,9 @@ def estimate_effects(sample: Sequence[Record], period: int, day: int, away: bool
 def _check_memory(sample: Sequence[Record], away: bool) -> None:
     """Refuse at once what would run out of memory. The bytes for each unit were measured."""
     sizes, terms = [record.n_steps for record in sample], len(sample[0].terms)
-    n_varying = max(
-        np.ptp(np.asarray(each.covariates), axis=0).astype(bool).sum() for each in sample
-    )
-    by_step = 300 * sum(sizes) + (2_500 * (1 + away) + 40 * n_varying) * max(sizes)
+    spreads = [np.ptp(np.asarray(record.covariates), axis=0) for record in sample]
+    n_varying = np.any(spreads, axis=0).sum()
+    by_step = 350 * sum(sizes) + (2_200 * (1 + away) + 40 * n_varying) * max(sizes)
     by_subject = 32 * len(sizes) * (constants.N_STRETCHES * (2 + 2 * n_varying) ** 2 + 8 * terms**2)
     remedy = "Pass a longer {step=}, fewer columns or groups in {effects=}, or fewer subjects."
     check_memory(int(by_step + by_subject), remedy, "Estimating the effects")
@@ -169,8 +173,15 @@ class _Fit:
         """Iterate, and keep the last derivatives for the intervals."""
         n_shared, distance, self.converged = self.own[0, :, 1:].size, np.inf, False
         shared_limit, own_limit = _StepLimit(), _StepLimit()
+        best, before = -np.inf, (self.own, self.means)
         for _ in range(_MAX_NEWTON_STEPS):
-            self.scores, information = self._derivatives(bool(distance > _ROUGH_STEP))
+            value, scores, information = self._derivatives(bool(distance > _ROUGH_STEP))
+            if (value := value + self._log_prior()) < best and distance > _ROUGH_STEP:
+                # Where the likelihood is flat or not concave, a long step can overshoot.
+                self.own, self.means = (self.own + before[0]) / 2, (self.means + before[1]) / 2
+                distance /= 2
+                continue
+            best, before, self.scores = value, (self.own.copy(), self.means.copy()), scores
             if information.size:
                 self.information, distance = information, 0.0
             whole = self._profiled(self.scores.sum(axis=1), self.information.sum(axis=1))
@@ -186,8 +197,14 @@ class _Fit:
             distance += (length := max(abs(step).max(), abs(of_intercepts).mean() / 5))
             if length < tolerance:
                 self.converged = True
-                break
+                return self
+        self.own, self.means = before
         return self
+
+    def _log_prior(self) -> float:
+        """Give that of the intercepts and the shared unknowns, but for a constant."""
+        own = (self.own[:, :, 0] - self.design.between @ self.means.T) / constants.INTERCEPT_SD
+        return -float(np.sum(own**2) + np.sum((self._unknowns / constants.EFFECT_SD) ** 2)) / 2
 
     def recentred(self) -> np.ndarray:
         """Take the mean out of the log factors, and give those of each step: (2, n_steps)."""
@@ -253,8 +270,8 @@ class _Fit:
         phases = self.design.steps.times[span] % self.shared.period
         return self.shared.map_channels(lambda _, c: c.at_phases(phases))._replace(periodic=False)
 
-    def _derivatives(self, both: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Give the scores and the information of each subject in each stretch of time.
+    def _derivatives(self, both: bool) -> tuple[float, np.ndarray, np.ndarray]:
+        """Give the log-likelihood, and each subject's scores and information in each stretch.
 
         Their shapes are (n_subjects, n_blocks, d) and (n_subjects, n_blocks, d, d), for both
         intercepts and then the effects in time. The information is a difference of the scores,
@@ -263,19 +280,21 @@ class _Fit:
         terms = [(0, 0), (1, 0), *((c, k) for c in range(2) for k in range(1, self.own.shape[2]))]
         shape, (channels, columns) = (len(self.own), self.blocks.max() + 1), np.transpose(terms)
         sums = np.zeros((shape[0] * shape[1], 1 + both * len(terms), len(terms)))
+        log_likelihood = 0.0
         for span, data in self.batches:
             x, plain = self.design.within(span), self._by_step(span)
             cells = self.design.steps.owners[span] * shape[1] + self.blocks[span]
             firsts, logs = np.flatnonzero(np.diff(cells, prepend=-1)), self._logs(span, x)
             shifts = (np.outer(np.eye(2)[c], _DIFFERENCE * x[:, k]) for c, k in terms * both)
             for row, shift in enumerate(chain([0], shifts)):
-                slopes = _slopes(data, plain, np.exp(logs + shift))
+                value, slopes = _slopes(data, plain, np.exp(logs + shift))
+                log_likelihood += 0 if row else value
                 totals = np.array([np.add.reduceat(x * each[:, None], firsts) for each in slopes])
                 sums[cells[firsts], row] = totals[channels, :, columns].T
         scores, change = sums[:, 0], (sums[:, :1] - sums[:, 1:]) / _DIFFERENCE
         if both:
             change = ((change + change.swapaxes(1, 2)) / 2).reshape(*shape, len(terms), -1)
-        return scores.reshape(*shape, -1), change
+        return log_likelihood, scores.reshape(*shape, -1), change
 
     def _profiled(self, scores: np.ndarray, information: np.ndarray) -> "_Profile":
         """Eliminate each subject's intercepts, given derivatives of shape (n_subjects, d, ...)."""
@@ -327,11 +346,13 @@ class _Profile(NamedTuple):
         return self.information.sum(axis=0) + np.eye(self.scores.shape[1]) / constants.EFFECT_SD**2
 
 
-def _slopes(data: PreparedSequences, plain: Parameters, factors: np.ndarray) -> list[np.ndarray]:
-    """Differentiate by each step's log factor, given in the shape (2, n_steps): eqs. (14), (18)."""
+def _slopes(
+    data: PreparedSequences, plain: Parameters, factors: np.ndarray
+) -> tuple[float, list[np.ndarray]]:
+    """Give the log-likelihood, and its slopes in log factors (2, n_steps): eqs. (14), (18)."""
     (moves, of_moves), (sightings, of_sightings) = map(_scaled, plain.channels.values(), factors)
     counts = data.expect(plain._replace(transition=moves, emission=sightings))
-    return [
+    return counts.log_likelihood, [
         np.einsum("ti,ti->t", each.event_counts + each.null_counts * (1 - 1 / c.null_probs), slope)
         for c, each, slope in [
             (moves, counts.transition, of_moves),

@@ -2,26 +2,27 @@
 
 from collections.abc import Iterable
 from itertools import compress, product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.estimator.settings import CHANNELS
-from adhmm_sklearn.events.covariates import Term
+from adhmm_sklearn.events.terms import Term, groups_of, new_group
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, count, quote, some
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Record
+from adhmm_sklearn.subjectwise.regressors import sides
 
 EFFECT_COLUMNS = ["covariate", "level", "on", "ratio", "low", "high"]
 EFFECT_COLUMNS += ["reference", "subjects", "reference_subjects", "reason"]
 # Why an effect has no interval, by the word under which that is stored.
 _REASONS = {
     "": "",
-    "subjects": "it rests on too few subjects",
-    "time": "it rests on too few stretches of time",
+    "subjects": "there are too few subjects to compare",
+    "time": "there are too few stretches of time to compare",
     "events": "there are too few {events} to compare",
     "convergence": "the estimate did not converge",
 }
@@ -101,14 +102,35 @@ class Effects(NamedTuple):
                 fields |= {"n": count(n, "subject"), "example": quote(term.column)}
                 warn_user(Message("small_reference", text, **fields), SubjectWarning)
 
-    def warn_if_beyond(self, records: Iterable[Record]) -> None:
-        """Say which covariates in time leave the range on which their effect was estimated."""
+    def warn_if_beyond(self, records: Iterable[Record], pooled: bool = False) -> None:
+        """Say which covariates leave the range of the fit, and refuse a group that it never saw.
+
+        Only those count that the models use, as in `arguments`.
+        """
+        used = list(compress(self.terms, self.varies | pooled))
         ranges, names = dict(compress(zip(self.terms, self.ranges.T, strict=True), self.varies)), {}
-        for record in records:
-            values = () if record.covariates is None else record.covariates.T
-            for term, x in zip(record.terms, values, strict=True):
+        known = {t.covariate: groups_of(self.terms, t.covariate) for t in used if t.level}
+        new: dict[tuple[str, str | None], bool] = {}
+        for record in (each for each in records if each.covariates is not None and used):
+            values = cast(np.ndarray, record.covariates)
+            has = np.transpose(sides(record.terms, values, 0).any(axis=1))
+            for term, x, is_in in zip(record.terms, values.T, has, strict=True):
                 if term in ranges and (x.min() < ranges[term][0] or x.max() > ranges[term][1]):
                     names[term.column] = True
+                if term.level and term.covariate in known:
+                    groups = compress((term.level, term.reference), is_in)
+                    new |= {
+                        (term.covariate, g): True for g in groups if g not in known[term.covariate]
+                    }
+        for covariate, group in new:
+            if self.sizes is not None:
+                raise new_group(covariate, group)
+            text = (
+                "The fit knew no {name} {group}. The earlier release that made it takes that for "
+                "the group of reference. Fit again to tell them apart."
+            )
+            message = Message("new_group", text, name=quote(covariate), group=quote(group))
+            warn_user(message, SubjectWarning)
         if names:
             text = "{names} has values beyond those of the fit, so its effect is extrapolated."
             warn_user(Message("new_covariates", text, names=some(list(names))), SubjectWarning)

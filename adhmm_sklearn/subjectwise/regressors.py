@@ -12,8 +12,8 @@ from sklearn.linear_model import PoissonRegressor
 
 from adhmm_sklearn.estimator.covariates import curve_phases, dependence
 from adhmm_sklearn.events.clock import count_from
-from adhmm_sklearn.events.covariates import Term
-from adhmm_sklearn.messages.text import InputError, some
+from adhmm_sklearn.events.terms import Term, groups_of
+from adhmm_sklearn.messages.text import InputError, quote, some
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.records import Record
 
@@ -29,7 +29,7 @@ _FAULTS = {
 }
 
 
-def sides(terms: Sequence[Term], values: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def sides(terms: Sequence[Term], values: np.ndarray, centre: np.ndarray | float) -> np.ndarray:
     """Mark the rows of values (n, K) that each term compares, in the shape (2, n, K).
 
     They are those of a group and of its reference, or those above a centre and the others.
@@ -49,6 +49,7 @@ class Steps(NamedTuple):
 
     terms: tuple[Term, ...]
     values: np.ndarray  # (n_runs, K)
+    marks: np.ndarray  # (2, n_runs, K) their `sides`
     runs: np.ndarray  # (n_steps,) the row of `values`
     offsets: np.ndarray  # (n_subjects + 1,) where each subject's steps start
     owners: np.ndarray  # (n_steps,)
@@ -73,20 +74,40 @@ class Steps(NamedTuple):
         runs = np.repeat(np.arange(sum(map(len, lengths))), np.concatenate(lengths))
         owners = np.repeat(np.arange(len(records)), np.diff(offsets))
         terms, x = records[0].terms, np.concatenate(values)
-        steps = cls(terms, x, runs, offsets, owners, np.concatenate(times), events)
+        marks = sides(terms, x, np.average(x, axis=0, weights=np.bincount(runs)))
+        steps = cls(terms, x, marks, runs, offsets, owners, np.concatenate(times), events)
+        for covariate in dict.fromkeys(term.covariate for term in terms if term.level):
+            steps = steps._with_groups_in_log(covariate)
         return steps._without_idle_marks()
+
+    def _with_groups_in_log(self, covariate: str) -> "Steps":
+        """Drop the groups that the log lacks. If the reference is one, the first takes over."""
+        groups = groups_of(self.terms, covariate)
+        own = [k for k, term in enumerate(self.terms) if term.covariate == covariate and term.level]
+        members = dict(zip(groups, [self.marks[1, :, own[0]], *self.marks[0].T[own]], strict=True))
+        present = [group for group in groups if members[group].any()]
+        if len(present) < 2:
+            raise InputError("dependent_covariates", _FAULTS["constant"], names=quote(covariate))
+        if present[0] != groups[0] != min(groups):
+            text = "The group {group} of {name} is not in the log. Name another in {effects=}."
+            raise InputError("groups", text, group=quote(groups[0]), name=quote(covariate))
+        terms, marks, is_used = list(self.terms), self.marks.copy(), np.ones(len(self.terms), bool)
+        for k in own:
+            terms[k], marks[1, :, k] = terms[k]._replace(reference=present[0]), members[present[0]]
+            is_used[k] = terms[k].level in present[1:]
+        return self._replace(terms=tuple(terms), marks=marks)._keeping(is_used)
 
     def _without_idle_marks(self) -> "Steps":
         """Drop a mark of unknown values that repeats other terms, as when two traits share gaps."""
-        is_used, covariance = (
-            np.array([not term.marks_unknown for term in self.terms]),
-            self.covariance(),
-        )
+        is_used = np.array([not term.marks_unknown for term in self.terms])
         for k in np.flatnonzero(~is_used):
             is_used[k] = True
-            is_used[k] = dependence(covariance[np.ix_(is_used, is_used)]) is None
-        terms = tuple(compress(self.terms, is_used))
-        return self._replace(terms=terms, values=self.values[:, is_used])
+            is_used[k] = dependence(self.covariance()[np.ix_(is_used, is_used)]) is None
+        return self._keeping(is_used)
+
+    def _keeping(self, is_used: np.ndarray) -> "Steps":
+        terms, values = tuple(compress(self.terms, is_used)), self.values[:, is_used]
+        return self._replace(terms=terms, values=values, marks=self.marks[:, :, is_used])
 
     def means(self) -> np.ndarray:
         """Give each term's mean over the steps, of shape (K,)."""
@@ -105,14 +126,14 @@ class Steps(NamedTuple):
         middles = (np.cumsum(sizes) - sizes / 2) / len(days) * constants.N_STRETCHES
         return np.unique(middles.astype(int), return_inverse=True)[1][inverse]
 
-    def n_events(self, marks: np.ndarray) -> np.ndarray:
+    def n_events(self) -> np.ndarray:
         """Count the changes of place, and the sightings, on the poorer of two `sides`: (2, K)."""
         by_run = np.array([np.bincount(self.runs, each) for each in self.events])
-        return (by_run @ marks).min(axis=0)
+        return (by_run @ self.marks).min(axis=0)
 
-    def n_subjects(self, marks: np.ndarray) -> np.ndarray:
+    def n_subjects(self) -> np.ndarray:
         """Count those in each group and its reference, or those with a number and 0: (2, K)."""
-        has = np.logical_or.reduceat(marks, self.runs[self.offsets[:-1]], axis=1)
+        has = np.logical_or.reduceat(self.marks, self.runs[self.offsets[:-1]], axis=1)
         is_group = np.array([bool(term.level) for term in self.terms])
         return np.array([(has[0] | has[1] & ~is_group), has[1] & is_group]).sum(axis=1)
 
@@ -156,7 +177,9 @@ class Regressors(NamedTuple):
         parts = by_run, *_two_way_means(by_run, steps, phases, period)
         traits = x[firsts][:, ~varies] - x[firsts][:, ~varies].mean(axis=0)
         plain = cls(steps, varies, phases, *parts, traits, np.zeros(0))
-        left = sum(each[:, 1:].T @ each[:, 1:] for _, each in plain.pieces()) / len(phases)
+        left = np.sum([each[:, 1:].T @ each[:, 1:] for _, each in plain.pieces()], axis=0) / len(
+            phases
+        )
         covariance = covariance[np.ix_(varies, varies)]
         _refuse(dependence(covariance, left), list(compress(names, varies)), weekly)
 

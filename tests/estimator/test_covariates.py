@@ -401,3 +401,14 @@ def test_too_many_distinct_values_are_refused_before_their_memory_is_taken(monke
     with pytest.raises(ValueError, match="Round the covariates"):
         model.fit(rows)
     assert model.fit(rows.round(1)).converged_
+
+
+def test_no_slope_is_fitted_over_the_codes_of_a_category():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"symbol": rng.integers(3, size=200), "site": rng.integers(3, size=200)})
+    model = ActivityDrivenHMM(emission_covariates=["site"])
+    with pytest.raises(ValueError, match=r"'site' is a category.*get_dummies"):
+        model.fit(X.astype({"site": "category"}))
+    two = X.assign(site=X["site"] % 2)
+    coef = model.fit(two).emission_coef_
+    assert_allclose(model.fit(two.astype({"site": "category"})).emission_coef_, coef, rtol=1e-12)
