@@ -62,7 +62,7 @@ def sampled(rows, x, factor, rng):
     return rows[rng.random(len(rows)) < rows["chance"] * factor**x].drop(columns="chance")
 
 
-def placebos(folder, n=50, away=""):
+def placebos(folder, n=100, away=""):
     rows, _ = students(folder, "array 20%" if away else "campus 12%")
     days = pd.date_range(rows["time"].min().normalize(), rows["time"].max())
     weeks, subjects = pd.factorize(days.to_period("W"))[0], rows["subject"].unique()
@@ -202,12 +202,14 @@ def simulated(n=40, away=""):
     show("Simulated", means.assign(**np.expm1(means[columns[3:5]])))
 
 
-def fish(rng, flood=1, group=1, sizes=(40,), n_days=10, n_sites=12, in_order=True, spread=0):
+def fish(
+    rng, flood=1, group=1, sizes=(40,), n_days=10, n_sites=12, in_order=True, spread=0, seen=0.2
+):
     """Simulate fish that are each followed for some days, and give the log and its tables.
 
-    A fish is seen in 20% of the hours. It moves in 5% of them, to the next site of a ring or to any
-    other. That chance is scaled by `flood` in random spells of three days, by `group` in group B,
-    and by a factor of its own whose logarithm has the standard deviation `spread`.
+    A fish moves in 5% of the hours, to the next site of a ring or to any other. That chance is
+    scaled by `flood` in random spells of three days, by `group` in group B, and by a factor of its
+    own whose logarithm has the standard deviation `spread`.
     """
     days = pd.date_range("2024-04-01", periods=3 * ((n_days + 32) // 3))
     is_flood = (rng.permutation(len(days) // 3) % 2).repeat(3)
@@ -219,7 +221,7 @@ def fish(rng, flood=1, group=1, sizes=(40,), n_days=10, n_sites=12, in_order=Tru
         moves = rng.random(len(own)) < chance * flood ** is_flood[(own - 1).clip(0) // 24]
         sites = np.cumsum(moves * (1 if in_order else rng.integers(1, n_sites, len(own))))
         whole = pd.DataFrame({"subject": subject, "time": hours[own], "place": sites % n_sites})
-        logs.append(whole[rng.random(len(own)) < 0.2])
+        logs.append(whole[rng.random(len(own)) < seen])
     return pd.concat(logs), {
         "covariates": pd.DataFrame({"time": days, "flood": is_flood}),
         "subjects": pd.DataFrame({"subject": range(len(groups)), "group": groups}),
@@ -295,6 +297,13 @@ def complete(folder, n=16):
     covariates = pd.DataFrame({"time": days, "x": 1 * (days.day_of_week >= 5)})
     following = truth.groupby("subject")["place"].shift(-1).dropna()
     moves = (following != truth["place"][following.index]).groupby(x).mean()
+    stays = (truth["place"] != truth.groupby("subject")["place"].shift()).cumsum()
+    lengths = stays.map(stays.value_counts())
+    facts = {
+        "time in stays of a day or more": (lengths >= DAY).groupby(x).mean(),
+        "median stay, in steps": lengths[~stays.duplicated(keep="last")].groupby(x).median(),
+    }
+    show("Stays on weekdays (0) and at weekends (1)", pd.DataFrame(facts))
     table = {}
     for name, chance, factor, n_logs in [
         ("every step", 1.0, 1, 1),

@@ -24,6 +24,7 @@ def model():
     return unfitted(check=True).fit(LOG)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("away", [False, True])
 def test_the_true_effects_are_found(away):
     log, tables = simulate(np.random.default_rng(1), away, n_subjects=40)
