@@ -35,7 +35,7 @@ def tell_effects(effects: Effects | None) -> list[str]:
 def _as_often(figures: np.ndarray, reason: str) -> str:
     ratio, low, high = figures
     # The ratio can overflow, since a unit may be far more than the covariate ever varies.
-    form = ".2f" if np.fmax(ratio, high) < 1e6 else ".3g"
+    form = ".2f" if ratio >= 0.01 and np.fmax(ratio, high) < 1e6 else ".3g"
     if np.isnan(low):
         return f"{ratio:{form}} times as often" + f" (no interval, since {reason})" * bool(reason)
     if high < 1e6:

@@ -172,8 +172,7 @@ class _Fit:
     def solved(self, tolerance: float = _SMALL_STEP) -> "_Fit":
         """Iterate, and keep the last derivatives for the intervals."""
         n_shared, distance, self.converged = self.own[0, :, 1:].size, np.inf, False
-        shared_limit, own_limit = _StepLimit(), _StepLimit()
-        best, before = -np.inf, (self.own, self.means)
+        best, before, own_limit = -np.inf, (self.own, self.means), _StepLimit()
         for _ in range(_MAX_NEWTON_STEPS):
             value, scores, information = self._derivatives(bool(distance > _ROUGH_STEP))
             if (value := value + self._log_prior()) < best and distance > _ROUGH_STEP:
@@ -186,7 +185,9 @@ class _Fit:
                 self.information, distance = information, 0.0
             whole = self._profiled(self.scores.sum(axis=1), self.information.sum(axis=1))
             gradient = whole.scores.sum(axis=0) - self._unknowns / constants.EFFECT_SD**2
-            step = shared_limit(_solve(whole.curvature, gradient))
+            step = _solve(whole.curvature, gradient)
+            # Only its length is limited, so that the coding of groups cannot change the path.
+            step /= max(size := float(np.linalg.norm(step)), 1)
             of_intercepts = own_limit(whole.own_steps - whole.responses @ step)
             self.own[:, :, 0] += of_intercepts
             self.own[:, :, 1:] += step[:n_shared].reshape(2, -1)
@@ -194,7 +195,7 @@ class _Fit:
             # The last step is taken in the scores too, so that they belong to the result.
             moved = np.column_stack([of_intercepts, np.tile(step[:n_shared], (len(self.own), 1))])
             self.scores -= np.einsum("sgij,sj->sgi", self.information, moved)
-            distance += (length := max(abs(step).max(), abs(of_intercepts).mean() / 5))
+            distance += (length := max(min(size, 1), abs(of_intercepts).mean() / 5))
             if length < tolerance:
                 self.converged = True
                 return self
