@@ -24,7 +24,10 @@ from threadpoolctl import threadpool_limits
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.activity import raised_cosine
+from adhmm_sklearn.events.places import PlaceTable
+from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.effects import estimate_effects
+from adhmm_sklearn.subjectwise.population import counted_prior
 from adhmm_sklearn.subjectwise.records import bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
 from benchmarks import records
@@ -47,7 +50,13 @@ def effects_of(log, weekly=True, away=False, step="30min", **tables):
     settings = Settings.of(SubjectwiseHMM(EventBinner(step, **tables)))
     cohort = bin_log(log, settings, compact=True)[1]
     day = cohort.clock.period
-    return estimate_effects(list(cohort.records.values()), day * (7 if weekly else 1), day, away)
+    summary = LogSummary.of(cohort.records, day)
+    prior = away and counted_prior(
+        summary.sample.heads.values(), summary.counts, PlaceTable(), day, away
+    )
+    return estimate_effects(
+        list(cohort.records.values()), day * (7 if weekly else 1), day, prior or None
+    )
 
 
 def students(folder, name):

@@ -156,7 +156,7 @@ SIMULATED = {
 }
 NAMES = [*TRACKED, *PHONED, *HIDDEN, "check-ins", "commuters", "subscribers", "townspeople"]
 # The method of the prior was chosen on these, and the others only measure it.
-CHOSEN_ON = ["campus 12%", "birds", "array 50%", "deer", "storks", "roaming", *PHONED]
+CHOSEN_ON = ["campus 12%", "campus 4%", "birds", "array 50%", "deer", "storks", "roaming", *PHONED]
 CHOSEN_ON += ["salmon", "mice", "check-ins", "commuters"]
 
 

@@ -64,7 +64,7 @@ covariates["lockdown"] = [0, 1, 0]
 
 binner = EventBinner("1h", covariates=covariates, subjects=people, effects=["lockdown", "job"])
 model = SubjectwiseHMM(binner).fit(log)
-print(model.effects_.round(2).to_string(index=False))
+print(model.effects_.iloc[:, :6].round(2).to_string(index=False))
 
 # %%
 # Each ``ratio`` says how many times as often people moved, or were seen, and ``low`` and ``high``

@@ -120,7 +120,9 @@ def test_the_tutorial_on_a_lockdown(run_tutorial, adhmm):
     assert 0.8 < locked["moves"] / free["moves"] < 1 < 1.8 < locked["calls"] / free["calls"]
 
     assert adhmm(command_in("plot_4_lockdown.py")).status == 0
-    written = pd.read_csv("build/lockdown/effects.csv", keep_default_na=False)
+    written = pd.read_csv(
+        "build/lockdown/effects.csv", keep_default_na=False, na_values={"reference_subjects": ""}
+    )
     pd.testing.assert_frame_equal(written, effects, check_dtype=False, rtol=1e-6)
     report = Path("build/lockdown/report.html").read_text()
     assert f"moved {effects['ratio'][0]:.2f} times as often" in report

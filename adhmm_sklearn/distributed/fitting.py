@@ -16,7 +16,7 @@ from adhmm_sklearn.distributed.tasks import DaskData, Parcel, keep, shared, task
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import names_to_fit
-from adhmm_sklearn.estimator.data import columns_of, declared_symbols, read_rows
+from adhmm_sklearn.estimator.data import check_not_groups, columns_of, declared_symbols, read_rows
 from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.explain import Coverage, check_ranges, explain_impossible
 from adhmm_sklearn.estimator.fitting import Source
@@ -160,6 +160,7 @@ def _prepare(
     with naming_rows_of(frame):
         rows = read_rows(frame, covariates=covariates)._replace(calendar=calendar)
         check_ranges(rows, structure)
+        check_not_groups(frame, covariates)
     records = PreparedSequences(rows.sequences, structure) if rows.sequences.weights.any() else None
     if records:
         records.stream.kept = None  # Dask measures a result once, and may copy it at any time

@@ -29,6 +29,7 @@ from adhmm_sklearn.distributed.tasks import Parcel, keep, shared, task, total
 from adhmm_sklearn.events import subjects_of
 from adhmm_sklearn.events.binning import ALL_OUTSIDE, Options, at_midnight, unused_ends
 from adhmm_sklearn.events.clock import Clock, local_seconds
+from adhmm_sklearn.events.covariate_notices import covariate_notices
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.events.report import outside_notice, split_notice
 from adhmm_sklearn.events.speed import check_speed
@@ -150,6 +151,10 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     )
     seen = set(found.listed_subjects)
     absent += study.never_seen(seen) + study.overhang(seen, min(found.seconds), max(found.seconds))
+    tables = options.covariate_tables(study)
+    absent += covariate_notices(
+        tables, options.effects, list(seen), (min(found.seconds), max(found.seconds))
+    )
     warn(study.notices + absent + ignored + at_midnight(log_of_sample, options.clock))
     columns, dayfirst = {name: name for name in names}, log_of_sample.dayfirst
     return Events(
@@ -268,6 +273,10 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     seconds = [local.min(), local.max()] if len(local) else []
     named = named_subjects(options.windows) | named_subjects(options.outages)
     named.update(() if study.subjects is None else study.subjects["subject"].tolist())
+    if study.covariates is not None:  # any of its columns may turn out to hold subjects
+        labels = study.covariates.select_dtypes(exclude=["floating", "datetime", "datetimetz"])
+        cells = {cell for _, own in labels.items() for cell in own.unique()}
+        named.update(name for name in log.subjects.names if name in cells or str(name) in cells)
     listed = (list(named.intersection(labels.names)) for labels in (log.subjects, log.places))
     owners = Owners.of(events, "subject")
     found = _Findings(owners, extremes, like_other, seconds, next(listed), next(listed), notices)

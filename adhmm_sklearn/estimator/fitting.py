@@ -23,7 +23,7 @@ from adhmm_sklearn.estimator.covariates import (
     over_levels,
     with_first_effects,
 )
-from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.data import check_not_groups, read_rows
 from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.estimator.explain import (
     Coverage,
@@ -215,6 +215,7 @@ class InMemory(Source):
         self, X: Any, lengths: Any, y: Any = None, covariates: Sequence[str] | None = None
     ) -> None:
         self.X, self._rows = X, read_rows(X, lengths, y, covariates=covariates)
+        check_not_groups(X, covariates)
         self.columns, self.n_symbols = self._rows.columns, self._rows.n_symbols
         self.calendar = self._rows.calendar
         if "sequence" not in self.columns:

@@ -53,6 +53,7 @@ class Notice(NamedTuple):
           no_position
         - Side tables: near_columns, near_labels, no_time, never_seen, overhang, mixed_traits,
           receiver_or_place
+        - Covariates: missing_word, unknown_trait, covariate_gap, unused_covariates
         - Times: time_format, next_day, dates_only, header_zone, unclear_zone, zone_as_fitted,
           local_times, stray_times, split
         - Stays: no_end, open_end, early_end, overnight, long_stay, unused_ends

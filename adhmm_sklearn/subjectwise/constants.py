@@ -126,13 +126,12 @@ LEVEL_SD = math.log(2)
 
 # Effects
 
-# The shared model's states: a subject's main places by rank, and the rest.
-RANKED_STATES = 8
+# The shared model's states: a subject's main places by rank, and two for all the rest. A main place
+# has at least so many visits, since one return may be chance.
+RANKED_STATES, FEWEST_VISITS = 8, 3
 # Subjects differ in their log chances to move and to be seen by about a doubling. Clustering
 # makes the intervals hold whether or not that is so.
 INTERCEPT_SD = math.log(2)
-# Taking out the means by phase and by subject in turn converges within a few sweeps.
-DEMEANING_SWEEPS = 5
 # Sightings are thinned to the rate at this quantile of the steps, so that a few extreme values do
 # not cost most of them. The result is averaged over so many thinnings.
 THINNED_TO, N_THINNINGS = 0.02, 6
@@ -141,9 +140,9 @@ LITTLE_THINNING = 0.95
 # Errors are clustered in at most so many stretches of time. Shocks such as holidays last for weeks,
 # so those are whole weeks if the log has this many, and else whole days.
 N_STRETCHES, FEWEST_WEEKS = 12, 8
-# An interval needs this effective number of subjects, and of stretches for an effect in time.
+# An interval needs the degrees of freedom of this many equal subjects, and stretches if in time.
 FEWEST_CLUSTERS = 3
-# It also needs this many changes of place, or sightings, on either side of a covariate's mean.
+# It also needs this many changes of place, or sightings, on either side of a comparison.
 FEWEST_EVENTS = 5
 # A vague normal prior on the log ratio for one sd of a covariate keeps every estimate finite.
 EFFECT_SD = 2.0

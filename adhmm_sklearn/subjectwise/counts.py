@@ -15,6 +15,7 @@ from adhmm_sklearn.messages.text import Message, count, some
 from adhmm_sklearn.model.sequences import SILENCE
 from adhmm_sklearn.model.statistics import Additive
 from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.effects_sample import EffectsSample
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Record
 
@@ -226,29 +227,26 @@ def fit_distance_decay(records: Iterable[Record], table: PlaceTable) -> float:
 class Sample:
     """The first subjects in the order of their seeds. Samples of parts add up to the whole's.
 
-    Cross-validation takes the head of each record. Effects need more, and take records `whole`.
+    Cross-validation takes the head of each record.
     """
 
     records: dict[Any, Record] = field(default_factory=dict)
-    whole: bool = False
 
     @classmethod
-    def of(cls, records: dict[Any, Record], whole: bool = False) -> "Sample":
+    def of(cls, records: dict[Any, Record]) -> "Sample":
         """Draw from the subjects that were seen more than once."""
-        n_sightings = np.inf if whole else constants.SAMPLE_SIGHTINGS
-        n_steps = constants.EFFECTS_STEPS if whole else constants.SAMPLE_STEPS
-        limits = constants.SAMPLE_SUBJECTS, n_sightings, n_steps
+        limits = constants.SAMPLE_SUBJECTS, constants.SAMPLE_SIGHTINGS, constants.SAMPLE_STEPS
         chosen, sizes = dict[Any, Record](), np.zeros(3)
         for subject in sorted(records, key=seed_of):
             if (sizes >= limits).any():
                 break
-            if (used := records[subject] if whole else _head(records[subject])).seen.joined.any():
+            if (used := _head(records[subject])).seen.joined.any():
                 chosen[subject] = records[subject]
                 sizes += 1, len(used.seen.rows), used.n_steps
-        return cls(chosen, whole)
+        return cls(chosen)
 
     def __add__(self, other: "Sample") -> "Sample":
-        return Sample.of(self.records | other.records, self.whole)
+        return Sample.of(self.records | other.records)
 
     @cached_property
     def heads(self) -> dict[Any, Record]:
@@ -298,7 +296,7 @@ class LogSummary(Additive):
     counts: MoveCounts
     sample: Sample
     has_covariates: int  # a count of the parts, so that it adds up
-    for_effects: Sample
+    for_effects: EffectsSample
     thin: list[Any]
     absent: list[Any]
 
@@ -314,7 +312,7 @@ class LogSummary(Additive):
             MoveCounts.of(new),
             Sample.of(records),
             any(record.terms for record in records.values()),
-            Sample.of({s: record for s, record in records.items() if record.terms}, whole=True),
+            EffectsSample.of(records),
             [s for s, each in records.items() if len(each.seen.rows) <= constants.FEW_SIGHTINGS],
             [s for s, record in records.items() if _looks_absent(record, steps_per_day)],
         )

@@ -14,7 +14,6 @@ from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import one_blas_thread
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.places import StateSpace, unused_label
-from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.effects import estimate_effects
 from adhmm_sklearn.subjectwise.models import Models
@@ -96,9 +95,7 @@ def _estimate(
     prior = replace(prior, estimate=prior.estimate.with_pooling(settings.pooling or 0.0))
     effects, centres = None, {}
     if summary.has_covariates:
-        if not (whole := list(summary.for_effects.records.values())):
-            text = "No subject was seen twice, so the log can show no effect. Leave out {effects=}."
-            raise InputError("no_effects", text)
+        whole = list(summary.for_effects.records.values())
         period = settings.template.period or day
         effects = estimate_effects(whole, period, day, prior if settings.away else None)
         centres = _means(whole)

@@ -149,10 +149,10 @@ def _score(track: Track | None, record: Record, hidden: np.ndarray) -> _Columns:
         p[:, : other + 1] / present for p in (posteriors, track.as_answers(posteriors))
     )
     # Candidates differ in which of the places that are new to a subject they can name. So such a
-    # place is scored in two parts: that it is a new one, and then which.
+    # place is scored twice: as a new one, and as itself, which gains only if it was at all likely.
     is_new = np.append(track.counts.by_place[0, :other] == 0, True)
     new, named = chances @ is_new, chances[np.arange(n_hidden), truth] * (truth < other)
-    parts = np.where(is_new[truth], [new, named / (new + 1e-30)], [named, np.ones(n_hidden)])
+    parts = np.where(is_new[truth], [new, named], [named, np.ones(n_hidden)])
     return {
         "loss": -np.log(parts + constants.SURPRISE).sum(axis=0),
         "model": (truth < other) & (answers.argmax(axis=1) == truth),

@@ -111,11 +111,12 @@ class SubjectwiseHMM(BaseEstimator):
         0.999. It states ``min(ceiling, (n + 1) / (n + 2)) * expit(slope * logit(p) + intercept)``
         for a subject with n sightings, where a slope above 1 counts as 1 if p is below 0.5. With
         `away`, p is the probability of the place given that it is in range, and n is infinite.
-    effects_ : DataFrame of shape (2 * n_terms, 6), or None
+    effects_ : DataFrame of shape (2 * n_terms, 10), or None
         For each `covariate` of the binner, and each `level` of one that has groups, the effect `on`
         "moving" and on being "seen". The `ratio` of chances is for one unit more, or against the
-        group of reference, and its 95% interval runs from `low` to `high`. An effect in time is
-        also part of each subject's model.
+        group of reference, and its 95% interval runs from `low` to `high`, unless there is a
+        `reason` to give none. `reference`, `subjects` and `reference_subjects` say whom it
+        compares. An effect in time is also part of each subject's model.
     away_ : str or None
         The label for being out of range. It is "away", in brackets if a place has that name.
     n_sightings_ : dict

@@ -441,7 +441,7 @@ class Models(NamedTuple):
             )
         warn_of_failures({s: self.failures[s] for s in records if s in self.failures})
         if self.effects:
-            self.effects.warn_if_beyond(records.values())
+            self.effects.warn_if_beyond(records.values(), self.pooled)
         tracks = []
         for subject, record in records.items():
             if (key := EVERYONE if self.pooled else subject) in self.estimators:
