@@ -12,6 +12,7 @@ from adhmm_sklearn.cli.folder import (
     MODEL,
     OCCUPANCY,
     OUTPUTS,
+    PROBABILITIES,
     REPORT,
     drafts,
     read_models,
@@ -49,23 +50,31 @@ def run(options: Namespace) -> str:
     request = Request.of(**given(options, SUMMARISING))
     # `predict` estimates no effect, and its report shows those of the fit.
     has_effects = options.command == "fit" and ("effects" in options or "covariates" in options)
-    is_wanted = {OCCUPANCY: options.occupancy, EFFECTS: has_effects}
+    is_wanted = {
+        OCCUPANCY: options.occupancy,
+        PROBABILITIES: options.probabilities,
+        EFFECTS: has_effects,
+    }
     names = [name for name in OUTPUTS if is_wanted.get(name, True)]
     spared = users_files(options.out, inputs := input_paths(options))
     with drafts(options.out, names, spared, inputs) as files:
         with noting(notes):
             warn_of_users_files([name for name in spared if name in names])
-            models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
+            start = _fit if options.command == "fit" else _load
+            models, cohort = start(options, request, files[MODEL])
+            cohort.lost.warn()
             write_check(files[CHECK], models.selection.check)
             if has_effects:
                 write_effects(files[EFFECTS], models.effects)
             work = cohort.clock.period, options.jobs, sys.stderr.isatty()
             tracks = complete_tracks(models, cohort.records, request, *work)
             facts = RunSummary(input_name(options), models, cohort, tracks, request)
-            left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)
+            left_out = _write_tables(files, cohort, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)
         notes = [note for note in notes if note != models.selection.verdict]  # the summary has it
+        first = [note for note in notes if getattr(note, "kind", "") == "lost_places"]
+        notes = first + [note for note in notes if note not in first]
         report = guard.attempt(page.page, facts, notes, body)
         if guard.failure:
             notes.insert(0, guard.failure)
@@ -74,11 +83,14 @@ def run(options: Namespace) -> str:
     names = [name for name in names if name not in spared]
     wrote = f"Wrote {', '.join(names[:-1])} and {names[-1]} to {options.out}"
     told.append(describe(left_out, request))
-    return "\n".join([*told, *(f"Note: {note}" for note in notes), wrote])
+    before = [f"Note: {note}" for note in first]
+    after = [f"Note: {note}" for note in notes if note not in first]
+    return "\n".join([*before, *told, *after, wrote])
 
 
 def _write_tables(
     files: dict[str, BinaryIO],
+    cohort: Cohort,
     tracks: list[Track],
     request: Request,
     facts: RunSummary,
@@ -87,8 +99,15 @@ def _write_tables(
 ) -> LeftOut:
     """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
     tables = {name: files[file] for name, file in _CSV.items() if file in files}
-    writer, sums = TableWriter(tables), Sums(facts.clock, request)
-    tabulate = _Tabulate(facts.clock, [*tables], request, facts.detailed, n_jobs not in (None, 1))
+    writer, sums = TableWriter(tables), Sums(cohort.clock, request)
+    writer.write("observed", Text.of(cohort.observed))
+    # The report needs these two as they are here, whatever was asked of their files.
+    shown = {
+        "residency": "residency" if request.residency_by == ("subject",) else "overall",
+        "flows": "trips" if tracks and tracks[0].space.away and not request.trips else "flows",
+    }
+    is_sent = n_jobs not in (None, 1)
+    tabulate = _Tabulate(cohort.clock, [*tables], shown, request, facts.detailed, is_sent)
     for subject, (summary, texts) in locate(tracks, tabulate, n_jobs, sys.stderr.isatty()):
         guard.attempt(facts.add, subject, summary.rows)
         for name, text in texts.items():
@@ -96,8 +115,9 @@ def _write_tables(
         sums.add(summary)
     for name, blocks in sums.tables():
         for block in blocks:
-            writer.write(name, Text.of(block))
-            if name == "flows":
+            if name in tables:
+                writer.write(name, Text.of(block))
+            if name == shown["flows"]:
                 guard.attempt(facts.moves.add_flows, block)
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
@@ -106,25 +126,33 @@ def _write_tables(
 
 @dataclass(frozen=True)
 class _Tabulate:
-    """Gives a subject's summary, and its rows as CSV. It may be sent to another process."""
+    """Gives a subject's summary, with the rows for the report, and its files' rows as CSV.
+
+    It may be sent to another process.
+    """
 
     clock: Clock
     names: list[str]
+    shown: dict[str, str]  # the variant of a table that the report gets in its place
     request: Request
     detailed: set[Any]
     is_sent: bool
 
     def __call__(self, track: Track) -> tuple[Summary, dict[str, Text]]:
-        names = [*self.names, "hourly"] if track.subject in self.detailed else self.names
-        summary = summarise(track, self.clock, names, self.request)
-        own = {name: summary.rows[name] for name in self.names if name in summary.rows}
-        return summary, {name: Text.of(table, self.is_sent) for name, table in own.items()}
+        shown = {"timeline": "timeline"} | self.shown
+        shown |= {"hourly": "hourly"} if track.subject in self.detailed else {}
+        summary = summarise(track, self.clock, {*self.names, *shown.values()}, self.request)
+        rows = summary.rows
+        texts = {name: Text.of(rows[name], self.is_sent) for name in self.names if name in rows}
+        return summary._replace(rows={k: rows[v] for k, v in shown.items() if v in rows}), texts
 
 
-def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
+def _fit(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Models, Cohort]:
     model = SubjectwiseHMM(binner := EventBinner(**given(options, ("tz", *BINNING))))
     model.set_params(**given(options, MODELLING))
     Settings.of(model)  # a wrong option shows before the log is read
+    if "subjects" not in options:
+        request.check_traits([])
     read = read_input(options)
     binner.set_params(**read.of_binner)
     settings = Settings.of(model.set_params(places=read.places))
@@ -137,6 +165,7 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
         with naming_lines(read.origins):
             binner, cohort = bin_log(read.log, settings, compact=True)
         cohort = replace(cohort, unread=read.unread)
+        request.check_traits([*cohort.traits])
         with blaming_dates(cohort):
             check_fit(cohort, settings, options.occupancy)
     models = fit_models(binner, cohort, settings)
@@ -144,10 +173,10 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     return models, cohort
 
 
-def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
+def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Models, Cohort]:
     path = options.model.expanduser()
     path = path / MODEL if path.is_dir() else path
-    models, places, reading = read_models(path)
+    models, places, reading, _ = read_models(path)
     model_file.write(path.read_bytes())
     clock = clock_of(models.binner.set_params(**given(options, BINNING)))
     if "tz" in options:
@@ -158,7 +187,8 @@ def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     models.binner.set_params(**read.of_binner)
     with naming_lines(read.origins):
         models = models.with_places(models.binner.places, clock)
-        cohort = replace(models.bin(read.log, compact=True, clock=clock), unread=read.unread)
+        cohort = replace(models.bin(read.log, True, clock, observe=True), unread=read.unread)
+    request.check_traits([*cohort.traits])
     with blaming_dates(cohort):
         check_predict(cohort, models, options.occupancy, options.jobs)
     return models, cohort

@@ -25,12 +25,19 @@ from adhmm_sklearn.subjectwise import storage as subjectwise
 from adhmm_sklearn.subjectwise.models import EVERYONE, Models
 
 TIMELINE, CHECK, MODEL, REPORT = "timeline.csv", "check.csv", "model.adhmm", "report.html"
-OCCUPANCY, EFFECTS = "occupancy.csv", "effects.csv"
+OCCUPANCY, PROBABILITIES, EFFECTS = "occupancy.csv", "probabilities.csv", "effects.csv"
+_WHEN = rb"(date,)?(weekday,)?(hour,)?"
+# The way in which a run writes times and amounts tells its rows from those of other programs.
+_TIME, _AMOUNT = rb"\d\d-\d\dT\d\d:\d\d:\d\d", rb"\d\.\d{6}[,\r\n]"
 # Users may have files of these names, so only one with the header that a run writes is replaced.
 _HEADERS = {
+    "observed.csv": rb"(?s)subject,place,events,days,first,last\r?\n.*" + _TIME,
+    PROBABILITIES: rb"(?s)subject,time,place,probability\r?\n.*" + _TIME + rb",.*?" + _AMOUNT,
     "visits.csv": rb"subject,place,start,end,sightings,probability\b",
-    "residency.csv": rb"subject,place,hours,share\b",
-    "flows.csv": rb"(subject,)?origin,destination,(date,)?(hour,)?moves\b",
+    "residency.csv": rb"subject,place,hours,share\b|"
+    + rb".*,place,%bhours,share(,role)?(,low,high)?\r?\n(?s:.*)%b" % (_WHEN, _AMOUNT),
+    "flows.csv": rb"(subject,)?origin,destination,(date,)?(hour,)?moves\b|"
+    + rb"(.*,)?origin,destination,%bmoves,(low,high,)?seen\r?\n(\Z|(?s:.*)%b)" % (_WHEN, _AMOUNT),
     OCCUPANCY: rb"time,place,subjects,tracked\b",
     EFFECTS: rb"covariate,level,on,ratio,low,high\b",
     CHECK: rb"method,right,stated,hidden\b",
@@ -156,6 +163,7 @@ class Stored(NamedTuple):
     models: Models
     places: pd.DataFrame | None
     reading: Reading
+    settings: SubjectwiseHMM | None = None  # None for a pooled model
 
 
 def read_models(path: Path) -> Stored:
@@ -173,7 +181,7 @@ def _rebuild(kind: str, data: Any, command: Any) -> Stored:
     reading = Reading.rebuild(command)
     if kind == subjectwise.KIND:
         settings = subjectwise.rebuild(SubjectwiseHMM, data)
-        return Stored(Models.of(settings), settings.places, reading)
+        return Stored(Models.of(settings), settings.places, reading, settings)
     model, binner = single.rebuild(ActivityDrivenHMM, data), binner_from_dict(command["binner"])
     space = StateSpace(binner.places_, subjectwise.rebuild_away(command.get("away"), binner))
     if not space.suits(model):

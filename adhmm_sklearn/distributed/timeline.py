@@ -24,7 +24,8 @@ from adhmm_sklearn.estimator.fitting import one_blas_thread
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.events.places import StateSpace
-from adhmm_sklearn.events.timeline import PlainTable, n_rows
+from adhmm_sklearn.events.study import traits_of
+from adhmm_sklearn.events.timeline import PlainTable
 from adhmm_sklearn.io.labels import Labels, label_array
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import invalid_option
@@ -44,6 +45,7 @@ from adhmm_sklearn.subjectwise.population import population_rows
 from adhmm_sklearn.subjectwise.records import Record
 from adhmm_sklearn.subjectwise.settings import Settings, place_table
 from adhmm_sklearn.subjectwise.tracks import TrackFitter
+from adhmm_sklearn.summaries.observed import LostPlaces
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import TABLES, Summary, Sums, summarise
 
@@ -154,13 +156,15 @@ def write_tables(
         As in `write_timeline`.
     path : path-like
         A new folder, which gets a folder of Parquet files for each table. Places are text.
-    tables : sequence of {"timeline", "visits", "residency", "flows", "occupancy"}
-        The tables to write. By default they are all but "occupancy".
+    tables : sequence of str, default=("timeline", "visits", "residency", "flows")
+        The tables to write. There are also "observed", "occupancy", and the "probabilities" of
+        `SubjectwiseHMM.predict_proba`.
     population : ActivityDrivenHMM, optional
         As in `write_timeline`.
     **options
-        Any of `by`, `min_moves`, `min_subjects`, `interval`, `n_paths` and `random_state`, as in
-        `SubjectwiseHMM.flows`. Each applies to the tables that take it.
+        Any of `by`, `trips`, `min_moves`, `min_subjects`, `interval`, `n_paths` and `random_state`,
+        as in `SubjectwiseHMM.flows`, and `min_probability`. Each applies to the tables that take
+        it, but `by` is for the flows alone, and `residency_by` is that of the residency.
 
     Returns
     -------
@@ -195,7 +199,10 @@ def _run(
 
     with scratch_beside(target) as scratch:
         events = read_log(log, Options.of(settings.binner))
+        listed = events.study.subjects
+        request.check_traits([] if listed is None else [*traits_of(listed)[0]])
         parts, counts = bin_partitions(events, settings)
+        total(task(_lost_places, part) for part in parts).warn()
         clock, away = counts.clocks[0], events.away if settings.away else None
         table = place_table(events.study.places, settings.binner, clock)
         space = StateSpace(label_array([events.other]), away, table)
@@ -262,6 +269,10 @@ def _summary(part: Parcel, day: int, counted: frozenset[int]) -> LogSummary:
     return LogSummary.of(records_of(part), day, counted)
 
 
+def _lost_places(part: Parcel) -> LostPlaces:
+    return part.contents[0].lost
+
+
 def records_of(part: Parcel) -> dict[Any, Record]:
     """Give a kept cohort's records, from a copy, so that what Dask has measured does not grow."""
     return replace(part.contents[0]).records
@@ -300,17 +311,17 @@ class Job:
         (track,) = complete_tracks(models, {subject: record}, self.request, self.clock.period)
         # A compact binner's timeline keeps its rows, while the other tables need every step.
         is_compact = "timeline" in self.names and self.models.binner.compact
-        names = set(self.names) - {"timeline"} if is_compact else self.names
+        names = set(self.names) - {"observed", "timeline" if is_compact else None}
         summary = summarise(track, self.clock, names, self.request) if names else Summary({})
         rows = summary.rows | ({"timeline": track.timeline(self.clock)} if is_compact else {})
-        return {name: self.to_arrow(table, subject) for name, table in rows.items()}, summary
+        return {name: self.to_arrow(table) for name, table in rows.items()}, summary
 
-    def to_arrow(self, table: PlainTable, subject: Any = None) -> pa.Table:
+    def to_arrow(self, table: PlainTable) -> pa.Table:
         """Convert rows to the types that all files share."""
         columns = {}
         for name, column in table.items():
             if name == "subject":
-                columns[name] = pa.repeat(pa.scalar(subject, self.subject_type), n_rows(table))
+                columns[name] = pa.array(column.names, self.subject_type).take(column.codes)
             elif isinstance(column, Labels):
                 columns[name] = pa.array(map(str, column.names), pa.string()).take(column.codes)
             else:
@@ -324,6 +335,14 @@ def write_partition(part: Parcel, job: Job, folder: Location, file_name: str) ->
     done = Done(0, 0, Troubles([], []), Sums(job.clock, job.request))
     files: dict[str, _File] = {}
     with ExitStack() as stack:
+
+        def write(name: str, table: pa.Table) -> None:
+            if name not in files:
+                files[name] = _File(folder.parent / uuid.uuid4().hex, table.schema, stack)
+            files[name].add(table)
+
+        if "observed" in job.names:
+            write("observed", job.to_arrow(part.contents[0].observed))
         for subject, record in records_of(part).items():
             with _one_subject_at_a_time:
                 located, failure, caught = attempt(job.locate, subject, record)
@@ -332,9 +351,7 @@ def write_partition(part: Parcel, job: Job, folder: Location, file_name: str) ->
                 continue
             tables, summary = located
             for name, table in tables.items():
-                if name not in files:
-                    files[name] = _File(folder.parent / uuid.uuid4().hex, table.schema, stack)
-                files[name].add(table)
+                write(name, table)
             done.n_subjects += 1
             done.n_rows += len(tables.get("timeline", ()))
             done.sums.add(summary)

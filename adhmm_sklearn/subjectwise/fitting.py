@@ -80,7 +80,8 @@ def fit_prior(
         fitter, shared = _estimate(subjects, summary, settings, space, steps_per_day, population)
         if population is None and (settings.check or not settings.as_given):
             store_prior(fitter, shared, summary.seeds)
-    return fitter, shared._replace(prior=None if settings.as_given else fitter.prior)
+    kept = None if settings.as_given else fitter.prior
+    return fitter, shared._replace(prior=kept, away_in_gaps=settings.away)
 
 
 def _estimate(

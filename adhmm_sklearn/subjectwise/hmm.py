@@ -13,15 +13,20 @@ from sklearn.utils import Tags
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.binner import bin_as_fitted
+from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.timeline import as_frame
-from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.messages.notices import warn, warn_user
 from adhmm_sklearn.subjectwise import legacy, storage
 from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
-from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.subjectwise.settings import Settings, with_tables
+from adhmm_sklearn.summaries.observed import observed
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import join, summarise
 
@@ -204,6 +209,7 @@ class SubjectwiseHMM(BaseEstimator):
         binner, cohort = bin_log(X, settings, settings.binner.compact)
         models = fit_models(binner, cohort, settings, population)
         models.tracks(cohort.records)  # warns of what was lumped or left out
+        cohort.lost.warn()
         if caution := models.selection.caution:
             warn_user(caution, SubjectWarning)
         self.__dict__.update(models.attributes())
@@ -232,6 +238,53 @@ class SubjectwiseHMM(BaseEstimator):
         """Give the `timeline` of the log X, under the name that scikit-learn uses."""
         return self.timeline(X)
 
+    def predict_proba(self, X: Any, *, min_probability: float = 0.001) -> pd.DataFrame:
+        """Give the probability of every place that a subject may have been at, at each step.
+
+        These are the models' own probabilities, which add up to the hours of `residency`, apart
+        from the gaps that split a record. Those of the `timeline` are calibrated, and so differ.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+        min_probability : float, default=0.001
+            Rows with a lower probability are left out.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 4)
+            The `subject`, the `time` at which the step starts, the `place` and its `probability`.
+            Every step has rows of its own, even if the binner is compact.
+        """
+        return self._table("probabilities", X, min_probability=min_probability)
+
+    def observed(self, X: Any) -> pd.DataFrame:
+        """Sum up what a log itself shows, whatever the step. The model need not be fitted.
+
+        A step shows only one place, so the other tables can lack a place that a subject passed
+        quickly. This one has every event that the binner does not skip, and lumps no places.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 6)
+            The `subject`, the `place`, the number of `events` without duplicates, the number of
+            `days` on which the subject was seen there, and the `first` and `last` time, on the
+            local clock. A stay counts for all its days, and lasts until its end.
+        """
+        if hasattr(self, "binner_"):
+            binned = bin_as_fitted(with_tables(self.binner_, self), X)
+        else:
+            binned = Options.of(Settings.of(self).binner).bin(X)
+        told = describe(binned, label_array([*binned.log.places.names, None])).notices
+        warn(each for each in told if each.kind != "split")
+        return as_frame(observed(binned))
+
     def visits(self, X: Any) -> pd.DataFrame:
         """List the visits in a log. A visit is a run of steps at one place in the timeline.
 
@@ -249,14 +302,26 @@ class SubjectwiseHMM(BaseEstimator):
         return self._table("visits", X)
 
     def residency(
-        self, X: Any, *, interval: float | None = None, n_paths: int = 200, random_state: Any = 0
+        self,
+        X: Any,
+        *,
+        by: str | Sequence[str] | None = None,
+        interval: float | None = None,
+        n_paths: int = 200,
+        random_state: Any = 0,
     ) -> pd.DataFrame:
         """Estimate how long each subject spent at each place.
+
+        With `away`, a gap that splits a record is time away, unless nobody listened then.
 
         Parameters
         ----------
         X : DataFrame of shape (n_events, n_columns)
             The event log.
+        by : str or list of str, optional
+            Any of "date", "weekday" (0 for Monday) and "hour", by which the hours are divided. A
+            step counts where it starts. A further column of the binner's `subjects`, such as "sex",
+            sums over the subjects that have the same value in it, unless "subject" is named too.
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
             the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
@@ -269,20 +334,23 @@ class SubjectwiseHMM(BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n_rows, 5) or (n_rows, 7)
-            The `subject`, the `place`, the expected `hours`, their `share` of the subject's record,
-            and the place's `role`. The place with most hours from 0:00 to 6:00 is "home". Of the
-            rest, the one with most hours from 9:00 to 17:00 on Monday to Friday is "work", if it
-            has a fifth of those hours. Other roles are empty, and so are all roles with `away`.
+        DataFrame of shape (n_rows, n_columns)
+            The `subject` or its columns in `by`, the `place`, the times in `by`, the expected
+            `hours`, and their `share` among the places. A row for a subject's whole record also has
+            the place's `role`. The place with most hours from 0:00 to 6:00 is "home". Of the rest,
+            the one with most hours from 9:00 to 17:00 on Monday to Friday is "work", if it has a
+            fifth of those hours. Other roles are empty, and so are all roles with `away`.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
-        return self._table("residency", X, **options)
+        # As `by` too, so that an error has the name that the caller used.
+        return self._table("residency", X, by=by, residency_by=by, **options)
 
     def flows(
         self,
         X: Any,
         *,
         by: str | Sequence[str] | None = "hour",
+        trips: bool = False,
         min_moves: float = 0.01,
         min_subjects: int = 1,
         interval: float | None = None,
@@ -295,9 +363,13 @@ class SubjectwiseHMM(BaseEstimator):
         ----------
         X : DataFrame of shape (n_events, n_columns)
             The event log.
-        by : {"subject", "date", "hour"}, a list of them, or None, default="hour"
-            What the moves are grouped by, besides their two places. A move has the date and the
-            hour at which the step before it starts.
+        by : str, list of str or None, default="hour"
+            What the moves are grouped by, besides their two places: "subject", and the keys that
+            `residency` takes. A move has the time at which the step before it starts.
+        trips : bool, default=False
+            With `away`, whether to count trips from place to place, be they direct or by way of
+            "away". A return to the same place is no trip. A trip has the time of the step before it
+            arrives. Without `away`, every move is a trip.
         min_moves : float, default=0.01
             Rows with fewer expected moves are left out, unless a move was seen in them.
         min_subjects : int, default=1
@@ -308,7 +380,7 @@ class SubjectwiseHMM(BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n_rows, 4 to 9)
+        DataFrame of shape (n_rows, n_columns)
             The `origin`, the `destination`, the columns in `by`, the expected `moves`, and last how
             many were `seen` as two consecutive sightings. The dict ``attrs["left_out"]`` tells what
             is missing: of the `total` number of moves, `small` were in rows under `min_moves`, and
@@ -316,7 +388,13 @@ class SubjectwiseHMM(BaseEstimator):
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table(
-            "flows", X, by=by, min_moves=min_moves, min_subjects=min_subjects, **options
+            "flows",
+            X,
+            by=by,
+            trips=trips,
+            min_moves=min_moves,
+            min_subjects=min_subjects,
+            **options,
         )
 
     def occupancy(
@@ -428,8 +506,12 @@ class SubjectwiseHMM(BaseEstimator):
         return tags
 
     def _table(self, name: str, log: Any, **options: Any) -> pd.DataFrame:
-        request, models = Request.of(**options), Models.of(self)
+        request = Request.of(**options)
+        if getattr(self.binner, "subjects", None) is None:
+            request.check_traits([])
+        models = Models.of(self)
         cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
+        request.check_traits([*cohort.traits])
         function = partial(summarise, clock=cohort.clock, names=[name], request=request)
         work = self.n_jobs, self.verbose
         tracks = complete_tracks(models, cohort.records, request, cohort.clock.period, *work)

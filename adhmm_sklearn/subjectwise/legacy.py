@@ -25,6 +25,8 @@ _NEWER_ATTRIBUTES: dict[str, Any] = {
     "check_bands_": (),
     "pooling_": 0.0,
     "pooled_": False,
+    "_away_in_gaps": False,
+    "_newcomers": frozenset(),
 }
 
 

@@ -17,7 +17,7 @@ from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import SortedRows
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import bin_as_fitted, clock_of
-from adhmm_sklearn.events.clock import Clock
+from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.events.timeline import PlainTable, repeated, rows_of, timeline_columns
 from adhmm_sklearn.io.labels import Labels
@@ -184,6 +184,8 @@ class Track(NamedTuple):
     reserves: bool = False  # whether "other" also stands for the places that were never seen
     other_share: float = 0.0  # the share of time that `fit` reserves for it
     refits: "Callable[[Track], Iterable[ActivityDrivenHMM]] | None" = None  # for intervals
+    away_in_gaps: bool = False  # whether a gap that splits the record is time away
+    is_newcomer: bool = False  # whether it came after the fit, so the prior lacks its counts
 
     @property
     def X(self) -> pd.DataFrame:
@@ -199,6 +201,16 @@ class Track(NamedTuple):
     def n_sightings(self) -> float:
         """The sightings behind the set of places. With away states no place can be missing."""
         return max(self.n_fitted, len(self.record.seen.rows)) if self.space.away is None else np.inf
+
+    @property
+    def gaps(self) -> Intervals:
+        """The steps between the record's sequences that count as time away."""
+        return self.record.gaps if self.away_in_gaps else NOTHING
+
+    @property
+    def traits(self) -> Mapping[Any, Any]:
+        """The subject's values in the further columns of the table of subjects."""
+        return self.record.traits
 
     def stepwise(self) -> "Track":
         """Give the same track with a row for each step."""
@@ -316,6 +328,8 @@ class Models(NamedTuple):
     counts: Mapping[Any, PlaceCounts] = {}  # if there is a prior
     n_sightings: Mapping[Any, int] = {}
     failures: Mapping[Any, str] = {}
+    away_in_gaps: bool = False  # true of every fit with away states since format 4
+    newcomers: frozenset[Any] = frozenset()  # the subjects that were added under the prior
 
     def with_fitted(self, tracks: list[Track], failures: dict[Any, str], pooled: bool) -> "Models":
         """Take the models of some fitted tracks."""
@@ -360,6 +374,8 @@ class Models(NamedTuple):
             {key: PlaceCounts(*arrays) for key, arrays in model._counts.items()},
             model.n_sightings_,
             model.failures_,
+            model._away_in_gaps,
+            model._newcomers,
         )
 
     def attributes(self) -> dict[str, Any]:
@@ -381,6 +397,8 @@ class Models(NamedTuple):
             "_prior": self.prior and self.prior.describe(),
             "_counts": {key: tuple(counts) for key, counts in self.counts.items()},
             "_other": other,
+            "_away_in_gaps": self.away_in_gaps,
+            "_newcomers": self.newcomers,
             "hyperparameters_": self.prior and self.prior.table(),
             "recipe_": recipe,
             "recipe_weights_": dict(weights),
@@ -423,9 +441,12 @@ class Models(NamedTuple):
             spaces={s: replace(each, table=table) for s, each in self.spaces.items()}
         )
 
-    def bin(self, log: Any, compact: bool, clock: Clock | None = None) -> Cohort:
+    def bin(
+        self, log: Any, compact: bool, clock: Clock | None = None, observe: bool = False
+    ) -> Cohort:
         """Bin a log as the fitted one was, and warn of what that skips, lumps or splits."""
-        cohort = Cohort.of(bin_as_fitted(self.binner, log, clock), self.binner.places_, compact)
+        binned = bin_as_fitted(self.binner, log, clock)
+        cohort = Cohort.of(binned, self.binner.places_, compact, observe)
         warn(cohort.report.notices)
         return cohort
 
@@ -436,7 +457,8 @@ class Models(NamedTuple):
             raise InputError(
                 "unknown_subjects",
                 "There is no model for the subjects {subjects}, who were not in the fitted log. "
-                "Fit them too; to hold data out, split by time with EventTimeSplit.",
+                "Fit them too, or add them with partial_fit; to hold data out, split by time with "
+                "EventTimeSplit.",
                 subjects=some(unknown),
             )
         warn_of_failures({s: self.failures[s] for s in records if s in self.failures})
@@ -448,6 +470,8 @@ class Models(NamedTuple):
                 fitted = self.spaces[key], self.estimators[key], self.counts.get(key)
                 stated = self.selection.calibration, self.n_sightings.get(subject, 0), self.reserves
                 track = Track(subject, record.centred(self.centres), *fitted, *stated)
+                is_new = subject in self.newcomers
+                track = track._replace(away_in_gaps=self.away_in_gaps, is_newcomer=is_new)
                 tracks.append(track.with_deployments())
         warn_of_places(tracks, lumping=not self.pooled)
         return tracks

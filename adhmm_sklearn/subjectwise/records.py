@@ -16,14 +16,17 @@ from adhmm_sklearn.estimator.dates import Calendar
 from adhmm_sklearn.events import BinningReport, EventBinner, subjects_of
 from adhmm_sklearn.events.binner import fit_binner
 from adhmm_sklearn.events.binning import BinnedLog, alphabet, build_rows
-from adhmm_sklearn.events.clock import Clock, count_from
+from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals, count_from
 from adhmm_sklearn.events.covariates import Term
 from adhmm_sklearn.events.places import MAX_PLACES, rank_places, symbols_of
 from adhmm_sklearn.events.report import describe
+from adhmm_sklearn.events.study import traits_of
+from adhmm_sklearn.events.timeline import PlainTable, n_rows
 from adhmm_sklearn.messages.notices import warn
 from adhmm_sklearn.messages.text import InputError
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN, Sequences
 from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.summaries.observed import LostPlaces, observed
 
 
 class Seen(NamedTuple):
@@ -49,6 +52,8 @@ class Record:
     covariates: np.ndarray | None = None  # (n_rows, n_terms)
     terms: tuple[Term, ...] = ()
     calendar: Calendar | None = None  # the dates of the times, against which curves are checked
+    gaps: Intervals = NOTHING  # the steps between its sequences in which somebody listened
+    traits: Mapping[Any, Any] = field(default_factory=dict)  # its row of the table of subjects
 
     @cached_property
     def seen(self) -> Seen:
@@ -181,15 +186,25 @@ class Cohort:
     report: BinningReport
     n_places: int  # in the log, whether or not they won a step
     terms: tuple[Term, ...] = ()
+    gaps: Mapping[Any, Intervals] = field(default_factory=dict)  # of the subjects that have any
+    # The further columns of the table of subjects, with a row for each subject of the log.
+    traits: pd.DataFrame = field(default_factory=pd.DataFrame)
+    observed: PlainTable = field(default_factory=dict)  # the table of that name, if it was made
+    lost: LostPlaces = field(default_factory=LostPlaces)  # and what the steps lose of it
     # The rows of the log's files that never became events, by the kind of their notice.
     unread: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool) -> Self:
-        """Build the rows of a binned log."""
+    def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool, observe: bool = True) -> Self:
+        """Build the rows of a binned log and, to `observe` it, what the events themselves show."""
         X, n_places = build_rows(binned, places, compact), len(binned.log.places.names)
-        terms = binned.covariates.terms if binned.covariates else ()
-        return cls(X, places, binned.clock, describe(binned, places), n_places, terms)
+        terms, traits = binned.covariates.terms if binned.covariates else (), pd.DataFrame()
+        if (table := binned.study.subjects) is not None:
+            traits = traits_of(table[table["subject"].isin(binned.log.subjects.names)])[0]
+        seen = observed(binned) if observe else {}
+        shown = seen, LostPlaces.of(binned, n_rows(seen)) if observe else LostPlaces()
+        report = describe(binned, places)
+        return cls(X, places, binned.clock, report, n_places, terms, _gaps(binned), traits, *shown)
 
     @cached_property
     def rows(self) -> dict[Any, slice]:
@@ -214,10 +229,30 @@ class Cohort:
         if self.terms:
             values = X[[term.column for term in self.terms]].to_numpy(float)
             whole = replace(whole, covariates=values, terms=self.terms)
-        return {subject: _own(whole.take(rows)) for subject, rows in self.rows.items()}
+        traits = self.traits.astype(object).where(self.traits.notna(), "").to_dict("index")
+        return {
+            subject: _own(
+                whole.take(rows), self.gaps.get(subject, NOTHING), traits.get(subject, {})
+            )
+            for subject, rows in self.rows.items()
+        }
 
 
-def _own(record: Record) -> Record:
+def _gaps(binned: BinnedLog) -> dict[Any, Intervals]:
+    """Find the steps between each subject's records in which a sighting was possible."""
+    clock, (starts, stops) = binned.clock, binned.spans
+    is_split = np.diff(clock.unpack(starts)[0]) == 0
+    keys = Intervals(stops[:-1][is_split], starts[1:][is_split])
+    keys = keys.intersection(binned.listening.wholly)
+    (owners, starts), (_, stops) = map(clock.unpack, keys)
+    codes, firsts = np.unique(owners, return_index=True)
+    return {
+        binned.log.subjects.names[code]: Intervals(starts[first:last], stops[first:last])
+        for code, (first, last) in zip(codes, pairwise([*firsts, len(owners)]), strict=True)
+    }
+
+
+def _own(record: Record, gaps: Intervals, traits: Mapping[Any, Any]) -> Record:
     """Number a subject's places and sequences without those of the other subjects."""
     symbols, (first, last) = record.symbols.copy(), record.sequences[[0, -1]].tolist()
     used, own = np.unique(symbols[symbols > SILENCE], return_inverse=True)
@@ -228,6 +263,8 @@ def _own(record: Record) -> Record:
         sequence_labels=record.sequence_labels.take(np.arange(first, last + 1)),
         symbols=symbols,
         sequences=record.sequences.astype(np.int64) - first,
+        gaps=gaps,
+        traits=traits,
     )
 
 

@@ -76,6 +76,7 @@ def describe(model: "SubjectwiseHMM") -> dict[str, Any]:
         "subjects": [
             {"subject": encode_label(subject), "sightings": model.n_sightings_.get(subject, 0)}
             | ({} if models.pooled else own(subject))
+            | ({"added": True} if subject in models.newcomers else {})
             for subject in model.estimators_
         ],
         "failures": [
@@ -118,7 +119,8 @@ def rebuild(cls: type["SubjectwiseHMM"], data: dict[str, Any]) -> Any:
             counts[key] = rebuild_counts(entry, len(places))
     if not entries:
         raise ValueError("it has no subjects")
-    models = shared._replace(estimators=estimators, spaces=spaces, counts=counts)
+    added = frozenset(subject for subject, entry in entries.items() if entry.get("added") is True)
+    models = shared._replace(estimators=estimators, spaces=spaces, counts=counts, newcomers=added)
     model.__dict__.update(models._replace(n_sightings=n_sightings, failures=failures).attributes())
     return model
 
@@ -131,6 +133,8 @@ def describe_shared(models: Models) -> dict[str, Any]:
     if models.prior:
         data["prior"] = models.prior.describe()
         data["prior"]["places"] = encode_label(data["prior"]["places"])
+    if models.away_in_gaps:
+        data["gaps"] = "away"
     return data | {"choice": models.selection.describe()}
 
 
@@ -148,9 +152,10 @@ def rebuild_shared(
         )
         if (prior.presence is None) != (not away):
             raise ValueError("its prior does not match its states")
-    return Models(
-        binner, selection, population, Effects.rebuild(data.get("effects")), centres, prior
-    )
+    if data.get("gaps") not in (None, "away" if away else None):
+        raise ValueError("its meaning of a gap is unknown")
+    effects, is_away = Effects.rebuild(data.get("effects")), data.get("gaps") == "away"
+    return Models(binner, selection, population, effects, centres, prior, away_in_gaps=is_away)
 
 
 def describe_counts(models: Models, key: Any) -> dict[str, Any]:

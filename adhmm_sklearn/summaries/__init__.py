@@ -1,1 +1,1 @@
-"""Tables that sum up where subjects were: visits, residency, flows and occupancy."""
+"""Tables of where subjects were seen, and of where they probably were in between."""

@@ -1,14 +1,17 @@
 """The options of the tables, checked once, and what those options leave out."""
 
 import math
+from collections.abc import Collection
 from numbers import Real
 from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from adhmm_sklearn.estimator.settings import check_count, generator
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Option, count, invalid_option
+from adhmm_sklearn.summaries.keys import check_keys, check_traits, traits_in
 
-GROUPS = ("subject", "date", "hour")
 MAX_PATHS = 10_000
 _N_REFITS = 16
 
@@ -23,6 +26,9 @@ class Request(NamedTuple):
     min_subjects: int = 1
     interval: float | None = None
     n_paths: int = 200
+    trips: bool = False
+    residency_by: tuple[str, ...] = ("subject",)
+    min_probability: float = 0.001
     seed: int = 0
 
     @property
@@ -35,10 +41,12 @@ class Request(NamedTuple):
         """Check the options, of which any may be absent."""
         if unknown := options.keys() - (set(cls._fields) - {"seed"}):
             raise TypeError(f"The tables have no option {min(unknown)!r}.")
-        by, min_moves, min_subjects, interval, n_paths, _ = cls(**options)
-        groups = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
-        if not all(isinstance(group, str) and group in GROUPS for group in groups):
-            raise invalid_option("by", "any of 'subject', 'date' and 'hour'", by)
+        by, min_moves, min_subjects, interval, n_paths, trips, stays_by, least, _ = cls(**options)
+        groups, stays_by = check_keys("by", by), check_keys("residency_by", stays_by)
+        if not isinstance(trips, bool | np.bool_):
+            raise invalid_option("trips", "True or False", trips)
+        if not (_is_number(least) and 0 <= least <= 1):
+            raise invalid_option("min_probability", "a number from 0 to 1", least)
         if not (_is_number(min_moves) and min_moves >= 0):
             raise invalid_option("min_moves", "a number from 0 up", min_moves)
         if not (interval is None or (_is_number(interval) and 0 < interval < 1)):
@@ -56,13 +64,37 @@ class Request(NamedTuple):
             level = Option("interval", interval)
             raise InputError("invalid_option", text, n=n_paths, level=level, more=more)
         return cls(
-            tuple(group for group in GROUPS if group in groups),
+            groups,
             float(min_moves),
             int(min_subjects),
             None if interval is None else float(interval),
             int(n_paths),
+            bool(trips),
+            stays_by if traits_in(stays_by) else check_keys("residency_by", ["subject", *stays_by]),
+            float(least),
             int(generator(random_state).integers(2**63)),
         )
+
+    def check_traits(self, columns: Collection[Any]) -> None:
+        """Check the keys against the further columns of the table of subjects."""
+        check_traits("by", self.by, columns)
+        check_traits("residency_by", self.residency_by, columns)
+
+    def for_table(self, name: str) -> Self:
+        """Give the options of a table, with its own keys in `by`.
+
+        The report needs three variants, whatever was asked: a subject's "overall" residency, the
+        flows as "trips", and all of a subject's "hourly" trips.
+        """
+        changes: dict[str, dict[str, Any]] = {
+            "residency": {"by": self.residency_by},
+            "occupancy": {"by": ()},
+            "overall": {"by": ("subject",)},
+            "trips": {"trips": True, "interval": None},
+            "hourly": {"trips": True, "interval": None, "by": ("subject", "hour")}
+            | {"min_moves": 0, "min_subjects": 1},
+        }
+        return self._replace(**changes.get(name, {}))
 
 
 def rank_of_end(interval: float, n_paths: int) -> int:
@@ -90,7 +122,7 @@ class LeftOut(NamedTuple):
 
 def describe(flows: LeftOut, request: Request) -> str:
     """Tell the number of moves, and how many are in rows too small to list."""
-    text = f"Expected {flows.total:,.1f} moves"
+    text = f"Expected {flows.total:,.1f} {'trips' if request.trips else 'moves'}"
     if flows.small < 0.005:
         return f"{text}."
     return f"{text}; the flows leave out {flows.small:,.2f} in rows under {request.min_moves:g}."
@@ -101,8 +133,9 @@ def warn_of_few(left_out: dict[str, LeftOut], request: Request) -> None:
     if request.min_subjects > 1:
         parts = [
             f"{count(each.n_few, 'row')} of the {name}, with {each.few / (each.total or 1):.1%} "
-            f"of the {_UNITS[name]}"
-            for name, each in left_out.items()
+            f"of the {unit}"
+            for name, unit in _UNITS.items()
+            if (each := left_out.get(name))
         ]
         text = (
             "{option} left out {parts}. That is not anonymity, and the other files are as "

@@ -1,4 +1,4 @@
-"""Sums over subjects, kept sparse: what flows and occupancy have in common."""
+"""Sums over subjects, kept sparse: what residency, flows and occupancy have in common."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from scipy import sparse
 
 from adhmm_sklearn.events.timeline import PlainTable
 from adhmm_sklearn.io.labels import Labels, label_array
-from adhmm_sklearn.summaries.posterior import BLOCK_CELLS, bounds
-from adhmm_sklearn.summaries.request import LeftOut, Request
+from adhmm_sklearn.summaries.posterior import BLOCK_CELLS
+from adhmm_sklearn.summaries.request import LeftOut, Request, rank_of_end
 
 # Every place is possible at every silent step. One subject's amounts below this are not kept.
 NEGLIGIBLE = 1e-6
@@ -117,21 +117,31 @@ class Totals(NamedTuple):
             rows, parts = kept[cells].nonzero()
             cells = cells[rows]
             named = [Labels(each[cells], names) for each in places]
-            ends = self._bounds(cells * kept.shape[1] + parts, request)
+            ends = self.bounds(cells * kept.shape[1] + parts, request)
             seen = None if self.seen is None else self.seen[cells, parts].astype(np.int64)
             return Listed(times[cells], parts, named, self.amounts[cells, parts], ends, seen)
 
         return map(listed, np.array_split(order, 1 + kept.size * 4 // BLOCK_CELLS)), left_out
 
-    def _bounds(self, indices: np.ndarray, request: Request) -> PlainTable:
+    def bounds(self, indices: np.ndarray, request: Request) -> PlainTable:
         """Give the ends of the intervals of some indices, each of shape (n_indices,)."""
         if self.drawn is None or not request.interval:
             return {}
-        ends, size = np.empty((2, len(indices)), np.int64), BLOCK_CELLS // request.n_paths
+        ends = np.empty((2, len(indices)), np.result_type(self.drawn.dtype, np.int64))
+        size = BLOCK_CELLS // request.n_paths
         for start in range(0, len(indices), size):
             block = slice(start, start + size)
-            ends[:, block] = bounds(self.drawn[indices[block]].toarray(), request.interval)
+            ends[:, block] = _central(self.drawn[indices[block]].toarray(), request.interval)
         return {"low": ends[0], "high": ends[1]}
+
+
+def _central(drawn: np.ndarray, interval: float) -> np.ndarray:
+    """Give the central interval of values of shape (n_rows, n_paths), of shape (2, n_rows).
+
+    Its ends are values that were drawn, so those of counts are whole.
+    """
+    rank = rank_of_end(interval, drawn.shape[1])
+    return np.sort(drawn, axis=1)[:, [rank - 1, -rank]].T
 
 
 def pack(times: ArrayLike, places: Iterable[np.ndarray], n_labels: int) -> np.ndarray:

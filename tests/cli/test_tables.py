@@ -20,7 +20,7 @@ from adhmm_sklearn.io.labels import Labels
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out --no-check"
 ALWAYS = {"timeline.csv", "visits.csv", "residency.csv", "flows.csv", "check.csv"}
-ALWAYS |= {"model.adhmm", "report.html"}
+ALWAYS |= {"observed.csv", "model.adhmm", "report.html"}
 LABELS = ["subject", "place", "origin", "destination", "role"]
 
 
@@ -111,7 +111,9 @@ def test_a_users_file_with_a_tables_name_is_spared_with_a_note(adhmm, make_log):
     for _ in range(2):
         result = adhmm("fit visits.csv --step 1h --no-check --out .")
         assert "Did not write 'visits.csv', 'flows.csv':" in result.out
-        assert "Wrote timeline.csv, residency.csv, check.csv, model.adhmm and" in result.out
+        assert (
+            "Wrote timeline.csv, observed.csv, residency.csv, check.csv, model.adhmm" in result.out
+        )
     assert [Path(name).read_bytes() for name in ("visits.csv", "flows.csv")] == before
 
 

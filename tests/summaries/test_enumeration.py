@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn.estimator.results import Inference
-from adhmm_sklearn.summaries import posterior, tables, totals
+from adhmm_sklearn.summaries import flows as flows_module
+from adhmm_sklearn.summaries import moves, posterior, residency, totals
 from tests.oracle import Truth
 from tests.summaries.support import Paths, Scene, assert_table, random_truth
 
@@ -62,13 +63,13 @@ def test_whatever_the_step(step):
 
 
 def test_in_many_small_blocks(monkeypatch):
-    for module in (posterior, totals):
+    for module in (moves, posterior, residency, totals):
         monkeypatch.setattr(module, "BLOCK_CELLS", 24)
     assert_all_tables(Scene(NIGHT, TRUTH), Paths(TRUTH, "2024-01-01 21:00", NIGHT_SYMBOLS))
 
 
 def test_of_very_many_pairs_only_traces_are_dropped_and_they_are_counted(monkeypatch):
-    monkeypatch.setattr(tables, "_MAX_PAIRS", 1)
+    monkeypatch.setattr(flows_module, "_MAX_PAIRS", 1)
     truth = replace(TRUTH, tau=TRUTH.tau / 50)
     moves = Paths(truth, "2024-01-01 21:00", NIGHT_SYMBOLS).moves([21, 22, 23, 0, 1])
     kept = Counter({key: n for key, n in moves.items() if n > 1e-3})
