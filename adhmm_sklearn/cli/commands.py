@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
@@ -20,7 +21,7 @@ from adhmm_sklearn.cli.folder import (
     warn_of_users_files,
     write_models,
 )
-from adhmm_sklearn.cli.limits import blaming_dates, blaming_grid, check_fit, check_predict
+from adhmm_sklearn.cli.limits import Asked, blaming_dates, blaming_grid, check_fit, check_predict
 from adhmm_sklearn.cli.messages import ReportGuard, bare_page, noting
 from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check, write_effects
 from adhmm_sklearn.cli.reading import input_name, input_paths, naming_lines, read_input
@@ -35,6 +36,7 @@ from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.newcomers import add_subjects, bin_with_newcomers, check_can_add
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
 from adhmm_sklearn.summaries.request import LeftOut, Request, describe, warn_of_few
@@ -167,7 +169,7 @@ def _fit(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Mo
         cohort = replace(cohort, unread=read.unread)
         request.check_traits([*cohort.traits])
         with blaming_dates(cohort):
-            check_fit(cohort, settings, options.occupancy)
+            check_fit(cohort, settings, _asked(options, request))
     models = fit_models(binner, cohort, settings)
     write_models(model_file, model, models, read.reading)
     return models, cohort
@@ -176,8 +178,13 @@ def _fit(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Mo
 def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Models, Cohort]:
     path = options.model.expanduser()
     path = path / MODEL if path.is_dir() else path
-    models, places, reading, _ = read_models(path)
-    model_file.write(path.read_bytes())
+    models, places, reading, model = read_models(path)
+    as_fitted, settings = copy(models.binner), None
+    if options.add_subjects and model is not None:  # a pooled model serves anybody as it is
+        settings = Settings.of(model)._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
+        check_can_add(models, settings)
+    else:
+        model_file.write(path.read_bytes())
     clock = clock_of(models.binner.set_params(**given(options, BINNING)))
     if "tz" in options:
         clock = clock._replace(tz=time_zone(options.tz, "tz"))
@@ -187,8 +194,23 @@ def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[M
     models.binner.set_params(**read.of_binner)
     with naming_lines(read.origins):
         models = models.with_places(models.binner.places, clock)
-        cohort = replace(models.bin(read.log, True, clock, observe=True), unread=read.unread)
+        if settings:
+            models, cohort = bin_with_newcomers(models, read.log, clock)
+        else:
+            cohort = models.bin(read.log, compact=True, clock=clock, observe=True)
+    cohort = replace(cohort, unread=read.unread)
     request.check_traits([*cohort.traits])
+    if settings and model:
+        with blaming_dates(cohort):
+            check_fit(cohort, settings, _asked(options, request))
+        models = add_subjects(models, settings, cohort.records)
+        # This run's options and side tables are not stored, as they are not without newcomers.
+        as_fitted.places_ = models.binner.places_
+        write_models(model_file, model, models._replace(binner=as_fitted), reading)
     with blaming_dates(cohort):
-        check_predict(cohort, models, options.occupancy, options.jobs)
+        check_predict(cohort, models, _asked(options, request), options.jobs)
     return models, cohort
+
+
+def _asked(options: Namespace, request: Request) -> Asked:
+    return Asked(request, options.occupancy, options.probabilities)

@@ -26,7 +26,7 @@ def _render(part: object) -> str:
             return f"The fit did not converge in {part.fields['n_iter']} iterations."
         case Message(kind="unknown_subjects"):
             who = f"There is no model for the subjects {part.fields['subjects']}."
-            return f"{who} Fit them too, or fit with --pooled, whose one model serves anybody."
+            return f"{who} Pass --add-subjects, or fit with --pooled, whose one model serves all."
         case Message():
             return "".join(map(_render, part.parts))
         case Option("subject", None):

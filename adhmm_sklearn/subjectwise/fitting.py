@@ -75,7 +75,7 @@ def fit_prior(
         )
         if shared.effects:
             shared.effects.warn_if_beyond(summary.for_effects.records.values())
-        fitter = TrackFitter(_holding(settings, shared.effects, shared.centres), space, prior)
+        fitter = TrackFitter(holding(settings, shared.effects, shared.centres), space, prior)
     else:
         fitter, shared = _estimate(subjects, summary, settings, space, steps_per_day, population)
         if population is None and (settings.check or not settings.as_given):
@@ -103,7 +103,7 @@ def _estimate(
         period = settings.template.period or day
         effects = estimate_effects(whole, period, day, prior if settings.away else None)
         centres = _means(whole)
-    settings = _holding(settings, effects, centres)
+    settings = holding(settings, effects, centres)
 
     if settings.verbose and settings.check:
         print("Checking on hidden sightings.", file=sys.stderr)
@@ -126,7 +126,7 @@ def _estimate(
     return TrackFitter(settings, space, prior), shared
 
 
-def _holding(settings: Settings, effects: Effects | None, centres: Any) -> Settings:
+def holding(settings: Settings, effects: Effects | None, centres: Any) -> Settings:
     """Have every model hold the effects fixed, with its rates at the covariates' centres."""
     arguments = effects.arguments(settings.pooled) if effects else {}
     return settings._replace(effects=arguments, centres=centres)

@@ -19,10 +19,12 @@ from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.timeline import as_frame
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.messages.notices import warn, warn_user
+from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.subjectwise import legacy, storage
 from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.newcomers import add_subjects, bin_with_newcomers, check_can_add
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
 from adhmm_sklearn.subjectwise.settings import Settings, with_tables
@@ -212,6 +214,41 @@ class SubjectwiseHMM(BaseEstimator):
         cohort.lost.warn()
         if caution := models.selection.caution:
             warn_user(caution, SubjectWarning)
+        self.__dict__.update(models.attributes())
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add a model for each subject of a log that has none. If nothing is fitted, do `fit`.
+
+        The newcomers are fitted under the prior, the curves and the effects of the first fit, and
+        share its calibration. All that stays as it is, and so do the other subjects' models, even
+        if the log has more of their sightings. A default model from before version 0.4 has no
+        stored prior, and so raises an error.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log, with the columns that the binner names.
+        y : ignored
+            It is accepted for the sake of pipelines.
+
+        Returns
+        -------
+        self
+            The model.
+        """
+        if not hasattr(self, "estimators_"):
+            return self.fit(X)
+        models, settings = Models.of(self), Settings.of(self)
+        check_can_add(models, settings)
+        models, cohort = bin_with_newcomers(models, X)
+        new = {s: record for s, record in cohort.records.items() if s not in self.estimators_}
+        if not new:
+            text = "The log has no new subject, so nothing changed. To learn from it, call fit."
+            warn_user(Message("no_newcomers", text), SubjectWarning)
+        models = add_subjects(models, settings, new)
+        models.tracks(new)  # warns of what was lumped or left out
+        cohort.lost.warn()
         self.__dict__.update(models.attributes())
         return self
 

@@ -12,10 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from adhmm_sklearn.cli import limits
 from adhmm_sklearn.cli.folder import users_files
 from adhmm_sklearn.cli.outputs import TableWriter, Text
 from adhmm_sklearn.estimator import results
 from adhmm_sklearn.io.labels import Labels
+from adhmm_sklearn.summaries.tables import TABLES
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out --no-check"
@@ -28,7 +30,7 @@ def read(name, folder="out"):
     table = pd.read_csv(
         f"{folder}/{name}.csv", dtype=dict.fromkeys(LABELS, str), keep_default_na=False
     )
-    times = table.columns.intersection(["time", "start", "end", "date"])
+    times = table.columns.intersection(["time", "start", "end", "date", "first", "last"])
     return table.astype(dict.fromkeys(times, "datetime64[us]"))
 
 
@@ -52,6 +54,68 @@ def test_fit_and_predict_write_the_librarys_tables(adhmm, make_log):
         for folder in ("out", "later"):
             written = read(name, folder)
             pd.testing.assert_frame_equal(written, table, check_dtype=False, rtol=0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_trips_probabilities_and_sums_by_a_column_are_the_librarys(adhmm, make_log):
+    make_log(["007", "7", "8"], places=("0042", "7"))
+    Path("who.csv").write_text('subject,=pen;x\n007,01\n7,1\n8,"=1,2"\n')
+    asked = "--probabilities --trips --flows-by =pen;x --residency-by weekday,=pen;x"
+    assert " trips" in adhmm(f"{FIT} --away --subjects who.csv {asked}").out
+    assert adhmm(f"predict out log.csv --out later {asked}").status == 0
+    model, log = SubjectwiseHMM.load("out/model.adhmm"), read_events("log.csv")
+    expected = {
+        "observed": model.observed(log),
+        "probabilities": model.predict_proba(log),
+        "residency": model.residency(log, by=["=pen;x", "weekday"]),
+        "flows": model.flows(log, by="=pen;x", trips=True),
+    }
+    assert set(expected["flows"]["=pen;x"]) == {"01", "1", "=1,2"}
+    for name, table in expected.items():
+        table = table.replace("=1,2", "'=1,2").rename(columns={"=pen;x": "'=pen;x"})
+        for folder in ("out", "later"):
+            written = read(name, folder)
+            pd.testing.assert_frame_equal(written, table, check_dtype=False, rtol=0, atol=1e-6)
+    assert users_files(Path("out"), []) == []
+
+
+def test_a_place_that_was_only_passed_is_observed_and_noted_first(adhmm, write):
+    rows = ["08:00,river", "12:05,fjord", "12:06,fjord", "12:40,sea"]
+    write("subject,time,place\n" + "".join(f"f,2024-05-01 {row}\n" for row in rows))
+    for line in FIT, "predict out log.csv --out out":
+        assert "--step 30min would keep 1 " in adhmm(line).out.splitlines()[0]
+        last = Path("out/observed.csv").read_text().splitlines()[-1]
+        assert last == "f,sea,1,1,2024-05-01T12:40:00,2024-05-01T12:40:00"
+
+
+def test_a_users_files_that_look_like_the_tables_are_spared(adhmm, make_log):
+    make_log()
+    theirs = {
+        "observed.csv": "subject,place,events,days,first,last\nf,sea,1,1,2024-05-01,2024-05-01\n",
+        "probabilities.csv": "subject,time,place,probability\nf,2024-05-01 08:00:00,sea,0.5\n",
+        "residency.csv": "tag,place,hours,share\nf,sea,1.5,0.25\n",
+        "flows.csv": "year,origin,destination,moves,seen\n2024,a,b,2.5,1\n",
+    }
+    for name, text in theirs.items():
+        Path(name).write_text(text)
+    assert adhmm("fit log.csv --step 1h --no-check --out .").status == 0
+    assert {name: Path(name).read_text() for name in theirs} == theirs
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"), [("--probabilities", "probabilities"), ("--residency-by hour", "residency")]
+)
+def test_a_table_past_the_limit_is_refused_before_the_fit(
+    adhmm, make_log, monkeypatch, flags, name
+):
+    make_log()
+    monkeypatch.setattr(limits, "MAX_ROWS", 100)
+    assert adhmm(FIT).status == 0
+    monkeypatch.setattr(ActivityDrivenHMM, "fit", None)
+    for line in FIT, "predict out log.csv --out out":
+        told = adhmm(f"{line} {flags}").err
+        assert f"The {name} could have" in told and "limit is 100" in told
+        assert flags.split()[0] in told
 
 
 def test_the_pooled_flows_are_the_models_own(adhmm, make_log):
@@ -118,7 +182,13 @@ def test_a_users_file_with_a_tables_name_is_spared_with_a_note(adhmm, make_log):
 
 
 @pytest.mark.parametrize(
-    "flags", ["", "--flows-by subject,date,hour --interval 0.5", "--flows-by date"]
+    "flags",
+    [
+        "",
+        "--flows-by subject,date,hour --interval 0.5",
+        "--flows-by date",
+        "--flows-by subject,weekday --residency-by date,weekday,hour --probabilities",
+    ],
 )
 def test_a_run_knows_every_form_of_its_own_tables(adhmm, make_log, flags):
     make_log()
@@ -145,6 +215,7 @@ def test_min_subjects_leaves_out_one_subjects_places_and_says_so(adhmm, make_log
         ("--min-subjects 0", "--min-subjects must be"),
         ("--interval 90", "--interval must be between 0 and 1"),
         ("--flows-by week", "--flows-by must be any of"),
+        ("--residency-by sex", "--residency-by must be any of"),
         ("--flows-by subject --min-subjects 2", "so --min-subjects would leave them all out"),
     ],
 )
@@ -155,8 +226,8 @@ def test_a_wrong_option_shows_before_the_log_is_read(adhmm, flags, told):
 
 def test_labels_stay_text_in_every_file(adhmm, make_log):
     make_log(["@me"], places=("a;=1+1;b", "\uff1d1+1"))
-    assert "apostrophe" in adhmm(FIT, "--occupancy", "--flows-by", "subject").out
-    for name in ("timeline", "visits", "residency", "flows", "occupancy"):
+    assert "apostrophe" in adhmm(FIT, "--occupancy", "--probabilities", "--flows-by", "subject").out
+    for name in ("timeline", *TABLES):
         labels = set(read(name).filter(LABELS[:-1]).to_numpy().ravel()) - {"other"}
         assert labels | {"'@me"} == {"'@me", "a;'=1+1;b", "'\uff1d1+1"}
 
@@ -180,7 +251,7 @@ def test_jobs_change_no_file_and_no_note(adhmm, make_log):
     make_log(["@me", *"bcdefghijklmnopqr"])
 
     def outcome(line, jobs):
-        told = adhmm(line, "--occupancy", "--jobs", jobs).out
+        told = adhmm(line, "--occupancy", "--probabilities", "--jobs", jobs).out
         return told, {path.name: path.read_bytes() for path in Path(line.split()[-1]).iterdir()}
 
     for line in (

@@ -71,3 +71,34 @@ def test_effects_are_those_of_memory(cut, tmp_path):
     report = write_tables(model, cut(log, 300), tmp_path / "out", ["timeline"])
     pd.testing.assert_frame_equal(report.effects, model.fit(log).effects_)
     assert_same(tmp_path / "out" / "timeline", model.timeline(log))
+
+
+@pytest.mark.slow
+def test_what_the_log_shows_and_the_tables_by_keys(cut, tmp_path):
+    def lost_note(caught):
+        return [str(each.message) for each in caught if "only sightings" in str(each.message)]
+
+    # Each subject passes a gate on the way to its first place, and comes back after a long gap.
+    firsts = LOG.drop_duplicates("subject")
+    firsts = firsts.assign(time=firsts["time"].dt.floor("h") - pd.Timedelta("30min"))
+    gates = firsts.assign(place="gate", time=firsts["time"] - pd.Timedelta("20min"))
+    returns = firsts.assign(time=firsts["time"] + pd.Timedelta("30D"))
+    log = pd.concat([gates, firsts, LOG, returns], ignore_index=True).astype({"place": str})
+    subjects = pd.DataFrame({"subject": firsts["subject"], "sex": ["m", "f", None, "m"]})
+    model = quick(subjects=subjects, max_gap="10D").set_params(away=True)
+    names, out = ["observed", "probabilities", "residency", "flows"], tmp_path / "out"
+    options = {"by": ["sex", "weekday"], "interval": 0.5, "n_paths": 4}
+
+    with pytest.warns(UserWarning) as on_dask:
+        more = {"trips": True, "residency_by": options["by"], "min_probability": 0.1}
+        write_tables(model, cut(log, 6, 50), out, names, **options, **more)
+    with pytest.warns(UserWarning) as in_memory:
+        model.fit(log)
+        assert_same(out / "observed", model.observed(log))
+        assert_same(out / "probabilities", model.predict_proba(log, min_probability=0.1))
+        assert_same(out / "residency", model.residency(log, **options))
+        assert_same(out / "flows", model.flows(log, trips=True, **options))
+    assert lost_note(on_dask) == lost_note(in_memory)
+    assert "4 times" in lost_note(on_dask)[0]
+    with pytest.raises(ValueError, match="residency_by must be any of"):
+        write_tables(model, cut(log), tmp_path / "wrong", residency_by="age")

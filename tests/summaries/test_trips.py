@@ -20,7 +20,7 @@ def away_truth():
     truth, same = random_truth(away=True), np.eye(3)
     allowed = np.block([[1 - same, 3 * same], [1 + same, 0 * same]])
     tau = allowed * np.random.default_rng(0).uniform(0.05, 0.15, (6, 6))
-    return replace(truth, tau=tau, startprob=np.full(6, 1 / 6))
+    return replace(truth, tau=tau, startprob=np.full(6, 1 / 6), h=truth.h**0.2)
 
 
 def trips_on(path, groups):
@@ -63,14 +63,14 @@ def test_no_trip_leads_into_a_record_that_begins_out_of_range(in_logs, monkeypat
 def test_intervals_of_trips_end_at_the_exact_quantiles():
     paths = Paths(away_truth(), "2024-01-01 22:00", [1, 0, 0, 0, 2], LABELS)
     made = [Counter(key[:2] for key, _ in trips_on(path, [0] * 5)) for path in paths.places]
-    options = {"by": None, "trips": True, "interval": 0.8, "n_paths": 4000}
+    options = {"by": None, "trips": True, "interval": 0.95, "n_paths": 4000}
     trips = Scene(ROWS, away_truth()).table("flows", **options)
     assert (trips["high"] > trips["low"]).any()
     for row in trips.itertuples():
         amounts = np.array([each[row.origin, row.destination] for each in made])
-        for end, level in [(row.low, 0.1), (row.high, 0.9)]:  # with a standard error of 0.005
-            assert paths.chances[amounts < end].sum() < level + 0.02
-            assert paths.chances[amounts <= end].sum() > level - 0.02
+        for end, level in [(row.low, 0.025), (row.high, 0.975)]:  # standard error 0.0025
+            assert paths.chances[amounts < end].sum() < level + 0.01
+            assert paths.chances[amounts <= end].sum() > level - 0.01
 
 
 def test_without_away_every_move_is_a_trip():
