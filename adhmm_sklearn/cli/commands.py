@@ -29,7 +29,8 @@ from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.io.times import time_zone
-from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import Message, count, some
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
@@ -203,7 +204,10 @@ def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[M
     if settings and model:
         with blaming_dates(cohort):
             check_fit(cohort, settings, _asked(options, request))
-        models = add_subjects(models, settings, cohort.records)
+        known, models = models.estimators, add_subjects(models, settings, cohort.records)
+        if added := [subject for subject in models.estimators if subject not in known]:
+            text = "Added {n} to the model, under the prior of its fit: {names}."
+            warn_user(Message("added", text, n=count(len(added), "subject"), names=some(added)))
         # This run's options and side tables are not stored, as they are not without newcomers.
         as_fitted.places_ = models.binner.places_
         write_models(model_file, model, models._replace(binner=as_fitted), reading)

@@ -178,7 +178,7 @@ def _check_tables(sizes: Sizes, cohort: Cohort, asked: Asked, n_jobs: int | None
         if "subject" not in request.residency_by:
             n_bytes += n_rows * (100 + drawn.sum() / own.sum())
     if traits_in(request.by) and "subject" not in request.by:
-        n_bytes += 30 * _cells(cohort, request.by, sizes, labels, 2)[1]
+        n_bytes += 60 * _cells(cohort, request.by, sizes, labels, 2)[1]
     return n_bytes
 
 

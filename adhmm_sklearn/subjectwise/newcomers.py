@@ -81,7 +81,8 @@ def bin_with_newcomers(
 
 def add_subjects(models: Models, settings: Settings, records: dict[Any, Record]) -> Models:
     """Fit those of some subjects that have no model. A pooled model serves them as it is."""
-    records = {s: record for s, record in records.items() if s not in models.n_sightings}
+    known = models.n_sightings if models.pooled else models.estimators
+    records = {subject: record for subject, record in records.items() if subject not in known}
     if models.pooled or not records:
         counted = {subject: len(record.seen.rows) for subject, record in records.items()}
         return models._replace(n_sightings={**models.n_sightings, **counted})

@@ -27,7 +27,10 @@ def observed(binned: BinnedLog) -> PlainTable:
     """List each subject's places, in the order of their labels. A duplicate is no event."""
     log, rows = binned.log, np.flatnonzero(binned.heard)
     pairs, ticks = _pairs(binned, binned.keys[rows], log.places.codes[rows]), _ticks(binned)[rows]
-    order = np.lexsort((ticks, pairs))
+    # One sort of plain numbers, which hold the pair and the rank in time, beats `lexsort`.
+    order = np.argsort(ticks)
+    packed = pd.factorize(pairs, sort=True)[0][order] * len(rows) + np.arange(len(rows))
+    order = order[np.sort(packed) % len(rows)]
     rows, pairs, ticks = rows[order], pairs[order], ticks[order]
     opens = np.append(True, pairs[1:] != pairs[:-1])
     firsts, numbers = np.flatnonzero(opens), np.cumsum(opens) - 1

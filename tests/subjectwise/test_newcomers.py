@@ -130,7 +130,8 @@ def test_the_command_adds_subjects_and_writes_their_models(adhmm, no_pictures):
     ALL.to_csv("all.csv", index=False)
     adhmm("fit old.csv --step 1h --no-check --period day --pooling 5 --out old")
     assert "--add-subjects" in adhmm("predict old all.csv --out new").err
-    assert adhmm("predict old all.csv --out new --add-subjects --max-gap 50D").status == 0
+    said = adhmm("predict old all.csv --out new --add-subjects --max-gap 50D").out
+    assert "Added 2 subjects to the model" in said
     assert adhmm("predict new all.csv --out again").status == 0
     written = [Path(name, "timeline.csv").read_text() for name in ("old", "new", "again")]
     assert written[1].startswith(written[0]) and written[1] == written[2]

@@ -1,12 +1,13 @@
 """Residency and flows by their keys, gaps, and the probabilities, beside sums over every path."""
 
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, read_events
 from adhmm_sklearn.summaries import residency
 from tests.summaries.support import Paths, Scene, assert_table, random_truth
 
@@ -130,11 +131,15 @@ class TestGaps:
         assert len(model.timeline(self.log)) == 48
         assert model.flows(self.log).empty
 
-    def test_a_model_that_was_stored_before_gaps_counted_keeps_its_hours(self):
-        state = self.model().__getstate__()
-        old = SubjectwiseHMM()
-        old.__setstate__({name: each for name, each in state.items() if name != "_away_in_gaps"})
-        assert old.residency(self.log)["hours"].sum() == pytest.approx(48)
+    def test_a_model_of_an_earlier_release_does_not_count_it(self, tmp_path):
+        folder = Path(__file__).parents[1] / "archive/version2"
+        log = read_events(folder / "log.csv")
+        log = pd.concat([log, log.assign(time=log["time"] + pd.Timedelta("52W"))])
+        SubjectwiseHMM.load(folder / "away.adhmm").save(tmp_path / "again")
+        model = SubjectwiseHMM.load(tmp_path / "again")
+        assert model.binner_.report(log).splits
+        covered = len(model.timeline(log)) * 24 / model.binner_.period_
+        assert model.residency(log)["hours"].sum() == pytest.approx(covered)
 
     def test_not_without_away_nor_while_nobody_listened(self):
         assert self.model(away=False).residency(self.log)["hours"].sum() == pytest.approx(48)
