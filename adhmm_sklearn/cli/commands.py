@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
@@ -12,6 +13,7 @@ from adhmm_sklearn.cli.folder import (
     MODEL,
     OCCUPANCY,
     OUTPUTS,
+    PROBABILITIES,
     REPORT,
     drafts,
     read_models,
@@ -19,7 +21,7 @@ from adhmm_sklearn.cli.folder import (
     warn_of_users_files,
     write_models,
 )
-from adhmm_sklearn.cli.limits import blaming_dates, blaming_grid, check_fit, check_predict
+from adhmm_sklearn.cli.limits import Asked, blaming_dates, blaming_grid, check_fit, check_predict
 from adhmm_sklearn.cli.messages import ReportGuard, bare_page, noting
 from adhmm_sklearn.cli.outputs import TableWriter, Text, write_check, write_effects
 from adhmm_sklearn.cli.reading import input_name, input_paths, naming_lines, read_input
@@ -27,13 +29,15 @@ from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import clock_of
 from adhmm_sklearn.events.clock import Clock
 from adhmm_sklearn.io.times import time_zone
-from adhmm_sklearn.messages.text import count
+from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.messages.text import Message, count, some
 from adhmm_sklearn.report import page
 from adhmm_sklearn.report.facts import RunSummary
 from adhmm_sklearn.subjectwise import SubjectwiseHMM
 from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.newcomers import add_subjects, bin_with_newcomers, check_can_add
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
 from adhmm_sklearn.summaries.request import LeftOut, Request, describe, warn_of_few
@@ -49,23 +53,31 @@ def run(options: Namespace) -> str:
     request = Request.of(**given(options, SUMMARISING))
     # `predict` estimates no effect, and its report shows those of the fit.
     has_effects = options.command == "fit" and ("effects" in options or "covariates" in options)
-    is_wanted = {OCCUPANCY: options.occupancy, EFFECTS: has_effects}
+    is_wanted = {
+        OCCUPANCY: options.occupancy,
+        PROBABILITIES: options.probabilities,
+        EFFECTS: has_effects,
+    }
     names = [name for name in OUTPUTS if is_wanted.get(name, True)]
     spared = users_files(options.out, inputs := input_paths(options))
     with drafts(options.out, names, spared, inputs) as files:
         with noting(notes):
             warn_of_users_files([name for name in spared if name in names])
-            models, cohort = (_fit if options.command == "fit" else _load)(options, files[MODEL])
+            start = _fit if options.command == "fit" else _load
+            models, cohort = start(options, request, files[MODEL])
+            cohort.lost.warn()
             write_check(files[CHECK], models.selection.check)
             if has_effects:
                 write_effects(files[EFFECTS], models.effects)
             work = cohort.clock.period, options.jobs, sys.stderr.isatty()
             tracks = complete_tracks(models, cohort.records, request, *work)
             facts = RunSummary(input_name(options), models, cohort, tracks, request)
-            left_out = _write_tables(files, tracks, request, facts, guard, options.jobs)
+            left_out = _write_tables(files, cohort, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)
         notes = [note for note in notes if note != models.selection.verdict]  # the summary has it
+        first = [note for note in notes if getattr(note, "kind", "") == "lost_places"]
+        notes = first + [note for note in notes if note not in first]
         report = guard.attempt(page.page, facts, notes, body)
         if guard.failure:
             notes.insert(0, guard.failure)
@@ -74,11 +86,14 @@ def run(options: Namespace) -> str:
     names = [name for name in names if name not in spared]
     wrote = f"Wrote {', '.join(names[:-1])} and {names[-1]} to {options.out}"
     told.append(describe(left_out, request))
-    return "\n".join([*told, *(f"Note: {note}" for note in notes), wrote])
+    before = [f"Note: {note}" for note in first]
+    after = [f"Note: {note}" for note in notes if note not in first]
+    return "\n".join([*before, *told, *after, wrote])
 
 
 def _write_tables(
     files: dict[str, BinaryIO],
+    cohort: Cohort,
     tracks: list[Track],
     request: Request,
     facts: RunSummary,
@@ -87,8 +102,15 @@ def _write_tables(
 ) -> LeftOut:
     """Write the timeline and its tables, a subject at a time, and give what the flows leave out."""
     tables = {name: files[file] for name, file in _CSV.items() if file in files}
-    writer, sums = TableWriter(tables), Sums(facts.clock, request)
-    tabulate = _Tabulate(facts.clock, [*tables], request, facts.detailed, n_jobs not in (None, 1))
+    writer, sums = TableWriter(tables), Sums(cohort.clock, request)
+    writer.write("observed", Text.of(cohort.observed))
+    # The report needs these two as they are here, whatever was asked of their files.
+    shown = {
+        "residency": "residency" if request.residency_by == ("subject",) else "overall",
+        "flows": "trips" if tracks and tracks[0].space.away and not request.trips else "flows",
+    }
+    is_sent = n_jobs not in (None, 1)
+    tabulate = _Tabulate(cohort.clock, [*tables], shown, request, facts.detailed, is_sent)
     for subject, (summary, texts) in locate(tracks, tabulate, n_jobs, sys.stderr.isatty()):
         guard.attempt(facts.add, subject, summary.rows)
         for name, text in texts.items():
@@ -96,8 +118,9 @@ def _write_tables(
         sums.add(summary)
     for name, blocks in sums.tables():
         for block in blocks:
-            writer.write(name, Text.of(block))
-            if name == "flows":
+            if name in tables:
+                writer.write(name, Text.of(block))
+            if name == shown["flows"]:
                 guard.attempt(facts.moves.add_flows, block)
     writer.warn_of_formulas()
     warn_of_few(sums.left_out, request)
@@ -106,25 +129,33 @@ def _write_tables(
 
 @dataclass(frozen=True)
 class _Tabulate:
-    """Gives a subject's summary, and its rows as CSV. It may be sent to another process."""
+    """Gives a subject's summary, with the rows for the report, and its files' rows as CSV.
+
+    It may be sent to another process.
+    """
 
     clock: Clock
     names: list[str]
+    shown: dict[str, str]  # the variant of a table that the report gets in its place
     request: Request
     detailed: set[Any]
     is_sent: bool
 
     def __call__(self, track: Track) -> tuple[Summary, dict[str, Text]]:
-        names = [*self.names, "hourly"] if track.subject in self.detailed else self.names
-        summary = summarise(track, self.clock, names, self.request)
-        own = {name: summary.rows[name] for name in self.names if name in summary.rows}
-        return summary, {name: Text.of(table, self.is_sent) for name, table in own.items()}
+        shown = {"timeline": "timeline"} | self.shown
+        shown |= {"hourly": "hourly"} if track.subject in self.detailed else {}
+        summary = summarise(track, self.clock, {*self.names, *shown.values()}, self.request)
+        rows = summary.rows
+        texts = {name: Text.of(rows[name], self.is_sent) for name in self.names if name in rows}
+        return summary._replace(rows={k: rows[v] for k, v in shown.items() if v in rows}), texts
 
 
-def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
+def _fit(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Models, Cohort]:
     model = SubjectwiseHMM(binner := EventBinner(**given(options, ("tz", *BINNING))))
     model.set_params(**given(options, MODELLING))
     Settings.of(model)  # a wrong option shows before the log is read
+    if "subjects" not in options:
+        request.check_traits([])
     read = read_input(options)
     binner.set_params(**read.of_binner)
     settings = Settings.of(model.set_params(places=read.places))
@@ -137,18 +168,24 @@ def _fit(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
         with naming_lines(read.origins):
             binner, cohort = bin_log(read.log, settings, compact=True)
         cohort = replace(cohort, unread=read.unread)
+        request.check_traits([*cohort.traits])
         with blaming_dates(cohort):
-            check_fit(cohort, settings, options.occupancy)
+            check_fit(cohort, settings, _asked(options, request))
     models = fit_models(binner, cohort, settings)
     write_models(model_file, model, models, read.reading)
     return models, cohort
 
 
-def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
+def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Models, Cohort]:
     path = options.model.expanduser()
     path = path / MODEL if path.is_dir() else path
-    models, places, reading = read_models(path)
-    model_file.write(path.read_bytes())
+    models, places, reading, model = read_models(path)
+    as_fitted, settings = copy(models.binner), None
+    if options.add_subjects and model is not None:  # a pooled model serves anybody as it is
+        settings = Settings.of(model)._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
+        check_can_add(models, settings)
+    else:
+        model_file.write(path.read_bytes())
     clock = clock_of(models.binner.set_params(**given(options, BINNING)))
     if "tz" in options:
         clock = clock._replace(tz=time_zone(options.tz, "tz"))
@@ -158,7 +195,26 @@ def _load(options: Namespace, model_file: BinaryIO) -> tuple[Models, Cohort]:
     models.binner.set_params(**read.of_binner)
     with naming_lines(read.origins):
         models = models.with_places(models.binner.places, clock)
-        cohort = replace(models.bin(read.log, compact=True, clock=clock), unread=read.unread)
+        if settings:
+            models, cohort = bin_with_newcomers(models, read.log, clock)
+        else:
+            cohort = models.bin(read.log, compact=True, clock=clock, observe=True)
+    cohort = replace(cohort, unread=read.unread)
+    request.check_traits([*cohort.traits])
+    if settings and model:
+        with blaming_dates(cohort):
+            check_fit(cohort, settings, _asked(options, request))
+        known, models = models.estimators, add_subjects(models, settings, cohort.records)
+        if added := [subject for subject in models.estimators if subject not in known]:
+            text = "Added {n} to the model, under the prior of its fit: {names}."
+            warn_user(Message("added", text, n=count(len(added), "subject"), names=some(added)))
+        # This run's options and side tables are not stored, as they are not without newcomers.
+        as_fitted.places_ = models.binner.places_
+        write_models(model_file, model, models._replace(binner=as_fitted), reading)
     with blaming_dates(cohort):
-        check_predict(cohort, models, options.occupancy, options.jobs)
+        check_predict(cohort, models, _asked(options, request), options.jobs)
     return models, cohort
+
+
+def _asked(options: Namespace, request: Request) -> Asked:
+    return Asked(request, options.occupancy, options.probabilities)
