@@ -15,7 +15,7 @@ from adhmm_sklearn.events.timeline import as_frame
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.summaries.posterior import Posterior
 from adhmm_sklearn.summaries.request import Request
-from adhmm_sklearn.summaries.tables import residency
+from adhmm_sklearn.summaries.residency import own_hours, residency
 from benchmarks import records
 from benchmarks.locating import show
 
@@ -33,11 +33,13 @@ def known_hours(model, log, known):
     """Give the residency over the steps that the truth has."""
     models, hours = Models.of(model), []
     cohort = models.bin(log, compact=True)
-    for track in models.tracks(cohort):
+    for track in models.tracks(cohort.records):
         posterior = Posterior(track, cohort.clock)
         times = known.loc[known["subject"] == track.subject, "time"]
         posterior.seconds *= pd.Index(cohort.clock.start_of(posterior.times)).isin(times)
-        hours.append(as_frame(residency(posterior, Request())))
+        request = Request().for_table("residency")
+        for block in residency(own_hours(posterior, request), cohort.clock, request):
+            hours.append(as_frame(block).assign(subject=track.subject))
     return pd.concat(hours).set_index(KEY)["hours"]
 
 

@@ -15,7 +15,7 @@ from adhmm_sklearn.messages.text import quote
 
 BINNING = ("step", "max_gap", "max_places", "min_count", "max_speed", "effects")
 MODELLING = ("away", "pooled", "pooling", "check", "period")
-SUMMARISING = ("by", "min_subjects", "interval")
+SUMMARISING = ("by", "residency_by", "trips", "min_subjects", "interval")
 
 _EXAMPLES = """examples:
   adhmm fit log.csv --step 30min --out results
@@ -59,6 +59,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         "model", type=Path, metavar="MODEL", help="the folder that fit wrote, or its model.adhmm"
     )
     _add_common(predict)
+    what = "fit the log's new subjects under the stored prior, and write them with the model"
+    predict.add_argument("--add-subjects", action="store_true", default=False, help=what)
     _add_tables(predict)
     _add_reading(predict, stored=True)
     return parser.parse_args(argv)
@@ -119,13 +121,11 @@ def _add_model(parser: ArgumentParser) -> None:
 def _add_tables(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the tables").add_argument
     add("--occupancy", action="store_true", default=False, help="also write occupancy.csv")
-    add(
-        "--flows-by",
-        dest="by",
-        type=lambda text: [] if text == "none" else [name.strip() for name in text.split(",")],
-        metavar="LIST",
-        help="any of subject,date,hour, or none (default hour)",
-    )
+    add("--probabilities", action="store_true", default=False, help="also write probabilities.csv")
+    keys = "any of subject,date,weekday,hour and the columns of --subjects"
+    add("--flows-by", dest="by", type=_keys, metavar="LIST", help=f"{keys}, or none (default hour)")
+    add("--residency-by", type=_keys, metavar="LIST", help="likewise (default subject)")
+    add("--trips", action="store_true", help="with --away, flows go from place to place")
     add(
         "--min-subjects",
         type=int,
@@ -138,6 +138,10 @@ def _add_tables(parser: ArgumentParser) -> None:
         metavar="LEVEL",
         help="add intervals that allow for the fit's error, as 0.9; slow",
     )
+
+
+def _keys(text: str) -> list[str]:
+    return [] if text == "none" else [name.strip() for name in text.split(",")]
 
 
 def _or_none(text: str) -> str | None:

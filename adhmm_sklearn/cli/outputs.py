@@ -59,7 +59,9 @@ class Text(NamedTuple):
     def of(cls, table: PlainTable, at_once: bool = False) -> "Text":
         """Format rows while they are written or, to be sent to another process, `at_once`."""
         blocks = lines(table)
-        return cls(",".join(table), list(blocks) if at_once else blocks, guarded(table))
+        return cls(
+            "".join(map(_quoted, table))[:-1], list(blocks) if at_once else blocks, guarded(table)
+        )
 
 
 class TableWriter:

@@ -48,7 +48,8 @@ class Notice(NamedTuple):
         - The file: encoding, aligned, padded, multiline, uneven, export, receivers
         - What was left out: incomplete, filtered, flagged, unknown_tag, outside_dates,
           no_deployment, too_fast, outside, skipped_lines, no_events, subfolders
-        - Labels: one_subject, similar_labels, rounded_labels, like_missing, folded, absent
+        - Labels: one_subject, similar_labels, rounded_labels, like_missing, folded, absent,
+          lost_places
         - Positions: coordinates, one_coordinate, zero_position, longitude, moved, implausible,
           no_position
         - Side tables: near_columns, near_labels, no_time, never_seen, overhang, mixed_traits,

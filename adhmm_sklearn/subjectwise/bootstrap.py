@@ -24,6 +24,7 @@ from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import constants, legacy
 from adhmm_sklearn.subjectwise.hyperparameters import levels
 from adhmm_sklearn.subjectwise.models import Models, Track
+from adhmm_sklearn.subjectwise.newcomers import prior_of
 from adhmm_sklearn.subjectwise.prior import PopulationPrior, row_shares
 from adhmm_sklearn.subjectwise.records import Record, joint_X
 from adhmm_sklearn.subjectwise.tracks import start_at_prior
@@ -106,7 +107,7 @@ class Bootstrap(NamedTuple):
         rng, n_refits = np.random.default_rng(self.request.seed), self.request.n_refits
         if self.prior is None or track.counts is None:
             return (legacy.stored_arguments(track.model, each) for each in levels(n_refits, rng))
-        priors = map(self.prior.at, self.prior.estimate.draws(n_refits, rng))
+        priors = map(prior_of(track, self.prior).at, self.prior.estimate.draws(n_refits, rng))
         return (prior.arguments(track.space, track.counts) for prior in priors)
 
 
