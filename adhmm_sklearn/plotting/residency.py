@@ -102,7 +102,7 @@ class ResidencyDisplay:
             The display, which has been drawn.
         """
         groups = list(self.residency.groupby("subject", sort=False, observed=True))
-        self.ax_ = ax = canvas.one_axes(ax, residency_size(len(groups)))
+        self.ax_ = ax = canvas.one_axes(ax, (10, 0.9 + 0.27 * len(groups)))
         self.figure_ = ax.figure
         key: dict[str, Any] = {}
         for row, (_, own) in enumerate(groups):
@@ -149,8 +149,3 @@ class ResidencyDisplay:
                 ax.barh(row, share, left=left, **style)
                 key[name], left = style, left + share
         return key
-
-
-def residency_size(n_subjects: int) -> tuple[float, float]:
-    """Give the inches that a `ResidencyDisplay` needs."""
-    return 10, 0.9 + 0.27 * n_subjects

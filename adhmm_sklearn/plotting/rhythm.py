@@ -251,7 +251,7 @@ class MovesDisplay:
         MovesDisplay
             The display, which has been drawn.
         """
-        self.ax_ = ax = canvas.one_axes(ax, moves_size(len(self.moves)))
+        self.ax_ = ax = canvas.one_axes(ax, (10, max(0.6 + 0.23 * len(self.moves), 1.4)))
         self.figure_ = ax.figure
         (n_moves, period), rows = self.counts.shape, np.arange(len(self.moves))
         shades = self.counts / np.maximum(self.counts.max(axis=1, keepdims=True), 1e-300)
@@ -268,8 +268,3 @@ class MovesDisplay:
         totals.set_ylabel("expected moves")
         canvas.mark_phases(ax, period, self.steps_per_day)
         return self
-
-
-def moves_size(n_moves: int) -> tuple[float, float]:
-    """Give the inches that a `MovesDisplay` needs."""
-    return 10, max(0.6 + 0.23 * n_moves, 1.4)

@@ -5,27 +5,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
 
 from adhmm_sklearn.estimator.settings import check_count
-from adhmm_sklearn.events.clock import DAY
 from adhmm_sklearn.messages.text import quote, some
 from adhmm_sklearn.plotting import canvas
-
-MAX_LANES = 15
-# Longer records are averaged down to about a cell a pixel.
-_MAX_COLUMNS = 800
-_MAX_ROWS = 144
-_MAX_DOTS = 3000
+from adhmm_sklearn.plotting.lanes import MAX_LANES, Lanes
 
 
 class TimelineDisplay:
     """A plot of where one subject most probably was, and how sure that is.
 
     The upper panel has a lane for each place. The height of a bar is the probability, and ticks
-    mark the sightings. The lower panel is a calendar, in which each cell has the colour of its
-    place and is paler where that is less sure. Dots mark the sightings there, unless there are
-    thousands. Days that the timeline lacks are cut out, at a dashed line.
+    mark the sightings. The place with most time comes first, unless the subject passes through its
+    places and seldom returns: then the lanes follow the order in which it was first seen at them.
+
+    The lower panel is a calendar, in which each cell has the colour of its place and is paler where
+    that is less sure. Dots mark the sightings there, unless there are thousands. Days that the
+    timeline lacks are cut out, at a dashed line.
 
     Parameters
     ----------
@@ -111,53 +107,33 @@ class TimelineDisplay:
         TimelineDisplay
             The display, which has been drawn.
         """
-        absent = self.timeline["place"].isin([self.away]).to_numpy()
-        lanes, names, colours = self._lanes(absent)
-        size, ratios = timeline_size(len(names)), [_lanes_height(len(names)), 11]
-        self.axes_ = upper, lower = canvas.two_axes(ax, size, 2, 1, height_ratios=ratios)
+        lanes = Lanes(self.timeline, self.max_places, self.steps_per_day, self.away)
+        height = min(2 * lanes.n_lanes + 1, max(lanes.n_lanes, 8))
+        size = 10, 2.4 + 0.17 * height
+        self.axes_ = upper, lower = canvas.two_axes(ax, size, 2, 1, height_ratios=[height, 11])
         self.figure_ = upper.figure
-        grid = _Grid(self.timeline["time"], self.steps_per_day)
-        sure = np.asarray(self.timeline.get("probability", np.ones(len(lanes))), dtype=float)
-        seen = self.timeline["observed"].to_numpy(bool)
-
-        _draw_lanes(upper, grid, lanes, sure, seen, colours, absent.any())
+        rgb = lanes.rgb(canvas.COLOURS)
+        _draw_lanes(upper, lanes, rgb)
+        names = [canvas.label(place) for place in lanes.places]
+        names += [f"({lanes.n_lumped:,} more places)"] * bool(lanes.n_lumped)
+        names += [canvas.away_label(self.away)] * lanes.has_away
         upper.set_yticks(np.arange(len(names)) + 0.5, names, **canvas.AS_TEXT)
-        if absent.any():
+        if lanes.has_away:
             upper.get_yticklabels()[-1].set(style="italic", color=canvas.GREY)
-        _draw_calendar(lower, grid, 1 - sure[:, None] * (1 - colours[lanes]), seen, absent)
+        _draw_calendar(lower, lanes, rgb)
+        ticks = lanes.ticks()
         for each in self.axes_:
-            grid.mark(each)
+            each.set_xticks([*ticks], [*ticks.values()])
+            for cut in lanes.cuts().tolist():
+                each.axvline(cut, color="black", linestyle="--", linewidth=0.8)
+            each.set_xlim(0, lanes.n_days)
         upper.tick_params(labelbottom=False, left=False)
         upper.tick_params("y", pad=11)
-        if grid.n_days <= 3:
-            hours = np.arange(0, 24 * grid.n_days, 6)
+        if lanes.n_days <= 3:
+            hours = np.arange(0, 24 * lanes.n_days, 6)
             upper.set_xticks(hours / 24, [f"{hour % 24:02}:00" for hour in hours])
             upper.tick_params(labelbottom=True)
         return self
-
-    def _lanes(self, absent: np.ndarray) -> tuple[np.ndarray, list[str], np.ndarray]:
-        """Give each row's lane, the busiest first and away last, and their names and colours."""
-        codes, places = pd.factorize(self.timeline["place"][~absent])
-        order = np.argsort(-np.bincount(codes), kind="stable")
-        names = [canvas.label(places[code]) for code in order[: self.max_places]]
-        colours = [*canvas.COLOURS, *[canvas.GREY] * len(names)][: len(names)]
-        if len(places) > self.max_places:
-            names[-1] = f"({len(places) - self.max_places + 1:,} more places)"
-            colours[-1] = canvas.GREY
-        lanes = np.full(len(absent), len(names))
-        lanes[~absent] = np.minimum(np.argsort(order)[codes], self.max_places - 1)
-        if absent.any():
-            names, colours = [*names, canvas.away_label(self.away)], [*colours, "white"]
-        return lanes, names, to_rgba_array(colours)[:, :3]
-
-
-def timeline_size(n_lanes: int) -> tuple[float, float]:
-    """Give the inches that a `TimelineDisplay` needs."""
-    return 10, 2.4 + 0.17 * _lanes_height(n_lanes)
-
-
-def _lanes_height(n_lanes: int) -> int:
-    return min(2 * n_lanes + 1, max(n_lanes, 8))
 
 
 def _rows_of(timeline: pd.DataFrame, subject: Any) -> pd.DataFrame:
@@ -173,79 +149,33 @@ def _rows_of(timeline: pd.DataFrame, subject: Any) -> pd.DataFrame:
     return timeline[timeline["subject"].isin([subject])]
 
 
-class _Grid:
-    """Each row's day and time of day, on an x axis that counts only the days that have rows."""
-
-    def __init__(self, times: pd.Series, steps_per_day: int | None) -> None:
-        seconds = pd.to_datetime(times).to_numpy("datetime64[s]").astype(np.int64)
-        days, self.seconds = np.divmod(seconds, DAY)
-        self.dates, self.days = np.unique(days, return_inverse=True)
-        self.period = steps_per_day or DAY // int(np.gcd.reduce(self.seconds, initial=DAY))
-        self.n_days = len(self.dates)
-        self.phases = self.seconds * self.period // DAY
-
-    def mark(self, ax: Axes) -> None:
-        ticks = np.arange(0, self.n_days, self._days_between_ticks())
-        ax.set_xticks(ticks, self.dates[ticks].astype("datetime64[D]").astype(str))
-        for cut in (np.flatnonzero(np.diff(self.dates) > 1) + 1).tolist():
-            ax.axvline(cut, color="black", linestyle="--", linewidth=0.8)
-        ax.set_xlim(0, self.n_days)
-
-    def _days_between_ticks(self) -> int:
-        days = -(-self.n_days // 8)
-        return days if days < 4 else -(-days // 7) * 7
-
-
-def _draw_lanes(
-    ax: Axes,
-    grid: _Grid,
-    lanes: np.ndarray,
-    sure: np.ndarray,
-    seen: np.ndarray,
-    colours: np.ndarray,
-    last_is_away: bool,
-) -> None:
-    n_steps = grid.n_days * grid.period
-    width = -(-n_steps // _MAX_COLUMNS)
-    columns, n_columns = (grid.days * grid.period + grid.phases) // width, -(-n_steps // width)
-    edges = np.arange(n_columns + 1) * width / grid.period
-    sizes = np.maximum(np.bincount(columns, minlength=n_columns), 1)
-    n_places = len(colours) - int(last_is_away)
-    for lane, colour in enumerate(colours):
-        here, floor = lanes == lane, lane + 0.78
-        heights = 0.7 * np.bincount(columns[here], sure[here], n_columns) / sizes
-        tops = floor - np.append(heights, 0)
+def _draw_lanes(ax: Axes, lanes: Lanes, rgb: np.ndarray) -> None:
+    edges, heights, seen = lanes.bars()
+    n_places = lanes.n_lanes - lanes.has_away
+    for lane, colour in enumerate(rgb):
+        floor = lane + 0.78
+        tops = floor - 0.7 * np.append(heights[lane], 0)
         style = canvas.AWAY if lane == n_places else {"color": colour, "linewidth": 0}
         ax.fill_between(edges, floor, tops, step="post", **style)
-    cells = np.unique(lanes[seen] * n_columns + columns[seen])
-    rows, x = cells // n_columns, (cells % n_columns + 0.5) * width / grid.period
+    rows, columns = np.nonzero(seen)
+    x = edges[columns] + edges[1] / 2
     ax.plot(x, rows + 0.89, "|", color="black", markersize=2.2, markeredgewidth=0.7)
-    ax.hlines(np.arange(len(colours)) + 0.78, 0, grid.n_days, "0.85", linewidth=0.5, zorder=0)
+    ax.hlines(np.arange(len(rgb)) + 0.78, 0, lanes.n_days, "0.85", linewidth=0.5, zorder=0)
     # A key beside each name, since a brief visit is too thin to show its colour.
     key: dict[str, Any] = {"s": 45, "marker": "s", "clip_on": False}
     key["transform"] = ax.get_yaxis_transform()
-    ax.scatter(np.full(n_places, -0.009), np.arange(n_places) + 0.5, c=colours[:n_places], **key)
-    if last_is_away:
+    ax.scatter(np.full(n_places, -0.009), np.arange(n_places) + 0.5, c=rgb[:n_places], **key)
+    if lanes.has_away:
         ax.scatter(-0.009, n_places + 0.5, **key | canvas.AWAY)
         ax.axhline(n_places, color="black", linewidth=0.6)
-    ax.set_ylim(len(colours) + 0.1, 0)
+    ax.set_ylim(len(rgb) + 0.1, 0)
 
 
-def _draw_calendar(
-    ax: Axes, grid: _Grid, colours: np.ndarray, seen: np.ndarray, absent: np.ndarray
-) -> None:
-    n_rows, n_columns = min(grid.period, _MAX_ROWS), min(grid.n_days, _MAX_COLUMNS)
-    cells = grid.phases * n_rows // grid.period * n_columns + grid.days * n_columns // grid.n_days
-    sizes = np.bincount(cells, minlength=n_rows * n_columns)
-    present = np.maximum(np.bincount(cells, ~absent, len(sizes)), 1)
-    ink = [np.bincount(cells, 1 - part, len(sizes)) / present for part in colours.T]
-    if absent.any():  # the hatching lies behind, and shows through by the share of time away
+def _draw_calendar(ax: Axes, lanes: Lanes, rgb: np.ndarray) -> None:
+    if lanes.has_away:  # the hatching lies behind, and shows through by the share of time away
         ax.axhspan(0, 24, zorder=-1, **canvas.AWAY).set_edgecolor("0.8")
-        ink.append(np.bincount(cells, absent, len(sizes)) / np.maximum(sizes, 1))
-    image = np.clip(1 - np.stack(ink, axis=-1), 0, 1).reshape(n_rows, n_columns, -1)
-    ax.imshow(image, aspect="auto", extent=(0, grid.n_days, 24, 0), interpolation="nearest")
-    if seen.sum() <= _MAX_DOTS:
-        hours = (grid.phases[seen] + 0.5) * 24 / grid.period
-        size = np.clip(400 / grid.n_days, 1.5, 3)
-        ax.plot(grid.days[seen] + 0.5, hours, "k.", markersize=size, markeredgewidth=0)
+    extent = 0, lanes.n_days, 24, 0
+    ax.imshow(lanes.calendar(rgb), aspect="auto", extent=extent, interpolation="nearest")
+    size = np.clip(400 / lanes.n_days, 1.5, 3)
+    ax.plot(*lanes.dots(), "k.", markersize=size, markeredgewidth=0)
     ax.set_yticks(range(0, 25, 6), [f"{hour:02}:00" for hour in range(0, 25, 6)])

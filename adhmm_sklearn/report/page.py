@@ -5,7 +5,6 @@
 
 import base64
 import importlib
-import warnings
 from collections.abc import Iterable
 from math import isinf, isnan
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, count
+from adhmm_sklearn.report.colours import NO_COLOUR, colour_places, ink_on
 from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, RunSummary
 from adhmm_sklearn.subjectwise.models import Band, Models
 
@@ -56,13 +56,15 @@ def body(facts: RunSummary) -> dict[str, Any]:
     """Give the main places, the main moves and the pictures, and warn of what cannot be drawn."""
     away = facts.models.away
     places = facts.places()
-    moves = facts.moves.main(N_MOVES, away)
     drawn = [s for s, d in facts.details.items() if d.timeline["observed"].sum() >= FEWEST_TO_DRAW]
+    own = [d.residency.set_index("place")["hours"].to_dict() for d in facts.details.values()]
+    colours = colour_places([facts.hours, *own], (away, facts.other))
     found = {
+        "colours": colours,
         "places": places[:N_PLACES],
         "lesser": [facts.hours[place] for place in places[N_PLACES:]],
         "n_named": len(set(places) - {facts.other}),
-        "moves": moves,
+        "moves": facts.moves.main(N_MOVES, away),
         "absences": facts.moves.out_of_range(N_MOVES, away),
         "drawn": drawn,
     }
@@ -71,9 +73,7 @@ def body(facts: RunSummary) -> dict[str, Any]:
     except ImportError as error:
         warn_user(Message("no_pictures", "The report has no pictures. {why}", why=str(error)))
         return {**found, "pictures": None}
-    with warnings.catch_warnings():
-        pictures.warn_of_font(facts)
-        return {**found, "pictures": pictures.draw(facts, moves, drawn)}
+    return {**found, "pictures": pictures.draw(facts, colours, drawn)}
 
 
 def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
@@ -86,7 +86,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"percent": _percent, "number": _number, "of": count, "png": _png}
-    environment.filters["rough"] = _rough
+    environment.filters |= {"rough": _rough, "ink": ink_on}
     listed = facts.subjects
     if len(listed) > MAX_ROWS:
         listed = sorted(listed, key=lambda subject: -subject.n_sightings)[:MAX_ROWS]
@@ -97,6 +97,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         away=facts.models.away,
         selection=facts.models.selection,
         trust=Trust.of(facts.models),
+        no_colour=NO_COLOUR,
         methods=METHODS,
         meanings=HYPERPARAMETERS,
         fewest_in_band=FEWEST_IN_BAND,

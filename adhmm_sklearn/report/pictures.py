@@ -1,6 +1,7 @@
 """The report's pictures, as PNG. Importing this module fails without Matplotlib."""
 
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.plotting.canvas import COLOURS, as_png, lacks_letters
 from adhmm_sklearn.plotting.diagnostics import RELIABILITY_SIZE, ReliabilityDisplay
 from adhmm_sklearn.plotting.effects import effects_size, plot_effects
+from adhmm_sklearn.plotting.lanes import MAX_LANES, Lanes
 from adhmm_sklearn.plotting.map import MAP_SIZE, MapDisplay
-from adhmm_sklearn.plotting.residency import ResidencyDisplay, residency_size
-from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay, MovesDisplay, moves_size
-from adhmm_sklearn.plotting.timeline import MAX_LANES, TimelineDisplay, timeline_size
-from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, Detail, Move, RunSummary
+from adhmm_sklearn.plotting.raster import TimelineImage
+from adhmm_sklearn.plotting.rhythm import CURVES_SIZE, ActivityDisplay
+from adhmm_sklearn.report.colours import NO_COLOUR
+from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, RunSummary
 
 _MAX_CLOSE_UPS = 3
 # A crowd is what lies around a busy place, within this share of the whole extent.
@@ -27,7 +29,8 @@ _OUTSKIRTS = 0.05
 # That is worth drawing if it has so many places, and this share of the mapped hours.
 _FEWEST_PLACES, _LEAST_SHARE = 3, 0.1
 
-_POPULATION = ["own main place", "elsewhere"]
+# These are no places, so they take none of the places' colours.
+_POPULATION = {"own main place": "black", "elsewhere": "0.6"}
 
 
 class Region(NamedTuple):
@@ -63,76 +66,77 @@ class Pictures(NamedTuple):
     """Each is None, or absent, if there is nothing to show."""
 
     reliability: bytes | None
-    residency: bytes
-    moves: bytes | None
     maps: list[tuple[Region, bytes]]
-    timelines: dict[Any, bytes]
+    timelines: dict[Any, TimelineImage]
     curves: bytes | None
     effects: bytes | None
 
 
-def warn_of_font(facts: RunSummary) -> None:
-    """Say so if the pictures cannot show every label."""
-    if lacks_letters([*facts.hours, *facts.details]):
-        text = "The pictures' font lacks some letters of the labels. See the tables for those."
-        warn_user(Message("font", text))
-    # Matplotlib would say the same of each letter.
-    warnings.filterwarnings("ignore", module="adhmm_sklearn.plotting")
-
-
-def draw(facts: RunSummary, moves: list[Move], subjects: list[Any]) -> Pictures:
+def draw(facts: RunSummary, colours: dict[Any, str], subjects: list[Any]) -> Pictures:
     """Draw the pictures of a run, with the timelines of some subjects."""
     bands, has_pattern = facts.models.selection.bands, facts.n_changes_seen >= FEWEST_FOR_PATTERN
-    effects = facts.models.effects
-    return Pictures(
-        as_png(ReliabilityDisplay(bands).plot, RELIABILITY_SIZE) if bands else None,
-        _residency(facts),
-        _moves(moves) if any(move.busiest for move in moves) else None,
-        _maps(facts),
-        {subject: _timeline(facts, facts.details[subject]) for subject in subjects},
-        _curves(facts) if subjects and facts.clock.period > 1 and has_pattern else None,
-        effects and as_png(partial(plot_effects, effects), effects_size(len(effects.terms))),
-    )
+    effects, timelines = facts.models.effects, {}
+    for subject in subjects:
+        rows = facts.details[subject].timeline
+        lanes = Lanes(rows, MAX_LANES, facts.clock.period, facts.models.away)
+        timelines[subject] = TimelineImage.of(
+            lanes, [colours.get(p, NO_COLOUR) for p in lanes.places]
+        )
+    with warnings.catch_warnings():
+        # Matplotlib would warn of each letter that its font lacks.
+        warnings.filterwarnings("ignore", module="adhmm_sklearn.plotting")
+        return Pictures(
+            as_png(ReliabilityDisplay(bands).plot, RELIABILITY_SIZE) if bands else None,
+            _maps(facts, colours),
+            timelines,
+            _curves(facts, colours)
+            if subjects and facts.clock.period > 1 and has_pattern
+            else None,
+            effects and as_png(partial(plot_effects, effects), effects_size(len(effects.terms))),
+        )
 
 
-def _residency(facts: RunSummary) -> bytes:
-    rows = pd.concat([detail.residency for detail in facts.details.values()])
-    display = ResidencyDisplay(rows, away=facts.models.away)
-    return as_png(display.plot, residency_size(len(facts.details)))
+def _warn_of_font(labels: Iterable[Any]) -> None:
+    if lacks_letters(labels):
+        text = "The pictures' font lacks some letters of the labels. See the tables for those."
+        warn_user(Message("font", text))
 
 
-def _moves(moves: list[Move]) -> bytes:
-    moves = [move for move in moves if move.by_time is not None]
-    ends, counts = [move[:2] for move in moves], np.array([move.by_time for move in moves])
-    display = MovesDisplay(ends, counts, steps_per_day=counts.shape[1])
-    return as_png(display.plot, moves_size(len(moves)))
+def _maps(facts: RunSummary, colours: dict[Any, str]) -> list[tuple[Region, bytes]]:
+    table = next(iter(facts.models.spaces.values())).table
 
-
-def _maps(facts: RunSummary) -> list[tuple[Region, bytes]]:
-    table, maps = next(iter(facts.models.spaces.values())).table, []
-    for region in regions(facts.hours, table):
+    def plot(region: Region, ax: Any) -> None:
+        _warn_of_font(region.places)
         rows = [(p, *table.coordinates(p), facts.hours[p]) for p in region.places]
         places = pd.DataFrame(rows, columns=["place", "latitude", "longitude", "hours"])
-        maps.append((region, as_png(MapDisplay(places, places, facts.moves.flows).plot, MAP_SIZE)))
-    return maps
+        # The circles too are in the order of their hours.
+        circles = MapDisplay(places, places, facts.moves.flows).plot(ax).circles_
+        circles.set(facecolor=[colours.get(p, NO_COLOUR) for p in region.places], edgecolor="white")
+
+    return [(each, as_png(partial(plot, each), MAP_SIZE)) for each in regions(facts.hours, table)]
 
 
-def _timeline(facts: RunSummary, detail: Detail) -> bytes:
-    timeline = detail.timeline
-    display = TimelineDisplay(timeline, steps_per_day=facts.clock.period, away=facts.models.away)
-    return as_png(display.plot, timeline_size(min(timeline["place"].nunique(), MAX_LANES)))
-
-
-def _curves(facts: RunSummary) -> bytes:
+def _curves(facts: RunSummary, colours: dict[Any, str]) -> bytes:
     """Draw the population's curves, or else those of the one model, at places only."""
-    draw = partial(ActivityDisplay.from_estimator, steps_per_day=facts.clock.period)
     if (model := facts.models.population) is not None:
-        labels = np.resize(_POPULATION, model.n_components_).tolist()
-        states = range(min(len(_POPULATION), len(labels)))
-        return as_png(partial(draw, model, states=states, labels=labels), CURVES_SIZE)
-    tracks = [detail.track for detail in facts.details.values()]
-    model, space = tracks[0].model, tracks[0].space
-    symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])
-    main = pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)]
-    labels = list(space.labels[space.label_of_state])
-    return as_png(partial(draw, model, states=main, labels=labels), CURVES_SIZE)
+        labels = np.resize([*_POPULATION], model.n_components_).tolist()
+        states, inks = list(range(min(len(_POPULATION), len(labels)))), [*_POPULATION.values()]
+    else:
+        tracks = [detail.track for detail in facts.details.values()]
+        model, space = tracks[0].model, tracks[0].space
+        symbols = np.concatenate([track.X["symbol"] for track in tracks if track.model is model])
+        states = list(pd.Series(symbols[symbols > 0] - 1).value_counts().index[: len(COLOURS)])
+        labels = list(space.labels[space.label_of_state])
+        inks = [colours.get(labels[state], NO_COLOUR) for state in states]
+        _warn_of_font(labels[state] for state in states)
+
+    def plot(ax: Any) -> None:
+        display = ActivityDisplay.from_estimator(
+            model, states=states, labels=labels, steps_per_day=facts.clock.period, ax=ax
+        )
+        keys = display.axes_[1].get_legend()
+        for lines in [*(each.lines for each in display.axes_), keys.get_lines() if keys else []]:
+            for line, ink in zip(lines, inks if len(lines) > 1 else [], strict=False):
+                line.set_color(ink)
+
+    return as_png(plot, CURVES_SIZE)

@@ -113,11 +113,12 @@ def test_a_pair_of_axes_or_the_place_of_one(model):
 
 def test_the_calendar_has_a_cell_a_step_and_cuts_out_gaps():
     times = ["1970-01-01 12:00", "2024-01-01 00:00", "2024-01-01 12:00"]
-    columns = {"time": pd.to_datetime(times), "place": [LABELS[1], *LABELS[:1] * 2]}
+    columns = {"time": pd.to_datetime(times), "place": [LABELS[0], *LABELS[1:] * 2]}
     timeline = pd.DataFrame(columns).assign(subject="a", probability=[1, 0.5, 1], observed=True)
     lanes, calendar = TimelineDisplay(timeline).plot().axes_
     white, blue, orange = (np.array(to_rgb(name)) for name in ("white", "tab:blue", "tab:orange"))
-    assert_allclose(calendar.images[0].get_array(), [[white, (white + blue) / 2], [orange, blue]])
+    expected = [[white, (white + orange) / 2], [blue, orange]]
+    assert_allclose(calendar.images[0].get_array(), expected)
     assert texts(calendar.get_xticklabels()) == ["1970-01-01", "2024-01-01"]
     assert texts(lanes.get_yticklabels()) == LABELS
 

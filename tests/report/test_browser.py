@@ -11,11 +11,15 @@ pytest.importorskip("matplotlib")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 
-# The elements that can be scrolled sideways, or that stick out of the window.
-TOO_WIDE = """() => [...document.querySelectorAll("*")].filter(each =>
-    each.getBoundingClientRect().right > innerWidth + 1
-    || (each.clientWidth && each.scrollWidth > each.clientWidth + 1)
-).map(each => each.outerHTML.slice(0, 80))"""
+# The elements that can be scrolled sideways, or that stick out of the window. A name that is cut
+# short does neither.
+TOO_WIDE = """() => {
+    const cuts = each => each && getComputedStyle(each).overflowX == "clip";
+    return [...document.querySelectorAll("*")].filter(each =>
+        (each.getBoundingClientRect().right > innerWidth + 1 && !cuts(each.parentElement))
+        || (each.clientWidth && each.scrollWidth > each.clientWidth + 1 && !cuts(each))
+    ).map(each => each.outerHTML.slice(0, 80))
+}"""
 
 
 def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
@@ -39,7 +43,7 @@ def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
             page.set_viewport_size({"width": width, "height": 700})
             assert page.evaluate(TOO_WIDE) == []
         widths = page.evaluate("() => [...document.images].map(each => each.naturalWidth)")
-        assert len(widths) >= 6
+        assert len(widths) >= 5
         assert all(widths)
         assert page.locator("h2").first.inner_text() == "Can I trust this?"
         page.get_by_role("link", name="Map").click()

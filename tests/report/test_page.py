@@ -107,7 +107,7 @@ def test_hours_and_moves_are_of_all_subjects(adhmm, make_log, monkeypatch, no_pi
     assert [(row[0], number(row[1]), number(row[4])) for row in page.get("places").rows] == [
         (place, hours[place], (log["place"] == place).sum()) for place in ("home", "work")
     ]
-    times = {row[0]: row[3:] for row in page.get("main-moves").rows}
+    times = {row[0]: row[3:4] for row in page.get("main-moves").rows}
     assert times["home → work"] == ([] if "by" in flags else ["08\N{EN DASH}09 h"])
 
 
@@ -126,7 +126,9 @@ def test_a_flow_of_too_few_subjects_is_named_nowhere(adhmm, make_log, monkeypatc
     pd.concat(logs).to_csv("log.csv", index=False)
     write_places("work", "home", "clinic")
     maps, plot = [], plotting.MapDisplay.plot
-    monkeypatch.setattr(plotting.MapDisplay, "plot", lambda self, ax: maps.append(plot(self, ax)))
+    monkeypatch.setattr(
+        plotting.MapDisplay, "plot", lambda self, ax: maps.append(self) or plot(self, ax)
+    )
 
     adhmm(FIT, "--places", "places.csv")
     assert ("home", "clinic") in main_moves(read_page()).keys() & maps.pop().arrows_.keys()
@@ -146,7 +148,9 @@ def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, ma
     page, timeline = read_page(), pd.read_csv("out/timeline.csv")
     assert f": {(timeline['place'] == 'away').sum()} as 'away' (out of range)" in out
     marked = [each for each in page.all("span") if each.attrs.get("class") == "away"]
-    assert len(marked) == [each.raw for each in page.all("bdi")].count("away") > 3
+    assert all("out of range" in each.text for each in marked)
+    n_named = sum(len(each.all("bdi")) for each in marked)
+    assert n_named == [each.raw for each in page.all("bdi")].count("away") > 3
     assert page.get("places").rows[-1][0] == "away (out of range)"
     assert not any("away" in end for pair in main_moves(page) for end in pair)
 
