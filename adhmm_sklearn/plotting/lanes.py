@@ -44,14 +44,15 @@ class Lanes:
         codes, places = pd.factorize(timeline["place"][~self.absent])
         order = np.argsort(-np.bincount(codes), kind="stable")
         order = order[: max_places - (len(places) > max_places)]
-        seen = self.seen[~self.absent]
-        visits = pd.Series(self.steps[~self.absent][seen]).groupby(codes[seen])
+        seen, steps = self.seen[~self.absent], pd.Series(self.steps[~self.absent])
+        visits = steps[seen].groupby(codes[seen])
         first, last = visits.min(), visits.max()
         self.passes_through = len(first) > 1 and bool(
             (last - first).sum() < _MOST_IN_USE * (last.max() - first.min())
         )
-        if self.passes_through:  # a place that is only inferred comes last
-            order = order[np.argsort(first.reindex(order).to_numpy(), kind="stable")]
+        if self.passes_through:  # a place with no sighting goes by the timeline
+            first = first.combine_first(steps.groupby(codes).min())
+            order = order[np.argsort(first.loc[order].to_numpy(), kind="stable")]
         self.places, self.n_lumped = list(places[order]), len(places) - len(order)
         self.n_lanes = len(order) + bool(self.n_lumped) + self.has_away
         lane_of = np.full(len(places), len(order))

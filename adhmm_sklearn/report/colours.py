@@ -1,7 +1,8 @@
 """One colour for each place, throughout the report."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from math import inf
 from typing import Any
 
 # None is pale, since paleness stands for doubt. The first nine are those of the displays.
@@ -13,24 +14,23 @@ NO_COLOUR = "#555555"
 
 
 def colour_places(
-    groups: Iterable[Mapping[Any, float]], left_out: Collection[Any]
+    main: Sequence[Any], subjects: Iterable[Mapping[Any, float]], left_out: Collection[Any]
 ) -> dict[Any, str]:
-    """Colour the main places of each group, which gives the hours of places shown together.
+    """Colour the main places of all, and then those of some subjects, given their hours.
 
-    There can be far more places than colours that the eye tells apart. So places that are never
-    shown together may share one, and a place for which none is left has none. The larger a place's
-    share of a group, the sooner it chooses.
+    There can be far more places than colours that the eye tells apart. So places of different
+    subjects may share one, and a place for which none is left has none. The larger a place's shares
+    of the subjects' hours, the sooner it chooses.
     """
-    claims: dict[Any, float] = {}
-    beside: dict[Any, set[Any]] = defaultdict(set)
-    for hours in groups:
-        main = sorted((p for p in hours if p not in left_out), key=lambda p: -hours[p])
-        main, total = main[: len(_PALETTE)], sum(hours[place] for place in main) or 1
-        for place in main:
+    claims: dict[Any, float] = dict.fromkeys(main, inf)
+    beside: dict[Any, set[Any]] = defaultdict(set, {place: set(main) for place in main})
+    for hours in subjects:
+        total = sum(hours.values()) or 1
+        for place in hours:
             claims[place] = claims.get(place, 0) + hours[place] / total
-            beside[place].update(main)
+            beside[place].update(hours)
     colours: dict[Any, str] = {}
-    for place in sorted(claims, key=lambda p: -claims[p]):
+    for place in sorted((p for p in claims if p not in left_out), key=lambda p: -claims[p]):
         taken, uses = {colours.get(other) for other in beside[place]}, Counter(colours.values())
         if free := [colour for colour in _PALETTE if colour not in taken]:
             colours[place] = min(free, key=uses.__getitem__)

@@ -19,8 +19,8 @@ from adhmm_sklearn.summaries.request import Request
 
 # Fewer expected moves than this are the prior's, not the records'.
 _LEAST_MOVES = 0.5
-# A part of the day stands out if it has this many times the mean number of moves.
-_PEAK = 1.5
+# Some hours stand out if their share of the moves is so many standard errors above an even one.
+_STANDING_OUT = 3
 # A move is *inferred* if the model expects more than this many for each one that is seen.
 _MOST_PER_SEEN = 5
 # So many pieces of a table are summed into one, so that memory does not grow with the subjects.
@@ -31,8 +31,8 @@ _ENDS = ["origin", "destination"]
 FEWEST_FOR_PATTERN = 10
 
 MAX_DETAILED = 12
-# Under this share of all hours, "other" is not listed unless it has sightings.
-_TRACE = 0.005
+# A smaller share of hours is not drawn, and does not get "other" listed.
+TRACE = 0.005
 
 
 class Move(NamedTuple):
@@ -51,12 +51,20 @@ class Move(NamedTuple):
 
     @property
     def busiest(self) -> str:
-        """The part of the day in which it is made most, if one stands out."""
-        if self.by_time is None or self.by_time.max() < _PEAK * self.by_time.mean():
+        """The shortest part of the day with over half of these moves, unless chance explains it."""
+        if self.by_time is None:
             return ""
-        width = 24 // len(self.by_time)
-        start = self.by_time.argmax() * width
-        return f"{start:02}\N{EN DASH}{start + width:02} h"
+        n_parts = len(self.by_time)
+        shares = np.tile(self.by_time / self.by_time.sum(), 2)
+        for length in range(1, n_parts // 2 + 1):
+            held = np.convolve(shares, np.ones(length), "valid")[:n_parts]
+            if held.max() > 0.5:
+                even, width = length / n_parts, 24 // n_parts
+                error = np.sqrt(even * (1 - even) / self.seen)
+                start, stop = held.argmax() * width, (held.argmax() + length - 1) % n_parts + 1
+                hours = f"{start:02}\N{EN DASH}{stop * width:02} h"
+                return hours if held.max() - even > _STANDING_OUT * error else ""
+        return ""
 
 
 class MainMoves:
@@ -96,32 +104,21 @@ class MainMoves:
         """
         return pd.concat(self._pieces, ignore_index=True)
 
-    def main(self, n_moves: int, away: Any) -> list[Move]:
+    def main(self, n_moves: int) -> list[Move]:
         """List the largest moves from place to place."""
-        return self._largest(n_moves, away, by_way_of_away=False)
-
-    def out_of_range(self, n_moves: int, away: Any) -> list[Move]:
-        """List the largest moves from a place out of range, and back."""
-        return self._largest(n_moves, away, by_way_of_away=True)
-
-    def _largest(self, n_moves: int, away: Any, by_way_of_away: bool) -> list[Move]:
         flows = self.flows
-        is_listed = flows[_ENDS].isin([away]).any(axis=1) == by_way_of_away
-        rows = np.flatnonzero(is_listed & ~flows[_ENDS].isin(self._unlisted).any(axis=1))
+        rows = np.flatnonzero(~flows[_ENDS].isin(self._unlisted).any(axis=1))
         pairs = (
             flows[_ENDS].take(rows).groupby(_ENDS, sort=False, observed=True).ngroup().to_numpy()
         )
-        totals, moves = np.bincount(pairs, flows["moves"].take(rows)), []
-        ranks = totals if by_way_of_away else np.bincount(pairs, flows[self._rank_by].take(rows))
+        ranks, moves = np.bincount(pairs, flows[self._rank_by].take(rows)), []
         order = np.argsort(-ranks, kind="stable")[:n_moves]
         for pair in order[ranks[order] >= _LEAST_MOVES]:
             own = flows.take(rows[pairs == pair])
-            ends = own["origin"].iloc[0], own["destination"].iloc[0]
+            ends, seen = (own["origin"].iloc[0], own["destination"].iloc[0]), int(own["seen"].sum())
             by_time = own.iloc[:, 4:].to_numpy(float).sum(axis=0)
-            seen = int(own["seen"].sum())
-            # Nobody is seen to go out of range, so those moves count as expected.
-            is_timed = (totals[pair] if by_way_of_away else seen) >= FEWEST_FOR_PATTERN
-            moves.append(Move(*ends, totals[pair], seen, by_time if is_timed else None))
+            is_timed = seen >= FEWEST_FOR_PATTERN and len(by_time) > 1 and by_time.any()
+            moves.append(Move(*ends, own["moves"].sum(), seen, by_time if is_timed else None))
         return moves
 
 
@@ -150,6 +147,12 @@ class Detail(NamedTuple):
     residency: pd.DataFrame
     moves: MainMoves
 
+    def main_hours(self) -> dict[Any, float]:
+        """Give the hours at the places that its timeline shows, or that have more than a trace."""
+        rows = self.residency
+        shown = rows["place"].isin(self.timeline["place"].unique()) | (rows["share"] >= TRACE)
+        return dict(zip(rows["place"][shown], rows["hours"][shown], strict=True))
+
 
 class RunSummary:
     """The facts of a run.
@@ -158,8 +161,15 @@ class RunSummary:
     """
 
     def __init__(
-        self, name: str, models: Models, cohort: Cohort, tracks: list[Track], request: Request
+        self,
+        name: str,
+        models: Models,
+        cohort: Cohort,
+        tracks: list[Track],
+        request: Request,
+        is_new_fit: bool = True,
     ) -> None:
+        self.is_new_fit = is_new_fit
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
         self.min_subjects, self.interval = request.min_subjects, request.interval
         self.other = cohort.places[-1]
@@ -198,7 +208,7 @@ class RunSummary:
 
     def _new_moves(self) -> MainMoves:
         # Where it stands for unseen places, "other" is so many that its moves would top every list.
-        unlisted = [self.other] if self.models.reserves else []
+        unlisted = [self.models.away, *[self.other] * self.models.reserves]
         return MainMoves(self.clock.step, unlisted, "seen" if self.caution else "moves")
 
     def _figures(self, track: Track, timeline: PlainTable, n_places: int) -> Subject:
@@ -213,7 +223,7 @@ class RunSummary:
         """List the places, from the most hours down. Being out of range is none of them."""
         left_out, total = {self.models.away}, sum(self.hours.values())
         # Every model keeps a trace of time for "other", even if no sighting is lumped into it.
-        if not self.sightings[self.other] and self.hours.get(self.other, 0) < _TRACE * total:
+        if not self.sightings[self.other] and self.hours.get(self.other, 0) < TRACE * total:
             left_out.add(self.other)
         return sorted((p for p in self.hours if p not in left_out), key=lambda p: -self.hours[p])
 
@@ -222,10 +232,9 @@ class RunSummary:
         """What the reader must know first, if most hidden sightings were placed wrong."""
         if self.models.selection.caution is None:
             return None
-        flags = {name: "--" + name.replace("_", "-") for name in ("grid", "max_places", "step")}
-        parts = self.models.selection.caution.parts
         return "".join(
-            flags[part.name] if isinstance(part, Option) else str(part) for part in parts
+            f"--{part.name.replace('_', '-')}" if isinstance(part, Option) else str(part)
+            for part in self.models.selection.caution.parts
         )
 
     def summary(self) -> list[str]:

@@ -109,9 +109,11 @@ def _maps(facts: RunSummary, colours: dict[Any, str]) -> list[tuple[Region, byte
         _warn_of_font(region.places)
         rows = [(p, *table.coordinates(p), facts.hours[p]) for p in region.places]
         places = pd.DataFrame(rows, columns=["place", "latitude", "longitude", "hours"])
+        display = MapDisplay(places, places, facts.moves.flows).plot(ax)
         # The circles too are in the order of their hours.
-        circles = MapDisplay(places, places, facts.moves.flows).plot(ax).circles_
-        circles.set(facecolor=[colours.get(p, NO_COLOUR) for p in region.places], edgecolor="white")
+        display.circles_.set_color([colours.get(place, NO_COLOUR) for place in region.places])
+        for arrow in display.arrows_.values():  # every hue stands for a place
+            arrow.set(facecolor="black", alpha=0.45)
 
     return [(each, as_png(partial(plot, each), MAP_SIZE)) for each in regions(facts.hours, table)]
 

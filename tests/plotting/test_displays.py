@@ -1,4 +1,5 @@
 # ruff: noqa: E402
+import io
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from adhmm_sklearn.activity import raised_cosine
 pytest.importorskip("matplotlib").use("agg")
 from matplotlib import pyplot
 from matplotlib.colors import to_rgb
+from matplotlib.image import imread
 
 from adhmm_sklearn.plotting import (
     ActivityDisplay,
@@ -24,6 +26,8 @@ from adhmm_sklearn.plotting import (
     ResidencyDisplay,
     TimelineDisplay,
 )
+from adhmm_sklearn.plotting.lanes import Lanes
+from adhmm_sklearn.plotting.raster import TimelineImage
 
 # Typesetting the first would raise, and a legend would drop the second.
 LABELS = [r"$\nonsense$", "_b"]
@@ -121,6 +125,33 @@ def test_the_calendar_has_a_cell_a_step_and_cuts_out_gaps():
     assert_allclose(calendar.images[0].get_array(), expected)
     assert texts(calendar.get_xticklabels()) == ["1970-01-01", "2024-01-01"]
     assert texts(lanes.get_yticklabels()) == LABELS
+
+
+@pytest.mark.parametrize(
+    ("path", "lanes"),
+    [("abbcbccccddddd", "abcd"), ("abbcccabbcccab", "cba")],
+    ids=["passing through", "going round"],
+)
+def test_lanes_follow_the_first_visits_only_of_a_subject_that_passes_through(path, lanes):
+    times = pd.date_range("2024-01-01", periods=len(path), freq="h")
+    timeline = pd.DataFrame({"subject": 1, "time": times, "place": [*path], "observed": True})
+    assert texts(TimelineDisplay(timeline).plot().axes_[0].get_yticklabels()) == [*lanes]
+
+
+def test_the_reports_image_has_the_bars_and_the_calendar_where_they_belong():
+    times = pd.date_range("2024-01-01", periods=4, freq="12h")
+    columns = {"place": ["x", "x", "y", "away"], "probability": [1, 0.5, 1, 1], "observed": False}
+    lanes = Lanes(pd.DataFrame({"time": times, **columns}), 15, 2, "away")
+    pixels = imread(io.BytesIO(TimelineImage.of(lanes, ["red", "blue"]).png))[..., :3]
+    red, blue = ((pixels == to_rgb(name)).all(axis=2) for name in ("red", "blue"))
+    middles = [100, 300, 500, 700]  # of the four steps
+    assert red[:18, middles].sum(axis=0).tolist() == [13, 7, 0, 0]
+    assert blue[18:36, middles].sum(axis=0).tolist() == [0, 0, 13, 0]
+    calendar = pixels[-144:]
+    cells = calendar[[36, 108, 36], [200, 200, 600]]
+    assert_allclose(cells, [[1, 0, 0], [1, 0.5, 0.5], [0, 0, 1]], atol=1 / 255)
+    hatched = calendar[72:, 400:]
+    assert np.ptp(hatched, axis=2).max() == 0 < np.ptp(hatched)
 
 
 def test_years_and_many_places_stay_small():

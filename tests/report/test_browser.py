@@ -22,6 +22,7 @@ TOO_WIDE = """() => {
 }"""
 
 
+@pytest.mark.slow
 def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
     places = "W" * 90, "<script>console.error(1)</script>"
     log = make_log(["<img src=x.png>", "M" * 70], places)
@@ -45,7 +46,11 @@ def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
         widths = page.evaluate("() => [...document.images].map(each => each.naturalWidth)")
         assert len(widths) >= 5
         assert all(widths)
-        assert page.locator("h2").first.inner_text() == "Can I trust this?"
+        assert page.locator("#places").bounding_box()["y"] < 700  # a result on the first screen
+        # Each name stands beside its lane, so the names and the image are equally high.
+        names, image = (page.locator(f".timeline {each}").first for each in (".lanes", "img"))
+        last = names.locator("> *").last.bounding_box()
+        assert last["y"] + last["height"] == sum(image.bounding_box()[k] for k in ("y", "height"))
         page.get_by_role("link", name="Map").click()
         assert page.locator("#map").bounding_box()["y"] == pytest.approx(0, abs=1)
         browser.close()

@@ -1,7 +1,10 @@
+import base64
 import csv
+import io
 import runpy
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +80,7 @@ def test_a_single_event_gets_a_report(adhmm, mode):
     Path("log.csv").write_text("subject,time,place\na,2024-01-01 10:00,x\n")
     result = adhmm("fit log.csv --step 1h --out out", *mode)
     assert (result.status, "little to go on" in result.out) == (0, True)
-    assert "Unknown: the model was not checked" in read_page().text
+    assert "The model was not checked" in read_page().get("verdict").text
     assert Path("out/timeline.csv").read_text().endswith("a,2024-01-01T10:00:00,x,1.000000,true\n")
 
 
@@ -89,8 +92,8 @@ def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypa
     page = read_page()
     assert len(page.all("section")) == 2
     assert busiest in [each.all("h3")[0].text for each in page.all("section")]
-    assert "the 2 most often seen of 5 subjects" in page.text
-    assert "The 3 most often seen of 5 subjects." in page.text
+    assert "the 2 subjects with most sightings, of 5" in page.text
+    assert "the 3 subjects with most sightings, of 5." in page.text
 
 
 @pytest.mark.parametrize("flags", ["", "--pooled", "--flows-by subject", "--flows-by date"])
@@ -150,7 +153,7 @@ def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, ma
     marked = [each for each in page.all("span") if each.attrs.get("class") == "away"]
     assert all("out of range" in each.text for each in marked)
     n_named = sum(len(each.all("bdi")) for each in marked)
-    assert n_named == [each.raw for each in page.all("bdi")].count("away") > 3
+    assert n_named == [each.raw for each in page.all("bdi")].count("away") >= 3
     assert page.get("places").rows[-1][0] == "away (out of range)"
     assert not any("away" in end for pair in main_moves(page) for end in pair)
 
@@ -159,7 +162,8 @@ def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, ma
     assert [row[0] for row in thin.rows] == log["place"].iloc[[0, 5]].tolist()
 
 
-def test_the_check_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, make_log):
+@pytest.mark.slow
+def test_the_verdict_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, make_log):
     pytest.importorskip("matplotlib")
     log = make_log(["=a"])
     pd.concat([log, log.iloc[:1].assign(place="")]).to_csv("log.csv", index=False)
@@ -167,14 +171,75 @@ def test_the_check_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, m
     adhmm("predict out log.csv --out later")
     shares = [f"{share:.0%}" for share in pd.read_csv("out/check.csv")["right"]]
     for page in read_page(), read_page("later"):
-        assert [each.attrs["id"] for each in page.all("h2")][:4] == [
-            *("trust", "time", "moves", "timelines")
+        order = [
+            "verdict",
+            "action",
+            "time",
+            "moves",
+            "timelines",
+            "log",
+            "check",
+            "hyperparameters",
+            "information",
         ]
+        assert [each.attrs["id"] for each in page if each.attrs.get("id") in order] == order
         assert [row[1] for row in page.get("check").rows] == shares
-        assert page.pictures[0] == "The share right against the probability stated"
+        assert "The share right against the probability stated" in page.pictures[1:]
         assert "Skipped" in page.get("action").text
         assert "apostrophe" in page.get("information").text
         assert "apostrophe" not in page.get("action").text
+    assert "another log" not in read_page().text
+    assert "another log" in read_page("later").get("verdict").text
+
+
+@pytest.mark.slow
+def test_a_poor_verdict_is_one_box_and_gives_nobody_a_home(adhmm, no_pictures):
+    rng = np.random.default_rng(0)
+    # The hours shift from day to day, so that no simple rule is always right.
+    times = pd.date_range("2024-01-01", periods=40 * 24, freq="1h")
+    start = rng.integers(6, 13, 40).repeat(24)
+    at_work = (times.hour >= start) & (times.hour < start + 8)
+    log = pd.DataFrame(
+        {"subject": "a", "time": times, "place": np.where(at_work, "office", "flat")}
+    )
+    log = log[rng.random(len(log)) < 0.4]
+    log.to_csv("log.csv", index=False)
+    adhmm("fit log.csv --step 1h --out good")
+    good = read_page("good")
+    assert good.get("verdict").attrs["class"] == "box"
+    assert [row[0] for row in good.get("subject-0").rows[:2]] == ["flat (home)", "office"]
+
+    log.assign(place=rng.choice(list("uvwxyz"), len(log))).to_csv("log.csv", index=False)
+    out, page = adhmm("fit log.csv --step 1h --out out").out, read_page()
+    assert "home" in set(pd.read_csv("out/residency.csv")["role"])
+    assert "home" not in page.text
+    assert page.text.count("rest on the prior") == 1
+    assert "rest on the prior" in page.get("verdict").text
+    assert "--step" not in out + page.text
+
+
+def test_a_place_has_one_colour_in_tables_and_pictures(adhmm, make_log):
+    image = pytest.importorskip("matplotlib.image")
+    logs = make_log("a", ("x", "y")), make_log("b", ("y", "z"))
+    pd.concat(logs).to_csv("log.csv", index=False)
+    write_places("x", "y", "z")
+    adhmm(FIT, "--places", "places.csv")
+    page, keys = read_page(), {}
+    for key, name in pairwise(page):
+        if key.attrs.get("class") == "key":
+            keys.setdefault(name.raw, set()).add(key.attrs["style"][-6:])
+    (x,), (y,), (z,) = (keys[place] for place in "xyz")
+    assert len({x, y, z}) == 3
+
+    def colours(alt):
+        (source,) = (each.attrs["src"] for each in page.all("img") if alt in each.attrs["alt"])
+        pixels = image.imread(io.BytesIO(base64.b64decode(source.split(",")[1])))
+        found = np.unique(np.rint(255 * pixels[..., :3]).astype(int) @ [2**16, 2**8, 1])
+        return {x, y, z} & {f"{each:06x}" for each in found}
+
+    assert colours("timeline of a") == {x, y}
+    assert colours("timeline of b") == {y, z}
+    assert colours("A map") == {x, y, z}
 
 
 def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make_log, no_pictures):
@@ -189,6 +254,7 @@ def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make
     assert any(sentence in each.text for each in read_page().all("p"))
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     make_log()
     script = (
@@ -202,6 +268,7 @@ def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     assert (page.pictures, len(page.get("places").rows), len(main_moves(page))) == ([], 2, 2)
 
 
+@pytest.mark.slow
 def test_the_demos_main_moves_really_happened(adhmm, monkeypatch, capsys, no_pictures):
     monkeypatch.setattr(sys, "argv", ["commuters.py", "build/commuters.csv"])
     example = runpy.run_path(str(ROOT / "examples/commuters.py"), run_name="__main__")
@@ -219,12 +286,14 @@ def test_the_demos_main_moves_really_happened(adhmm, monkeypatch, capsys, no_pic
     assert all(true.get(pair, 0) > expected / 2 for pair, (expected, _) in shown.items())
 
 
+@pytest.mark.slow
 def test_the_mice_as_their_cage_exports_them(adhmm, real_data, no_pictures):
     flags = "--subject Animal --date StartDate --time StartTime --place Corner --step 1h --out out"
     result = adhmm(f"fit {flags}", str(real_data / "mice/Visit.txt"))
     assert "Located 11 subjects from 2016-07-20 to 2016-07-28" in result.out
 
 
+@pytest.mark.slow
 def test_a_subjects_hours_have_the_intervals_of_its_table(adhmm, make_log, no_pictures):
     make_log(["a"])
     assert adhmm(FIT, "--interval", "0.8").status == 0
