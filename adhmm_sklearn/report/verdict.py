@@ -9,7 +9,7 @@ METHODS = {
     "model": "the timeline's most probable place",
     "last seen": "the place of the last sighting",
     "nearest": "the place of the sighting nearest in time",
-    "usual place": "where the subject is mostly seen at that hour",
+    "usual place": "the place where the subject is mostly seen at that hour",
 }
 HYPERPARAMETERS = {
     "rate": "how often a subject is expected to move",
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
             answer += f" A simple rule did {'better' if by_rule > right else 'as well'}."
         hidden = f"That was measured on {model['hidden']:,} hidden sightings"
         if not is_new_fit:
-            answer += " That holds for the fitted log, and may not for another log."
+            answer += " On another log than the fitted one, that may not hold."
             hidden += " of the log that the model was fitted to, and this run measured nothing"
         grounds = (
             f"{hidden}. The best simple rule, which takes {METHODS[rule['method']]}, placed "

@@ -92,8 +92,8 @@ def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypa
     page = read_page()
     assert len(page.all("section")) == 2
     assert busiest in [each.all("h3")[0].text for each in page.all("section")]
-    assert "the 2 subjects with most sightings, of 5" in page.text
-    assert "the 3 subjects with most sightings, of 5." in page.text
+    assert "the 2 of 5 subjects that have most sightings" in page.text
+    assert "the 3 of 5 subjects that have most sightings." in page.text
 
 
 @pytest.mark.parametrize("flags", ["", "--pooled", "--flows-by subject", "--flows-by date"])
