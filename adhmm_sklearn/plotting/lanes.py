@@ -105,4 +105,8 @@ class Lanes:
         """Give the dates of up to eight days."""
         days = -(-self.n_days // 8)
         ticks = range(0, self.n_days, days if days < 4 else -(-days // 7) * 7)
-        return {day: str(np.datetime64(int(self.dates[day]), "D")) for day in ticks}
+        return {day: self.date(day) for day in ticks}
+
+    def date(self, day: int) -> str:
+        """Give the date of one of the days."""
+        return str(np.datetime64(int(self.dates[day]), "D"))

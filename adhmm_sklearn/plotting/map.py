@@ -42,7 +42,8 @@ class MapDisplay:
         The columns `place` and `hours`, as from `SubjectwiseHMM.residency`. Places that it lacks
         are left out.
     flows : DataFrame
-        The columns `origin`, `destination` and `moves`, as from `SubjectwiseHMM.flows`.
+        The columns `origin`, `destination` and `moves`, as from `SubjectwiseHMM.flows`. With time
+        away, ``trips=True`` gives arrows to the moves that pass out of range too.
     n_moves : int, default=20
         The most arrows to draw.
 

@@ -13,7 +13,7 @@ from adhmm_sklearn.plotting.lanes import MAX_COLUMNS, MAX_ROWS, Lanes
 
 # In pixels, as in the report's style sheet. A lane has its bars, a line, and its sightings' ticks.
 _LANE, _BAR, _GAP = 18, 13, 6
-_BLACK, _GREY, _WHITE = 0, 200, 255
+_BLACK, _DARK, _GREY, _WHITE = 0, 70, 200, 255
 
 
 class TimelineImage(NamedTuple):
@@ -74,6 +74,7 @@ def _paint_calendar(lanes: Lanes, rgb: np.ndarray) -> np.ndarray:
         image += (1 - cells[..., 3:]) * (_hatching(MAX_ROWS) - image)
     days, hours = lanes.dots()
     x, y = _x(lanes, days), (hours * MAX_ROWS / 24).astype(int)
+    ink = np.where(image[y, x].mean(axis=1, keepdims=True) < _DARK, _WHITE, _BLACK)
     for left, up in np.ndindex(2, 2) if lanes.n_days <= MAX_COLUMNS / 4 else [(0, 0)]:
-        image[np.maximum(y - up, 0), np.maximum(x - left, 0)] = _BLACK
+        image[np.maximum(y - up, 0), np.maximum(x - left, 0)] = ink
     return np.rint(image).astype(np.uint8)

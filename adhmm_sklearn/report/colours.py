@@ -1,6 +1,6 @@
 """One colour for each place, throughout the report."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from math import inf
 from typing import Any
@@ -30,10 +30,13 @@ def colour_places(
             claims[place] = claims.get(place, 0) + hours[place] / total
             beside[place].update(hours)
     colours: dict[Any, str] = {}
+    # A colour is the better known, and the worse to share, the sooner and the more it was chosen.
+    known = dict.fromkeys(_PALETTE, 0.0)
     for place in sorted((p for p in claims if p not in left_out), key=lambda p: -claims[p]):
-        taken, uses = {colours.get(other) for other in beside[place]}, Counter(colours.values())
+        taken = {colours.get(other) for other in beside[place]}
         if free := [colour for colour in _PALETTE if colour not in taken]:
-            colours[place] = min(free, key=uses.__getitem__)
+            colours[place] = min(free, key=known.__getitem__)
+            known[colours[place]] += 1 / len(colours)
     return colours
 
 

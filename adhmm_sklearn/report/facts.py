@@ -1,6 +1,5 @@
 """What a run found, gathered a subject at a time for the summary and the report."""
 
-from collections import Counter
 from collections.abc import Sequence
 from math import lcm
 from typing import Any, NamedTuple
@@ -68,7 +67,7 @@ class Move(NamedTuple):
 
 
 class MainMoves:
-    """Rows of flows, added up by origin and destination."""
+    """Rows of flows, added up by origin and destination. With time away, they are trips."""
 
     def __init__(self, step: int, unlisted: Sequence[Any] = (), rank_by: str = "moves") -> None:
         self._unlisted, self._rank_by = unlisted, rank_by
@@ -134,17 +133,17 @@ class Subject(NamedTuple):
     last: pd.Timestamp
     n_steps: int
     n_sightings: int
-    n_places: int
     n_away: int
     certainty: float
 
 
 class Detail(NamedTuple):
-    """More about one of the most often seen subjects."""
+    """More about one of the subjects with most sightings."""
 
     track: Track
     timeline: pd.DataFrame
     residency: pd.DataFrame
+    observed: pd.DataFrame  # indexed by place
     moves: MainMoves
 
     def main_hours(self) -> dict[Any, float]:
@@ -157,7 +156,8 @@ class Detail(NamedTuple):
 class RunSummary:
     """The facts of a run.
 
-    `hours`, `sightings` and `visitors` (the subjects seen there) are by place, over all subjects.
+    `hours` are the model's, by place and over all subjects. `by_place` and `by_subject` are the
+    log's own, whatever the step: the `events`, and how many subjects or places were `seen`.
     """
 
     def __init__(
@@ -178,8 +178,14 @@ class RunSummary:
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
         self.hours: dict[Any, float] = {}
-        self.sightings, self.visitors = Counter[Any](), Counter[Any]()
-        self.n_changes_seen = 0
+        self._observed = as_frame(cohort.observed, categorical=True)
+        self.by_place, self.by_subject = (
+            self._observed.groupby(key, observed=True)["events"]
+            .agg(events="sum", seen="size")
+            .to_dict("index")
+            for key in ("place", "subject")
+        )
+        self.n_changes_seen, self._n_lumped = 0, 0
         self.moves = self._new_moves()
         self._tracks = {track.subject: track for track in tracks}
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
@@ -190,9 +196,8 @@ class RunSummary:
         track, timeline, residency = self._tracks[subject], tables["timeline"], tables["residency"]
         record, places = track.record, track.space.places
         seen_at = places[record.seen_among(places)]
-        self.subjects.append(self._figures(track, timeline, len(set(seen_at))))
-        self.sightings.update(seen_at)
-        self.visitors.update(set(seen_at))
+        self.subjects.append(self._figures(track, timeline))
+        self._n_lumped += int((seen_at == self.other).sum())
         self.n_changes_seen += int((record.seen.joined & (seen_at[1:] != seen_at[:-1])).sum())
         visited = track.space.labels[residency["place"].codes]
         for place, hours in zip(visited, residency["hours"].tolist(), strict=True):
@@ -204,28 +209,31 @@ class RunSummary:
             moves = self._new_moves()
             moves.add_flows(tables["hourly"])
             small = as_frame(timeline, categorical=True)
-            self.details[subject] = Detail(track, small, as_frame(residency), moves)
+            own = self._observed[self._observed["subject"].isin([subject])].set_index("place")
+            self.details[subject] = Detail(track, small, as_frame(residency), own, moves)
 
     def _new_moves(self) -> MainMoves:
         # Where it stands for unseen places, "other" is so many that its moves would top every list.
-        unlisted = [self.models.away, *[self.other] * self.models.reserves]
+        unlisted = [self.other] if self.models.reserves else []
         return MainMoves(self.clock.step, unlisted, "seen" if self.caution else "moves")
 
-    def _figures(self, track: Track, timeline: PlainTable, n_places: int) -> Subject:
+    def _figures(self, track: Track, timeline: PlainTable) -> Subject:
         seen, times = timeline["observed"], timeline["time"]
         away = timeline["place"].codes >= len(track.space.places)
-        sizes = len(seen), int(seen.sum()), n_places, int(away.sum())
+        sizes = len(seen), int(seen.sum()), int(away.sum())
         stated = timeline["probability"][~seen & ~away]
         first, last = pd.Timestamp(times[0]), pd.Timestamp(times[-1])
         return Subject(track.subject, first, last, *sizes, stated.mean() if len(stated) else np.nan)
 
     def places(self) -> list[Any]:
-        """List the places, from the most hours down. Being out of range is none of them."""
+        """List the places, from the most hours down, and last those that only the log has."""
         left_out, total = {self.models.away}, sum(self.hours.values())
         # Every model keeps a trace of time for "other", even if no sighting is lumped into it.
-        if not self.sightings[self.other] and self.hours.get(self.other, 0) < TRACE * total:
+        if not self._n_lumped and self.hours.get(self.other, 0) < TRACE * total:
             left_out.add(self.other)
-        return sorted((p for p in self.hours if p not in left_out), key=lambda p: -self.hours[p])
+        places = sorted(self.by_place, key=lambda p: -self.by_place[p]["seen"])
+        places = [p for p in dict.fromkeys([*self.hours, *places]) if p not in left_out]
+        return sorted(places, key=lambda p: -self.hours.get(p, 0))
 
     @property
     def caution(self) -> str | None:

@@ -43,7 +43,7 @@ def body(facts: RunSummary) -> dict[str, Any]:
         "lesser": places[N_PLACES:],
         "lesser_hours": sum(facts.hours.get(place, 0) for place in places[N_PLACES:]),
         "has_roles": any((d.residency["role"] == "home").any() for d in facts.details.values()),
-        "n_named": len(set(places) - {facts.other}),
+        "n_named": len(set(places) & facts.hours.keys() - {facts.other}),
         "moves": facts.moves.main(N_MOVES),
         "drawn": drawn,
     }

@@ -49,7 +49,7 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
     assert {f"The timeline of {subject}" for subject in subjects} < set(page.pictures)
     links = [each.attrs[name] for each in page for name in ("src", "href") if name in each.attrs]
     assert all(link.startswith(("data:", "#")) for link in links)
-    assert len(list(tmp_path.rglob("*"))) == 10
+    assert len(list(tmp_path.rglob("*"))) == 11
 
 
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
@@ -123,6 +123,48 @@ def test_a_place_that_only_the_fitted_log_has_keeps_its_hours(adhmm, make_log, n
     assert sightings["work"] == "0"
 
 
+def test_what_is_called_seen_is_the_logs_own_whatever_the_step(adhmm, no_pictures):
+    # Every fish passes the sea within the hour that it mostly spends in the fjord.
+    stops = [(f"0{hour}:00", "river") for hour in range(6)]
+    stops += [("12:05", "fjord"), ("12:06", "fjord"), ("12:40", "sea")]
+    rows = [(fish, f"2024-05-01 {time}", place) for fish in "abc" for time, place in stops]
+    pd.DataFrame(rows[:-1], columns=["subject", "time", "place"]).to_csv("log.csv", index=False)
+    adhmm(FIT)
+    page = read_page()
+    places = {row[0]: row for row in page.get("places").rows}
+    assert [places[place][4:] for place in ("river", "fjord", "sea")] == [
+        *(["18", "3"], ["6", "3"], ["2", "2"])
+    ]
+    assert places["sea"][1] == "\N{EN DASH}"
+    assert "only sightings at a place" in page.get("action").all("li")[0].text
+    assert "leaves out 1 place where this subject was seen: sea." in page.get("subject-0").text
+    assert "leaves out" not in page.get("subject-2").text
+    assert [row[4:7] for row in page.rows if row[0] in ("a", "c")] == [
+        *(["7", "9", "3"], ["7", "8", "2"])  # sightings, events and places
+    ]
+
+
+def test_the_main_moves_and_the_map_have_trips_that_pass_out_of_range(adhmm, monkeypatch):
+    plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
+    # Stays of ten hours, with days of silence between them.
+    starts = pd.date_range("2024-01-01", periods=12, freq="4D")
+    stays = zip(starts, "xxyxxyxxyxxy", strict=True)
+    rows = [("a", t + pd.Timedelta(hours=h), place) for t, place in stays for h in range(10)]
+    pd.DataFrame(rows, columns=["subject", "time", "place"]).to_csv("log.csv", index=False)
+    write_places("x", "y")
+    maps, plot = [], plotting.MapDisplay.plot
+    monkeypatch.setattr(
+        plotting.MapDisplay, "plot", lambda self, ax: maps.append(self) or plot(self, ax)
+    )
+    adhmm(FIT, "--away", "--places", "places.csv")
+    trips = main_moves(read_page())
+    assert {pair: seen for pair, (_, seen) in trips.items()} == {("x", "y"): 4, ("y", "x"): 3}
+    # Each that was counted was made, and the model allows for a stay that was missed.
+    assert all(seen <= expected < seen + 1 for expected, seen in trips.values())
+    assert maps.pop().arrows_.keys() == trips.keys()
+
+
+@pytest.mark.slow
 def test_a_flow_of_too_few_subjects_is_named_nowhere(adhmm, make_log, monkeypatch):
     plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
     logs = make_log("abc", ("work", "home")), make_log("d", ("clinic", "home"))
@@ -218,6 +260,7 @@ def test_a_poor_verdict_is_one_box_and_gives_nobody_a_home(adhmm, no_pictures):
     assert "--step" not in out + page.text
 
 
+@pytest.mark.slow
 def test_a_place_has_one_colour_in_tables_and_pictures(adhmm, make_log):
     image = pytest.importorskip("matplotlib.image")
     logs = make_log("a", ("x", "y")), make_log("b", ("y", "z"))
@@ -240,6 +283,19 @@ def test_a_place_has_one_colour_in_tables_and_pictures(adhmm, make_log):
     assert colours("timeline of a") == {x, y}
     assert colours("timeline of b") == {y, z}
     assert colours("A map") == {x, y, z}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", ["version1", "version2", "version3"])
+def test_a_folder_of_an_earlier_release_gets_a_whole_report(adhmm, version):
+    pytest.importorskip("matplotlib")
+    stored = ROOT / "tests/archive" / version
+    out = adhmm("predict --out out", str(stored / "command"), str(stored / "log.csv")).out
+    page = read_page()
+    assert "The report failed" not in out
+    assert "the log that the model was fitted to" in page.get("verdict").text
+    assert page.get("hyperparameters") is None
+    assert page.get("subject-0").pictures
 
 
 def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make_log, no_pictures):
