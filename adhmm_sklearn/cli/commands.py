@@ -71,7 +71,7 @@ def run(options: Namespace) -> str:
                 write_effects(files[EFFECTS], models.effects)
             work = cohort.clock.period, options.jobs, sys.stderr.isatty()
             tracks = complete_tracks(models, cohort.records, request, *work)
-            facts = RunSummary(input_name(options), models, cohort, tracks, request)
+            facts = RunSummary(input_name(options), models, cohort, tracks, request, start is _fit)
             left_out = _write_tables(files, cohort, tracks, request, facts, guard, options.jobs)
             told = guard.attempt(facts.summary) or []
             body = guard.attempt(page.body, facts)

@@ -1,6 +1,5 @@
 """What a run found, gathered a subject at a time for the summary and the report."""
 
-from collections import Counter
 from collections.abc import Sequence
 from math import lcm
 from typing import Any, NamedTuple
@@ -19,8 +18,8 @@ from adhmm_sklearn.summaries.request import Request
 
 # Fewer expected moves than this are the prior's, not the records'.
 _LEAST_MOVES = 0.5
-# A part of the day stands out if it has this many times the mean number of moves.
-_PEAK = 1.5
+# Some hours stand out if their share of the moves is so many standard errors above an even one.
+_STANDING_OUT = 3
 # A move is *inferred* if the model expects more than this many for each one that is seen.
 _MOST_PER_SEEN = 5
 # So many pieces of a table are summed into one, so that memory does not grow with the subjects.
@@ -31,8 +30,8 @@ _ENDS = ["origin", "destination"]
 FEWEST_FOR_PATTERN = 10
 
 MAX_DETAILED = 12
-# Under this share of all hours, "other" is not listed unless it has sightings.
-_TRACE = 0.005
+# A smaller share of hours is not drawn, and does not get "other" listed.
+TRACE = 0.005
 
 
 class Move(NamedTuple):
@@ -51,16 +50,24 @@ class Move(NamedTuple):
 
     @property
     def busiest(self) -> str:
-        """The part of the day in which it is made most, if one stands out."""
-        if self.by_time is None or self.by_time.max() < _PEAK * self.by_time.mean():
+        """The shortest part of the day with over half of these moves, unless chance explains it."""
+        if self.by_time is None:
             return ""
-        width = 24 // len(self.by_time)
-        start = self.by_time.argmax() * width
-        return f"{start:02}\N{EN DASH}{start + width:02} h"
+        n_parts = len(self.by_time)
+        shares = np.tile(self.by_time / self.by_time.sum(), 2)
+        for length in range(1, n_parts // 2 + 1):
+            held = np.convolve(shares, np.ones(length), "valid")[:n_parts]
+            if held.max() > 0.5:
+                even, width = length / n_parts, 24 // n_parts
+                error = np.sqrt(even * (1 - even) / self.seen)
+                start, stop = held.argmax() * width, (held.argmax() + length - 1) % n_parts + 1
+                hours = f"{start:02}\N{EN DASH}{stop * width:02} h"
+                return hours if held.max() - even > _STANDING_OUT * error else ""
+        return ""
 
 
 class MainMoves:
-    """Rows of flows, added up by origin and destination."""
+    """Rows of flows, added up by origin and destination. With time away, they are trips."""
 
     def __init__(self, step: int, unlisted: Sequence[Any] = (), rank_by: str = "moves") -> None:
         self._unlisted, self._rank_by = unlisted, rank_by
@@ -96,32 +103,21 @@ class MainMoves:
         """
         return pd.concat(self._pieces, ignore_index=True)
 
-    def main(self, n_moves: int, away: Any) -> list[Move]:
+    def main(self, n_moves: int) -> list[Move]:
         """List the largest moves from place to place."""
-        return self._largest(n_moves, away, by_way_of_away=False)
-
-    def out_of_range(self, n_moves: int, away: Any) -> list[Move]:
-        """List the largest moves from a place out of range, and back."""
-        return self._largest(n_moves, away, by_way_of_away=True)
-
-    def _largest(self, n_moves: int, away: Any, by_way_of_away: bool) -> list[Move]:
         flows = self.flows
-        is_listed = flows[_ENDS].isin([away]).any(axis=1) == by_way_of_away
-        rows = np.flatnonzero(is_listed & ~flows[_ENDS].isin(self._unlisted).any(axis=1))
+        rows = np.flatnonzero(~flows[_ENDS].isin(self._unlisted).any(axis=1))
         pairs = (
             flows[_ENDS].take(rows).groupby(_ENDS, sort=False, observed=True).ngroup().to_numpy()
         )
-        totals, moves = np.bincount(pairs, flows["moves"].take(rows)), []
-        ranks = totals if by_way_of_away else np.bincount(pairs, flows[self._rank_by].take(rows))
+        ranks, moves = np.bincount(pairs, flows[self._rank_by].take(rows)), []
         order = np.argsort(-ranks, kind="stable")[:n_moves]
         for pair in order[ranks[order] >= _LEAST_MOVES]:
             own = flows.take(rows[pairs == pair])
-            ends = own["origin"].iloc[0], own["destination"].iloc[0]
+            ends, seen = (own["origin"].iloc[0], own["destination"].iloc[0]), int(own["seen"].sum())
             by_time = own.iloc[:, 4:].to_numpy(float).sum(axis=0)
-            seen = int(own["seen"].sum())
-            # Nobody is seen to go out of range, so those moves count as expected.
-            is_timed = (totals[pair] if by_way_of_away else seen) >= FEWEST_FOR_PATTERN
-            moves.append(Move(*ends, totals[pair], seen, by_time if is_timed else None))
+            is_timed = seen >= FEWEST_FOR_PATTERN and len(by_time) > 1 and by_time.any()
+            moves.append(Move(*ends, own["moves"].sum(), seen, by_time if is_timed else None))
         return moves
 
 
@@ -137,29 +133,43 @@ class Subject(NamedTuple):
     last: pd.Timestamp
     n_steps: int
     n_sightings: int
-    n_places: int
     n_away: int
     certainty: float
 
 
 class Detail(NamedTuple):
-    """More about one of the most often seen subjects."""
+    """More about one of the subjects with most sightings."""
 
     track: Track
     timeline: pd.DataFrame
     residency: pd.DataFrame
+    observed: pd.DataFrame  # indexed by place
     moves: MainMoves
+
+    def main_hours(self) -> dict[Any, float]:
+        """Give the hours at the places that its timeline shows, or that have more than a trace."""
+        rows = self.residency
+        shown = rows["place"].isin(self.timeline["place"].unique()) | (rows["share"] >= TRACE)
+        return dict(zip(rows["place"][shown], rows["hours"][shown], strict=True))
 
 
 class RunSummary:
     """The facts of a run.
 
-    `hours`, `sightings` and `visitors` (the subjects seen there) are by place, over all subjects.
+    `hours` are the model's, by place and over all subjects. `by_place` and `by_subject` are the
+    log's own, whatever the step: the `events`, and how many subjects or places were `seen`.
     """
 
     def __init__(
-        self, name: str, models: Models, cohort: Cohort, tracks: list[Track], request: Request
+        self,
+        name: str,
+        models: Models,
+        cohort: Cohort,
+        tracks: list[Track],
+        request: Request,
+        is_new_fit: bool = True,
     ) -> None:
+        self.is_new_fit = is_new_fit
         self.name, self.models, self.clock, self.binning = name, models, cohort.clock, cohort.report
         self.min_subjects, self.interval = request.min_subjects, request.interval
         self.other = cohort.places[-1]
@@ -168,8 +178,14 @@ class RunSummary:
         self.subjects: list[Subject] = []
         self.details: dict[Any, Detail] = {}
         self.hours: dict[Any, float] = {}
-        self.sightings, self.visitors = Counter[Any](), Counter[Any]()
-        self.n_changes_seen = 0
+        self._observed = as_frame(cohort.observed, categorical=True)
+        self.by_place, self.by_subject = (
+            self._observed.groupby(key, observed=True)["events"]
+            .agg(events="sum", seen="size")
+            .to_dict("index")
+            for key in ("place", "subject")
+        )
+        self.n_changes_seen, self._n_lumped = 0, 0
         self.moves = self._new_moves()
         self._tracks = {track.subject: track for track in tracks}
         busiest = sorted(tracks, key=lambda track: -len(track.record.seen.rows))
@@ -180,9 +196,8 @@ class RunSummary:
         track, timeline, residency = self._tracks[subject], tables["timeline"], tables["residency"]
         record, places = track.record, track.space.places
         seen_at = places[record.seen_among(places)]
-        self.subjects.append(self._figures(track, timeline, len(set(seen_at))))
-        self.sightings.update(seen_at)
-        self.visitors.update(set(seen_at))
+        self.subjects.append(self._figures(track, timeline))
+        self._n_lumped += int((seen_at == self.other).sum())
         self.n_changes_seen += int((record.seen.joined & (seen_at[1:] != seen_at[:-1])).sum())
         visited = track.space.labels[residency["place"].codes]
         for place, hours in zip(visited, residency["hours"].tolist(), strict=True):
@@ -194,38 +209,40 @@ class RunSummary:
             moves = self._new_moves()
             moves.add_flows(tables["hourly"])
             small = as_frame(timeline, categorical=True)
-            self.details[subject] = Detail(track, small, as_frame(residency), moves)
+            own = self._observed[self._observed["subject"].isin([subject])].set_index("place")
+            self.details[subject] = Detail(track, small, as_frame(residency), own, moves)
 
     def _new_moves(self) -> MainMoves:
         # Where it stands for unseen places, "other" is so many that its moves would top every list.
         unlisted = [self.other] if self.models.reserves else []
         return MainMoves(self.clock.step, unlisted, "seen" if self.caution else "moves")
 
-    def _figures(self, track: Track, timeline: PlainTable, n_places: int) -> Subject:
+    def _figures(self, track: Track, timeline: PlainTable) -> Subject:
         seen, times = timeline["observed"], timeline["time"]
         away = timeline["place"].codes >= len(track.space.places)
-        sizes = len(seen), int(seen.sum()), n_places, int(away.sum())
+        sizes = len(seen), int(seen.sum()), int(away.sum())
         stated = timeline["probability"][~seen & ~away]
         first, last = pd.Timestamp(times[0]), pd.Timestamp(times[-1])
         return Subject(track.subject, first, last, *sizes, stated.mean() if len(stated) else np.nan)
 
     def places(self) -> list[Any]:
-        """List the places, from the most hours down. Being out of range is none of them."""
+        """List the places, from the most hours down, and last those that only the log has."""
         left_out, total = {self.models.away}, sum(self.hours.values())
         # Every model keeps a trace of time for "other", even if no sighting is lumped into it.
-        if not self.sightings[self.other] and self.hours.get(self.other, 0) < _TRACE * total:
+        if not self._n_lumped and self.hours.get(self.other, 0) < TRACE * total:
             left_out.add(self.other)
-        return sorted((p for p in self.hours if p not in left_out), key=lambda p: -self.hours[p])
+        places = sorted(self.by_place, key=lambda p: -self.by_place[p]["seen"])
+        places = [p for p in dict.fromkeys([*self.hours, *places]) if p not in left_out]
+        return sorted(places, key=lambda p: -self.hours.get(p, 0))
 
     @property
     def caution(self) -> str | None:
         """What the reader must know first, if most hidden sightings were placed wrong."""
         if self.models.selection.caution is None:
             return None
-        flags = {name: "--" + name.replace("_", "-") for name in ("grid", "max_places", "step")}
-        parts = self.models.selection.caution.parts
         return "".join(
-            flags[part.name] if isinstance(part, Option) else str(part) for part in parts
+            f"--{part.name.replace('_', '-')}" if isinstance(part, Option) else str(part)
+            for part in self.models.selection.caution.parts
         )
 
     def summary(self) -> list[str]:

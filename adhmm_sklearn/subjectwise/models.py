@@ -125,7 +125,7 @@ class Selection(NamedTuple):
         text = (
             "The moves, and the hours between sightings, rest on the prior and not on the log: the "
             "model placed only {right:.0%} of hidden sightings right. Coarser places would help (a "
-            "larger {grid=}, or a lower {max_places=}), and so would a longer {step=}."
+            "larger {grid=}, or a lower {max_places=})."
         )
         return Message("mostly_wrong", text, right=right)
 

@@ -11,13 +11,18 @@ pytest.importorskip("matplotlib")
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 
-# The elements that can be scrolled sideways, or that stick out of the window.
-TOO_WIDE = """() => [...document.querySelectorAll("*")].filter(each =>
-    each.getBoundingClientRect().right > innerWidth + 1
-    || (each.clientWidth && each.scrollWidth > each.clientWidth + 1)
-).map(each => each.outerHTML.slice(0, 80))"""
+# The elements that can be scrolled sideways, or that stick out of the window. A name that is cut
+# short does neither.
+TOO_WIDE = """() => {
+    const cuts = each => each && getComputedStyle(each).overflowX == "clip";
+    return [...document.querySelectorAll("*")].filter(each =>
+        (each.getBoundingClientRect().right > innerWidth + 1 && !cuts(each.parentElement))
+        || (each.clientWidth && each.scrollWidth > each.clientWidth + 1 && !cuts(each))
+    ).map(each => each.outerHTML.slice(0, 80))
+}"""
 
 
+@pytest.mark.slow
 def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
     places = "W" * 90, "<script>console.error(1)</script>"
     log = make_log(["<img src=x.png>", "M" * 70], places)
@@ -39,9 +44,13 @@ def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
             page.set_viewport_size({"width": width, "height": 700})
             assert page.evaluate(TOO_WIDE) == []
         widths = page.evaluate("() => [...document.images].map(each => each.naturalWidth)")
-        assert len(widths) >= 6
+        assert len(widths) >= 5
         assert all(widths)
-        assert page.locator("h2").first.inner_text() == "Can I trust this?"
+        assert page.locator("#places").bounding_box()["y"] < 700  # a result on the first screen
+        # Each name stands beside its lane, so the names and the image are equally high.
+        names, image = (page.locator(f".timeline {each}").first for each in (".lanes", "img"))
+        last = names.locator("> *").last.bounding_box()
+        assert last["y"] + last["height"] == sum(image.bounding_box()[k] for k in ("y", "height"))
         page.get_by_role("link", name="Map").click()
         assert page.locator("#map").bounding_box()["y"] == pytest.approx(0, abs=1)
         browser.close()

@@ -238,7 +238,7 @@ def test_the_verdict_agrees_with_the_figures_in_it(ours, theirs, told):
 
 def test_stays_are_hidden_whole_so_random_wards_are_placed_by_chance():
     log = pd.read_csv(Path(__file__).parent / "inputs/ward_stays.csv")
-    with pytest.warns(SubjectWarning, match="rest on the prior.*grid=.*step="):
+    with pytest.warns(SubjectWarning, match="rest on the prior.*grid=.*max_places="):
         model = SubjectwiseHMM(EventBinner("1h", end="left")).fit(log)
     n_hidden = model.check_["hidden"][0]
     assert n_hidden < len(log)
