@@ -63,7 +63,9 @@ def evaluate(case, **settings):
             ("", expected_moves(model, log)),
             ("rule's ", records.consecutive_moves(log)),
         ]:
-            figures[f"{name}overlap"] = records.compare_moves(moves, true)[0]
+            figures[f"{name}overlap"] = (
+                records.compare_moves(moves, true)[0] if len(true) else np.nan
+            )
             figures[f"{name}ratio"] = moves.sum() / n_true
         # Moves between two places that both count as "other" are beyond any of these models.
         figures["most ratio"] = records.n_true_moves(named, log, case.step) / n_true

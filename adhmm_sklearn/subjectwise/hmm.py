@@ -162,6 +162,15 @@ class SubjectwiseHMM(BaseEstimator):
     2024-04-10 11:00:00  work     False
     """
 
+    # What a fit keeps besides, in plain types, so that `Models.of` can rebuild what it found.
+    _effects: dict[str, Any] | None
+    _prior: dict[str, Any] | None
+    _centres: dict[str, float]
+    _counts: dict[Any, tuple[np.ndarray, ...]]
+    _other: str
+    _away_in_gaps: bool
+    _newcomers: frozenset[Any]
+
     def __init__(
         self,
         binner: EventBinner | None = None,

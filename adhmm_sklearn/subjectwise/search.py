@@ -105,16 +105,17 @@ class Search:
         self.best = start._replace(
             weight=firm, freedom=min(ladders["freedom"], default=start.freedom)
         )
-        self._find_rate(of_rates)
+        alone = start._replace(rate=max(self._find_rate(of_rates), rates[0]), weight=firm)
         self._climb("pooling", ladders["pooling"])
-        rate = max(self._find_rate(of_rates), rates[0])
-        flat, self.best = (
-            self.tried[self.best],
-            self.best._replace(rate=rate, freedom=start.freedom),
-        )
-        self.tried[self.best] = self._losses_of(self.best, True)
-        freedoms = ladders["freedom"]
-        self._climb("freedom", freedoms[::-1] if self.tried[self.best].exceeds(flat) else freedoms)
+        rate, flat = max(self._find_rate(of_rates), rates[0]), self.tried[self.best]
+
+        self.best = self.best._replace(rate=rate, freedom=start.freedom)
+        self.tried[self.best] = curved = self._losses_of(self.best, True)
+        self._climb("freedom", ladders["freedom"][:: -1 if curved.exceeds(flat) else 1])
+        # Pooled counts also flatten a subject's curves, so pooling must still gain beside those.
+        alone = alone._replace(freedom=self.best.freedom)
+        if not self._is_clearly_worse(alone, self.tried[self.best]):
+            self.best = alone
         self._climb("weight", ladders["weight"][::-1])
         return Estimate(self.best, self._chances())
 

@@ -64,7 +64,17 @@ def test_labels_and_the_order_of_rows_play_no_part():
     log = pickers(4, 4, n_subjects=3, n_sightings=60)[0]
     other = log.assign(place="at " + (9 - log["place"]).astype(str)).sample(frac=1, random_state=0)
     tables = [SubjectwiseHMM(HOURLY, period="day").fit(x).hyperparameters_ for x in (log, other)]
-    pd.testing.assert_frame_equal(*tables, rtol=0.02)
+    assert_allclose(*(each["value"] for each in tables), rtol=0.02)
+
+
+def test_pooling_does_not_blur_a_strict_timetable():
+    """Pooling gains under flat curves, since all six simulated people keep the same hours."""
+    times = pd.date_range("2024-04-01", periods=28 * 24, freq="1h")
+    working = (times.hour >= 9) & (times.hour < 17) & (times.day_of_week < 5)
+    truth = pd.DataFrame({"time": times, "place": np.where(working, "office", "town")})
+    log = pd.concat(truth.sample(frac=0.25, random_state=i).assign(subject=i) for i in range(6))
+    hours = SubjectwiseHMM(HOURLY).fit(log).residency(log).query("place == 'office'")["hours"]
+    assert hours.mean() == pytest.approx(working.sum(), rel=0.05)
 
 
 @pytest.mark.parametrize(
