@@ -2,7 +2,7 @@
 
     python -m benchmarks.cohort [COMMIT [PART ...]]
 
-The commit, by default version 0.2.0, is taken from this clone, and the logs from ADHMM_DATA. The
+The commit, by default version 0.3.0, is taken from this clone, and the logs from ADHMM_DATA. The
 parts are start, whole, growth and stages, which together take about half an hour. Each command runs
 on one core, with its kernels compiled already unless the row says otherwise.
 """
@@ -31,11 +31,13 @@ def copies(path, n):
 
 
 CHECKINS, CAMPUS = "checkins/log.csv.gz", "campus/sightings_12.csv"
-# The log, its copies, the step, and how many times as fast as version 0.2.0 it should be.
+# The log, its copies, the step, and how many times as fast as version 0.3.0 it should be.
 LOGS = {
-    "The check-ins": (CHECKINS, 1, "1h", 3),
-    "The students, eight times over": (CAMPUS, 8, "30min", 1.5),
+    "The check-ins": (CHECKINS, 1, "1h", 1),
+    "The students, eight times over": (CAMPUS, 8, "30min", 1),
     "The students": (CAMPUS, 1, "30min", 1),
+    "The deer": ("deer/sightings_10.csv", 1, "30min", 1),
+    "The storks": ("storks/sightings_10.csv", 1, "20min", 1),
 }
 
 
@@ -142,7 +144,7 @@ if __name__ == "__main__":
         sys.exit("Set ADHMM_DATA to the folder of real records that docs/accuracy.md describes.")
     parts = {part.__name__: part for part in (start, whole, growth, stages)}
     archive = subprocess.check_output(
-        ["git", "archive", *(sys.argv[1:2] or ["23a2cce"]), "adhmm_sklearn"], cwd=ROOT
+        ["git", "archive", *(sys.argv[1:2] or ["2e28a6a"]), "adhmm_sklearn"], cwd=ROOT
     )
     with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=BytesIO(archive)) as tar:
         tar.extractall(old := Path(scratch, "earlier"), filter="data")

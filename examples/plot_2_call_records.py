@@ -185,10 +185,10 @@ plt.show()
 # The model finds both rush hours. The shortcut puts the morning's in the middle of the night,
 # halfway between the last call of one day and the first of the next.
 #
-# But the model counts about a fifth too many moves in all, because it allows for more trips between
-# calls than these very regular commuters make. The shortcut counts too few, and its total is a
-# little nearer the truth. So trust the model's timing more than its total, and do not take a small
-# flow for proof that anyone made that trip.
+# But the model counts somewhat too many moves in all, because it allows for more trips between
+# calls than these very regular commuters make. The shortcut counts too few, by about as much. So
+# trust the model's timing more than its total, and do not take a small flow for proof that anyone
+# made that trip.
 #
 # Real people are less regular than these, so expect fewer of their hours to be placed right. The
 # manual's page on accuracy has figures for real movements.

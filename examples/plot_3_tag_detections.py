@@ -199,8 +199,8 @@ print(totals.to_string())
 
 # %%
 # The estimated hours are close to the true ones, although the fish were heard in fewer than half of
-# them. The number of visits is too low. A visit with no detection is missed, and two visits to one
-# receiver merge when the fish was only briefly away. So trust the hours more than the count of
+# them. The number of visits is a little low. A visit with no detection is missed, and two visits to
+# one receiver merge when the fish was only briefly away. So trust the hours more than the count of
 # visits.
 
 # sphinx_gallery_thumbnail_number = 3

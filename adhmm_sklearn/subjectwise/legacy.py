@@ -9,6 +9,9 @@ import numpy as np
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 
+# How much of the population's contrast between base and elsewhere a given estimator's curves keep.
+CONTRAST = 0.25
+
 # What earlier formats, and the pickles of their time, lack, with the values that they imply.
 NEWER_ARGUMENTS = {
     "away": False,

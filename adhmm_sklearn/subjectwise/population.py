@@ -119,9 +119,8 @@ def with_routes(
         return prior
     space = replace(space, places=label_array([*places, space.places[-1]]))
     # Everybody's moves together need next to no prior.
-    slight = replace(prior, sets_curves=False).at(
-        Hyperparameters(prior.seen_rate, constants.SLIGHT)
-    )
+    slight = prior.at(Hyperparameters(prior.seen_rate, constants.SLIGHT))
+    slight = replace(slight, sets_curves=False)
     model = ActivityDrivenHMM(**slight.arguments(space, own.among(space.places))).set_params(
         move_prior_strength=1.0,
         tie_emission_rates=True,

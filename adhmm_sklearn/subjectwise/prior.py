@@ -176,7 +176,7 @@ class PopulationPrior:
     @property
     def is_lower_bound(self) -> bool:
         """Whether subjects move at about every step, so that the log cannot tell how much more."""
-        return self._picks >= 1
+        return self._picks > 1
 
     def table(self) -> pd.DataFrame:
         """Lay out the estimates as `SubjectwiseHMM.hyperparameters_`."""
@@ -238,7 +238,7 @@ def shared_curves(
     template: ActivityDrivenHMM,
     population: ActivityDrivenHMM,
     space: StateSpace,
-    contrast: float = 0.25,
+    contrast: float,
     weights: np.ndarray | float = 1.0,
     refined: bool = True,
 ) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.model.sequences import MISSING
-from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise import constants, legacy
 from adhmm_sklearn.subjectwise.counts import MoveCounts, PlaceCounts
 from adhmm_sklearn.subjectwise.models import Track
 from adhmm_sklearn.subjectwise.parallel import map_subjects
@@ -95,8 +95,8 @@ class TrackFitter:
         if not settings.as_given:
             arguments |= self.prior.arguments(space, own) | {"closures": space.closures()}
         if settings.is_given:  # cloned, since its arrays and generator are the user's
-            if self.prior.population is not None:
-                arguments |= shared_curves(settings.template, self.prior.population, space)
+            if (population := self.prior.population) is not None:
+                arguments |= shared_curves(settings.template, population, space, legacy.CONTRAST)
             return clone(settings.template).set_params(**arguments)
         model = ActivityDrivenHMM(**self._defaults | arguments)
         is_plain = space.away is None and not settings.effects
