@@ -16,6 +16,7 @@ from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.places import StateSpace, unused_label
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.effects import estimate_effects
+from adhmm_sklearn.subjectwise.folds import askable, block_length
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.subjectwise.parallel import all_failed
 from adhmm_sklearn.subjectwise.population import (
@@ -92,7 +93,9 @@ def _estimate(
     population: ActivityDrivenHMM | None,
 ) -> tuple[TrackFitter, Models]:
     sample = summary.sample.heads.values()
-    prior = counted_prior(sample, summary.counts, space.table, day, settings.away)
+    # Bursts make subjects look restless. Cross-validation allows for that, or the counts must.
+    block = 1 if settings.check else block_length(askable(summary.sample.heads))
+    prior = counted_prior(sample, summary.counts, space.table, day, settings.away, block)
     prior = replace(prior, estimate=prior.estimate.with_pooling(settings.pooling or 0.0))
     effects, centres = None, {}
     if summary.has_covariates:

@@ -45,8 +45,7 @@ class Folds:
         self.fitter = replace(fitter, settings=fitter.settings._replace(verbose=False))
         self.records, self.day = summary.sample.heads, fitter.prior.steps_per_day
         self.unsampled = summary.counts - MoveCounts.of(summary.sample.records.values())
-        askable = ((s, r) for s, r in self.records.items() if len(inner_sightings(r)))
-        asked = dict(islice(askable, constants.MAX_ASKED))
+        asked = askable(self.records)
         self.block, self.hour_weights = block_length(asked), hour_weights(asked, self.day)
         self.hidden = [
             {s: rows for s, r in asked.items() if len(rows := hidden_in(fold, s, r, self.block))}
@@ -168,6 +167,14 @@ def weights_of(predictions: pd.DataFrame) -> np.ndarray:
     shares = predictions["weight"] / by_subject.transform("sum")
     weights = shares * sizes / (sizes + constants.HALF_WEIGHT_SIGHTINGS)
     return weights.to_numpy() / weights.sum()
+
+
+def askable(records: dict[Any, Record]) -> dict[Any, Record]:
+    """Choose the subjects of whom sightings are held out."""
+    pairs = (
+        (subject, record) for subject, record in records.items() if len(inner_sightings(record))
+    )
+    return dict(islice(pairs, constants.MAX_ASKED))
 
 
 def inner_sightings(record: Record) -> np.ndarray:

@@ -57,11 +57,16 @@ class InMemorySubjects(NamedTuple):
 
 
 def counted_prior(
-    sample: Collection[Record], counts: MoveCounts, table: PlaceTable, day: int, away: bool
+    sample: Collection[Record],
+    counts: MoveCounts,
+    table: PlaceTable,
+    day: int,
+    away: bool,
+    block: int = 1,
 ) -> PopulationPrior:
     """Estimate a prior without curves, from everybody's `counts` and a sample of the records."""
     seen_rate, variety = counts.daily_rate(day), diversity(sample)
-    estimate = by_counts(sample, (seen_rate, constants.MOST_PICKS * variety * day))
+    estimate = by_counts(sample, (seen_rate, constants.MOST_PICKS * variety * day), block)
     decay, presence = fit_distance_decay(sample, table), fit_presence(sample, day) if away else None
     return PopulationPrior(estimate, day, seen_rate, variety, counts, decay, presence)
 

@@ -168,7 +168,10 @@ class PopulationPrior:
         # A place that is seldom seen is left at any hour, or it would keep the subject all night.
         is_main = np.minimum(sightings / max(sightings.sum(), 1) / constants.MAIN_SHARE, 1)
         share = freedom / max(constants.FREEDOMS)
-        weights = np.where(space.is_away, 1, (share * is_main ** (share < 1))[space.place_of_state])
+        # That is for unseen trips. The moves that are seen keep the population's hours anywhere.
+        seen = min(freedom, 1) * min(self.seen_rate / self.estimate.best.rate, 1)
+        weights = np.maximum(share * is_main ** (share < 1), seen)[space.place_of_state]
+        weights = np.where(space.is_away, 1, weights)
         return arguments | shared_curves(
             _ANY_DEFAULT_MODEL, self.population, space, share**2, weights, refined=learns
         )

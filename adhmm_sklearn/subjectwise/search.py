@@ -21,12 +21,12 @@ _N_RESAMPLES, _RATES_A_DOUBLING = 200, 4
 _TIE = 1e-9
 
 
-def by_counts(sample: Collection[Record], rates: tuple[float, float]) -> Estimate:
-    """Estimate the rate by leaving out one sighting at a time, under the prior's own chain.
+def by_counts(sample: Collection[Record], rates: tuple[float, float], block: int) -> Estimate:
+    """Estimate the rate by leaving out one `block` of steps at a time, under the prior's own chain.
 
     `rates` are the least and the most moves in a day, as in `PopulationPrior.rates`.
     """
-    rows = np.concatenate([np.zeros((8, 0)), *map(_left_out, sample)], axis=1)
+    rows = np.concatenate([np.zeros((8, 0)), *(_left_out(r, block) for r in sample)], axis=1)
     before, after, as_before, as_after, returned, share, next_share, weights = rows
     n_doublings = max(math.log2(rates[1] / rates[0]), 0)
     doublings = np.linspace(0, n_doublings, 1 + math.ceil(_RATES_A_DOUBLING * n_doublings))
@@ -194,28 +194,39 @@ def _rounded(
     return tuple((each, share) for each, share in zip(candidates, shares, strict=True) if share)
 
 
-def _left_out(record: Record) -> np.ndarray:
-    """Describe each sighting that has two neighbours, as `by_counts` reads it: (8, n_sightings).
+def _left_out(record: Record, block: int) -> np.ndarray:
+    """Describe the middle sighting of each inner block, as `by_counts` reads it: (8, n_blocks).
 
-    A stay is one sighting, and is asked about at its middle.
+    A stay is never divided between blocks.
     """
     _, times, places, joined = record.seen
-    bounds = np.flatnonzero(np.diff(sighting_numbers(record), prepend=-1, append=-1))
+    is_cut = (np.diff(times // block) != 0) & (np.diff(sighting_numbers(record)) > 0) | ~joined
+    bounds = np.flatnonzero(np.concatenate([[True], is_cut, [True]]))
     inner = np.concatenate([[False], joined, [False]])
-    is_inner = inner[bounds[:-1]] & inner[bounds[1:]]
+    if not len(places) or not (is_inner := inner[bounds[:-1]] & inner[bounds[1:]]).any():
+        return np.zeros((8, 0))
     firsts, stops = bounds[:-1][is_inner], bounds[1:][is_inner]
-    middles, lengths = times[(firsts + stops - 1) // 2], stops - firsts
-    last, here, next_ = places[firsts - 1], places[firsts], places[stops]
-    seen, n_left = np.bincount(places), len(places) - lengths
+    middles = (firsts + stops - 1) // 2
+    last, here, next_ = places[firsts - 1], places[middles], places[stops]
+    # Sorted by place and then by position, so that a place's sightings in a block are one run.
+    keys, seen = (
+        np.sort(places * np.int64(len(places)) + np.arange(len(places))),
+        np.bincount(places),
+    )
+
+    def share_outside(asked: np.ndarray) -> np.ndarray:
+        first, stop = keys.searchsorted(asked * np.int64(len(places)) + [firsts, stops])
+        return (seen[asked] - (stop - first)) / (len(places) - (stops - firsts))
+
     return np.array(
         [
-            middles - times[firsts - 1],
-            times[stops] - middles,
+            times[middles] - times[firsts - 1],
+            times[stops] - times[middles],
             last == here,
             here == next_,
             last == next_,
-            (seen[here] - lengths) / n_left,
-            (seen[next_] - lengths * (here == next_)) / n_left,
+            share_outside(here),
+            share_outside(next_),
             np.full(len(firsts), 1 / (len(firsts) + constants.HALF_WEIGHT_SIGHTINGS)),
         ]
     )

@@ -77,10 +77,11 @@ def test_a_clear_loser_is_scored_in_the_first_blocks_alone_and_is_never_drawn():
     assert not estimate.may_pool
 
 
-def test_the_rate_from_counts_maximises_the_likelihood_by_matrix_products():
+@pytest.mark.parametrize("block", [1, 8])
+def test_the_rate_from_counts_maximises_the_likelihood_by_matrix_products(block):
     rng = np.random.default_rng(0)
-    hours = np.cumsum(rng.integers(1, 9, 60))
-    places = rng.integers(3, size=hours[-1] // 5 + 1)[hours // 5]
+    hours = np.cumsum(rng.integers(1, 6, 200))
+    places = rng.integers(3, size=hours[-1] // 9 + 1)[hours // 9]
     times = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")
     log = pd.DataFrame({"subject": 0, "time": times, "place": places})
     records = bin_log(log, Settings.of(SubjectwiseHMM(EventBinner("1h"))), True)[1].records
@@ -88,14 +89,18 @@ def test_the_rate_from_counts_maximises_the_likelihood_by_matrix_products():
 
     def log_posterior(doublings):
         picks, total = constants.MOST_PICKS * 2 ** (doublings - 7), 0
-        for k in range(1, len(places) - 1):
-            shares = np.bincount(np.delete(places, k)) / (len(places) - 1)
-            generator = picks * (shares - np.eye(3))
-            first, second = (expm(generator * gap) for gap in np.diff(hours[k - 1 : k + 2]))
-            chances = first[places[k - 1]] * second[:, places[k + 1]]
-            total += np.log(chances[places[k]] / chances.sum() + constants.SURPRISE)
+        for number in np.unique(hours // block)[1:-1]:
+            out = np.flatnonzero(hours // block == number)
+            trio = [out[0] - 1, (out[0] + out[-1]) // 2, out[-1] + 1]
+            shares = np.bincount(np.delete(places, out)) / (len(places) - len(out))
+            first, second = (
+                expm(picks * (shares - np.eye(3)) * gap) for gap in np.diff(hours[trio])
+            )
+            last, here, after = places[trio]
+            chances = first[last] * second[:, after]
+            total += np.log(chances[here] / chances.sum() + constants.SURPRISE)
         return total / 2 - (doublings / constants.DOUBLINGS_SCALE) ** 2 / 2
 
     doublings = max(np.arange(29) / 4, key=log_posterior)
     assert 0 < doublings < 7
-    assert by_counts(records.values(), rates).best.rate == pytest.approx(0.5 * 2**doublings)
+    assert by_counts(records.values(), rates, block).best.rate == pytest.approx(0.5 * 2**doublings)
