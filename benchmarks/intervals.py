@@ -3,7 +3,7 @@
     python -m benchmarks.intervals DATA [SEED [SET ...]]
 
 DATA is the folder that docs/accuracy.md describes, and the page defines the measures. SEED draws
-the sightings. The script uses public names alone, so it also runs on an earlier release.
+the sightings.
 """
 
 import sys

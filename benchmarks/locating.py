@@ -2,13 +2,14 @@
 
     python -m benchmarks.locating DATA [PART [SET ...]]
 
-DATA is the folder that docs/accuracy.md describes. The parts are places, unchecked, steps,
-in_range, ingredients and curves. A run of all sets replaces its table in benchmarks/results.
+DATA is the folder that docs/accuracy.md describes. The parts are places, unchecked, rates,
+steps, in_range, ingredients and curves. A run of all sets replaces its table in benchmarks/results.
 """
 
 import sys
 import warnings
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -17,6 +18,7 @@ import pandas as pd
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.search import Search
 from benchmarks import records
 from examples import paper
 
@@ -110,6 +112,24 @@ def unchecked(folder, names):
     show("Without cross-validation", table, names == records.NAMES and "unchecked")
 
 
+def rates(folder, _names):
+    """Scale the estimated rate, and see what the hidden sightings and the truth say of that."""
+    table, run = {}, Search.run
+
+    def scaled(search, *arguments):
+        estimate = run(search, *arguments)
+        other = estimate.best._replace(rate=factor * estimate.best.rate)
+        lag = search.losses_of(other, True).excess(search.tried[estimate.best])
+        table[name, factor] = {"standard errors behind": lag[0] / (lag[1] or 1)}
+        return estimate._replace(best=other)
+
+    for name, factor in product(["roaming", "storks", "calls"], [0.5, 1, 2, 4]):
+        with mock.patch.object(Search, "run", scaled):
+            figures = evaluate(records.load(folder, name))[0]
+        table[name, factor] |= {each: figures[each] for each in ("rule", "model", "ratio")}
+    show("At multiples of the estimated rate", pd.DataFrame(table).T)
+
+
 def in_range(folder, _names):
     """Compare the hours in range with the hours that have a sighting, for fish that pass by."""
     salmon, table = records.load(folder, "salmon").folds[0], {}
@@ -192,7 +212,8 @@ def show(title, table, name=None):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     parts = {
-        part.__name__: part for part in (places, unchecked, steps, in_range, ingredients, curves)
+        part.__name__: part
+        for part in (places, unchecked, rates, steps, in_range, ingredients, curves)
     }
     if len(sys.argv) < 2:
         sys.exit(__doc__)

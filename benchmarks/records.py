@@ -157,7 +157,7 @@ SIMULATED = {
 NAMES = [*TRACKED, *PHONED, *HIDDEN, "check-ins", "commuters", "subscribers", "townspeople"]
 # The method of the prior was chosen on these, and the others only measure it.
 CHOSEN_ON = ["campus 12%", "campus 4%", "birds", "array 50%", "deer", "storks", "roaming", *PHONED]
-CHOSEN_ON += ["salmon", "mice", "check-ins", "commuters"]
+CHOSEN_ON += ["array 20%", "demer", "salmon", "mice", "check-ins", "commuters"]
 
 
 def _read(path):

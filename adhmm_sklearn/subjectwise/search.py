@@ -87,7 +87,7 @@ class Search:
     def __init__(
         self, losses_of: Callable[[Hyperparameters, bool], Losses], start: Hyperparameters
     ) -> None:
-        self._losses_of, self._first_rate, self.best = losses_of, start.rate, start
+        self.losses_of, self._first_rate, self.best = losses_of, start.rate, start
         self.tried: dict[Hyperparameters, Losses] = {}
 
     def run(self, rates: tuple[float, float], ladders: Mapping[str, Sequence[float]]) -> Estimate:
@@ -110,7 +110,7 @@ class Search:
         rate, flat = max(self._find_rate(of_rates), rates[0]), self.tried[self.best]
 
         self.best = self.best._replace(rate=rate, freedom=start.freedom)
-        self.tried[self.best] = curved = self._losses_of(self.best, True)
+        self.tried[self.best] = curved = self.losses_of(self.best, True)
         self._climb("freedom", ladders["freedom"][:: -1 if curved.exceeds(flat) else 1])
         # Pooled counts also flatten a subject's curves, so pooling must still gain beside those.
         alone = alone._replace(freedom=self.best.freedom)
@@ -126,7 +126,7 @@ class Search:
             if not 0 <= at < len(ladder):
                 return math.inf
             candidate = self.best._replace(rate=ladder[at])
-            self.tried[candidate] = self._losses_of(candidate, True)
+            self.tried[candidate] = self.losses_of(candidate, True)
             return float(self._costs(candidate).sum())
 
         at, cost = ladder.index(self.best.rate), cache(cost)
@@ -170,10 +170,8 @@ class Search:
 
     def _is_clearly_worse(self, candidate: Hyperparameters, rival: Losses) -> bool:
         """Try a candidate, in the first blocks alone if those settle it."""
-        losses = self.tried.get(candidate) or self._losses_of(candidate, False)
-        self.tried[candidate] = (
-            losses if losses.exceeds(rival) else self._losses_of(candidate, True)
-        )
+        losses = self.tried.get(candidate) or self.losses_of(candidate, False)
+        self.tried[candidate] = losses if losses.exceeds(rival) else self.losses_of(candidate, True)
         return self.tried[candidate].exceeds(rival)
 
     def _chances(self) -> tuple[tuple[Hyperparameters, float], ...]:

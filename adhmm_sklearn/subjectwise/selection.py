@@ -4,6 +4,7 @@ Public names call this the check.
 """
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -28,7 +29,10 @@ def select(fitter: TrackFitter, summary: LogSummary) -> tuple[Estimate, Selectio
     one_place = len(summary.n_visitors) == 1
     if settings.check and not one_place and n_inner >= constants.FEWEST_SIGHTINGS:
         may_pool = settings.pooling is None and max(summary.n_visitors.values()) > 1
-        if found := cross_validate(Folds(fitter, summary), may_pool):
+        # The others cannot count for more moves than the whole log shows.
+        most = float(summary.counts.moves.total())
+        poolings = sorted({min(each, most) for each in constants.POOLINGS * may_pool})
+        if found := cross_validate(Folds(fitter, summary), poolings):
             return found
     if not settings.check and (settings.is_given or not one_place):
         return estimate, Selection(None if settings.is_given else Calibration())
@@ -39,7 +43,7 @@ def select(fitter: TrackFitter, summary: LogSummary) -> tuple[Estimate, Selectio
     return estimate, Selection(Calibration(ceiling=constants.CAUTIOUS_CEILING), None, verdict)
 
 
-def cross_validate(folds: Folds, may_pool: bool) -> tuple[Estimate, Selection] | None:
+def cross_validate(folds: Folds, poolings: list[float]) -> tuple[Estimate, Selection] | None:
     """Estimate on some folds, and measure on others. None means that those hold out nothing."""
     settings, prior = folds.fitter.settings, folds.fitter.prior
     estimate, choosing = (
@@ -48,8 +52,8 @@ def cross_validate(folds: Folds, may_pool: bool) -> tuple[Estimate, Selection] |
     )
     if not (measuring := folds.enough(range(constants.N_CHOOSING, constants.N_FOLDS))):
         return None
-    ladders = {
-        "pooling": constants.POOLINGS * may_pool,
+    ladders: dict[str, Sequence[float]] = {
+        "pooling": poolings,
         "freedom": constants.FREEDOMS * (not settings.is_given),
         # Hidden sightings cannot judge a firmer prior on going out of range and coming back.
         "weight": constants.WEIGHTS * (not settings.away),

@@ -13,8 +13,10 @@ from scipy.special import logit
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.data import SortedRows
+from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.results import Inference
 from adhmm_sklearn.inference.e_step import PreparedSequences
+from adhmm_sklearn.model.parameters import Channel
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.counts import sighting_numbers
 from adhmm_sklearn.subjectwise.records import Record
@@ -47,7 +49,7 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
     data = PreparedSequences.for_one_pass(inference.sequences, parameters)
 
     def log_odds(long_run: float) -> float:
-        rates = moves.pattern.gather(_diverted(moves.pattern.matrix(moves.rates), long_run))
+        rates = moves.pattern.gather(_diverted(model, moves, long_run))
         counts = data.expect(parameters._replace(transition=replace(moves, rates=rates)))
         silent = counts.emission.null_counts.sum(axis=0)
         return float(logit((silent[-1] + _NOTHING) / (silent.sum() + 2 * _NOTHING)))
@@ -58,7 +60,7 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
     long_run = share / (1 - share)
     for _ in range(constants.MATCHING_STEPS):  # the odds between sightings follow those
         long_run *= np.exp(logit(share) - log_odds(long_run))
-    model.transition_rates_ = _diverted(model.transition_rates_, long_run)
+    _divert(model, moves, long_run)
 
 
 def share_of_moves(model: ActivityDrivenHMM, weights: np.ndarray) -> float:
@@ -72,17 +74,30 @@ def reserve_moves(model: ActivityDrivenHMM, weights: np.ndarray, share: float) -
     """Change a fitted model's rates, so that `share_of_moves` is at least a `share`."""
     if (present := share_of_moves(model, weights)) < share:
         odds = (share - present) / max(1 - share, _NOTHING)
-        model.transition_rates_ = _diverted(model.transition_rates_, odds)
+        _divert(model, parameters_of(model).transition, odds)
 
 
-def _diverted(rates: np.ndarray, odds: float) -> np.ndarray:
-    """Divert moves to the last state, in rates of shape (n_states, n_states).
+def _divert(model: ActivityDrivenHMM, moves: Channel, odds: float) -> None:
+    """Set a model's rates to those of its channel of `moves`, once that is `_diverted`."""
+    # A channel's rates hold at the means of any covariates, and the model's at their zeros.
+    scales = model.transition_rates_.sum(axis=1) / np.maximum(moves.totals, 1e-300)
+    model.transition_rates_ = _diverted(model, moves, odds) * scales[:, None]
+
+
+def _diverted(model: ActivityDrivenHMM, moves: Channel, odds: float) -> np.ndarray:
+    """Divert moves to the last state, and give the rates, of shape (n_states, n_states).
 
     That adds about `odds` to the long-run odds of being there. Small odds take a share of each move
     and add no moves. Large ones also cut short the stays elsewhere, which no share could do.
     """
     factor = (np.sqrt(1 + 4 * odds) - 1) / 2
-    diverted, totals = rates / (1 + factor), rates[:-1].sum(axis=1)
-    room = np.maximum(totals, constants.HIGHEST_CHANCE) - totals / (1 + factor)
+    diverted, totals = moves.pattern.matrix(moves.rates) / (1 + factor), moves.totals[:-1]
+    highest = constants.HIGHEST_CHANCE * moves.bounds
+    if effects := moves.effects:  # the bound holds where the covariates raise the chance most
+        least, mean, most = model.covariate_summary_[effects.columns].T[:, :, None]
+        highest /= np.exp(
+            np.maximum(*(effects.coef * (x - mean) for x in (least, most))).sum(axis=0)
+        )
+    room = np.maximum(totals, highest[:-1]) - totals / (1 + factor)
     diverted[:-1, -1] += np.minimum(factor * totals, room)
     return diverted

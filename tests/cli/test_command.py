@@ -80,7 +80,10 @@ def test_predict_reuses_the_options_unless_overridden(adhmm, make_log, mode):
     odd.to_csv("odd.csv", index=False)
     adhmm("fit odd.csv --step 1h --out out --subject who --time-format %d%m%Y_%H%M", *mode)
     assert adhmm("predict out odd.csv --out same").status == 0
-    assert contents("same") == contents()
+    # Only the report differs, since it says that its verdict is of the fitted log.
+    assert {name for name, text in contents().items() if contents("same")[name] != text} == {
+        "report.html"
+    }
 
     assert "--subject" in adhmm("predict out log.csv --out no").err
     assert adhmm("predict out/model.adhmm log.csv --out plain --forget").status == 0

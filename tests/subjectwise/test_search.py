@@ -81,14 +81,14 @@ def test_a_clear_loser_is_scored_in_the_first_blocks_alone_and_is_never_drawn():
 def test_the_rate_from_counts_maximises_the_likelihood_by_matrix_products(block):
     rng = np.random.default_rng(0)
     hours = np.cumsum(rng.integers(1, 6, 200))
-    places = rng.integers(3, size=hours[-1] // 9 + 1)[hours // 9]
+    places = rng.integers(3, size=hours[-1] // 5 + 1)[hours // 5]
     times = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")
     log = pd.DataFrame({"subject": 0, "time": times, "place": places})
     records = bin_log(log, Settings.of(SubjectwiseHMM(EventBinner("1h"))), True)[1].records
-    rates = 0.5, 0.5 * 2**7
+    rates = 0.5, 0.5 * 2**8
 
     def log_posterior(doublings):
-        picks, total = constants.MOST_PICKS * 2 ** (doublings - 7), 0
+        picks, total = constants.MOST_PICKS * 2 ** (doublings - 8), 0
         for number in np.unique(hours // block)[1:-1]:
             out = np.flatnonzero(hours // block == number)
             trio = [out[0] - 1, (out[0] + out[-1]) // 2, out[-1] + 1]
@@ -101,6 +101,6 @@ def test_the_rate_from_counts_maximises_the_likelihood_by_matrix_products(block)
             total += np.log(chances[here] / chances.sum() + constants.SURPRISE)
         return total / 2 - (doublings / constants.DOUBLINGS_SCALE) ** 2 / 2
 
-    doublings = max(np.arange(29) / 4, key=log_posterior)
-    assert 0 < doublings < 7
+    doublings = max(np.arange(33) / 4, key=log_posterior)
+    assert 0 < doublings < 8
     assert by_counts(records.values(), rates, block).best.rate == pytest.approx(0.5 * 2**doublings)

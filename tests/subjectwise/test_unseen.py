@@ -8,6 +8,7 @@ import pytest
 
 from adhmm_sklearn import EventBinner, SubjectwiseHMM
 from benchmarks import records
+from benchmarks.cohort_effects import fish
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -94,3 +95,14 @@ def test_the_share_of_other_rises_with_that_of_places_seen_once():
     # Against the share of the steps that have no sighting, which is all that "other" can get.
     n_steps = np.ptp(pd.to_datetime(log["time"])) / pd.Timedelta("1h")
     assert shares[-1] > 0.75 * (1 - len(log) / n_steps)
+
+
+def test_the_moves_to_other_keep_within_the_bounds_where_a_covariate_peaks():
+    """These simulated fish pass most sites once, and move twice as often in a flood."""
+    log, tables = fish(np.random.default_rng(0), flood=2, sizes=(5, 4, 3))
+    model = SubjectwiseHMM(EventBinner("1h", effects=["flood"], **tables), check=False).fit(log)
+    highest = [
+        np.exp(own.transition_coef_[0] * X["flood"]).max() * own.transition_rates_.sum(axis=1).max()
+        for own, X in zip(model.estimators_.values(), model.bin(log).values(), strict=True)
+    ]
+    assert 0.9 < max(highest) <= 1
