@@ -18,16 +18,18 @@ from adhmm_sklearn.cli.arguments import given, repeated_flags
 from adhmm_sklearn.events import EventBinner, read_events
 from adhmm_sklearn.events.binning import Options
 from adhmm_sklearn.events.places import MAX_PLACES
-from adhmm_sklearn.events.study import near_labels
+from adhmm_sklearn.events.study import helpful, is_zoned, near_labels
 from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.coordinates import mean_coordinates, moved_places
 from adhmm_sklearn.io.editions import Rules, latest_rules, stored_rules
+from adhmm_sklearn.io.event_log import HEADER_ZONE
 from adhmm_sklearn.io.log_file import LogOptions
 from adhmm_sklearn.io.read import ReadLog, read_files
 from adhmm_sklearn.io.read_side_table import ReadTable, read_side_table
 from adhmm_sklearn.io.rows import Origin
 from adhmm_sklearn.io.side_table import PLACES, SIDE_TABLES, SideTable
-from adhmm_sklearn.messages.notices import notice, warn, warn_user
+from adhmm_sklearn.io.times import time_zone
+from adhmm_sklearn.messages.notices import Notice, notice, warn, warn_user
 from adhmm_sklearn.messages.text import InputError, Message, Option, Rows, count, message_of
 
 _DEFAULTS = {
@@ -114,7 +116,8 @@ def read_input(
         if kind is PLACES and len(table.rows) > MAX_PLACES:
             table = _of_the_log(table, log["place"].cat.categories.tolist())
         tables[kind.option], origins[kind.option] = table.rows, table.origin
-        notices = notices + table.notices
+        notices = notices + table.notices + _table_zone(kind, table, options, keywords, log)
+    notices = helpful(notices, tables.get("subjects"), log["subject"].cat.categories.tolist())
 
     places, located, settled = tables.pop("places", None), log, set()
     if stored is not None or getattr(options, "away", False):
@@ -140,8 +143,9 @@ def _check_paths(options: Namespace) -> None:
     for name in SIDE_COLUMNS:
         if name in options:
             getattr(options, name).expanduser().stat()
-        elif f"{name}_columns" in options:
-            raise ValueError(f"--{name}-columns describes the file that --{name} names. Pass both.")
+        elif flags := [f"--{name}-{of}" for of in ("columns", "tz") if f"{name}_{of}" in options]:
+            raise ValueError(f"{flags[0]} describes the file that --{name} names. Pass both.")
+        time_zone(getattr(options, f"{name}_tz", None), f"{name}_tz")
 
 
 def _read_log(paths: Any, keywords: dict[str, Any], rules: Rules, but: list[Path]) -> ReadLog:
@@ -177,10 +181,18 @@ def _read_table(
     """Read a side table on the log's clock, with as few of the log's other options as it needs."""
     clock = {name: keywords[name] for name in ("tz", "source_tz", "dayfirst", "na")}
     clock["columns"] = getattr(options, flag := f"{kind.option}_columns", None)
+    own_zone = getattr(options, f"{kind.option}_tz", None)
+    clock["source_tz"] = own_zone or keywords["source_tz"]
     form = ("encoding", "delimiter", "time_format", "epoch_unit")
     saved = [(name, keywords[name]) for name in form if keywords[name]]
 
     def with_flag(field: Any) -> Any:
+        """Put the table's own flags in the place of the log's, in a message or a field."""
+        if isinstance(field, Message):
+            text = field.template
+            if own_zone or not keywords["source_tz"]:
+                text = text.replace("{source_tz=", f"{{{kind.option}_tz=")
+            return Message(field.kind, text, **{k: with_flag(v) for k, v in field.fields.items()})
         is_columns = isinstance(field, Option) and field.name == "columns"
         return field._replace(name=flag) if is_columns else field
 
@@ -192,9 +204,39 @@ def _read_table(
             errors.append(error.message)
             continue
         if not (keywords["encoding"] and any(each.kind == "encoding" for each in table.notices)):
-            told = [n._replace(message=n.message.rewritten(with_flag)) for n in table.notices]
+            told = [n._replace(message=with_flag(n.message)) for n in table.notices]
             return table._replace(notices=told)
-    raise InputError.of(errors[0].rewritten(with_flag))
+    raise InputError.of(with_flag(errors[0]))
+
+
+def _table_zone(
+    kind: SideTable,
+    table: ReadTable,
+    options: Namespace,
+    keywords: dict[str, Any],
+    log: pd.DataFrame,
+) -> list[Notice]:
+    """Say how a table's times were read, if the log's were converted and nothing has said so."""
+    local, has_zone = log["time"].dt.tz, is_zoned(table.rows)
+    source = time_zone(keywords["source_tz"], "source_tz") or log.attrs.get(HEADER_ZONE)
+    is_converted = keywords["tz"] is not None and local is not None and str(source) != str(local)
+    if not is_converted or has_zone is None or any(n.kind == "header_zone" for n in table.notices):
+        return []
+    zone = getattr(options, flag := f"{kind.option}_tz", None) or keywords["source_tz"]
+    text = "The log's times were converted to {local}. Those of {name} "
+    if zone:
+        text += "were too, from {zone} unless they state a zone. To name another, pass {flag}."
+    elif has_zone:
+        text += "state their zone, and were converted too."
+    else:
+        text += "have no zone, and were taken as local. If they are not, pass {by}."
+    fields = {
+        "local": str(local),
+        "name": table.origin.names[0],
+        "zone": zone,
+        "flag": Option(flag),
+    }
+    return [notice("table_zone", text, by=Option(flag, str(source or "UTC")), **fields)]
 
 
 def _of_the_log(table: ReadTable, labels: list[str]) -> ReadTable:

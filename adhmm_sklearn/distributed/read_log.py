@@ -33,12 +33,13 @@ from adhmm_sklearn.events.covariate_notices import covariate_notices
 from adhmm_sklearn.events.places import unused_label
 from adhmm_sklearn.events.report import outside_notice, split_notice
 from adhmm_sklearn.events.speed import check_speed
-from adhmm_sklearn.events.study import Study, degrees_in
+from adhmm_sklearn.events.study import Study, degrees_in, helpful
 from adhmm_sklearn.events.windows import absent_subjects, named_subjects
 from adhmm_sklearn.io.columns import COORDINATES, normalized
 from adhmm_sklearn.io.event_log import Log, parse_log, refuse_if_incomplete
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.parquet import spark_times
+from adhmm_sklearn.io.rows import summed
 from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.io.zones import spark_notice
 from adhmm_sklearn.messages.notices import EventLogWarning, Notice, warn, warn_user
@@ -50,7 +51,6 @@ from adhmm_sklearn.subjectwise.settings import Settings
 # The most rows that one partition gives to the sample, and that the sample keeps.
 _SAMPLE_SIZE = 200, 2000
 _RESERVED = re.compile("other|away")
-_ROWS_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Notices:
                 rows = sorted({r for r in message.rows if own_rows is None or r in own_rows})
                 if not rows:
                     continue
-                message = _about(message, rows, len(rows))
+                message = summed([message.with_fields(n=len(rows), rows=Rows(tuple(rows)))])
             by_kind[message.kind] = message
         return cls(by_kind)
 
@@ -79,9 +79,7 @@ class Notices:
         both = self.by_kind | other.by_kind | self.by_kind
         for kind in self.by_kind.keys() & other.by_kind.keys():
             if _counts_rows(first := self.by_kind[kind]):
-                later = other.by_kind[kind]
-                n_rows = first.fields["n"] + later.fields["n"]
-                both[kind] = _about(first, sorted(first.rows + later.rows), n_rows)
+                both[kind] = summed([first, other.by_kind[kind]])
         return Notices(both)
 
     def messages(self, n_rows: int) -> list[Message]:
@@ -92,12 +90,6 @@ class Notices:
 
 def _counts_rows(message: Message) -> bool:
     return message.fields.keys() >= {"n", "total", "rows"}
-
-
-def _about(message: Message, first_rows: list[int], n_rows: int) -> Message:
-    listed = tuple(first_rows[:_ROWS_LISTED])
-    rows = Rows(listed, n_unlisted=n_rows - len(listed))
-    return message.with_fields(n=n_rows, rows=rows)
 
 
 class Events(NamedTuple):
@@ -155,7 +147,12 @@ def read_log(log: dd.DataFrame | str | os.PathLike[str], options: Options) -> Ev
     absent += covariate_notices(
         tables, options.effects, list(seen), (min(found.seconds), max(found.seconds))
     )
-    warn(study.notices + absent + ignored + at_midnight(log_of_sample, options.clock))
+    warn(
+        helpful(study.notices, study.subjects, found.like_listed)
+        + absent
+        + ignored
+        + at_midnight(log_of_sample, options.clock)
+    )
     columns, dayfirst = {name: name for name in names}, log_of_sample.dayfirst
     return Events(
         frames, columns, subject_type, other, away, found.notices, n_rows, study, dayfirst
@@ -172,6 +169,7 @@ class _Findings(Additive):
     listed_subjects: list[Any]
     listed_places: list[Any]
     notices: Notices
+    like_listed: list[Any]  # the log's codes that are subjects of the table, before it applies
 
 
 def _open(log: Any, options: Options) -> tuple[list[Delayed], Options, list[Notice]]:
@@ -259,6 +257,7 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
     log = log.take(np.flatnonzero(log.rows < len(frame)))
     with naming_rows_of(frame):
         degrees = degrees_in(frame, log.rows, strict=options.speed_limit is not None)
+    codes = log.subjects.names
     log = study.assign(log._replace(rows=log.rows + first, degrees=degrees))
     notices = Notices.of(log.notices, range(first, last + 1))
 
@@ -279,7 +278,16 @@ def _parse(frame: pd.DataFrame, sample: Parcel, options: Options) -> Parcel:
         named.update(name for name in log.subjects.names if name in cells or str(name) in cells)
     listed = (list(named.intersection(labels.names)) for labels in (log.subjects, log.places))
     owners = Owners.of(events, "subject")
-    found = _Findings(owners, extremes, like_other, seconds, next(listed), next(listed), notices)
+    found = _Findings(
+        owners,
+        extremes,
+        like_other,
+        seconds,
+        next(listed),
+        next(listed),
+        notices,
+        list(named.intersection(codes)),
+    )
     return Parcel(events, found)
 
 
@@ -320,7 +328,7 @@ def _bin(events: pd.DataFrame, study: Parcel, options: Options, other: str) -> P
     log = _read(events, options)
     degrees = events[list(COORDINATES)].to_numpy(float) if "latitude" in events else None
     log = log._replace(rows=events.index.to_numpy(), notices=[], degrees=degrees)
-    log = check_speed(log, options.speed_limit)
+    log = check_speed(log, options.speed_limit, options.clock.tz)
     try:
         binned = options.bin_events(log, *study.contents)
     except InputError as error:

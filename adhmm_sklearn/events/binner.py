@@ -1,7 +1,7 @@
 """The transformer from an event log to X, and its stored form."""
 
 import datetime as dt
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from types import NoneType
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from adhmm_sklearn.archive.container import decode_label, encode_label
 from adhmm_sklearn.estimator.data import N_SYMBOLS
 from adhmm_sklearn.events.binning import BinnedLog, Options, build_rows
-from adhmm_sklearn.events.clock import DAY, Clock
+from adhmm_sklearn.events.clock import DAY, LONGEST_SPAN, Clock
 from adhmm_sklearn.events.places import MAX_PLACES, choose_places, symbols_of
 from adhmm_sklearn.events.report import BinningReport, describe
 from adhmm_sklearn.events.study import traits_of
@@ -25,6 +25,7 @@ from adhmm_sklearn.events.windows import absent_subjects, interval_rows
 from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.editions import stored_rules
 from adhmm_sklearn.io.event_log import HEADER_ZONE
+from adhmm_sklearn.io.export_details import unused_correction
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.io.side_table import SIDE_TABLES, SUBJECTS, SideTable
 from adhmm_sklearn.io.times import instants, time_zone
@@ -45,7 +46,7 @@ _NEWER_ATTRIBUTES: dict[str, Any] = {
 }
 # Version 0.3.0 was the first to read covariates, and did not store its edition of the rules.
 _UNSTATED_EDITION = 3
-_NEWER_ATTRIBUTES |= {"_edition": _UNSTATED_EDITION, "_stand_ins": {}}
+_NEWER_ATTRIBUTES |= {"_edition": _UNSTATED_EDITION, "_stand_ins": {}, "_spans": {}}
 # More times than this in a column are stored as text, which is many times quicker.
 _MANY_TIMES = 10_000
 
@@ -176,6 +177,7 @@ class EventBinner(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None): 
     # The rest of the fit's `Coding`.
     _edition: int
     _stand_ins: dict[str, float]
+    _spans: dict[Any, tuple[int, int]]  # as `Study.spans` gives them for the fitted log
 
     def __init__(
         self,
@@ -418,6 +420,9 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     """Bin a log and set a binner's fitted attributes from it, without warnings."""
     options = Options.of(binner)
     binned = options.bin(log)
+    binned.log.notices.extend(unused_correction(log, binned.clock.step))
+    if zone := getattr(log, "attrs", {}).get(HEADER_ZONE):
+        binned.log.notices.extend(binned.study.local_tables(zone, binned.clock.tz))
     subjects, names = binned.log.subjects.names, binned.log.places.names
     # Only the fit says this, since it is usual to transform a few subjects at a time.
     absent = absent_subjects(subjects, names, windows=options.windows, outages=options.outages)
@@ -426,6 +431,7 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     binner.has_ends_, binner.dayfirst_ = binned.stays is not None, binned.log.dayfirst
     terms, rules, binner._stand_ins = binned.covariates.coding
     binner.effects_, binner._edition = tuple(map(tuple, terms)), rules.edition
+    binner._spans = binned.study.spans(binned.log)
     binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
     binner.origin_ = binned.clock.calendar.origin if binned.clock.origin else None
     binner.report_ = describe(binned, binner.places_)
@@ -450,6 +456,7 @@ def bin_as_fitted(binner: EventBinner, log: Any, clock: Clock | None = None) -> 
             "These times have a zone and those of the fitted log had none, so the local clock is "
             "unknown. Fit with {tz=}, or convert them and drop their zone.",
         )
+    binned.log.notices.extend(unused_correction(log, clock.step))
     return binned
 
 
@@ -513,8 +520,8 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
     -------
     dict
         It has the keys "params", "places", "period" and "tz", and "origin", "has_ends",
-        "dayfirst", "effects", "rules" and "stand_ins" where they apply. `binner_from_dict` reads
-        it.
+        "dayfirst", "effects", "rules", "stand_ins" and "spans" where they apply.
+        `binner_from_dict` reads it.
     """
     check_is_fitted(binner)
     data = {
@@ -531,16 +538,20 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         data["dayfirst"] = bool(binner.dayfirst_)
     if binner.effects_:
         data["effects"] = [list(term) for term in binner.effects_]
-    if _states_its_rules(binner):
-        data["rules"], data["stand_ins"] = (
-            binner._edition,
-            list(map(list, binner._stand_ins.items())),
-        )
+    if binner._edition != _UNSTATED_EDITION:
+        data["rules"] = binner._edition
+    if "rules" in data and binner.effects_:
+        data["stand_ins"] = list(map(list, binner._stand_ins.items()))
+    if binner._spans:
+        data["spans"] = [[encode_label(who), *span] for who, span in binner._spans.items()]
     return data
 
 
-def _states_its_rules(binner: EventBinner) -> bool:
-    return bool(getattr(binner, "effects_", ())) and binner._edition != _UNSTATED_EDITION
+def _needs_its_rules(binner: EventBinner) -> bool:
+    """Tell whether a release that knows only the unstated edition would bin differently."""
+    if getattr(binner, "_edition", _UNSTATED_EDITION) == _UNSTATED_EDITION:
+        return False
+    return bool(binner.effects_ or binner._spans or binner.max_speed)
 
 
 def stored_params(binner: EventBinner) -> dict[str, Any]:
@@ -568,12 +579,22 @@ def stored_table(frame: Any, kind: SideTable) -> dict[str, Any]:
     """Write the columns that count in a side table, with null for an empty cell."""
     # A further column's name could start with "$", and be taken for a tag of the format.
     return {
-        name if name in kind.names else f"+{name}": _stored_cells(cells)
+        name if name in kind.names else f"+{name}": _stored_cells(
+            cells, encode_label if name in kind.names else _stored_trait
+        )
         for name, cells in kind.columns_of(frame).items()
     }
 
 
-def _stored_cells(cells: pd.Series) -> list[Any]:
+def _stored_trait(value: Any) -> Any:
+    """Write a cell of a further column, as text if the format lacks its type."""
+    try:
+        return encode_label(value)
+    except ValueError:
+        return str(value)
+
+
+def _stored_cells(cells: pd.Series, encode: Callable[[Any], Any]) -> list[Any]:
     is_zoned = getattr(cells.dtype, "tz", None) is not None
     if is_zoned:  # several offsets would come back as text
         cells = cells.dt.tz_convert("UTC")
@@ -582,7 +603,7 @@ def _stored_cells(cells: pd.Series) -> list[Any]:
         moments = instants(pd.DatetimeIndex(values))
         stored = np.datetime_as_string(moments, timezone="UTC" if is_zoned else "naive").tolist()
     else:
-        stored = [each if type(each) is str else encode_label(each) for each in values.tolist()]
+        stored = [each if type(each) is str else encode(each) for each in values.tolist()]
     return label_array([*stored, None])[codes].tolist()
 
 
@@ -601,7 +622,7 @@ def format_version(binner: EventBinner | None) -> int:
     needs = [v for name, v in _NEWER_ARGUMENTS.items() if getattr(binner, name) is not None]
     needs += [_NEWER_ARGUMENTS["end"]] * getattr(binner, "has_ends_", False)
     needs += [_NEWER_ARGUMENTS["origin"]] * (getattr(binner, "origin_", None) is not None)
-    return max(needs + [4] * _states_its_rules(binner), default=1)
+    return max(needs + [4] * _needs_its_rules(binner), default=1)
 
 
 def binner_from_dict(data: Any) -> EventBinner:
@@ -649,6 +670,12 @@ def binner_from_dict(data: Any) -> EventBinner:
         binner._stand_ins = {str(name): float(mean) for name, mean in data.get("stand_ins", ())}
         if not np.isfinite(list(binner._stand_ins.values())).all():
             raise ValueError("its means of the covariates are not finite")
+        spans = data.get("spans", ())
+        if not all(
+            type(a) is type(b) is int and max(abs(a), abs(b)) < LONGEST_SPAN for _, a, b in spans
+        ):
+            raise ValueError("its spans are not times")
+        binner._spans = {decode_label(who): (first, last) for who, first, last in spans}
     except KeyError as error:
         raise ValueError(f"This is not a stored EventBinner: it lacks {error}.") from None
     except (ValueError, TypeError, AttributeError) as error:

@@ -1,19 +1,29 @@
 """What the side tables make of a log: tags become subjects, and receivers become places."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from adhmm_sklearn.events.clock import DAY, LONGEST_SPAN, SECONDS, Clock, Intervals, local_intervals
-from adhmm_sklearn.io.columns import COORDINATES, Columns
-from adhmm_sklearn.io.coordinates import as_degrees, mean_points, parse_coordinates
+from adhmm_sklearn.events.clock import (
+    DAY,
+    LONGEST_SPAN,
+    SECONDS,
+    Clock,
+    Intervals,
+    local_intervals,
+    local_seconds,
+)
+from adhmm_sklearn.io.columns import COORDINATES, TIMES, Columns
+from adhmm_sklearn.io.coordinates import as_degrees, as_points, mean_points, parse_coordinates
+from adhmm_sklearn.io.editions import Rules, latest_rules
 from adhmm_sklearn.io.event_log import Log
+from adhmm_sklearn.io.export_details import tag_of
 from adhmm_sklearn.io.labels import Labels, folded, label_array
-from adhmm_sklearn.io.side_table import COVARIATES, PLACES, SUBJECTS, Periods, tags_of
+from adhmm_sklearn.io.side_table import COVARIATES, OPEN, PLACES, SUBJECTS, Periods, tags_of
 from adhmm_sklearn.io.table import frame_table
 from adhmm_sklearn.io.times import TimeParser
 from adhmm_sklearn.messages.notices import Notice, notice
@@ -31,6 +41,7 @@ class Study:
     places: pd.DataFrame | None
     notices: list[Notice]
     covariates: pd.DataFrame | None = None
+    covered: tuple[int, int] = (-_OPEN, _OPEN)  # local seconds to which subjects' dates are cut
 
     @classmethod
     def of(cls, subjects: Any, places: Any, covariates: Any, parser: TimeParser) -> Self:
@@ -47,9 +58,12 @@ class Study:
             notices += told
         return cls(subjects, places, notices, covariates)
 
-    def assign(self, log: Log, fitted_places: Collection[Any] = ()) -> Log:
+    def assign(
+        self, log: Log, fitted_places: Collection[Any] = (), rules: Rules | None = None
+    ) -> Log:
         """Give each event its subject, its place and its position, and skip those with none."""
         if self.subjects is not None:
+            log = log._replace(notices=helpful(log.notices, self.subjects, log.subjects.names))
             log = _by_tag(log, self.subjects)
         if self.places is None:
             return log
@@ -63,6 +77,8 @@ class Study:
         means = dict(zip(*mean_points(rows), strict=True))
         points = np.array([means.get(name, [np.nan] * 3) for name in log.places.names])
         degrees = np.column_stack(as_degrees(points.reshape(-1, 3)))[log.places.codes]
+        if "start" in rows and (rules or latest_rules()).checks_speed_in_time:
+            _follow_moves(degrees, log, rows.dropna(subset="latitude"))
         if log.degrees is not None:
             # A receiver that was moved may still hold its old position.
             is_own = ~np.isnan(log.degrees[:, 0]) & ~(is_mapped & ~np.isnan(degrees[:, 0]))
@@ -81,10 +97,62 @@ class Study:
             return None
         numbers = {subject: code for code, subject in enumerate(subjects)}
         codes = np.array([numbers.get(each, -1) for each in self.subjects["subject"].tolist()])
-        starts, stops = local_intervals(self.subjects["start"], self.subjects["end"], _OPEN)
+        starts, stops = self._dates(self.subjects)
         used = (codes >= 0) & (starts < stops)
         keys = (SECONDS.keys(codes[used], ends[used]) for ends in (starts, stops))
         return Intervals(*keys).union()
+
+    def _dates(self, rows: pd.DataFrame) -> Intervals:
+        """Give the local seconds of some rows of the subjects, cut to what the log covers."""
+        dates = local_intervals(rows["start"], rows["end"], _OPEN)
+        return Intervals(*(np.where(np.abs(d) < _OPEN, d.clip(*self.covered), d) for d in dates))
+
+    def spans(self, log: Log) -> dict[Any, tuple[int, int]]:
+        """Give each subject's first and last local second, if dates may stretch its record."""
+        if self.subjects is None or "start" not in self.subjects:
+            return {}
+        ends = log.times if log.ends is None else log.ends
+        firsts = pd.Series(local_seconds(log.times)).groupby(log.subjects.codes).min().tolist()
+        lasts = pd.Series(local_seconds(ends)).groupby(log.subjects.codes).max().tolist()
+        return dict(zip(log.subjects.names, zip(firsts, lasts, strict=True), strict=True))
+
+    def after_fit(self, log: Log, fitted: Mapping[Any, tuple[int, int]]) -> tuple[Log, Self]:
+        """Cut off the time that the fitted log covered and this one does not, given its `spans`.
+
+        A log of only some subjects may start late because they did. So a log counts as shorter
+        only if it lacks sightings that the fit had of its own subjects.
+        """
+        if self.subjects is None or not fitted or not (own := self.spans(log)):
+            return log, self
+        first, last = _extent(own.values())
+        fit_first, fit_last = _extent(fitted.values())
+        shared = [fitted[subject] for subject in own if subject in fitted]
+        earliest, latest = _extent(shared) if shared else (fit_last, fit_first)
+        start = min(first, (fit_last // DAY + 1) * DAY) if earliest < first else -_OPEN
+        stop = max(last + 1, fit_first // DAY * DAY) if latest > last else _OPEN
+        study, rows = replace(self, covered=(start, stop)), self.subjects
+        rows = rows[rows["subject"].isin(list(own))]
+        if np.array_equal(study._dates(rows), self._dates(rows)):
+            return log, self
+        text = (
+            "The dates in {subjects=} reach into time that the fitted log covered and this one "
+            "does not. That time was left out, and does not count as silence."
+        )
+        return log.noting(notice("not_covered", text)), study
+
+    def local_tables(self, zone: str, tz: Any) -> list[Notice]:
+        """Point out the tables with local times, beside a log that was converted from a zone."""
+        tables = {"subjects": self.subjects, "places": self.places, "covariates": self.covariates}
+        text = (
+            "The log's times were converted from {zone} to {tz}, and those of {option}, which have "
+            "no zone, were taken as local. If they are in {zone} too, read them with {by}."
+        )
+        fields = {"zone": zone, "tz": str(tz), "by": Option("source_tz", zone)}
+        return [
+            notice("table_zone", text, option=Option(option), table=option, **fields)
+            for option, rows in tables.items()
+            if rows is not None and zone != str(tz) and is_zoned(rows) is False
+        ]
 
     def never_seen(self, seen: Collection[Any]) -> list[Notice]:
         """Point out the subjects that a whole log lacks."""
@@ -101,7 +169,7 @@ class Study:
         if self.subjects is None or "start" not in self.subjects:
             return []
         rows = self.subjects[self.subjects["subject"].isin(seen)]
-        bounds = np.concatenate(local_intervals(rows["start"], rows["end"], _OPEN))
+        bounds = np.concatenate(self._dates(rows))
         beyond = np.where(np.abs(bounds) < _OPEN, np.maximum(first - bounds, bounds - last), 0)
         if beyond.max(initial=0) <= np.clip(last - first, 7 * DAY, 90 * DAY):
             return []
@@ -122,6 +190,54 @@ class Study:
             text += " The table has {tags}. Check that {subject=} names the log's column of those."
             fields["tags"] = some(tags_of(self.subjects).unique().tolist(), 3) or "no rows"
         return InputError("no_events", text, **fields)
+
+
+def is_zoned(table: pd.DataFrame) -> bool | None:
+    """Tell whether a side table's times have a zone. None means that it has no times."""
+    times = table.filter(TIMES).select_dtypes(["datetime", "datetimetz"]).dropna(axis=1, how="all")
+    return bool(times.select_dtypes("datetimetz").shape[1]) if times.shape[1] else None
+
+
+def helpful(notices: list[Notice], subjects: pd.DataFrame | None, codes: list[Any]) -> list[Notice]:
+    """Drop the advice to name a column of tags if the log's codes are the table's subjects."""
+    if subjects is None or not subjects["subject"].isin(codes).any():
+        return notices
+    inner = (each.message.fields.get("inner", each.message) for each in notices)
+    pairs = zip(notices, inner, strict=True)
+    return [n for n, m in pairs if not (n.kind == "near_columns" and m.fields["lacking"] == "tag")]
+
+
+def _extent(spans: Iterable[tuple[int, int]]) -> tuple[int, int]:
+    firsts, lasts = zip(*spans, strict=True)
+    return min(firsts), max(lasts)
+
+
+def _follow_moves(degrees: np.ndarray, log: Log, table: pd.DataFrame) -> None:
+    """Put the events at a place that moved at the mean of its deployments of that time, if any."""
+    has_moved = (table.groupby("place")[list(COORDINATES)].transform("nunique") > 1).any(axis=1)
+    if not has_moved.any():
+        return
+    both_zoned = log.times.tz is not None and bool(is_zoned(table))
+
+    def ticks(times: Any, empty: int) -> np.ndarray:
+        times = pd.DatetimeIndex(times).as_unit("us")
+        return np.where(
+            times.isna(), empty, (times if both_zoned else times.tz_localize(None)).asi8
+        )
+
+    when, codes = ticks(log.times, 0), {name: code for code, name in enumerate(log.places.names)}
+    events = pd.Series(when).groupby(log.places.codes).indices
+    for place, rows in table[has_moved].groupby("place", sort=False):
+        own = events[codes[place]]
+        points = np.column_stack(
+            [as_points(*rows[list(COORDINATES)].to_numpy().T), np.ones(len(rows))]
+        )
+        bounds = np.append(ticks(rows["start"], -OPEN), ticks(rows["end"], OPEN))
+        order = np.argsort(bounds)
+        running = np.cumsum(np.vstack([np.zeros(4), np.vstack([points, -points])[order]]), axis=0)
+        sums = running[np.searchsorted(bounds[order], when[own], side="right")]
+        means = sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], np.nan)
+        degrees[own] = np.column_stack(as_degrees(means))
 
 
 def traits_of(subjects: pd.DataFrame) -> tuple[pd.DataFrame, list[Notice]]:
@@ -179,6 +295,14 @@ def reaching_windows(seen: np.ndarray, windows: Intervals, clock: Clock) -> Inte
 
 def _by_tag(log: Log, table: pd.DataFrame) -> Log:
     periods = Periods.of(tags_of(table), table, with_zone=log.times.tz is not None)
+    tags = [tag_of(name, periods.labels) for name in log.subjects.names]
+    if tags != log.subjects.names:
+        reused = dict.fromkeys(t for t, n in zip(tags, log.subjects.names, strict=True) if t != n)
+        text = "{subjects=} lists the reused tags {tags}, so its rows say whose sightings they are."
+        log = log.noting(notice("reused_tags", text, tags=some(list(reused))))
+        log = log._replace(
+            subjects=Labels.of(pd.Series(label_array(tags))).take(log.subjects.codes)
+        )
     log = log.noting(*near_labels(log.subjects.names, periods.labels, "subjects"))
     unknown = [name for name in log.subjects.names if name not in periods.labels]
     text = "Skipped {share} with codes that {subjects=} does not list, such as {names}."

@@ -13,6 +13,12 @@ LABELS = ("subject", "place")
 CODES = (*LABELS, "tag", "receiver")  # the labels of any table
 COORDINATES = ("latitude", "longitude")
 Filter = tuple[tuple[Any, frozenset[str]], ...]  # columns, each with the values that keep a row
+_EXPLAINED = {
+    "deployment": "subject",
+    "study": "subject",
+    "correction": "time",
+    "corrected": "time",
+}
 
 
 class Header:
@@ -29,11 +35,16 @@ class Header:
         exact = [i for i, cell in enumerate(self.names) if cell == name]
         return exact or self._loosely.get(normalized(name), [])
 
+    def export_among(self, exports: Sequence[Export]) -> Export | None:
+        """Give the first export whose columns it has."""
+        fitting = (e for e in exports if all(map(self.find, (*e.columns.values(), *e.marks))))
+        return next(fitting, None)
+
 
 class Positions(NamedTuple):
     """Where the wanted columns stand in a header."""
 
-    of: dict[str, list[int]]  # by option, and under "where", "flag" and "rest"
+    of: dict[str, list[int]]  # by option, and under "where", "flag", "rest" and a detail's role
     kept: tuple[frozenset[str], ...] = ()  # the values of each of the filter's columns
     export: Export | None = None
     from_export: tuple[str, ...] = ()  # the options that it filled in
@@ -117,6 +128,13 @@ class Columns(NamedTuple):
             of["where"] = tested
         if export and export.flag and (flag := header.find(export.flag)) and flag[0] not in tested:
             of["flag"] = flag[:1]
+        for role, name in export.details if export else ():
+            # They explain the export's own choice of column. The user's test replaces its own.
+            explained = _EXPLAINED.get(role)
+            is_chosen = explained is None or explained in from_export
+            found = header.find(name)[:1]
+            if is_chosen and found and not (role == "ambiguity" and found[0] in tested):
+                of.setdefault(role, found)
         if self.keeps_rest:
             used = {i for own in of.values() for i in own}
             rest = [name for i, name in enumerate(names) if i not in used and str(name).strip()]
@@ -125,17 +143,13 @@ class Columns(NamedTuple):
 
     def _completed(self, header: Header) -> tuple[dict[str, Any], Export | None, tuple[str, ...]]:
         """Let a recognised export name the columns that the user and the header leave open."""
-        for export in self.exports:
-            if all(map(header.find, (*export.columns.values(), *export.marks))):
-                break
-        else:
+        if (export := header.export_among(self.exports)) is None:
             return self.wanted, None, ()
         marks = set(map(normalized, export.marks))
-        filled = {
-            option: (name,)
-            for option, name in export.columns.items()
-            if self.wanted.get(option) == (option,) and (option in marks or not header.find(option))
-        }
+        left_open = {o: (name,) for o, name in export.columns.items() if self.wanted.get(o) == (o,)}
+        filled = {o: name for o, name in left_open.items() if o in marks or not header.find(o)}
+        if export.yields_to_names and next(iter(export.columns)) not in filled:
+            return self.wanted, export, ()
         # A program that names its own time and place gets the three columns that it expects.
         is_open = all(
             self.wanted.get(o) == (o,) or o not in (*self.wanted, *self.optional)
@@ -143,6 +157,8 @@ class Columns(NamedTuple):
         )
         has_grid = "place" not in self.wanted and "latitude" in self.wanted
         is_asked = filled.keys() - {"subject"} or (has_grid and not export.is_from_0_2)
+        if export.time_wins:
+            filled = {o: name for o, name in left_open.items() if o in filled or o == "time"}
         if is_asked and is_open and all(map(header.find, export.coordinates)):
             filled |= {o: (name,) for o, name in zip(COORDINATES, export.coordinates, strict=False)}
         return self.wanted | filled, export, tuple(filled)

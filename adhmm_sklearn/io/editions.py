@@ -18,6 +18,10 @@ class Rules(NamedTuple):
     doubts_zero_position: bool = False  # so that 0, 0 is no position
     judges_numbers_by_column: bool = False  # in covariates, and refuses 1.200 beside 850
     allows_missing_covariates: bool = False  # and takes words such as NA for them
+    prefers_export_time: bool = False  # to a further column "time"
+    knows_export_clocks: bool = False  # that of PTAGIS, and those of all an export's own columns
+    reads_export_details: bool = False  # such as which hits are ambiguous, and whose a tag was
+    checks_speed_in_time: bool = False  # by where a place stood, and how long a trip or stay took
 
 
 _VERSION_0_1 = Rules(1)
@@ -26,7 +30,13 @@ _VERSION_0_3 = _VERSION_0_2._replace(
     edition=3, reads_any_zone_name=True, strips_padding=True, doubts_zero_position=True
 )
 _VERSION_0_4 = _VERSION_0_3._replace(
-    edition=4, judges_numbers_by_column=True, allows_missing_covariates=True
+    edition=4,
+    judges_numbers_by_column=True,
+    allows_missing_covariates=True,
+    prefers_export_time=True,
+    knows_export_clocks=True,
+    reads_export_details=True,
+    checks_speed_in_time=True,
 )
 EDITIONS = {each.edition: each for each in (_VERSION_0_1, _VERSION_0_2, _VERSION_0_3, _VERSION_0_4)}
 

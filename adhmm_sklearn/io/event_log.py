@@ -54,6 +54,7 @@ _FAULTS = {
 ONE_ZONED = Message(
     "mixed_offsets", "Either the starts or the ends have no zone. Give theirs as {source_tz=}."
 )
+_EXPORTS_OWN = ("flagged", "ambiguous", "undeployed")  # skips that the user did not ask for
 _BARE_CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AaPp]\.?\s?[Mm]\.?)?")
 
 
@@ -175,7 +176,9 @@ def _no_events(table: Table, subjects: Labels, places: Labels, labelled: bool) -
     skipped = count_skipped(table.notices) + Counter(incomplete=table.n_rows)
     if not table.n_rows:
         text = "The log has no events: it has no rows" + " that are kept" * bool(skipped)
-        return InputError("no_rows", text + ".", skipped=skipped)
+        reasons = [each.message for each in table.notices if each.kind in _EXPORTS_OWN]
+        why = reasons[-1] if reasons else ""
+        return InputError("no_rows", text + "." + " {why}" * bool(why), why=why, skipped=skipped)
     is_empty = {"place": not places.names, "subject": not subjects.names, "time": labelled}
     for option in filter(is_empty.get, is_empty):
         if names := table.names(option):

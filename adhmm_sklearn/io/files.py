@@ -9,7 +9,6 @@ import re
 import shutil
 import zipfile
 import zlib
-from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -17,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from adhmm_sklearn.io.columns import Columns
-from adhmm_sklearn.io.csv_text import as_utf8, read_delimited
+from adhmm_sklearn.io.csv_text import read_delimited
 from adhmm_sklearn.io.limits import REMEDY, check_memory, check_size
 from adhmm_sklearn.io.table import Table, blanked, unpadded
 from adhmm_sklearn.messages.notices import Notice, notice
@@ -26,13 +25,6 @@ from adhmm_sklearn.messages.text import InputError, Message, message_of, some
 # Hidden files, and what Excel, Windows and Spark leave beside the data.
 _NOT_DATA = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|_success|_(common_)?metadata", re.I)
 _SUFFIXES = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{1,6})??(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
-
-# A name, and a value that is no more than a date, a time and a zone.
-_SETTING = re.compile(
-    r"""\W*[^\W\d][\w .-]*?(?<!\d\d)["']?\s*([=:])(?:\s*+[^\s=,;]++){0,3},?\s*$"""
-)
-_LIKE_A_TIME = re.compile(r"\d[:h]\d\d|(?:\d\D*){5}")
-_LONGEST_NOTES = 2**16
 
 ZIP = b"PK\x03\x04"
 _BLOCK_BYTES = 2**20
@@ -74,28 +66,6 @@ class FileFormat(NamedTuple):
         usual = frozenset(table.at.export.na if table.at.export else ())
         return blanked(table, usual if self.na is None else self.na)
 
-    def holds_no_events(self, path: Path) -> bool:
-        """Tell whether a file is text in which no line could be an event, whatever its layout."""
-        try:
-            data = as_utf8(unpacked(path), self.encoding)[0]
-        except ValueError:
-            return False
-        if b"\0" in data:
-            return False
-        if b"VEMCO DATA LOG" in data[:20]:  # Fathom describes only the records that it has
-            return not re.search(rb'[\r\n]"?DET(?:_SENS)?\b', data)
-        if len(data) > _LONGEST_NOTES:
-            return False
-        lines = data.decode().splitlines()
-        names = Counter(line.partition(":")[0] for line in lines)
-
-        def is_setting(line: str) -> bool:
-            # The lines of a reader's log may start like settings, but then all with the same word.
-            found = _SETTING.match(line[:200])
-            return found is not None and (found[1] == "=" or names[line.partition(":")[0]] == 1)
-
-        return not any(_LIKE_A_TIME.search(line) and not is_setting(line) for line in lines)
-
 
 def local_path(path: Any) -> Path:
     """Check that a path is one, and not a stream or a URL."""
@@ -116,6 +86,11 @@ def list_files(paths: Any, but: Collection[Path] = ()) -> tuple[list[Path], list
         entries = [each for each in entries if each.resolve() not in passed_over]
         folders += [str(each) for each in entries if each.is_dir()]
         found = [each for each in entries if not each.is_dir()]
+        if entries and not found:
+            raise ValueError(
+                f"The directory {str(path)!r} holds only folders, which are not read: "
+                f"{some([each.name for each in entries])}. Name those that hold the log."
+            )
         if not found:
             raise ValueError(f"The directory {str(path)!r} holds no files. Name the log's.")
         files += found

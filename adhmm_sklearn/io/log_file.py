@@ -12,6 +12,7 @@ from adhmm_sklearn.io.coordinates import grid_cells, grid_metres, parse_coordina
 from adhmm_sklearn.io.durations import check_duration_unit, parse_durations
 from adhmm_sklearn.io.editions import Rules, latest_rules
 from adhmm_sklearn.io.event_log import check_incomplete, parse_log
+from adhmm_sklearn.io.export_details import OWNERS, detail, largest_correction, of_known_animals
 from adhmm_sklearn.io.exports import LOG_EXPORTS, known_exports
 from adhmm_sklearn.io.files import FileFormat, label_of
 from adhmm_sklearn.io.labels import as_categories, joined
@@ -37,6 +38,8 @@ class LogFile(NamedTuple):
     notices: list[Notice]
     header_zone: str | None  # if the times have their zone from the header
     dayfirst: bool | None
+    owners: dict[str, tuple[Any, Any]]  # for each of the `OWNERS`, its column and the subject's
+    correction: dict[str, Any]
 
     def where(self, positions: np.ndarray) -> Rows:
         """Name the rows of some events, for a message."""
@@ -113,6 +116,7 @@ class LogOptions:
         return replace(self, parser=replace(self.parser, dayfirst=dayfirst))
 
     def _parse(self, table: Table, path: Path, order_source: str = "") -> LogFile:
+        table = of_known_animals(table)
         cells, coordinates = dict(table.cells), {}
         if "latitude" in cells:
             north, east, told = parse_coordinates(table, not self.rules.doubts_zero_position)
@@ -145,6 +149,8 @@ class LogOptions:
         if log.ends is not None:
             events["end"] = log.ends.as_unit("us")
         events |= {option: degrees[rows] for option, degrees in coordinates.items()}
+        owners = {r: (*table.names(r), *table.names("subject")) for r in OWNERS if r in cells}
+        events |= {role: detail(table, role)[rows] for role in owners}
         zone = zones.get("time")
         header_zone = str(zone.tz) if zone and zone.tz and zone.notice in log.notices else None
         notices = recognition(table) + log.notices
@@ -159,7 +165,10 @@ class LogOptions:
             notices.append(notice("receivers", _RECEIVERS))
         numbers = log.rows if table.row_numbers is None else table.row_numbers[rows]
         frame = pd.DataFrame(events, copy=False)
-        return LogFile(frame, numbers, table.row_noun, notices, header_zone, log.dayfirst)
+        correction = largest_correction(table, log.rows, log.times)
+        return LogFile(
+            frame, numbers, table.row_noun, notices, header_zone, log.dayfirst, owners, correction
+        )
 
 
 def recognition(table: Table) -> list[Notice]:

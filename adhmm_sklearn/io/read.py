@@ -12,21 +12,23 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from adhmm_sklearn.io.columns import LABELS
+from adhmm_sklearn.io.companions import companion
 from adhmm_sklearn.io.coordinates import moved_places
 from adhmm_sklearn.io.event_log import HAS_ENDS, HEADER_ZONE
+from adhmm_sklearn.io.export_details import CORRECTION, tell_apart
 from adhmm_sklearn.io.files import in_file, list_files, reading
 from adhmm_sklearn.io.labels import like_missing, rounded_labels, similar_labels
 from adhmm_sklearn.io.log_file import LogFile, LogOptions
-from adhmm_sklearn.io.rows import Origin, count_skipped
+from adhmm_sklearn.io.rows import Origin, count_skipped, summed
 from adhmm_sklearn.io.times import assumed_order, sole_zone
 from adhmm_sklearn.messages.notices import Notice, notice, warn
-from adhmm_sklearn.messages.text import InputError, Message, count
+from adhmm_sklearn.messages.text import InputError, Message, Rows, count
 
 Column = str | int
 
 _FAR_DAYS = 730
 _SEASON_ROWS = 20
-_NO_LOG = ("column", "no_header", "no_delimiter", "not_a_table")
+_FILES_NAMED = 5
 
 
 class ReadLog(NamedTuple):
@@ -114,7 +116,8 @@ def read_events(
     sheet : str, optional
         The name of a workbook's sheet. By default it is the only sheet that has the columns.
     return_notices : bool, default=False
-        Whether to return what was noticed, instead of issuing each as an `EventLogWarning`.
+        Whether to return what was noticed, instead of issuing each as an `EventLogWarning`. Notices
+        that name rows then come for each file, while a warning sums them over the files.
 
     Returns
     -------
@@ -136,15 +139,20 @@ def read_events(
     0     007 2024-04-01 07:20:00  weir
     1     007 2024-04-01 10:05:00  lock
     """
-    log, notices, *_ = read_files(path, LogOptions.of(locals()))
+    log, notices, *_ = read_files(path, LogOptions.of(locals()), by_file=return_notices)
     if return_notices:
         return log, notices
     warn(notices)
     return log
 
 
-def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> ReadLog:
-    """Read files and folders. `but` lists what is no part of the log, though in its folder."""
+def read_files(
+    paths: Any, options: LogOptions, but: Collection[Path] = (), by_file: bool = False
+) -> ReadLog:
+    """Read files and folders. `but` lists what is no part of the log, though in its folder.
+
+    With `by_file`, the notices that name rows are not summed over the files.
+    """
     files, notices = list_files(paths, but)
     told: dict[str, list[Notice]] = {}
     if len(files) == 1:
@@ -156,8 +164,12 @@ def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> R
     with reading(None):
         notices += _on_one_clock(logs, options.parser.tz)
         events = _joined([log.events for log in logs.values()])
+    owners = tell_apart(events, {r: n for log in logs.values() for r, n in log.owners.items()})
     _note_strays(logs, events)
-    notices += _merged({name: log.notices for name, log in logs.items()} | told, len(files))
+    notices += _merged(
+        {name: log.notices for name, log in logs.items()} | told, len(files), by_file
+    )
+    notices += owners
     labels = {option: events[option].cat.categories.tolist() for option in LABELS}
     for what, names in labels.items():
         notices += similar_labels(names, what) + rounded_labels(names, what)
@@ -168,6 +180,8 @@ def read_files(paths: Any, options: LogOptions, but: Collection[Path] = ()) -> R
         events.attrs[HAS_ENDS] = True
     if len(zones := {log.header_zone for log in logs.values()}) == 1 and None not in zones:
         events.attrs[HEADER_ZONE] = zones.pop()
+    if corrections := [log.correction for log in logs.values() if log.correction]:
+        events.attrs[CORRECTION] = max(corrections, key=lambda each: each["seconds"])
     skipped = count_skipped(each for log in logs.values() for each in log.notices)
     for (left_out,) in told.values():
         skipped.update(left_out.message.fields.get("skipped", {}))
@@ -187,6 +201,7 @@ def _read_each(
     """Give the files that have events, and a notice for each that has none."""
     logs: dict[str, LogFile] = {}
     errors: dict[str, Message] = {}
+    told: dict[str, list[Notice]] = {}
     harmless = {"no_rows", "ambiguous_dates"} | (
         {"no_events"} if options.incomplete == "skip" else set()
     )
@@ -196,25 +211,25 @@ def _read_each(
                 logs[name] = options.read(path)
             except InputError as error:
                 kind = error.message.kind
-                if kind not in harmless and not (
-                    kind in _NO_LOG and options.file_format.holds_no_events(path)
-                ):
-                    raise
+                if kind not in harmless:
+                    if not (why := companion(path, options.file_format.encoding, kind)):
+                        raise
+                    told[name] = [why]
                 errors[name] = error.message
 
     # The file of a single day seldom shows the order of day and month, and the others may.
     dayfirst = options.parser.following(n for log in logs.values() for n in log.notices).dayfirst
-    told = {}
-    for name, message in sorted(errors.items(), key=lambda item: item[1].kind != "ambiguous_dates"):
+    for name in sorted(
+        errors, key=lambda name: (errors[name].kind != "ambiguous_dates", name in told)
+    ):
+        message = errors[name]
         with reading(name):
             if message.kind == "ambiguous_dates" and dayfirst is not None:
                 logs[name] = options.assuming(dayfirst).read(files[name])
                 logs[name].notices.append(assumed_order(dayfirst, "in the other files"))
             elif message.kind == "ambiguous_dates" or not logs:
                 raise InputError.of(message)
-            elif message.kind in _NO_LOG:
-                told[name] = [notice("no_events", "No line holds a sighting, so it was left out.")]
-            else:
+            elif name not in told:
                 text, skipped = "{inner} It was left out.", message.fields.get("skipped", {})
                 told[name] = [notice("no_events", text, inner=message, skipped=skipped)]
     return {name: logs[name] for name in files if name in logs}, told
@@ -266,30 +281,30 @@ def _note_strays(logs: dict[str, LogFile], events: pd.DataFrame) -> None:
         start += len(log.events)
 
 
-def _merged(by_file: dict[str, list[Notice]], n_files: int) -> list[Notice]:
-    """Say once what several files have in common, and name the file unless all have it."""
+def _merged(told: dict[str, list[Notice]], n_files: int, by_file: bool) -> list[Notice]:
+    """Say once what several files have in common, and name the files where that helps."""
     groups = defaultdict(list)
-    for name, notices in by_file.items():
+    for name, notices in told.items():
         for each in notices:
-            groups[_gist(name, each)].append((name, each))
+            groups[_gist(each), name if by_file and each.rows else ""].append((name, each))
     merged = []
     for group in groups.values():
-        name, first = group[0]
-        if first.kind == "filtered":
-            sums = {key: sum(n.message.fields[key] for _, n in group) for key in ("n", "total")}
-            first = first._replace(message=first.message.with_fields(**sums))
-        if len(group) < n_files:
-            others = f" and {count(len(group) - 1, 'other file')}" if len(group) > 1 else ""
-            first = first._replace(message=in_file(name + others, first.message))
-        merged.append(first)
+        names, (name, first) = list(dict.fromkeys(name for name, _ in group)), group[0]
+        message = summed([each.message for _, each in group], name) if group[1:] else first.message
+        if len(names) < n_files:
+            n_named = _FILES_NAMED if first.rows else 1
+            others = names[n_named:] and f" and {count(len(names) - n_named, 'other file')}"
+            message = in_file(", ".join(names[:n_named]) + (others or ""), message)
+        merged.append(first._replace(message=message))
     return merged
 
 
-def _gist(name: str, told: Notice) -> tuple[Any, ...]:
-    """Give what two files' notices must share to be said once. Those of rows never are."""
-    may_differ = ("example", "n", "total", "skipped")
-    facts = [str(value) for key, value in told.message.fields.items() if key not in may_differ]
-    return told.kind, name if told.rows else "", told.message.template, *facts
+def _gist(told: Notice) -> tuple[Any, ...]:
+    """Give what two files' notices must share to be said once."""
+    fields = told.message.fields
+    may_differ = ("example", "day", "skipped", *["n", "total"] * ("total" in fields))
+    facts = [str(v) for key, v in fields.items() if not (key in may_differ or isinstance(v, Rows))]
+    return told.kind, told.message.template, *facts
 
 
 def stray_rows(times: pd.DatetimeIndex, subjects: np.ndarray) -> np.ndarray:

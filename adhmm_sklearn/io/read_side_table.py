@@ -58,8 +58,8 @@ def read_places(
         A file with a header, of any kind that `read_events` takes.
     columns : dict, optional
         The file's own names for "place", "latitude", "longitude", "start", "end" and "receiver",
-        where they differ. A value of None leaves a column out. A GLATOS table of receivers needs
-        no names.
+        where they differ. A value of None leaves a column out. The receivers' deployments of
+        GLATOS, ETN, IMOS and Motus need no names.
     tz, source_tz, dayfirst, time_format, epoch_unit
         How times are read, as in `read_events`.
     encoding, delimiter, sheet, na, return_notices
@@ -112,7 +112,7 @@ def read_subjects(
         A file with a header, of any kind that `read_events` takes.
     columns : dict, optional
         The file's own names for "subject", "tag", "start" and "end", where they differ. A value of
-        None leaves a column out. An ETN table of animals needs no names.
+        None leaves a column out. The tables of ETN, IMOS, Motus and Movebank need no names.
     tz, source_tz, dayfirst, time_format, epoch_unit
         How times are read, as in `read_events`.
     encoding, delimiter, sheet, na, return_notices

@@ -11,6 +11,7 @@ from adhmm_sklearn.io import SIDE_COLUMNS
 from adhmm_sklearn.io.columns import CODES, COORDINATES, TIMES, Columns, normalized
 from adhmm_sklearn.io.coordinates import parse_coordinates
 from adhmm_sklearn.io.event_log import ONE_ZONED
+from adhmm_sklearn.io.export_details import by_deployment, detail
 from adhmm_sklearn.io.exports import PLACE_EXPORTS, SUBJECT_EXPORTS, Export
 from adhmm_sklearn.io.labels import Labels, joined, label_array, label_text, plain
 from adhmm_sklearn.io.table import Table, column_names, frame_table
@@ -123,12 +124,14 @@ class SideTable(NamedTuple):
             columns["latitude"], columns["longitude"], told = parse_coordinates(table)
             notices += told
         columns |= _times(table, parser, zones, notices)
+        if "deployment" in table.cells:
+            notices += _name_deployments(columns, detail(table, "deployment"))
         columns = {name: columns[name] for name in self.names if name in columns}
         for name, cells in zip(table.names("rest"), table.cells.get("rest", ()), strict=True):
             if normalized(name) not in self.names:  # which the user has replaced, or left out
                 columns[name if table.owner else str(name).strip()] = _labels(cells, table)
         frame = pd.DataFrame(columns).infer_objects()
-        if "tag" in labels:
+        if "tag" in frame:
             Periods.of(tags_of(frame), frame).check(frame["subject"], table.where, "tag", "on")
         return frame if table.row_numbers is None else frame.set_axis(table.row_numbers), notices
 
@@ -157,15 +160,18 @@ class SideTable(NamedTuple):
         return likely
 
     def _near_columns(self, table: Table) -> list[Notice]:
-        if table.at.from_export or not (likely := self._likely(table)):
+        if table.at.from_export:
             return []
         text = "The table of {option} has no {lacking}, and {names} did not count as such. To use "
         text += "them, rename them." if table.owner else "them, pass {by}."
-        lacking, names = " or ".join(likely), some(list(likely.values()))
-        by = Option("columns", likely)
-        return [
-            notice("near_columns", text, option=self.option, lacking=lacking, names=names, by=by)
-        ]
+        likely, notices = self._likely(table), []
+        # Tags get a notice of their own, since only the log can tell whether they are needed.
+        tags = {"tag": likely.pop("tag")} if "tag" in likely else {}
+        for found in filter(None, [likely, tags]):
+            fields = {"lacking": " or ".join(found), "names": some(list(found.values()))}
+            by = Option("columns", found)
+            notices.append(notice("near_columns", text, option=self.option, by=by, **fields))
+        return notices
 
 
 PLACES = SideTable("places", PLACE_EXPORTS)
@@ -221,6 +227,20 @@ def _times(
             )
             notices.append(notice("no_time", text, rows=table.where(np.flatnonzero(instant))))
     return times
+
+
+def _name_deployments(columns: dict[Any, Any], deployments: pd.Categorical) -> list[Notice]:
+    """Make a subject of each deployment of a reused tag, which lasts until the next at most."""
+    tags = pd.Series(columns["subject"])
+    subjects, notices = by_deployment(tags, pd.Series(deployments))
+    if notices:
+        columns["subject"] = subjects.to_numpy(object)
+        columns.setdefault("tag", tags.to_numpy(object))
+    if notices and "start" in columns:
+        starts, ends = pd.Series(columns["start"]), pd.Series(columns["end"])
+        following = starts.sort_values().groupby(tags).shift(-1).sort_index()
+        columns["end"] = pd.DatetimeIndex(ends.mask(ends.isna() | (following < ends), following))
+    return notices
 
 
 def tags_of(subjects: pd.DataFrame) -> pd.Series:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.io.rows import about_rows
+from adhmm_sklearn.io.zone_letters import by_letters, has_letters, split_letters
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Option, Rows, invalid_option, quote
 
@@ -224,6 +225,9 @@ class TimeParser:
             return self._numbers(numbers, where)
 
         parsed = parse_text(text, self.time_format, self.dayfirst, lambda i: where(rows[i]))
+        takes_letters = self.time_format is None or self.time_format.endswith(" %Z")
+        if takes_letters and len(parsed.unread) and has_letters(text[parsed.unread[0]]):
+            return self._lettered(cells, where, is_joined)
         late = np.zeros(len(rows), bool)
         if len(parsed.unread):
             text, late = _respelled(text, is_joined)
@@ -256,6 +260,15 @@ class TimeParser:
             template = "Times from 24:00 on were read as those of the next day, in {share}."
             notices.append(about_rows("next_day", template, where(rows[late]), len(cells)))
         return times, notices
+
+    def _lettered(self, cells: pd.Series, where: Where, is_joined: bool) -> Times:
+        cells, letters = split_letters(cells)
+        bare = replace(self, time_format=self.time_format and self.time_format.removesuffix(" %Z"))
+        times, notices = bare._text(cells, where, is_joined)
+        if times.tz is not None:  # as in "12:00 -0400 (EDT)", where the offset says it all
+            return times, notices
+        zones = [zone for zone in (self.source_tz, self.tz) if zone is not None]
+        return by_letters(times, letters, zones, where).tz_convert(zones[-1]), notices
 
     def _numbers(self, numbers: np.ndarray, where: Where) -> Times:
         rows = np.flatnonzero(~np.isnan(numbers))

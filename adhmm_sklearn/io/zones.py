@@ -57,7 +57,7 @@ def named_zones(table: Table, parser: TimeParser, rules: Rules) -> dict[str, Nam
     """Find the zone that is stated for each option of times. An end's is by default its start's."""
     zones, believe = dict[str, NamedZone](), rules.believes_header_zone
     for option in filter(table.cells.__contains__, TIMES):
-        source, zone = _stated(table, option, parser.time_format, rules)
+        source, zone = _stated(table, option, parser, rules)
         if source and zone is not None and zone.utcoffset(None) is None:
             if str(zone) == str(parser.tz):
                 continue
@@ -95,17 +95,22 @@ def spark_notice(column: str) -> Notice:
 
 
 def _stated(
-    table: Table, option: str, time_format: str | None, rules: Rules
+    table: Table, option: str, parser: TimeParser, rules: Rules
 ) -> tuple[str, dt.tzinfo | None]:
     """Say what states a zone, if anything does, and give the zone if it is clear."""
-    if time_format and _LITERAL_UTC.search(time_format):
-        return f"The format {quote(time_format)}", dt.UTC
+    if parser.time_format and _LITERAL_UTC.search(parser.time_format):
+        return f"The format {quote(parser.time_format)}", dt.UTC
     for name in reversed(table.names(option)):
         is_stated, zone = _zone_in(str(name), rules)
         if is_stated:
             return f"The header {quote(name)}", zone
     export, names = table.at.export, list(map(normalized, table.names(option)))
-    if export and export.zone and names == [normalized(export.columns.get(option))]:
+    if not export or not export.zone or len(names) > 1:
+        return "", None
+    if export.zone_needs_tz and (parser.tz is None or parser.source_tz is not None):
+        return "", None
+    is_further = export.own_times and re.fullmatch(export.own_times, names[0])
+    if is_further or names[0] == normalized(export.columns.get(option)):
         return f"The format of {export.name}", time_zone(export.zone, "source_tz")
     return "", None
 

@@ -57,6 +57,8 @@ class Notice(NamedTuple):
         - Times: time_format, next_day, dates_only, header_zone, unclear_zone, zone_as_fitted,
           local_times, stray_times, split
         - Stays: no_end, open_end, early_end, overnight, long_stay, unused_ends
+        - Exports: ambiguous, undeployed, reused_tags, several_studies, unused_correction
+        - A table's dates: table_zone, not_covered
     message : str
         What happened, and which option changes it.
     rows : tuple of int
