@@ -13,15 +13,22 @@ from sklearn.utils import Tags
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner
+from adhmm_sklearn.events.binner import bin_as_fitted
+from adhmm_sklearn.events.binning import Options
+from adhmm_sklearn.events.report import describe
 from adhmm_sklearn.events.timeline import as_frame
-from adhmm_sklearn.messages.notices import warn_user
+from adhmm_sklearn.io.labels import label_array
+from adhmm_sklearn.messages.notices import warn, warn_user
+from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.subjectwise import legacy, storage
 from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
+from adhmm_sklearn.subjectwise.newcomers import add_subjects, bin_with_newcomers, check_can_add
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.records import Cohort, bin_log
-from adhmm_sklearn.subjectwise.settings import Settings
+from adhmm_sklearn.subjectwise.settings import Settings, with_tables
+from adhmm_sklearn.summaries.observed import observed
 from adhmm_sklearn.summaries.request import Request
 from adhmm_sklearn.summaries.tables import join, summarise
 
@@ -155,6 +162,15 @@ class SubjectwiseHMM(BaseEstimator):
     2024-04-10 11:00:00  work     False
     """
 
+    # What a fit keeps besides, in plain types, so that `Models.of` can rebuild what it found.
+    _effects: dict[str, Any] | None
+    _prior: dict[str, Any] | None
+    _centres: dict[str, float]
+    _counts: dict[Any, tuple[np.ndarray, ...]]
+    _other: str
+    _away_in_gaps: bool
+    _newcomers: frozenset[Any]
+
     def __init__(
         self,
         binner: EventBinner | None = None,
@@ -205,8 +221,44 @@ class SubjectwiseHMM(BaseEstimator):
         binner, cohort = bin_log(X, settings, settings.binner.compact)
         models = fit_models(binner, cohort, settings, population)
         models.tracks(cohort.records)  # warns of what was lumped or left out
+        cohort.lost.warn()
         if caution := models.selection.caution:
             warn_user(caution, SubjectWarning)
+        self.__dict__.update(models.attributes())
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add a model for each subject of a log that has none. If nothing is fitted, do `fit`.
+
+        The newcomers are fitted under the prior, the curves and the effects of the first fit, and
+        share its calibration. All that stays as it is, and so do the other subjects' models, even
+        if the log has more of their sightings. A default model from before version 0.4 has no
+        stored prior, and so raises an error.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log, with the columns that the binner names.
+        y : ignored
+            It is accepted for the sake of pipelines.
+
+        Returns
+        -------
+        self
+            The model.
+        """
+        if not hasattr(self, "estimators_"):
+            return self.fit(X)
+        models, settings = Models.of(self), Settings.of(self)
+        check_can_add(models, settings)
+        models, cohort = bin_with_newcomers(models, X)
+        new = {s: record for s, record in cohort.records.items() if s not in self.estimators_}
+        if not new:
+            text = "The log has no new subject, so nothing changed. To learn from it, call fit."
+            warn_user(Message("no_newcomers", text), SubjectWarning)
+        models = add_subjects(models, settings, new)
+        models.tracks(new)  # warns of what was lumped or left out
+        cohort.lost.warn()
         self.__dict__.update(models.attributes())
         return self
 
@@ -233,6 +285,53 @@ class SubjectwiseHMM(BaseEstimator):
         """Give the `timeline` of the log X, under the name that scikit-learn uses."""
         return self.timeline(X)
 
+    def predict_proba(self, X: Any, *, min_probability: float = 0.001) -> pd.DataFrame:
+        """Give the probability of every place that a subject may have been at, at each step.
+
+        These are the models' own probabilities, which add up to the hours of `residency`, apart
+        from the gaps that split a record. Those of the `timeline` are calibrated, and so differ.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+        min_probability : float, default=0.001
+            Rows with a lower probability are left out.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 4)
+            The `subject`, the `time` at which the step starts, the `place` and its `probability`.
+            Every step has rows of its own, even if the binner is compact.
+        """
+        return self._table("probabilities", X, min_probability=min_probability)
+
+    def observed(self, X: Any) -> pd.DataFrame:
+        """Sum up what a log itself shows, whatever the step. The model need not be fitted.
+
+        A step shows only one place, so the other tables can lack a place that a subject passed
+        quickly. This one has every event that the binner does not skip, and lumps no places.
+
+        Parameters
+        ----------
+        X : DataFrame of shape (n_events, n_columns)
+            The event log.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 6)
+            The `subject`, the `place`, the number of `events` without duplicates, the number of
+            `days` on which the subject was seen there, and the `first` and `last` time, on the
+            local clock. A stay counts for all its days, and lasts until its end.
+        """
+        if hasattr(self, "binner_"):
+            binned = bin_as_fitted(with_tables(self.binner_, self), X)
+        else:
+            binned = Options.of(Settings.of(self).binner).bin(X)
+        told = describe(binned, label_array([*binned.log.places.names, None])).notices
+        warn(each for each in told if each.kind != "split")
+        return as_frame(observed(binned))
+
     def visits(self, X: Any) -> pd.DataFrame:
         """List the visits in a log. A visit is a run of steps at one place in the timeline.
 
@@ -250,14 +349,26 @@ class SubjectwiseHMM(BaseEstimator):
         return self._table("visits", X)
 
     def residency(
-        self, X: Any, *, interval: float | None = None, n_paths: int = 200, random_state: Any = 0
+        self,
+        X: Any,
+        *,
+        by: str | Sequence[str] | None = None,
+        interval: float | None = None,
+        n_paths: int = 200,
+        random_state: Any = 0,
     ) -> pd.DataFrame:
         """Estimate how long each subject spent at each place.
+
+        With `away`, a gap that splits a record is time away, unless nobody listened then.
 
         Parameters
         ----------
         X : DataFrame of shape (n_events, n_columns)
             The event log.
+        by : str or list of str, optional
+            Any of "date", "weekday" (0 for Monday) and "hour", by which the hours are divided. A
+            step counts where it starts. A further column of the binner's `subjects`, such as "sex",
+            sums over the subjects that have the same value in it, unless "subject" is named too.
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
             the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
@@ -270,20 +381,23 @@ class SubjectwiseHMM(BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n_rows, 5) or (n_rows, 7)
-            The `subject`, the `place`, the expected `hours`, their `share` of the subject's record,
-            and the place's `role`. The place with most hours from 0:00 to 6:00 is "home". Of the
-            rest, the one with most hours from 9:00 to 17:00 on Monday to Friday is "work", if it
-            has a fifth of those hours. Other roles are empty, and so are all roles with `away`.
+        DataFrame of shape (n_rows, n_columns)
+            The `subject` or its columns in `by`, the `place`, the times in `by`, the expected
+            `hours`, and their `share` among the places. A row for a subject's whole record also has
+            the place's `role`. The place with most hours from 0:00 to 6:00 is "home". Of the rest,
+            the one with most hours from 9:00 to 17:00 on Monday to Friday is "work", if it has a
+            fifth of those hours. Other roles are empty, and so are all roles with `away`.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
-        return self._table("residency", X, **options)
+        # As `by` too, so that an error has the name that the caller used.
+        return self._table("residency", X, by=by, residency_by=by, **options)
 
     def flows(
         self,
         X: Any,
         *,
         by: str | Sequence[str] | None = "hour",
+        trips: bool = False,
         min_moves: float = 0.01,
         min_subjects: int = 1,
         interval: float | None = None,
@@ -296,9 +410,13 @@ class SubjectwiseHMM(BaseEstimator):
         ----------
         X : DataFrame of shape (n_events, n_columns)
             The event log.
-        by : {"subject", "date", "hour"}, a list of them, or None, default="hour"
-            What the moves are grouped by, besides their two places. A move has the date and the
-            hour at which the step before it starts.
+        by : str, list of str or None, default="hour"
+            What the moves are grouped by, besides their two places: "subject", and the keys that
+            `residency` takes. A move has the time at which the step before it starts.
+        trips : bool, default=False
+            With `away`, whether to count trips from place to place, be they direct or by way of
+            "away". A return to the same place is no trip. A trip has the time of the step before it
+            arrives. Without `away`, every move is a trip.
         min_moves : float, default=0.01
             Rows with fewer expected moves are left out, unless a move was seen in them.
         min_subjects : int, default=1
@@ -309,7 +427,7 @@ class SubjectwiseHMM(BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n_rows, 4 to 9)
+        DataFrame of shape (n_rows, n_columns)
             The `origin`, the `destination`, the columns in `by`, the expected `moves`, and last how
             many were `seen` as two consecutive sightings. The dict ``attrs["left_out"]`` tells what
             is missing: of the `total` number of moves, `small` were in rows under `min_moves`, and
@@ -317,7 +435,13 @@ class SubjectwiseHMM(BaseEstimator):
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table(
-            "flows", X, by=by, min_moves=min_moves, min_subjects=min_subjects, **options
+            "flows",
+            X,
+            by=by,
+            trips=trips,
+            min_moves=min_moves,
+            min_subjects=min_subjects,
+            **options,
         )
 
     def occupancy(
@@ -429,8 +553,12 @@ class SubjectwiseHMM(BaseEstimator):
         return tags
 
     def _table(self, name: str, log: Any, **options: Any) -> pd.DataFrame:
-        request, models = Request.of(**options), Models.of(self)
+        request = Request.of(**options)
+        if getattr(self.binner, "subjects", None) is None:
+            request.check_traits([])
+        models = Models.of(self)
         cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
+        request.check_traits([*cohort.traits])
         function = partial(summarise, clock=cohort.clock, names=[name], request=request)
         work = self.n_jobs, self.verbose
         tracks = complete_tracks(models, cohort.records, request, cohort.clock.period, *work)

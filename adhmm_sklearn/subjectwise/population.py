@@ -57,11 +57,16 @@ class InMemorySubjects(NamedTuple):
 
 
 def counted_prior(
-    sample: Collection[Record], counts: MoveCounts, table: PlaceTable, day: int, away: bool
+    sample: Collection[Record],
+    counts: MoveCounts,
+    table: PlaceTable,
+    day: int,
+    away: bool,
+    block: int = 1,
 ) -> PopulationPrior:
     """Estimate a prior without curves, from everybody's `counts` and a sample of the records."""
     seen_rate, variety = counts.daily_rate(day), diversity(sample)
-    estimate = by_counts(sample, (seen_rate, constants.MOST_PICKS * variety * day))
+    estimate = by_counts(sample, (seen_rate, constants.MOST_PICKS * variety * day), block)
     decay, presence = fit_distance_decay(sample, table), fit_presence(sample, day) if away else None
     return PopulationPrior(estimate, day, seen_rate, variety, counts, decay, presence)
 
@@ -119,9 +124,8 @@ def with_routes(
         return prior
     space = replace(space, places=label_array([*places, space.places[-1]]))
     # Everybody's moves together need next to no prior.
-    slight = replace(prior, sets_curves=False).at(
-        Hyperparameters(prior.seen_rate, constants.SLIGHT)
-    )
+    slight = prior.at(Hyperparameters(prior.seen_rate, constants.SLIGHT))
+    slight = replace(slight, sets_curves=False)
     model = ActivityDrivenHMM(**slight.arguments(space, own.among(space.places))).set_params(
         move_prior_strength=1.0,
         tie_emission_rates=True,

@@ -1,7 +1,10 @@
+import base64
 import csv
+import io
 import runpy
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +49,7 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
     assert {f"The timeline of {subject}" for subject in subjects} < set(page.pictures)
     links = [each.attrs[name] for each in page for name in ("src", "href") if name in each.attrs]
     assert all(link.startswith(("data:", "#")) for link in links)
-    assert len(list(tmp_path.rglob("*"))) == 10
+    assert len(list(tmp_path.rglob("*"))) == 11
 
 
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
@@ -77,7 +80,7 @@ def test_a_single_event_gets_a_report(adhmm, mode):
     Path("log.csv").write_text("subject,time,place\na,2024-01-01 10:00,x\n")
     result = adhmm("fit log.csv --step 1h --out out", *mode)
     assert (result.status, "little to go on" in result.out) == (0, True)
-    assert "Unknown: the model was not checked" in read_page().text
+    assert "The model was not checked" in read_page().get("verdict").text
     assert Path("out/timeline.csv").read_text().endswith("a,2024-01-01T10:00:00,x,1.000000,true\n")
 
 
@@ -89,8 +92,8 @@ def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypa
     page = read_page()
     assert len(page.all("section")) == 2
     assert busiest in [each.all("h3")[0].text for each in page.all("section")]
-    assert "the 2 most often seen of 5 subjects" in page.text
-    assert "The 3 most often seen of 5 subjects." in page.text
+    assert "the 2 of 5 subjects that have most sightings" in page.text
+    assert "the 3 of 5 subjects that have most sightings." in page.text
 
 
 @pytest.mark.parametrize("flags", ["", "--pooled", "--flows-by subject", "--flows-by date"])
@@ -107,7 +110,7 @@ def test_hours_and_moves_are_of_all_subjects(adhmm, make_log, monkeypatch, no_pi
     assert [(row[0], number(row[1]), number(row[4])) for row in page.get("places").rows] == [
         (place, hours[place], (log["place"] == place).sum()) for place in ("home", "work")
     ]
-    times = {row[0]: row[3:] for row in page.get("main-moves").rows}
+    times = {row[0]: row[3:4] for row in page.get("main-moves").rows}
     assert times["home → work"] == ([] if "by" in flags else ["08\N{EN DASH}09 h"])
 
 
@@ -120,13 +123,57 @@ def test_a_place_that_only_the_fitted_log_has_keeps_its_hours(adhmm, make_log, n
     assert sightings["work"] == "0"
 
 
+def test_what_is_called_seen_is_the_logs_own_whatever_the_step(adhmm, no_pictures):
+    # Every fish passes the sea within the hour that it mostly spends in the fjord.
+    stops = [(f"0{hour}:00", "river") for hour in range(6)]
+    stops += [("12:05", "fjord"), ("12:06", "fjord"), ("12:40", "sea")]
+    rows = [(fish, f"2024-05-01 {time}", place) for fish in "abc" for time, place in stops]
+    pd.DataFrame(rows[:-1], columns=["subject", "time", "place"]).to_csv("log.csv", index=False)
+    adhmm(FIT)
+    page = read_page()
+    places = {row[0]: row for row in page.get("places").rows}
+    assert [places[place][4:] for place in ("river", "fjord", "sea")] == [
+        *(["18", "3"], ["6", "3"], ["2", "2"])
+    ]
+    assert places["sea"][1] == "\N{EN DASH}"
+    assert "only sightings at a place" in page.get("action").all("li")[0].text
+    assert "leaves out 1 place where this subject was seen: sea." in page.get("subject-0").text
+    assert "leaves out" not in page.get("subject-2").text
+    assert [row[4:7] for row in page.rows if row[0] in ("a", "c")] == [
+        *(["7", "9", "3"], ["7", "8", "2"])  # sightings, events and places
+    ]
+
+
+def test_the_main_moves_and_the_map_have_trips_that_pass_out_of_range(adhmm, monkeypatch):
+    plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
+    # Stays of ten hours, with days of silence between them.
+    starts = pd.date_range("2024-01-01", periods=12, freq="4D")
+    stays = zip(starts, "xxyxxyxxyxxy", strict=True)
+    rows = [("a", t + pd.Timedelta(hours=h), place) for t, place in stays for h in range(10)]
+    pd.DataFrame(rows, columns=["subject", "time", "place"]).to_csv("log.csv", index=False)
+    write_places("x", "y")
+    maps, plot = [], plotting.MapDisplay.plot
+    monkeypatch.setattr(
+        plotting.MapDisplay, "plot", lambda self, ax: maps.append(self) or plot(self, ax)
+    )
+    adhmm(FIT, "--away", "--places", "places.csv")
+    trips = main_moves(read_page())
+    assert {pair: seen for pair, (_, seen) in trips.items()} == {("x", "y"): 4, ("y", "x"): 3}
+    # Each that was counted was made, and the model allows for a stay that was missed.
+    assert all(seen <= expected < seen + 1 for expected, seen in trips.values())
+    assert maps.pop().arrows_.keys() == trips.keys()
+
+
+@pytest.mark.slow
 def test_a_flow_of_too_few_subjects_is_named_nowhere(adhmm, make_log, monkeypatch):
     plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
     logs = make_log("abc", ("work", "home")), make_log("d", ("clinic", "home"))
     pd.concat(logs).to_csv("log.csv", index=False)
     write_places("work", "home", "clinic")
     maps, plot = [], plotting.MapDisplay.plot
-    monkeypatch.setattr(plotting.MapDisplay, "plot", lambda self, ax: maps.append(plot(self, ax)))
+    monkeypatch.setattr(
+        plotting.MapDisplay, "plot", lambda self, ax: maps.append(self) or plot(self, ax)
+    )
 
     adhmm(FIT, "--places", "places.csv")
     assert ("home", "clinic") in main_moves(read_page()).keys() & maps.pop().arrows_.keys()
@@ -146,7 +193,9 @@ def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, ma
     page, timeline = read_page(), pd.read_csv("out/timeline.csv")
     assert f": {(timeline['place'] == 'away').sum()} as 'away' (out of range)" in out
     marked = [each for each in page.all("span") if each.attrs.get("class") == "away"]
-    assert len(marked) == [each.raw for each in page.all("bdi")].count("away") > 3
+    assert all("out of range" in each.text for each in marked)
+    n_named = sum(len(each.all("bdi")) for each in marked)
+    assert n_named == [each.raw for each in page.all("bdi")].count("away") >= 3
     assert page.get("places").rows[-1][0] == "away (out of range)"
     assert not any("away" in end for pair in main_moves(page) for end in pair)
 
@@ -155,7 +204,8 @@ def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, ma
     assert [row[0] for row in thin.rows] == log["place"].iloc[[0, 5]].tolist()
 
 
-def test_the_check_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, make_log):
+@pytest.mark.slow
+def test_the_verdict_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, make_log):
     pytest.importorskip("matplotlib")
     log = make_log(["=a"])
     pd.concat([log, log.iloc[:1].assign(place="")]).to_csv("log.csv", index=False)
@@ -163,14 +213,89 @@ def test_the_check_and_the_notes_come_first_and_predict_keeps_the_check(adhmm, m
     adhmm("predict out log.csv --out later")
     shares = [f"{share:.0%}" for share in pd.read_csv("out/check.csv")["right"]]
     for page in read_page(), read_page("later"):
-        assert [each.attrs["id"] for each in page.all("h2")][:4] == [
-            *("trust", "time", "moves", "timelines")
+        order = [
+            "verdict",
+            "action",
+            "time",
+            "moves",
+            "timelines",
+            "log",
+            "check",
+            "hyperparameters",
+            "information",
         ]
+        assert [each.attrs["id"] for each in page if each.attrs.get("id") in order] == order
         assert [row[1] for row in page.get("check").rows] == shares
-        assert page.pictures[0] == "The share right against the probability stated"
+        assert "The share right against the probability stated" in page.pictures[1:]
         assert "Skipped" in page.get("action").text
         assert "apostrophe" in page.get("information").text
         assert "apostrophe" not in page.get("action").text
+    assert "another log" not in read_page().text
+    assert "another log" in read_page("later").get("verdict").text
+
+
+@pytest.mark.slow
+def test_a_poor_verdict_is_one_box_and_gives_nobody_a_home(adhmm, no_pictures):
+    rng = np.random.default_rng(0)
+    # The hours shift from day to day, so that no simple rule is always right.
+    times = pd.date_range("2024-01-01", periods=40 * 24, freq="1h")
+    start = rng.integers(6, 13, 40).repeat(24)
+    at_work = (times.hour >= start) & (times.hour < start + 8)
+    log = pd.DataFrame(
+        {"subject": "a", "time": times, "place": np.where(at_work, "office", "flat")}
+    )
+    log = log[rng.random(len(log)) < 0.4]
+    log.to_csv("log.csv", index=False)
+    adhmm("fit log.csv --step 1h --out good")
+    good = read_page("good")
+    assert good.get("verdict").attrs["class"] == "box"
+    assert [row[0] for row in good.get("subject-0").rows[:2]] == ["flat (home)", "office"]
+
+    log.assign(place=rng.choice(list("uvwxyz"), len(log))).to_csv("log.csv", index=False)
+    out, page = adhmm("fit log.csv --step 1h --out out").out, read_page()
+    assert "home" in set(pd.read_csv("out/residency.csv")["role"])
+    assert "home" not in page.text
+    assert page.text.count("rest on the prior") == 1
+    assert "rest on the prior" in page.get("verdict").text
+    assert "--step" not in out + page.text
+
+
+@pytest.mark.slow
+def test_a_place_has_one_colour_in_tables_and_pictures(adhmm, make_log):
+    image = pytest.importorskip("matplotlib.image")
+    logs = make_log("a", ("x", "y")), make_log("b", ("y", "z"))
+    pd.concat(logs).to_csv("log.csv", index=False)
+    write_places("x", "y", "z")
+    adhmm(FIT, "--places", "places.csv")
+    page, keys = read_page(), {}
+    for key, name in pairwise(page):
+        if key.attrs.get("class") == "key":
+            keys.setdefault(name.raw, set()).add(key.attrs["style"][-6:])
+    (x,), (y,), (z,) = (keys[place] for place in "xyz")
+    assert len({x, y, z}) == 3
+
+    def colours(alt):
+        (source,) = (each.attrs["src"] for each in page.all("img") if alt in each.attrs["alt"])
+        pixels = image.imread(io.BytesIO(base64.b64decode(source.split(",")[1])))
+        found = np.unique(np.rint(255 * pixels[..., :3]).astype(int) @ [2**16, 2**8, 1])
+        return {x, y, z} & {f"{each:06x}" for each in found}
+
+    assert colours("timeline of a") == {x, y}
+    assert colours("timeline of b") == {y, z}
+    assert colours("A map") == {x, y, z}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", ["version1", "version2", "version3"])
+def test_a_folder_of_an_earlier_release_gets_a_whole_report(adhmm, version):
+    pytest.importorskip("matplotlib")
+    stored = ROOT / "tests/archive" / version
+    out = adhmm("predict --out out", str(stored / "command"), str(stored / "log.csv")).out
+    page = read_page()
+    assert "The report failed" not in out
+    assert "the log that the model was fitted to" in page.get("verdict").text
+    assert page.get("hyperparameters") is None
+    assert page.get("subject-0").pictures
 
 
 def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make_log, no_pictures):
@@ -185,6 +310,7 @@ def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make
     assert any(sentence in each.text for each in read_page().all("p"))
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     make_log()
     script = (
@@ -198,6 +324,7 @@ def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     assert (page.pictures, len(page.get("places").rows), len(main_moves(page))) == ([], 2, 2)
 
 
+@pytest.mark.slow
 def test_the_demos_main_moves_really_happened(adhmm, monkeypatch, capsys, no_pictures):
     monkeypatch.setattr(sys, "argv", ["commuters.py", "build/commuters.csv"])
     example = runpy.run_path(str(ROOT / "examples/commuters.py"), run_name="__main__")
@@ -215,12 +342,14 @@ def test_the_demos_main_moves_really_happened(adhmm, monkeypatch, capsys, no_pic
     assert all(true.get(pair, 0) > expected / 2 for pair, (expected, _) in shown.items())
 
 
+@pytest.mark.slow
 def test_the_mice_as_their_cage_exports_them(adhmm, real_data, no_pictures):
     flags = "--subject Animal --date StartDate --time StartTime --place Corner --step 1h --out out"
     result = adhmm(f"fit {flags}", str(real_data / "mice/Visit.txt"))
     assert "Located 11 subjects from 2016-07-20 to 2016-07-28" in result.out
 
 
+@pytest.mark.slow
 def test_a_subjects_hours_have_the_intervals_of_its_table(adhmm, make_log, no_pictures):
     make_log(["a"])
     assert adhmm(FIT, "--interval", "0.8").status == 0
