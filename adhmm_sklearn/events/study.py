@@ -116,15 +116,18 @@ class Study:
         lasts = pd.Series(local_seconds(ends)).groupby(log.subjects.codes).max().tolist()
         return dict(zip(log.subjects.names, zip(firsts, lasts, strict=True), strict=True))
 
-    def after_fit(self, log: Log, fitted: Mapping[Any, tuple[int, int]]) -> tuple[Log, Self]:
+    def after_fit(
+        self, log: Log, times: pd.DatetimeIndex, fitted: Mapping[Any, tuple[int, int]]
+    ) -> tuple[Log, Self]:
         """Cut off the time that the fitted log covered and this one does not, given its `spans`.
 
-        A log of only some subjects may start late because they did. So a log counts as shorter
-        only if it lacks sightings that the fit had of its own subjects.
+        `times` includes the rows that the tables skip. A log of only some subjects may start late
+        because they did, so it counts as shorter only if it lacks what the fit saw of those.
         """
         if self.subjects is None or not fitted or not (own := self.spans(log)):
             return log, self
-        first, last = _extent(own.values())
+        local = local_seconds(times)
+        first, last = _extent([*own.values(), (int(local.min()), int(local.max()))])
         fit_first, fit_last = _extent(fitted.values())
         shared = [fitted[subject] for subject in own if subject in fitted]
         earliest, latest = _extent(shared) if shared else (fit_last, fit_first)

@@ -200,6 +200,7 @@ OTHER_EXPORTS = tuple(
         ("ETN", ("receiver_id", "receiver_model", "receiver_serial_number")),
         ("Motus", ("tagID", "mfgID", "nomFreq")),
         ("Motus", ("port", "antennaType", "heightMeters")),
+        ("Motus", ("recvDeployID", "port", "bearing")),
         ("Movebank", ("tag-id", "animal-id", "animal-taxon")),
     ]
 )

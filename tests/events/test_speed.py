@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adhmm_sklearn import EventBinner
+from adhmm_sklearn.events import speed as speed_check
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 KM_A_DEGREE = 2 * np.pi * 6371 / 360
@@ -98,3 +99,33 @@ def test_columns_that_hold_no_degrees_matter_only_if_a_speed_is_given():
     assert told(log, None) == {}
     with pytest.raises(ValueError, match="latitude 'north'"):
         told(log, "1km/h")
+
+
+def test_a_stay_binds_through_a_sighting_right_beside_it():
+    log = along_the_equator([8, 9, 14, 21], [0, 0.1, 50, 0])
+    log["until"] = log["time"] + pd.to_timedelta([12, 0, 0, 0], unit="h")
+    assert told(log, "25km/h", end="until") == {"too_fast": [2]}
+
+
+def test_the_hour_that_the_clock_skips_is_no_time_to_travel():
+    times = pd.to_datetime(["2024-03-31 00:30", "2024-03-31 01:50", "2024-03-31 03:10"])
+    log = along_the_equator([0, 1, 2], [0, 0, 25]).assign(time=times)
+    assert told(log, "25km/h") == {}
+    assert len(told(log, "25km/h", tz="Europe/Berlin")["too_fast"]) == 1
+
+
+def test_the_work_for_one_code_at_two_far_sites_grows_with_the_rows(monkeypatch):
+    sizes, surface_km = [], speed_check.surface_km
+
+    def counted(a, b):
+        sizes.append(len(a))
+        return surface_km(a, b)
+
+    def work(n):
+        sizes.clear()
+        log = along_the_equator(np.arange(n), [0, 0, 5000] * (n // 3))
+        assert told(log, "1km/h")["too_fast"] == list(range(2, n, 3))
+        return sum(sizes)
+
+    monkeypatch.setattr(speed_check, "surface_km", counted)
+    assert work(1500) < 11 * work(150)

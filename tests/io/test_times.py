@@ -116,7 +116,7 @@ def test_different_offsets_are_one_instant_and_need_a_zone(binned):
         (["2024-01-05 09:10", "2024-01-05 09:10Z"], {"tz": "UTC"}, "some have none"),
         (["2024-02-28 10:00", "2024-02-30 10:00"], {}, "Cannot read the time '2024-02-30 10:00'"),
         (["2024-01-05 09:10", "now"], {}, "Cannot read the time 'now'"),
-        (["2024-01-05 09:10 CET"], {}, "time_format="),
+        (["2024-01-05 09:10 CET"], {}, "letters .CET.*tz="),
         (["09:10:00"], {}, "two columns"),
         (["2024-01-05 09:10", "9999-12-31 00:00"], {}, "outside the years|Cannot read"),
         (["12", "13"], {}, "epoch_unit="),
