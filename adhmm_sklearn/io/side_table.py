@@ -131,7 +131,7 @@ class SideTable(NamedTuple):
             if normalized(name) not in self.names:  # which the user has replaced, or left out
                 columns[name if table.owner else str(name).strip()] = _labels(cells, table)
         frame = pd.DataFrame(columns).infer_objects()
-        if "tag" in frame:
+        if "tag" in self.names and "tag" in frame:
             Periods.of(tags_of(frame), frame).check(frame["subject"], table.where, "tag", "on")
         return frame if table.row_numbers is None else frame.set_axis(table.row_numbers), notices
 
