@@ -228,6 +228,7 @@ def _add_reading(parser: ArgumentParser, stored: bool) -> None:
             metavar="NAME=COL,...",
             help=f"its own names for those, such as {first}=name,start=since",
         )
+        add(f"--{option}-tz", metavar="ZONE", help="the clock of its times (default --source-tz)")
 
 
 def _add_columns(group: Any) -> None:

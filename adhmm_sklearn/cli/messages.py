@@ -1,6 +1,7 @@
 """The library's errors and warnings, in the command's words."""
 
 import html
+import re
 import shlex
 import traceback
 import warnings
@@ -44,6 +45,8 @@ def _render(part: object) -> str:
                 ",".join(f"{k}={v}" for k, v in names.items()) if isinstance(names, dict) else ""
             )
             return f"--{name.replace('_', '-')} {pairs and shlex.quote(pairs)}".strip()
+        case Option(name, zone) if name.removesuffix("_tz") in SIDE_COLUMNS:
+            return f"--{name.replace('_', '-')}" + ("" if zone is ... else f" {shlex.quote(zone)}")
         case Option("away"):
             return "--away"
         case Option("by"):
@@ -84,6 +87,10 @@ def noting(notes: list[str]) -> Iterator[None]:
         yield
     for warning in caught:
         message = message_of(cast(Warning, warning.message))
+        # Some libraries derive their deprecations from UserWarning.
+        said = " ".join([message, *(each.__name__ for each in warning.category.__mro__)])
+        if not isinstance(message, Message) and re.search("(?i)deprecat|FutureWarning", said):
+            continue
         kind = message.kind if isinstance(message, Message) else "unknown"
         if (note := Message(kind, "{text}", text=with_flags(message))) not in notes:
             notes.append(note)

@@ -27,6 +27,7 @@ from adhmm_sklearn.events.study import Study, degrees_in, reaching_windows
 from adhmm_sklearn.events.terms import check_effects
 from adhmm_sklearn.events.windows import IntervalRows, Listening, interval_rows, listening_steps
 from adhmm_sklearn.io.columns import Columns
+from adhmm_sklearn.io.editions import Rules, latest_rules
 from adhmm_sklearn.io.event_log import HAS_ENDS, Log, check_incomplete, parse_log
 from adhmm_sklearn.io.labels import Labels, label_index
 from adhmm_sklearn.io.side_table import SIDE_TABLES
@@ -296,6 +297,7 @@ class Options(NamedTuple):
     effects: tuple[str, ...] | None
     categories: set[str]  # the columns of the side tables that are declared as groups
     fitted_coding: Coding | None
+    fitted_spans: dict[Any, tuple[int, int]]
 
     @classmethod
     def of(cls, binner: Any, fitted: Clock | None = None) -> "Options":
@@ -337,7 +339,13 @@ class Options(NamedTuple):
             check_effects(binner.effects),
             categorical_columns(binner.subjects, binner.covariates),
             Coding.of(binner) if fitted and hasattr(binner, "effects_") else None,
+            getattr(binner, "_spans", {}) if fitted else {},
         )
+
+    @property
+    def rules(self) -> Rules:
+        """The edition of the rules: the fit's, or else the latest."""
+        return self.fitted_coding.rules if self.fitted_coding else latest_rules()
 
     def for_frame(self, frame: Any) -> "Options":
         """Want the column "end" too, if `read_events` filled it with the ends of stays."""
@@ -362,9 +370,11 @@ class Options(NamedTuple):
         study = Study.of(self.subjects, self.places, self.covariates, self.side_parser(log))
         told = unused_ends(frame, columns) + study.notices + at_midnight(log, self.clock)
         degrees = degrees_in(frame, log.rows, strict=self.speed_limit is not None)
-        log = study.assign(log.noting(*told)._replace(degrees=degrees), self.fitted_places)
+        log, times = log.noting(*told)._replace(degrees=degrees), log.times
+        log = study.assign(log, self.fitted_places, self.rules)
         if not len(log.rows):
             raise study.no_events(each.message for each in log.notices)
+        log, study = study.after_fit(log, times, self.fitted_spans)
         if study.subjects is not None:
             local = local_seconds(log.times)
             log.notices.extend(study.overhang(log.subjects.names, local.min(), local.max()))
@@ -373,7 +383,8 @@ class Options(NamedTuple):
     def bin(self, frame: Any) -> BinnedLog:
         """Put events in steps, and steps in records. A clock with no zone takes the log's."""
         log, study = self.read(frame)
-        binned = self.bin_events(check_speed(log, self.speed_limit)._replace(degrees=None), study)
+        log = check_speed(log, self.speed_limit, self.clock.tz, self.rules)
+        binned = self.bin_events(log._replace(degrees=None), study)
         clock, subjects = binned.clock, binned.log.subjects.names
         firsts, stops = (
             (clock.unpack(keys)[1] + clock.origin) * clock.step for keys in binned.spans

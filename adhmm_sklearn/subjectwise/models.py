@@ -368,7 +368,7 @@ class Models(NamedTuple):
             model.population_,
             Effects.rebuild(model._effects),
             model._centres,
-            model._prior and PopulationPrior.rebuild(model._prior, model.population_),
+            PopulationPrior.rebuild(model._prior, model.population_) if model._prior else None,
             estimators,
             spaces,
             {key: PlaceCounts(*arrays) for key, arrays in model._counts.items()},

@@ -184,7 +184,7 @@ class Cohort:
     places: np.ndarray
     clock: Clock
     report: BinningReport
-    n_places: int  # in the log, whether or not they won a step
+    n_places: int  # at which the sightings are
     terms: tuple[Term, ...] = ()
     gaps: Mapping[Any, Intervals] = field(default_factory=dict)  # of the subjects that have any
     # The further columns of the table of subjects, with a row for each subject of the log.
@@ -197,7 +197,7 @@ class Cohort:
     @classmethod
     def of(cls, binned: BinnedLog, places: np.ndarray, compact: bool, observe: bool = True) -> Self:
         """Build the rows of a binned log and, to `observe` it, what the events themselves show."""
-        X, n_places = build_rows(binned, places, compact), len(binned.log.places.names)
+        X, n_places = build_rows(binned, places, compact), len(np.unique(binned.sightings.places))
         terms, traits = binned.covariates.terms if binned.covariates else (), pd.DataFrame()
         if (table := binned.study.subjects) is not None:
             traits = traits_of(table[table["subject"].isin(binned.log.subjects.names)])[0]

@@ -270,20 +270,22 @@ def test_times_that_are_all_at_midnight_suggest_daily_steps():
     assert not EventBinner("1D").fit(log).report_.notices
 
 
+PLACE = pd.DataFrame({"place": ["x"], "latitude": 1.0, "longitude": 1.0})
+
+
 @pytest.mark.parametrize(
-    ("options", "more", "version"),
+    ("options", "version"),
     [
-        ({}, {}, 2),
-        ({}, {"receiver": "R"}, 3),
-        ({"max_speed": "1m/s"}, {}, 3),
-        ({"subjects": pd.DataFrame({"subject": ["T"]})}, {}, 3),
+        ({}, 1),
+        ({"subjects": pd.DataFrame({"subject": ["T"]})}, 3),
+        # With places, even a given estimator has a prior that is estimated from the log.
+        ({"places": PLACE}, 4),
+        ({"places": PLACE.assign(receiver="R")}, 4),
+        ({"places": PLACE, "max_speed": "1m/s"}, 4),
     ],
 )
-def test_only_what_an_earlier_release_would_ignore_needs_the_new_format(
-    tmp_path, options, more, version
-):
-    places = pd.DataFrame({"place": ["x"], "latitude": 1.0, "longitude": 1.0, **more})
-    model = SubjectwiseHMM(EventBinner("1h", **options), ActivityDrivenHMM(), places=places)
+def test_only_what_an_earlier_release_would_ignore_needs_the_new_format(tmp_path, options, version):
+    model = SubjectwiseHMM(EventBinner("1h", **options), ActivityDrivenHMM())
     model.fit(LOG).save(tmp_path / "model.adhmm")
     with zipfile.ZipFile(tmp_path / "model.adhmm") as archive:
         assert int(archive.read("format").split()[1]) == version
