@@ -30,6 +30,7 @@ def assert_reads_alike(printed, shown):
     assert ours == pytest.approx(theirs, rel=0.005, abs=0.011), printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )

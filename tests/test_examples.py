@@ -38,6 +38,7 @@ def n_rows(path):
     return len(pd.read_csv(path))
 
 
+@pytest.mark.slow
 def test_the_estimator_tutorial(run_tutorial):
     t = run_tutorial("plot_1_estimator.py")
     assert_allclose(t.known.transition_rates_, t.true_model.transition_rates_, atol=0.04)
@@ -59,6 +60,7 @@ def test_the_estimator_tutorial(run_tutorial):
     assert t.placed_right == pytest.approx(t.best_possible, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_call_records(run_tutorial, adhmm, no_pictures):
     t = run_tutorial("plot_2_call_records.py")
     commutes = [(commuters.HOMES[n % 4], commuters.WORKPLACES[n % 3]) for n in range(8)]
@@ -87,6 +89,7 @@ def test_the_tutorial_on_call_records(run_tutorial, adhmm, no_pictures):
     assert n_rows("build/calls/timeline.csv") == len(t.timeline)
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_tag_detections(run_tutorial, adhmm, no_pictures):
     with pytest.warns(SubjectWarning, match="away=True"):
         t = run_tutorial("plot_3_tag_detections.py")
@@ -112,6 +115,7 @@ def test_the_tutorial_on_tag_detections(run_tutorial, adhmm, no_pictures):
     assert n_rows("build/river/timeline.csv") == len(t.timeline)
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_a_lockdown(run_tutorial, adhmm):
     t = run_tutorial("plot_4_lockdown.py")
     effects, true = t.model.effects_, np.array([0.5, 2, 1.5, 1])
@@ -133,6 +137,7 @@ def test_the_tutorial_on_a_lockdown(run_tutorial, adhmm):
     assert 'alt="The effects on moving and on being seen"' in report
 
 
+@pytest.mark.slow
 def test_town_flows_are_near_the_actual_ones():
     table = town.main(n_draws=20)
     assert len(table) == 8
@@ -140,6 +145,7 @@ def test_town_flows_are_near_the_actual_ones():
     assert (table["give or take"] < table["actual"] / 3).all()
 
 
+@pytest.mark.slow
 def test_paper_command_draws_both_figures(tmp_path, capsys):
     paper.main(tmp_path, n_steps=2016, n_seeds=1, n_draws=20)
     assert {path.name for path in tmp_path.iterdir()} == {

@@ -21,6 +21,7 @@ def timeline_and_warnings(log, n_jobs):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
 def test_the_backend_does_not_matter(backend, make_log):
     log = make_log(subjects=list("abcdefghijkl"))

@@ -96,6 +96,7 @@ def test_predict_counts_its_memory_too(adhmm, make_log, room, write):
     assert "limit on memory" in adhmm("predict out log.csv --max-gap none --out new").err
 
 
+@pytest.mark.slow
 def test_many_places_take_no_table_of_moves_by_phase(adhmm):
     times = pd.date_range("2024-01-01", periods=600, freq="1h")
     pd.DataFrame({"time": times, "place": np.arange(600) // 2}).to_csv("log.csv", index=False)

@@ -62,6 +62,7 @@ def by_hand(model, data, splits, **params):
     return [model.fit(data.iloc[train]).score(data.iloc[test]) for train, test in splits]
 
 
+@pytest.mark.slow
 @each_case
 def test_scores_curves_and_searches(model, data, cv, prefix, routing):
     name = prefix + "prior_strength"
@@ -276,6 +277,7 @@ def test_the_notebook_display_before_and_after_a_fit(model, data, cv, prefix):
         assert "tie_emission_rates" in each._repr_mimebundle_()["text/html"]
 
 
+@pytest.mark.slow
 def test_states_that_are_not_the_places_get_no_labels():
     binner = clone(BINNER).fit(LOG)
     proba = clone(HMM).fit(X).predict_proba(X)

@@ -116,6 +116,7 @@ def test_a_sound_archive_with_a_wrong_manifest(path, version1, name, data):
     damage_the_manifest(path, version1, name, data)
 
 
+@pytest.mark.slow
 @given(st.data())
 def test_a_wrong_manifest_of_the_second_format(path, version1, data):
     damage_the_manifest(path, version1.with_name("version2"), "subjectwise", data)

@@ -58,6 +58,7 @@ def test_a_stored_population_still_gives_its_curves_to_a_later_batch():
     assert later.estimators_["new"].emission_activity_[:, 0] == pytest.approx(shared)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["command", "pooled"])
 def test_the_commands_folders_give_the_files_that_they_did(name, tmp_path, no_pictures):
     assert_predicts_its_tables(FOLDER / name, FOLDER / "log.csv", tmp_path, ["timeline", "check"])

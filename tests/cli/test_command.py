@@ -33,6 +33,7 @@ def assert_same(written, expected):
     assert_allclose(written["probability"].astype(float), expected["probability"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_timeline_has_every_step_with_labels_as_given(adhmm, make_log):
     log = make_log()
     result = adhmm(FIT)
@@ -50,6 +51,7 @@ def test_the_timeline_has_every_step_with_labels_as_given(adhmm, make_log):
         assert (own["place"] == truth).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_library_which_loads_its_models(adhmm, make_log):
     make_log()
     adhmm(FIT)
@@ -66,6 +68,7 @@ def test_pooled_is_one_model_on_one_binner(adhmm, make_log):
     assert timeline()["place"].tolist() == expected["place"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "steps"), [("day", 24), ("week", 168)])
 def test_the_period(adhmm, make_log, period, steps):
     make_log()
@@ -73,6 +76,7 @@ def test_the_period(adhmm, make_log, period, steps):
     assert SubjectwiseHMM.load("out/model.adhmm").estimators_["7"].period_ == steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [[], ["--pooled"]])
 def test_predict_reuses_the_options_unless_overridden(adhmm, make_log, mode):
     log = make_log()
@@ -94,6 +98,7 @@ def test_predict_reuses_the_options_unless_overridden(adhmm, make_log, mode):
         assert contents(folder)["model.adhmm"] == contents()["model.adhmm"]
 
 
+@pytest.mark.slow
 def test_predict_on_another_clock(adhmm, make_log):
     make_log()
     adhmm(FIT, "--source-tz", "UTC", "--tz", "Europe/Berlin")
@@ -102,6 +107,7 @@ def test_predict_on_another_clock(adhmm, make_log):
     assert set(shift) == {pd.Timedelta("8h")}
 
 
+@pytest.mark.slow
 def test_new_places_are_folded_and_new_subjects_need_pooling(adhmm, make_log):
     make_log()
     make_log(places=("NA", "new"), name="places.csv")
@@ -165,6 +171,7 @@ def test_an_error_is_one_line_and_leaves_nothing(adhmm, make_log, line, status, 
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_the_earlier_one(adhmm, make_log, monkeypatch, number):
     make_log()
@@ -190,6 +197,7 @@ def test_too_many_steps_are_refused_before_the_fit(adhmm, monkeypatch, mode):
     assert "limit is 1,000,000,000. Fit with a longer --step or a shorter --max-gap" in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["MAX_PLACES", "MAX_CELLS", "MAX_SUBJECT_STEPS"])
 def test_the_limits_on_a_subject_hold_in_both_commands(adhmm, make_log, monkeypatch, limit):
     make_log()

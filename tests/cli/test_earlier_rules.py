@@ -25,6 +25,7 @@ def as_of_version_0_2(path):
 
 
 # The sightings are those that version 0.2.0 gives.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "flags", "sightings"),
     [

@@ -22,6 +22,7 @@ def tables(tmp_path):
     return tables
 
 
+@pytest.mark.slow
 def test_a_spreadsheets_file_gives_the_same_effects(adhmm, tables):
     assert "With 'lockdown' one unit higher" in adhmm(f"{FIT} --covariates days.csv").out
     plain = Path("out/effects.csv").read_text()
@@ -34,6 +35,7 @@ def test_a_spreadsheets_file_gives_the_same_effects(adhmm, tables):
     assert not Path("out/effects.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_group_of_days_is_not_told_as_a_group_of_subjects(adhmm, tables):
     days = tables["covariates"].assign(lockdown=lambda table: table["lockdown"] == 1)
     days.to_csv("days.csv", index=False)
@@ -41,6 +43,7 @@ def test_a_group_of_days_is_not_told_as_a_group_of_subjects(adhmm, tables):
     assert "When 'lockdown' is 'True', compared with 'False', subjects moved" in said
 
 
+@pytest.mark.slow
 def test_predict_remembers_the_covariates_or_takes_new_ones(adhmm, tables):
     adhmm(f"{FIT} --covariates days.csv --effects lockdown")
     adhmm("predict out log.csv --out same")
@@ -51,6 +54,7 @@ def test_predict_remembers_the_covariates_or_takes_new_ones(adhmm, tables):
     assert moves[0] < moves[1]
 
 
+@pytest.mark.slow
 def test_a_group_stays_text(adhmm, tables):
     tables["subjects"].assign(arm=["<b>", "=1+1"] * 3).to_csv("who.csv", index=False)
     assert adhmm(f"{FIT} --subjects who.csv --effects arm").status == 0
@@ -87,12 +91,14 @@ def fit(adhmm):
     return run
 
 
+@pytest.mark.slow
 def test_a_flood_that_doubles_the_moves_of_passing_fish_is_found(fit):
     moving = fit("flood.csv --covariates flood_days.csv --pooled").effects.iloc[0]
     assert 1 < moving["low"] < 2 < moving["high"]
     assert moving["ratio"] == pytest.approx(2, rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_reference_of_one_gives_no_interval_and_the_advice_helps(fit):
     run = fit("six.csv --subjects six_groups.csv --effects g")
     assert run.effects[["low", "high"]].isna().all(axis=None)
@@ -105,6 +111,7 @@ def test_a_reference_of_one_gives_no_interval_and_the_advice_helps(fit):
     assert better["low"].notna().tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--pooled"])
 def test_subjects_of_unknown_sex_are_located(fit, adhmm, flags):
     run = fit(f"voles.csv --subjects voles_sex_na.csv --effects Sex {flags}")
@@ -116,6 +123,7 @@ def test_subjects_of_unknown_sex_are_located(fit, adhmm, flags):
     assert Path("again/timeline.csv").read_text() == Path("out/timeline.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "clean"),
     [("temp_na.csv", "temp.csv"), ("weather.csv", "weather.csv --effects weather=dry")],
@@ -128,6 +136,7 @@ def test_rows_outside_the_log_play_no_part(fit, table, clean):
     assert "--covariates" not in run.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -150,11 +159,13 @@ def test_what_is_odd_in_a_table_is_told(fit, line, words):
     assert all(each in run.out + run.err for each in words)
 
 
+@pytest.mark.slow
 def test_predict_refuses_a_group_that_the_fit_never_saw(fit, adhmm):
     assert fit("six.csv --covariates six_phases.csv").effects["level"].tolist() == ["lockdown"] * 2
     assert "knew no 'phase' 'reopening'" in adhmm("predict out six_later.csv --out later").err
 
 
+@pytest.mark.slow
 def test_predict_says_that_covariates_play_no_part_in_a_fit_without_effects(adhmm):
     adhmm(f"{FIT} --pooled")
     assert (

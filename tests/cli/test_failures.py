@@ -52,6 +52,7 @@ def contents():
     return {path.name: path.read_bytes() for path in Path("out").iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "step"),
     [(RunSummary, "add"), (MainMoves, "add_flows"), (page, "body"), (page, "page")],
@@ -75,6 +76,7 @@ def test_a_failing_report_costs_no_other_file(adhmm, make_log, monkeypatch, owne
     assert written | {"report.html": b""} == expected | {"report.html": b""}
 
 
+@pytest.mark.slow
 def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run(adhmm, make_log, monkeypatch):
     make_log()
     adhmm(FIT)
@@ -92,6 +94,7 @@ def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run(adhmm, make_log, 
     assert contents() == earlier
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="the system has no SIGHUP")
 def test_a_closed_terminal_leaves_no_draft_and_no_worker(adhmm, make_log):
     make_log()
@@ -157,6 +160,7 @@ def test_a_users_file_with_the_name_of_a_main_output_stops_the_run(adhmm, make_l
     assert contents() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["cb4ed2b/command", "cb4ed2b/pooled", "0.2.0/command"])
 def test_the_folder_of_a_release_is_known_as_a_run(adhmm, make_log, folder):
     make_log(subjects=["a"])
@@ -164,6 +168,7 @@ def test_the_folder_of_a_release_is_known_as_a_run(adhmm, make_log, folder):
     assert adhmm(FIT).status == 0
 
 
+@pytest.mark.slow
 def test_an_interruption_while_the_libraries_load_gets_one_line():
     done = subprocess.run([sys.executable, "-c", IMPATIENT, *FIT.split()], capture_output=True)
     assert (done.returncode, done.stderr.strip()) == (130, b"adhmm: error: Interrupted.")

@@ -30,6 +30,7 @@ def seen(folder="out"):
     return timeline(folder).query("observed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_tags_become_animals_whose_records_span_their_windows(adhmm, mode):
     said = adhmm(f"{FIT} {TAGS} {mode}").out
@@ -61,6 +62,7 @@ def test_a_table_that_covers_no_row_shows_both_kinds_of_code(adhmm):
     assert all(told in error for told in ("such as 'a'", "has 'A69-501'", "--subject names"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_a_moved_receiver_becomes_the_places_where_it_stood(adhmm, mode):
     said = adhmm(f"{FIT} {MOVED} --places receiver_moved_places.csv {mode}").out
@@ -98,6 +100,7 @@ def test_a_fit_on_receivers_keeps_them_as_its_places(adhmm):
     assert "as receivers, but they were taken as places" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_false_detections_are_pointed_out_and_skipped_only_on_request(adhmm, mode):
     said = adhmm(f"{FIT} impossible_speed.csv {DEGREES} {mode}").out
@@ -158,6 +161,7 @@ def test_every_row_is_accounted_for(adhmm):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_a_new_table_of_places_lifts_the_fits_closures(adhmm, mode):
     def hours_at_work(table):
@@ -176,6 +180,7 @@ def test_a_new_table_of_places_lifts_the_fits_closures(adhmm, mode):
     assert hours_at_work("--places home.csv") == hours_at_work("--places places_open.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_no_table_of_places_lifts_them_in_every_table(adhmm):
     adhmm(f"{FIT} commute.csv --places places_ok.csv")
@@ -195,6 +200,7 @@ def test_no_table_of_places_lifts_them_in_every_table(adhmm):
     assert not closed.equals(results[0][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "told"),
     [
@@ -231,6 +237,7 @@ def test_a_huge_table_of_places_is_cut_down_to_the_logs(adhmm, monkeypatch):
     assert "Kept only the 2 of 4 rows" in adhmm(f"{FIT} {MOVED} --places all.csv").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "told", "sightings"),
     [

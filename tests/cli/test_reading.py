@@ -81,6 +81,7 @@ def test_the_nights_of_stays_are_observed(adhmm, files):
     assert observed("again") == observed()
 
 
+@pytest.mark.slow
 def test_a_headers_zone_is_believed_unless_the_fit_did_not(adhmm, files):
     files(log=VUE)
     columns = "--subject", "Transmitter", "--time", "Date and Time (UTC)", "--place", "Receiver"

@@ -32,6 +32,7 @@ def test_the_help_gives_the_binners_defaults(adhmm):
     assert f"'other' (default {EventBinner().max_places})" in text
 
 
+@pytest.mark.slow
 def test_names_and_packages_are_attributes_of_the_package():
     code = "import adhmm_sklearn as a; print(a.events.Notice.__name__, a.locating_model.__name__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == [

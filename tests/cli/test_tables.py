@@ -38,6 +38,7 @@ def files(folder="out"):
     return {path.name for path in Path(folder).iterdir()}
 
 
+@pytest.mark.slow
 def test_fit_and_predict_write_the_librarys_tables(adhmm, make_log):
     make_log(places=("0042", "7"))
     asked = "--occupancy --interval 0.8 --flows-by date,subject"
@@ -154,6 +155,7 @@ def test_each_subjects_posteriors_are_computed_once(adhmm, make_log, monkeypatch
     assert asked == ["007", "7"]
 
 
+@pytest.mark.slow
 def test_an_earlier_runs_occupancy_goes_but_no_file_of_the_users(adhmm, make_log):
     make_log()
     adhmm(FIT, "--occupancy")
@@ -181,6 +183,7 @@ def test_a_users_file_with_a_tables_name_is_spared_with_a_note(adhmm, make_log):
     assert [Path(name).read_bytes() for name in ("visits.csv", "flows.csv")] == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -196,6 +199,7 @@ def test_a_run_knows_every_form_of_its_own_tables(adhmm, make_log, flags):
     assert users_files(Path("out"), []) == []
 
 
+@pytest.mark.slow
 def test_min_subjects_leaves_out_one_subjects_places_and_says_so(adhmm, make_log):
     logs = make_log(["a", "b", "c"], ("work", "home")), make_log(["d"], ("clinic", "villa"))
     pd.concat(logs).to_csv("log.csv", index=False)
@@ -247,6 +251,7 @@ def test_no_delimiter_finds_a_formula_and_no_two_labels_become_one(labels):
         assert not unicodedata.normalize("NFKC", cell).lstrip().startswith(("=", "+", "@"))
 
 
+@pytest.mark.slow
 def test_jobs_change_no_file_and_no_note(adhmm, make_log):
     make_log(["@me", *"bcdefghijklmnopqr"])
 

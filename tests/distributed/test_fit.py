@@ -74,6 +74,7 @@ def assert_agrees(model, spread, X):
     assert_same(distributed.fit(clone(model), spread), clone(model).fit(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -111,6 +112,7 @@ def test_no_shuffle_unless_a_sequence_spans_partitions(cut, X, monkeypatch):
         distributed.fit(short(), cut(X, LENGTH + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", ["symbol time sequence", "symbol sequence", "symbol"])
 def test_rows_of_a_sequence_come_together_in_order(anywhere, cut, X, columns):
     mixed = X.sort_values("time", kind="stable")[columns.split()]
@@ -129,11 +131,13 @@ def test_every_column_and_partitions_that_do_not_count(cut, X):
     assert_agrees(short(), cut(X, 700, 1000), X)
 
 
+@pytest.mark.slow
 def test_columns_by_position(cut, X):
     X = pd.DataFrame(X.to_numpy())
     assert_agrees(short(), cut(X, 700), X)
 
 
+@pytest.mark.slow
 def test_types_and_categories_may_differ_by_partition(anywhere, partitioned, X):
     a, b, c = X.iloc[:400], X.iloc[400:1000], X.iloc[1000:]
     wide = pd.CategoricalDtype([5, 3, 2, 1, 0])
@@ -146,6 +150,7 @@ def test_types_and_categories_may_differ_by_partition(anywhere, partitioned, X):
     assert_agrees(short(), spread, X.astype({"symbol": wide}))
 
 
+@pytest.mark.slow
 def test_labels_that_only_look_alike_stay_apart(anywhere, cut, X):
     X = X.assign(
         sequence=X["sequence"].map(dict(enumerate([7, "7", "007", (7, 1), *range(100, 108)])))
@@ -197,6 +202,7 @@ def test_errors_are_those_of_fit_and_change_nothing(cut, X, rows, settings, spoi
     assert pickle.dumps(model) == before
 
 
+@pytest.mark.slow
 def test_an_impossible_sequence_is_named_from_a_worker(client, cut, X):
     with pytest.raises(ValueError, match="sequence 9 is impossible"):
         distributed.fit(short(), cut(changed(X, 1400, symbol=1, state=2), 700))
@@ -288,6 +294,7 @@ def test_partitions_are_prepared_once_and_laid_out_once(X):
     assert layout.call_count == 1
 
 
+@pytest.mark.slow
 def test_iterations_move_no_part(client, cluster, cut, X):
     def parts_received(dask_worker):
         log = dask_worker.transfer_incoming_log
@@ -304,6 +311,7 @@ def test_iterations_move_no_part(client, cluster, cut, X):
     assert client.run(parts_received) == before
 
 
+@pytest.mark.slow
 def test_spilled_parts_give_the_same_bits_with_the_same_kernels(client, cut, X, monkeypatch):
     def spill(dask_worker):
         while dask_worker.data.fast:
@@ -323,6 +331,7 @@ def test_spilled_parts_give_the_same_bits_with_the_same_kernels(client, cut, X, 
     assert not any(client.run(read_only_kernels).values())
 
 
+@pytest.mark.slow
 def test_grid_search_on_the_dask_backend(client, X):
     search = GridSearchCV(short(n_symbols=3), {"n_components": [2, 3]}, cv=GroupKFold(2), n_jobs=-1)
     here = clone(search).set_params(n_jobs=None).fit(X, groups=X["sequence"])
@@ -339,6 +348,7 @@ def test_the_cluster_listens_on_the_loopback_alone(client, cluster):
     assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_mid_fit_changes_no_bit(client, cluster, cut, X, monkeypatch):
     ended = []
 

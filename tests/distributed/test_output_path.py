@@ -65,6 +65,7 @@ def test_the_tables_take_a_url_too(memory, cut, in_process):
     assert len(pd.read_parquet("/results/out/visits", filesystem=memory)) == 4
 
 
+@pytest.mark.slow
 def test_workers_that_do_not_share_the_file_system_are_noticed(client, memory, cut):
     with pytest.raises(ValueError, match="A worker cannot see memory://"):
         write_timeline(MODEL, cut(LOG, 5), "memory://results/out")

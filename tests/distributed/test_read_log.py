@@ -26,6 +26,7 @@ def observed(log, out, **options):
     return list(zip(rows["time"].dt.hour, rows["place"], strict=True))
 
 
+@pytest.mark.slow
 def test_stays_are_read_across_partitions(client, cut, write, tmp_path):
     with pytest.warns(EventLogWarning, match=r"stays in 1 of \d+ rows .* end before they start"):
         assert observed(cut(pd.read_csv(write(STAYS)), 2), tmp_path / "a", end="until") == OBSERVED
@@ -33,6 +34,7 @@ def test_stays_are_read_across_partitions(client, cut, write, tmp_path):
     assert observed(cut(log, 2), tmp_path / "b") == OBSERVED
 
 
+@pytest.mark.slow
 def test_ends_that_nothing_reads_are_pointed_out_once(client, cut, write, tmp_path):
     log = pd.read_csv(write(STAYS), parse_dates=["until"]).rename(columns={"until": "end"})
     with pytest.warns(EventLogWarning, match="'end' was ignored") as caught:
@@ -40,6 +42,7 @@ def test_ends_that_nothing_reads_are_pointed_out_once(client, cut, write, tmp_pa
     assert sum("'end' was ignored" in str(each.message) for each in caught) == 1
 
 
+@pytest.mark.slow
 def test_only_a_subject_that_no_partition_has_is_absent(client, cut, write, tmp_path):
     log = cut(pd.read_csv(write(STAYS)).sort_values("subject"), 2)
     outages = [(name, "2024-01-01", "2024-01-02") for name in "abx"]
@@ -47,6 +50,7 @@ def test_only_a_subject_that_no_partition_has_is_absent(client, cut, write, tmp_
         observed(log, tmp_path / "out", outages=outages)
 
 
+@pytest.mark.slow
 def test_absent_subjects_are_told_for_both_windows_and_outages(client, cut, write, tmp_path):
     windows = [("2024-03-04", "2024-03-05"), ("c", "2024-03-04", "2024-03-05")]
     outages = [("d", "2024-01-01", "2024-01-02")]
@@ -67,6 +71,7 @@ def table(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "options", "places"),
     [
@@ -104,6 +109,7 @@ def test_a_table_that_covers_no_partition_is_refused(client, cut, tmp_path):
         observed(cut(table("commute"), 40), tmp_path / "out", subjects=table("tags_subjects"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subjects", [["007", "008"], ["007", "7"], ["007", "a b/c"]])
 def test_labels_in_the_names_of_folders_stay_as_written(client, tmp_path, subjects):
     log = pd.DataFrame(
@@ -114,6 +120,7 @@ def test_labels_in_the_names_of_folders_stay_as_written(client, tmp_path, subjec
     assert sorted(pd.read_parquet(tmp_path / "out")["subject"]) == subjects
 
 
+@pytest.mark.slow
 def test_the_times_of_spark_are_pointed_out(client, tmp_path):
     with pytest.warns(EventLogWarning, match="INT96.*source_tz='UTC'"):
         assert observed(INPUTS / "spark_int96.parquet", tmp_path / "a", tz="Asia/Tokyo") == [

@@ -25,6 +25,7 @@ def assert_same(folder, expected):
     pd.testing.assert_frame_equal(written, expected, check_dtype=False, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_every_table_with_intervals_and_few_subjects_left_out(client, cut, tmp_path):
     names = ["timeline", "visits", "residency", "flows", "occupancy"]
     drawing = {"interval": 0.8, "n_paths": 20, "random_state": 3}
@@ -64,6 +65,7 @@ def test_wrong_options_are_refused(cut, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_effects_are_those_of_memory(cut, tmp_path):
     log, tables = simulate(np.random.default_rng(0), n_subjects=6, n_days=24)
     log = log.astype({"place": str}).sort_values("time", kind="stable", ignore_index=True)

@@ -54,6 +54,7 @@ def assert_written(out, model, log, population=None):
     assert list(out.parent.iterdir()) == [out]
 
 
+@pytest.mark.slow
 def test_from_parquet_to_parquet_with_shared_curves(client, cut, log, out, tmp_path):
     cut(log.assign(note=1), 100, 100, 250).to_parquet(tmp_path / "log")
     learning = {"transition_activity": "learn", "emission_activity": "learn"}
@@ -70,6 +71,7 @@ def test_from_parquet_to_parquet_with_shared_curves(client, cut, log, out, tmp_p
         assert_allclose(getattr(report.population, name), expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_default_recipe_and_a_given_population(cut, log, out):
     model = SubjectwiseHMM(EventBinner("3h"))
     population = clone(model).fit(log[:200]).population_
@@ -77,6 +79,7 @@ def test_the_default_recipe_and_a_given_population(cut, log, out):
     assert_written(out, model, log, population)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("away", [False, True])
 def test_pooling_the_check_and_places_are_as_in_memory(cut, out, away):
@@ -101,6 +104,7 @@ def test_subjects_in_their_own_partitions_and_many_row_groups(cut, log, out, mon
     assert_written(out, model, log)
 
 
+@pytest.mark.slow
 def test_large_integer_labels_survive_empty_cells(client, cut, log, out, tmp_path):
     numbers = dict(zip(log["subject"].unique(), range(2**53, 2**53 + 4), strict=True))
     log = log.assign(subject=log["subject"].map(numbers).astype("Int64"))
@@ -156,6 +160,7 @@ def test_errors_name_rows_of_the_whole_log(cut, log, out):
         write_timeline(quick(incomplete="raise"), cut(log, 100, 200), out)
 
 
+@pytest.mark.slow
 def test_each_kind_of_notice_comes_once_for_the_whole_log(client, cut, log, out):
     log = log.copy()
     log.loc[398:, "place"] = None

@@ -94,6 +94,7 @@ def test_every_form_of_x_gives_the_same_fit(fitted, rows):
     assert_same_effects(clone(fitted).fit(rows()), fitted, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_coefficient_has_an_error_even_if_the_prior_settles_some_rates():
     rng = np.random.default_rng(0)
     truth = ActivityDrivenHMM(transition_covariates=["x"], transition_coef=[-0.5])
@@ -229,6 +230,7 @@ def test_the_hooks_see_and_set_the_coefficients(fitted):
     assert model.transition_coef_[0] < -0.5
 
 
+@pytest.mark.slow
 def test_a_search_in_a_pipeline_finds_the_covariates():
     derive = FunctionTransformer(lambda rows: rows.assign(open=1 - rows["closed"]))
     grid = {
@@ -254,6 +256,7 @@ def test_the_recovery_scorer_hands_on_the_covariates(fitted):
     assert RecoveryScorer(n_folds=2)(model_of(), X) > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "learned", [{}, {"emission_activity": "learn", "acceleration": "anderson"}]
 )

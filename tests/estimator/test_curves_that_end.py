@@ -25,6 +25,7 @@ def true_model(g, **settings):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

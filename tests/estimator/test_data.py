@@ -120,6 +120,7 @@ def reference():
     return model, answers(model, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_the_form_of_x_changes_nothing(form, reference):
     model, expected = reference
@@ -154,6 +155,7 @@ def n_versions(kernel):
     return len({types[:-1] if has_two_widths else types for types in kernel.signatures})
 
 
+@pytest.mark.slow
 def test_no_layout_of_any_array_compiles_a_kernel_again():
     for truth in (GENERAL, REVEALING, REVEALING.with_destinations(np.random.default_rng(0))):
         rows = records(truth).assign(duration=1).to_numpy()

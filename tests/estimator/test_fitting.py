@@ -270,6 +270,7 @@ def test_a_first_fit_that_fails_leaves_the_model_unfitted():
         model.predict([1])
 
 
+@pytest.mark.slow
 def test_a_pickle_predicts_the_same_in_a_new_process():
     models = [make(n_iter=5).fit(SEEN) for make in KINDS.values()]
     script = (

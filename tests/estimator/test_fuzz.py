@@ -127,6 +127,7 @@ def tables(draw):
     return {name: columns[name] for name in names}, not n_replaced
 
 
+@pytest.mark.slow
 @given(tables(), st.sampled_from(["objects", "inferred", "list"]))
 def test_any_cells_in_x(table, form):
     columns, valid = table
@@ -164,6 +165,7 @@ ANY_ARRAY = arrays.arrays(
 )
 
 
+@pytest.mark.slow
 @given(ANY_ARRAY | JUNK | st.lists(JUNK | st.lists(JUNK, max_size=3), max_size=3), st.none() | JUNK)
 def test_anything_as_x(rows, second):
     with or_refused():
@@ -233,6 +235,7 @@ def test_any_arguments(sound, odd):
         assert all(np.isfinite(value).all() for value in answers(model, X).values())
 
 
+@pytest.mark.slow
 @given(
     startprob=SOUND["startprob_init"],
     tau=SOUND["transition_rates_init"],

@@ -53,6 +53,7 @@ def assert_symmetric(model):
     assert model.converged_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [{}, {"n_init": 3, "n_jobs": 2, "random_state": 0}])
 @pytest.mark.parametrize("acceleration", ["squarem", "anderson", None])
 def test_what_the_m_step_enforces_holds(acceleration, starts):
@@ -120,6 +121,7 @@ def test_init_sets_the_start_and_sees_the_arguments_of_fit():
     assert (list(model.startprob_), model.seen_) == ([0.2, 0.3, 0.5], (X.shape, [700, 500]))
 
 
+@pytest.mark.slow
 def test_the_e_step_can_be_given_other_rows():
     class FirstHalf(ActivityDrivenHMM):
         def _do_estep(self, X, lengths):

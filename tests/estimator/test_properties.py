@@ -62,6 +62,7 @@ def configurations(draw, priors=(0, 1e-3, 1, 30)):
     return truth, model.set_params(**settings), X
 
 
+@pytest.mark.slow
 @given(configurations())
 def test_the_objective_never_falls_and_constraints_hold(configuration):
     truth, model, X = configuration
@@ -95,6 +96,7 @@ def test_the_objective_never_falls_and_constraints_hold(configuration):
         assert_allclose(totals[totals > 0], totals.max(), rtol=1e-9)
 
 
+@pytest.mark.slow
 @given(configurations())
 def test_the_order_of_rows_is_irrelevant(configuration):
     _, model, X = configuration
@@ -104,6 +106,7 @@ def test_the_order_of_rows_is_irrelevant(configuration):
     assert_array_equal(model.predict(shuffled), model.predict(X)[shuffled.index])
 
 
+@pytest.mark.slow
 @given(configurations(priors=[1]))
 def test_held_out_scores_are_finite_wherever_masks_and_curves_allow(configuration):
     truth, model, X = configuration
@@ -162,6 +165,7 @@ RECOVERIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "init", "order"), RECOVERIES, ids=str)
 def test_the_fit_finds_the_truth_and_its_start_does_not(kind, init, order):
     eps, settings = EMISSIONS[kind]

@@ -102,6 +102,7 @@ def test_a_prior_keeps_held_out_scores_finite_under_any_weight(weight, strength,
     assert np.isfinite(model.score(np.column_stack([[1, 1, 1, 0, 0, 2, 2, 2], range(8)])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shrinkage", "strength", "weight"), [(1e6, 0, 1), (1e10, 0, 1), (1, 1, 1e12)]
 )

@@ -46,6 +46,7 @@ def enumerated_score(model, X):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [pd.DataFrame.copy, pd.DataFrame.to_numpy])
 @pytest.mark.parametrize("cv", SPLITTERS.values(), ids=SPLITTERS)
 def test_every_fold_of_tiny_sequences_keeps_its_clock(cv, form):
@@ -61,6 +62,7 @@ def test_every_fold_of_tiny_sequences_keeps_its_clock(cv, form):
     assert_allclose(search.best_score_, np.mean(expected), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", ["KFold", "GroupKFold", "TimeSeriesSplit"])
 def test_a_grid_search_finds_the_true_curve_and_number_of_states(cv):
     curve = np.array([1, 0.7, 0.1, 0.1, 0.4])
@@ -100,6 +102,7 @@ def test_known_states_weights_and_durations_survive_a_split_of_polars_rows():
     assert_array_equal(cross_val_score(model, pl.DataFrame(X.to_dict("list")), cv=cv), expected)
 
 
+@pytest.mark.slow
 def test_a_pipeline_is_searched_pickled_and_asked():
     X, model = records(GENERAL), GENERAL.unfitted(n_iter=4, random_state=0)
     log = X.rename(columns={"time": "step"})

@@ -449,6 +449,7 @@ JSON = st.recursive(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
 @given(st.sampled_from(["places", "period", "tz", "params", *EventBinner().get_params()]), JSON)
 def test_any_stored_value_works_or_is_refused(key, value):

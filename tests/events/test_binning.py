@@ -77,6 +77,7 @@ STAYS = st.tuples(
 ORIGIN = dt.datetime(1970, 1, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
 @given(
     st.lists(STAYS, min_size=1, max_size=12),

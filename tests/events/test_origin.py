@@ -249,6 +249,7 @@ def test_a_model_refuses_another_origin_also_once_stored(
             assert each.score(X) == pytest.approx(model.score(log), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_cohorts_tables_do_not_depend_on_which_monday_is_the_origin(make_log, tmp_path):
     log = make_log(start="2024-03-20").query("time.dt.hour != 2")
     places = pd.DataFrame({"place": ["NA"], "start": ["2024-03-20"], "end": ["2024-03-30"]})

@@ -48,6 +48,7 @@ def test_a_true_journey_and_other_subjects_are_kept():
     assert told(log, "100km/h") == told(log, None) == {}
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 6), min_size=2, max_size=8))
 def test_no_larger_set_of_rows_is_feasible(sites):
     km = [10 * site for site in sites]

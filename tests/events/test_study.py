@@ -95,6 +95,7 @@ SPANS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(SPANS.filter(lambda r: None in r[2:] or r[2] <= r[3]), min_size=1, max_size=5))
 def test_the_mapping_agrees_with_a_search_of_every_row(rows):
     def carriers(tag, hour):
@@ -138,6 +139,7 @@ def test_dates_follow_the_log_and_the_fit_remembers_their_order():
     assert again.transform(log.assign(time="2024-03-13 01:00"))["symbol"].tolist() == [0, 0, 1]
 
 
+@pytest.mark.slow
 def test_further_columns_are_kept_by_subject_and_survive_storing(tmp_path):
     table = subjects_at(("a", "T", 0, 9), ("a", "U", 0, 9), ("b", "V", 0, None))
     table = table.assign(

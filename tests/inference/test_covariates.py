@@ -136,6 +136,7 @@ def test_the_counts_of_a_long_record_are_those_under_the_full_curves(seed, use_g
         assert_allclose(found.transition.arrival_counts, arrivals, **EXACT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differ", ["in nothing", "by group", "at one step"])
 @pytest.mark.parametrize("seed", range(6))
 def test_gaps_in_which_a_covariate_changes_are_shared_only_if_they_are_alike(seed, differ):

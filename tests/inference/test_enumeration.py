@@ -42,6 +42,7 @@ def problems(draw):
     return truth, symbols, start, known
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @given(problems())
 def test_every_answer_matches_enumeration(route, problem):
@@ -62,6 +63,7 @@ def test_every_answer_matches_enumeration(route, problem):
     assert all(joint[(paths == each).all(axis=1)] > 0 for each in drawn)
 
 
+@pytest.mark.slow
 @given(problems())
 def test_forecast_is_the_ratio_of_likelihoods(problem):
     truth, symbols, start, _ = problem
@@ -95,6 +97,7 @@ def test_whole_paths_are_drawn_in_proportion(route, n_states, n_steps, destinati
     assert chisquare(*pooled).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @given(st.integers(0, 2**32), st.booleans(), st.booleans())
 def test_many_shuffled_compact_sequences_are_each_answered_alone(

@@ -31,6 +31,7 @@ def test_expected_sightings_follow_the_chain_and_skip_missing_steps():
     assert_allclose(check.sightings.expected, expected, rtol=0, atol=4 * np.sqrt(3 / 4 / 10_000))
 
 
+@pytest.mark.slow
 def test_the_models_own_samples_pass_as_often_as_they_should():
     model = WORKED_EXAMPLE.model()
     samples = (model.sample(600, seed, with_time=True)[0] for seed in range(200))
@@ -42,6 +43,7 @@ def test_the_models_own_samples_pass_as_often_as_they_should():
     assert (abs(p_values.mean(axis=0) - 0.5) < 0.08).all()
 
 
+@pytest.mark.slow
 def test_bursts_fail_on_silences_and_a_missed_rhythm_on_sightings():
     rng = np.random.default_rng(0)
     bursts = np.repeat(rng.random(1000) < 0.1, 5)

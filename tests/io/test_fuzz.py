@@ -80,6 +80,7 @@ def bin_slowly(events, zone, step, max_gap, windows, outages):
     return rows
 
 
+@pytest.mark.slow
 @given(
     EVENTS,
     st.sampled_from(SCENES),
@@ -134,6 +135,7 @@ TIMES = st.datetimes(dt.datetime(1995, 1, 1), dt.datetime(2060, 1, 1))
 FORMATS = ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p", "%d/%m/%y %H:%M:%S"]
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(LABELS, TIMES, LABELS), min_size=1, max_size=6),
     st.sampled_from(FORMATS),
@@ -170,6 +172,7 @@ FORMS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.lists(STAYS, max_size=4), FORMS), min_size=1, max_size=3), st.booleans()
 )
@@ -214,6 +217,7 @@ SCRAPS = st.binary(max_size=2) | st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([":00", "", ":00.25Z", ":00+05:30"]),
     st.lists(st.tuples(st.integers(0, 120), st.integers(0, 3), SCRAPS), max_size=3),
@@ -287,6 +291,7 @@ CELLS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(CELLS, CELLS, CELLS), max_size=3))
 def test_any_frame_is_accounted_for_or_refused(rows):
     binner = EventBinner(compact=True)

@@ -25,6 +25,7 @@ def peak():
     tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_sheet", [False, True])
 def test_far_cells_in_a_workbook_cost_nothing(tmp_path, peak, own_sheet):
     book = pytest.importorskip("openpyxl").Workbook()
@@ -37,6 +38,7 @@ def test_far_cells_in_a_workbook_cost_nothing(tmp_path, peak, own_sheet):
     assert peak() < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide_line", [0, 1])
 def test_one_wide_line_does_not_widen_the_rest(write, peak, wide_line):
     lines = [HEADER, *[ROW] * 20_000]
@@ -45,6 +47,7 @@ def test_one_wide_line_does_not_widen_the_rest(write, peak, wide_line):
     assert peak() < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
 def test_a_stream_is_measured_before_it_is_kept(write, monkeypatch, request, pack):
     monkeypatch.setattr(files, "_UNMEASURED_BYTES", 2**20)
@@ -125,6 +128,7 @@ except ValueError as error:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_under_a_cap_a_read_that_cannot_fit_is_refused_beforehand(tmp_path):
     label = repeated_parquet(tmp_path / "label", 10**5, subject="a" * 10**6)

@@ -25,6 +25,7 @@ def restless(**settings):
     return ActivityDrivenHMM(period=24, tie_emission_rates=True, **prior, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("destinations", [None, "learn"])
 @pytest.mark.parametrize("seed", range(2))
 def test_it_ends_no_lower_than_squarem_in_far_fewer_steps(seed, destinations):

@@ -27,6 +27,7 @@ from tests.oracle import Truth, frame
 pytestmark = unfinished
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 2**32),
     destinations=st.sampled_from([None, "given", "learn"]),
@@ -185,6 +186,7 @@ def test_a_large_sparse_model_is_fitted_as_a_dense_one_would_be(monkeypatch):
     assert_allclose(by_entries.destination_activity_, by_matrices.destination_activity_, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "weekly"), [(24, False), (168, True), (336, True)])
 def test_a_warm_start_resumes_and_further_starts_lose_nothing(period, weekly):
     X, _ = commuting(24).model().sample(3000, 0, with_time=True)

@@ -175,6 +175,7 @@ def solved(name):
     return model, X, direct, direct.optimum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acceleration", ACCELERATIONS)
 @pytest.mark.parametrize("name", SETTINGS)
 def test_the_fit_reaches_the_numerical_optimum(name, acceleration):
@@ -195,6 +196,7 @@ def test_the_fit_reaches_the_numerical_optimum(name, acceleration):
         assert_allclose(model.score(X), history[-1], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SETTINGS if "bound" not in name])
 def test_errors_are_those_of_the_numerical_hessian(name):
     model, X, direct, optimum = solved(name)
@@ -210,6 +212,7 @@ def test_errors_are_those_of_the_numerical_hessian(name):
         assert_allclose(relative, expected["tau"], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_an_error_that_held_the_curves_fixed_would_be_too_small():
     model, X, _, _ = solved("learned curves")
     learned = clone(model).fit(X)
@@ -218,6 +221,7 @@ def test_an_error_that_held_the_curves_fixed_would_be_too_small():
     assert fixed.standard_errors(X).emission_coef < 0.95 * learned.standard_errors(X).emission_coef
 
 
+@pytest.mark.slow
 @example(62)  # in these two, many bounds hold at once
 @example(140)
 @example(4109)  # a full step would end on a bound

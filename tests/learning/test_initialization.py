@@ -22,6 +22,7 @@ def interpolate_as_the_paper_says(symbols, f, start):
     return path
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32))
 def test_the_start_is_the_fit_to_the_interpolated_path(seed):
     rng = np.random.default_rng(seed)

@@ -59,6 +59,7 @@ def test_the_monitor_holds_the_likelihood_plus_the_stated_prior():
     assert_allclose(model.monitor_.history[0], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per_state", "tied"), [("", False), ("t", True), ("te", False)])
 def test_learned_curves_maximise_the_stated_objective(per_state, tied):
     _, symbols = simulated(400)
@@ -124,6 +125,7 @@ def test_a_sink_is_named_and_the_tie_removes_it():
     assert ActivityDrivenHMM(tie_emission_rates=True).fit(X).predict(X).mean() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("case", "abde")
 def test_squarem_ends_no_lower_than_plain_em_in_far_fewer_steps(case):
@@ -155,6 +157,7 @@ def expected_log_likelihood(rates, events, nulls, activity):
     return xlogy(events, np.maximum(rates, 1e-300)).sum() + xlogy(nulls, rest).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [False, True])
 @given(seed=st.integers(0, 2**32), on_bound=st.booleans())
 def test_no_optimiser_does_better(tied, seed, on_bound):

@@ -21,6 +21,7 @@ def covariance_by_differences(log_likelihood, x, step=1e-4):
     return np.linalg.inv(-np.array(hessian) / (2 * step) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [False, True])
 def test_errors_match_the_curvature_of_the_enumerated_likelihood(tied):
     f, g, rng = WORKED_EXAMPLE.f, WORKED_EXAMPLE.g, np.random.default_rng(0)
@@ -55,6 +56,7 @@ def test_errors_match_the_curvature_of_the_enumerated_likelihood(tied):
     assert_array_equal(errors.emission_status, np.where(mask, "ok", "forbidden"))
 
 
+@pytest.mark.slow
 def test_errors_with_destinations_and_closures_match_the_enumerated_likelihood():
     rng, moves = np.random.default_rng(0), ~np.eye(3, dtype=bool)
     truth = Truth.random(rng, period=2, revealing=True).with_destinations(rng)
@@ -75,6 +77,7 @@ def test_errors_with_destinations_and_closures_match_the_enumerated_likelihood()
     assert_allclose(found, np.sqrt(np.diag(covariance)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_95_percent_intervals_cover():
     truth, covered = true_model("g"), []
     for seed in range(150):
@@ -103,6 +106,7 @@ def test_rates_without_an_error_say_why(prior_strength):
     assert_allclose(errors.transition_rates[0, 1], binomial, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_strength", [0, 1])
 @pytest.mark.parametrize("seed", range(4))
 def test_states_that_the_data_cannot_tell_apart_are_not_identified(prior_strength, seed):

@@ -12,6 +12,7 @@ from examples.paper import EPS, TAU, true_model
 from tests.oracle import Truth
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 2**32),
     st.sampled_from([0, 0.2]),
@@ -31,6 +32,7 @@ def test_error_follows_its_definition(seed, zeros, period, p_has_h, q_has_h):
     assert_allclose(averaged_relative_entropy(p.model(), p.model()), 0, rtol=0, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_baseline_with_constant_curves_has_a_closed_form():
     # For q uniform on a simplex of k outcomes, E[-log q] is digamma(k) - digamma(1).
     rows = TAU + np.diag(1 - TAU.sum(axis=1)), np.c_[np.diag(EPS), 1 - np.diag(EPS)]

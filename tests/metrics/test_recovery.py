@@ -29,6 +29,7 @@ def test_each_guess_is_the_posterior_with_its_fold_missing():
     assert scorer(truth.model(), frame(symbols, 4)) == np.mean(found["guess"] == found["symbol"])
 
 
+@pytest.mark.slow
 def test_hidden_symbols_and_their_labels_cannot_leak():
     rng = np.random.default_rng(0)
     symbols = rng.integers(0, 4, 300)
@@ -41,6 +42,7 @@ def test_hidden_symbols_and_their_labels_cannot_leak():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subjectwise", [False, True])
 def test_hidden_events_cannot_leak_through_a_binner(subjectwise):
     log = simulated_log(3, 10, shared_places=True)[0]
@@ -61,6 +63,7 @@ def test_hidden_events_cannot_leak_through_a_binner(subjectwise):
     assert np.mean(before["guess"] == before["symbol"]) > 0.7
 
 
+@pytest.mark.slow
 def test_folding_every_place_into_other_earns_nothing():
     log = simulated_log(2, 10)[0]
     binner = EventBinner("1h", min_count=10**6)

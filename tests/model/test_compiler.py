@@ -49,6 +49,7 @@ def answer_and_hits(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_constant_in_another_file_refreshes_the_cache(answer_and_hits, tmp_path):
     assert answer_and_hits(1) == ["1", "0"]
     assert answer_and_hits(1) == ["1", "1"]
@@ -56,6 +57,7 @@ def test_a_constant_in_another_file_refreshes_the_cache(answer_and_hits, tmp_pat
     assert len(list((tmp_path / "cache").rglob("*.nbi"))) == 1
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_made_anew(answer_and_hits, tmp_path):
     answer_and_hits(1)
     for pattern, content in [("*.nbi", b""), ("*.nbc", b"\0" * 100)]:
@@ -64,11 +66,13 @@ def test_a_damaged_cache_is_made_anew(answer_and_hits, tmp_path):
     assert answer_and_hits(1) == ["1", "1"]
 
 
+@pytest.mark.slow
 def test_a_full_disk_under_the_cache_stops_nothing(answer_and_hits, tmp_path):
     assert answer_and_hits(1, FULL_DISK) == ["1", "0"]
     assert not list((tmp_path / "cache").rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_error_names_the_variable(adhmm, make_log):
     make_log()
     script = "import sys; from adhmm_sklearn.cli import main; sys.exit(main())"

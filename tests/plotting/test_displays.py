@@ -94,6 +94,7 @@ def test_convergence_is_the_gap_to_the_best(model, X):
         ConvergenceDisplay.from_estimator(model)
 
 
+@pytest.mark.slow
 def test_the_check_of_fit_passes_samples_and_fails_bursts(model, X):
     def silences(X):
         return FitCheckDisplay.from_estimator(model, X, random_state=0).axes_[1]
@@ -115,6 +116,7 @@ def test_a_pair_of_axes_or_the_place_of_one(model):
         ActivityDisplay.from_estimator(model, ax=axes)
 
 
+@pytest.mark.slow
 def test_the_calendar_has_a_cell_a_step_and_cuts_out_gaps():
     times = ["1970-01-01 12:00", "2024-01-01 00:00", "2024-01-01 12:00"]
     columns = {"time": pd.to_datetime(times), "place": [LABELS[0], *LABELS[1:] * 2]}

@@ -35,6 +35,7 @@ def test_a_pickle_gives_the_tables_that_it_did(name, table):
     assert_same_as_file(getattr(model, table)(read_log()), FOLDER / f"{name}_{table}.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GIVEN)
 def test_a_given_estimator_with_options_still_fits(name):
     """These take their prior from the log, so only a fit as given keeps its very numbers."""

@@ -46,12 +46,14 @@ def test_locating_model_fitted_as_given_gives_the_timeline_that_it_did():
     assert_same(timeline, FOLDER / "given.csv", atol=FITTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_stored_model_gets_intervals(name):
     table = opened(name, "adhmm").residency(read_log(), interval=0.9, n_paths=48)
     assert table.query("hours > 100").eval("low < hours < high").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default", "pooling"])
 def test_a_stored_population_serves_a_new_fit(name):
     population = opened(name, "adhmm").population_

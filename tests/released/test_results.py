@@ -30,6 +30,7 @@ def test_subjectwise(released, log):
     assert_same(timeline, released / "subjectwise.csv", atol=FITTED)
 
 
+@pytest.mark.slow
 def test_recovery(released, log):
     found = RecoveryScorer(n_folds=2).recover(converged(), log)
     assert_same(found, released / "recovered.csv", atol=FITTED)
@@ -43,6 +44,7 @@ def test_dask(released, log, tmp_path):
     assert_same(pd.read_parquet(tmp_path / "out"), released / "dask.csv", atol=FITTED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "more"), [("command", []), ("pooled", ["--pooled"]), ("daily", ["--period=day"])]
 )
@@ -57,6 +59,7 @@ def test_a_released_command_line_gives_the_same_steps(released, tmp_path, name, 
     assert now[now["observed"] == "true"].equals(then[then["observed"] == "true"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["command", "pooled", "daily"])
 def test_the_command_predicts_from_a_released_folder(released, tmp_path, name):
     line = ["predict", str(released / name), str(released / "log.csv"), f"--out={tmp_path}"]
@@ -83,6 +86,7 @@ def test_a_pickled_subjectwise_model_can_be_saved(released, log, tmp_path):
     assert_same(timeline, released / "subjectwise.csv", atol=STORED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hmm", "binner", "subjectwise"])
 def test_a_pickled_estimator_has_every_argument_and_fits_again(log, name):
     old = unpickled(name)

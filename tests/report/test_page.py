@@ -37,6 +37,7 @@ def write_places(*labels):
     pd.DataFrame(table).to_csv("places.csv", index=False)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(adhmm, make_log, tmp_path):
     pytest.importorskip("matplotlib")
     subjects = ["../x", '"><b>y', "@SUM(A1)"]
@@ -52,6 +53,7 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
     assert len(list(tmp_path.rglob("*"))) == 11
 
 
+@pytest.mark.slow
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
     pytest.importorskip("matplotlib")
     make_log(["a"], places=("東京", "é"))
@@ -84,6 +86,7 @@ def test_a_single_event_gets_a_report(adhmm, mode):
     assert Path("out/timeline.csv").read_text().endswith("a,2024-01-01T10:00:00,x,1.000000,true\n")
 
 
+@pytest.mark.slow
 def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypatch, no_pictures):
     monkeypatch.setattr(facts, "MAX_DETAILED", 2)
     monkeypatch.setattr(report, "MAX_ROWS", 3)
@@ -96,6 +99,7 @@ def test_many_subjects_are_capped_and_the_page_says_so(adhmm, make_log, monkeypa
     assert "the 3 of 5 subjects that have most sightings." in page.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--pooled", "--flows-by subject", "--flows-by date"])
 def test_hours_and_moves_are_of_all_subjects(adhmm, make_log, monkeypatch, no_pictures, flags):
     monkeypatch.setattr(facts, "MAX_DETAILED", 1)
@@ -114,6 +118,7 @@ def test_hours_and_moves_are_of_all_subjects(adhmm, make_log, monkeypatch, no_pi
     assert times["home → work"] == ([] if "by" in flags else ["08\N{EN DASH}09 h"])
 
 
+@pytest.mark.slow
 def test_a_place_that_only_the_fitted_log_has_keeps_its_hours(adhmm, make_log, no_pictures):
     log = make_log("a", ("work", "home"))
     adhmm(FIT)
@@ -144,6 +149,7 @@ def test_what_is_called_seen_is_the_logs_own_whatever_the_step(adhmm, no_picture
     ]
 
 
+@pytest.mark.slow
 def test_the_main_moves_and_the_map_have_trips_that_pass_out_of_range(adhmm, monkeypatch):
     plotting = pytest.importorskip("adhmm_sklearn.plotting", exc_type=ImportError)
     # Stays of ten hours, with days of silence between them.
@@ -184,6 +190,7 @@ def test_a_flow_of_too_few_subjects_is_named_nowhere(adhmm, make_log, monkeypatc
     assert "as private as the log" in page.get("privacy").text
 
 
+@pytest.mark.slow
 def test_away_is_marked_wherever_it_stands_and_thin_records_are_listed(adhmm, make_log):
     pytest.importorskip("matplotlib")
     log = make_log("a", ("work", "home"))
@@ -298,6 +305,7 @@ def test_a_folder_of_an_earlier_release_gets_a_whole_report(adhmm, version):
     assert page.get("subject-0").pictures
 
 
+@pytest.mark.slow
 def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make_log, no_pictures):
     make_log(["a", "b", "c"])
     adhmm("fit log.csv --step 1h --out out")

@@ -36,6 +36,7 @@ def habits(n_subjects, n_days=28):
     return truth[rng.random(len(truth)) < 0.03], truth
 
 
+@pytest.mark.slow
 def test_hours_are_held_where_the_paths_of_one_fit_miss_them(monkeypatch):
     log, truth = habits(40)
     model = SubjectwiseHMM(HOURLY, check=False).fit(log)
@@ -66,6 +67,7 @@ def test_draws_follow_the_chances_and_centre_on_their_rates():
     assert np.std(levels) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_doubtful_rate_widens_the_moves_towards_its_own():
     log = habits(4)[0]
     model = SubjectwiseHMM(HOURLY, check=False).fit(log)
@@ -120,6 +122,7 @@ def test_a_refit_at_the_estimate_has_the_prior_of_the_fit(settings, stored, tmp_
     assert len(set(drawn)) == Request().n_refits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"away": True}, {"pooled": True}, {"pooling": 10}, {"estimator": locating_model(24)}],
@@ -136,6 +139,7 @@ def test_intervals_change_no_model_and_no_estimate_and_do_not_depend_on_jobs(set
         pd.testing.assert_frame_equal(again, table)
 
 
+@pytest.mark.slow
 def test_a_pooled_model_is_refitted_once_for_all_subjects(monkeypatch):
     model, fit, fits = (
         SubjectwiseHMM(HOURLY, check=False, pooled=True).fit(LOG),
@@ -147,6 +151,7 @@ def test_a_pooled_model_is_refitted_once_for_all_subjects(monkeypatch):
     assert len(fits) == Request().n_refits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["check", "pooling", "away"])
 def test_a_model_of_an_earlier_release_gets_intervals(name):
     model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())

@@ -34,6 +34,7 @@ def test_the_true_effects_are_found(away):
     assert abs(effects.coef[0, 0] - TRUE[0, 0]) < abs(effects.counted[0] - TRUE[0, 0]) / 2
 
 
+@pytest.mark.slow
 def test_being_seen_less_is_not_taken_for_moving_less():
     log, tables = simulate(np.random.default_rng(2), true=np.log([[1, 1, 1], [0.4, 1, 0.5]]))
     effects = effects_of(log, **tables)
@@ -51,6 +52,7 @@ def test_a_ratio_is_for_one_unit():
     assert_allclose(second.margins * [1, 1.8, 1], first.margins, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_effects_in_time_enter_each_subjects_model(model):
     ratios = model.effects_.pivot(index="covariate", columns="on", values="ratio")
     for own in model.estimators_.values():
@@ -76,6 +78,7 @@ def test_saved_and_pickled_models_hold_the_effects(model, tmp_path):
         assert_frame_equal(back.timeline(LOG), model.timeline(LOG))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"pooled": True}, {"away": True}, {"estimator": ActivityDrivenHMM(n_iter=2, tol=np.inf)}],
@@ -120,6 +123,7 @@ def test_effects_that_no_data_could_show_are_refused(values, message):
         unfitted({"covariates": table.assign(**values)}).fit(LOG)
 
 
+@pytest.mark.slow
 def test_a_trait_may_be_named_like_a_column_of_X():
     def fitted(name):
         tables = {"subjects": TABLES["subjects"].rename(columns={"treated": name}), "effects": name}

@@ -54,6 +54,7 @@ def test_the_command_keeps_the_same_place_and_bins_once(adhmm, no_pictures, binn
     assert binnings.call_count == 2
 
 
+@pytest.mark.slow
 def test_dask_bins_each_partition_once(make_log, binnings, tmp_path):
     log = make_log(subjects="abcd")
     parts = [dd.from_pandas(log[log["subject"].isin(list(pair))]) for pair in ("ab", "cd")]
@@ -61,6 +62,7 @@ def test_dask_bins_each_partition_once(make_log, binnings, tmp_path):
     assert (report.n_subjects, binnings.call_count) == (4, 2)
 
 
+@pytest.mark.slow
 def test_pooled_is_the_commands_pooled_fit(adhmm, make_log, no_pictures):
     log = make_log(subjects="abc")
     adhmm("fit log.csv --step 1h --pooled --out out")

@@ -39,6 +39,7 @@ def test_without_sharing_each_subject_is_fitted_alone():
     assert_allclose(model.score(LOG), score, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_jobs_row_order_compactness_and_pickling_change_nothing():
     expected = SubjectwiseHMM(HOURLY).fit(LOG).timeline(LOG)
     shuffled = LOG.sample(frac=1, random_state=0)
@@ -48,6 +49,7 @@ def test_jobs_row_order_compactness_and_pickling_change_nothing():
     assert_frame_equal(runs.iloc[:, :5], expected.merge(runs[["subject", "time"]]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_population_helps_thin_records():
     log, truth = simulated_log(40, 6, rate=0.1)
     shared, alone = (
@@ -57,6 +59,7 @@ def test_the_population_helps_thin_records():
     assert shared > alone + 0.02
 
 
+@pytest.mark.slow
 def test_a_population_can_be_reused():
     everybody, one = SubjectwiseHMM(HOURLY).fit(LOG), LOG.query("subject == 'p1'")
     again = SubjectwiseHMM(HOURLY).fit(one, population=everybody.population_)
@@ -95,6 +98,7 @@ def test_one_subjects_trouble_spares_the_others():
     assert list(model.estimators_) == ["p0", "p2"]
 
 
+@pytest.mark.slow
 def test_a_failed_population_leaves_subjects_to_themselves():
     with (
         mock.patch(
@@ -106,6 +110,7 @@ def test_a_failed_population_leaves_subjects_to_themselves():
     assert (model.population_, len(model.estimators_)) == (None, 3)
 
 
+@pytest.mark.slow
 def test_places_are_folded_for_each_subject():
     with pytest.warns(SubjectWarning, match=f"Lumped {sum(LOG['place'] == 'shop')} sightings"):
         model = SubjectwiseHMM(EventBinner("1h", max_places=2)).fit(LOG)
@@ -144,6 +149,7 @@ def test_refusals():
             SubjectwiseHMM(HOURLY, template).fit(LOG)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["1D", "12h", "8h", "5min"])
 def test_the_default_serves_any_step(step):
     log = LOG[LOG["time"] < "2024-01-09"]

@@ -60,6 +60,7 @@ def test_the_step_changes_neither_the_rate_nor_the_moves_much(check):
     assert n_moves_of(fine, log) == pytest.approx(n_moves_of(coarse, log), rel=0.2)
 
 
+@pytest.mark.slow
 def test_labels_and_the_order_of_rows_play_no_part():
     log = pickers(4, 4, n_subjects=3, n_sightings=60)[0]
     other = log.assign(place="at " + (9 - log["place"]).astype(str)).sample(frac=1, random_state=0)
@@ -67,6 +68,7 @@ def test_labels_and_the_order_of_rows_play_no_part():
     assert_allclose(*(each["value"] for each in tables), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_pooling_does_not_blur_a_strict_timetable():
     """Pooling gains under flat curves, since all six simulated people keep the same hours."""
     times = pd.date_range("2024-04-01", periods=28 * 24, freq="1h")
@@ -77,6 +79,7 @@ def test_pooling_does_not_blur_a_strict_timetable():
     assert hours.mean() == pytest.approx(working.sum(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "recipe"),
     [
@@ -92,6 +95,7 @@ def test_the_nearest_recipe_is_named(log, recipe):
     assert np.isinf(model.hyperparameters_.loc["rate", "high"]) == (recipe == "restless")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("picks", "is_told"), [(500, True), (2, False)])
 def test_the_command_says_if_the_log_only_bounds_the_moves(adhmm, no_pictures, picks, is_told):
     pickers(picks, 12, n_subjects=2)[0].to_csv("log.csv", index=False)
@@ -136,6 +140,7 @@ def test_a_log_with_one_place_expects_next_to_no_moves(n_sightings, step):
     assert model.recipe_ == "steady"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"pooling": 10}, {"away": True}, {"pooled": True}, {"estimator": locating_model(24)}],

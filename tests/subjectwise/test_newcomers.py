@@ -42,6 +42,7 @@ def unfitted(kind="default", **options):
     return SubjectwiseHMM(EventBinner("1h"), period="day", **KINDS[kind] | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_newcomers_change_nobody_else_and_are_saved(kind, tmp_path):
     model = unfitted(kind).fit(OLD)
@@ -125,6 +126,7 @@ def test_a_new_place_with_the_name_of_away_is_refused():
         unfitted("away").fit(OLD).partial_fit(commuter("finn", "away", "other", 7))
 
 
+@pytest.mark.slow
 def test_the_command_adds_subjects_and_writes_their_models(adhmm, no_pictures):
     OLD.to_csv("old.csv", index=False)
     ALL.to_csv("all.csv", index=False)

@@ -45,6 +45,7 @@ models = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2)
 @given(st.lists(events, max_size=25), models)
 def test_any_small_log_is_located(tmp_path_factory, rows, model):

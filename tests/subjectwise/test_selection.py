@@ -37,6 +37,7 @@ def model():
     return SubjectwiseHMM(HOURLY).fit(LOG)
 
 
+@pytest.mark.slow
 def test_the_table_is_near_the_truth(model):
     table = model.check_.set_index("method")
     assert list(table.index) == ["model", "last seen", "nearest", "usual place"]
@@ -90,6 +91,7 @@ def test_a_rule_that_does_better_is_named_in_a_warning():
         sink.fit(LOG)
 
 
+@pytest.mark.slow
 def test_hidden_sightings_reach_no_fit():
     """Each fit of the check sees exactly the sightings that its fold leaves visible."""
     log, seen = simulated_river()[0], []
@@ -126,6 +128,7 @@ def test_the_folds_hide_each_inner_sighting_once_in_whole_blocks():
     assert sum(map(len, blocks)) == len(set.union(*blocks))
 
 
+@pytest.mark.slow
 def test_the_folds_that_measure_play_no_part_in_the_estimate():
     asked, losses = set(), folds.Folds.losses
 
@@ -161,6 +164,7 @@ def test_a_small_log_says_so_and_is_cautious():
     assert (model.check_, model.calibration_[2]) == (None, 0.8)
 
 
+@pytest.mark.slow
 def test_with_away_the_verdict_says_what_is_not_checked():
     model = SubjectwiseHMM(HOURLY, away=True).fit(LOG[LOG["place"] != "shop"])
     assert "not whether it was away" in model.verdict_
@@ -169,6 +173,7 @@ def test_with_away_the_verdict_says_what_is_not_checked():
     assert_frame_equal(stated[gone], model.timeline(LOG)[gone])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved", [False, True])
 def test_a_population_carries_the_check_and_the_pooling_to_a_later_batch(tmp_path, saved):
     log, truth = simulated_river(80)
@@ -190,6 +195,7 @@ def test_a_population_carries_the_check_and_the_pooling_to_a_later_batch(tmp_pat
     assert_frame_equal(again.timeline(own), first.timeline(own), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command_stores_the_check_and_predict_repeats_it(adhmm, no_pictures):
     LOG.to_csv("log.csv", index=False)
     assert "hidden sightings, the model placed" in adhmm("fit log.csv --step 1h --out out").out
@@ -236,6 +242,7 @@ def test_the_verdict_agrees_with_the_figures_in_it(ours, theirs, told):
     )
 
 
+@pytest.mark.slow
 def test_stays_are_hidden_whole_so_random_wards_are_placed_by_chance():
     log = pd.read_csv(Path(__file__).parent / "inputs/ward_stays.csv")
     with pytest.warns(SubjectWarning, match="rest on the prior.*grid=.*max_places="):
@@ -303,6 +310,7 @@ def test_only_the_costliest_records_are_cut_to_keep_within_the_budget_of_work():
     assert [len(head.seen.rows) for head in heads.values()] == [200] * 3
 
 
+@pytest.mark.slow
 def test_a_fold_of_many_subjects_is_enough_to_measure():
     """Each subject has one sighting that can be held out, so a fold takes a fifth of them."""
     times = pd.date_range("2024-01-01", periods=3, freq="5h")

@@ -73,6 +73,7 @@ def test_a_real_place_may_be_called_away():
     assert set(located(fish_that_leaves("away"), away=True)["place"]) == {"away", "(away)"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [[], ["--pooled"]])
 def test_away_in_the_command_and_in_its_predictions(adhmm, no_pictures, mode):
     fish_that_leaves().to_csv("log.csv", index=False)
@@ -91,6 +92,7 @@ def test_a_migrant_is_between_its_sightings():
     assert ((timeline["place"] == seen.ffill()) | (timeline["place"] == seen.bfill())).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alone", [True, False])
 @pytest.mark.parametrize("places", [["pier", "pier"], ["pier", "quay"]])
 def test_two_sightings_give_a_modest_probability_and_a_note(places, alone):
@@ -146,6 +148,7 @@ def test_a_table_of_other_labels_gets_a_note():
         located(fish_that_leaves("7"), places=places)
 
 
+@pytest.mark.slow
 def test_fish_pass_the_dams_at_which_only_others_were_heard():
     log, truth = simulated_river()
     alone, pooled = (SubjectwiseHMM(EventBinner("6h"), pooling=c) for c in (0, "auto"))

@@ -75,6 +75,7 @@ def test_min_subjects_counts_within_a_group():
     assert "f" not in set(flows["sex"]) and flows.attrs["left_out"]["n_few"]
 
 
+@pytest.mark.slow
 def test_intervals_of_summed_hours_end_at_the_exact_quantiles():
     options = {"residency_by": ["sex", "weekday"], "interval": 0.8, "n_paths": 2000}
     table = Scene(ROWS, TRUTH, subjects=SUBJECTS).table("residency", **options).query("sex == 'm'")

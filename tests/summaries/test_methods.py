@@ -60,6 +60,7 @@ def test_calibration_changes_the_visits_probability_alone(model):
     )
 
 
+@pytest.mark.slow
 def test_intervals_depend_on_the_seed_but_not_on_other_subjects(model):
     options = {"interval": 0.5, "n_paths": 20}
     last = model.residency(LOG, **options).query("subject == 'p2'").reset_index(drop=True)

@@ -25,6 +25,7 @@ def flat(statistics):
     return np.concatenate([[statistics.log_likelihood], *map(np.ravel, arrays)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @given(
     seed=st.integers(0, 2**32),
@@ -68,6 +69,7 @@ def test_both_kernels_agree(route, seed, n_states, detection_prob, missing, shar
             assert_allclose(table.flows(parameters), flows, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @given(seed=st.integers(0, 2**32), revealing=st.booleans(), destinations=st.booleans())
 def test_counts_match_enumeration(route, seed, revealing, destinations):
