@@ -103,8 +103,8 @@ def moves(figure):
     }
     dots(ax, table, styles, "Moves found over true moves", 1)
     for row, ratio in enumerate(table["ratio"]):
-        ax.text(2.22, row, f"{ratio:.2f}", va="center", size=9, color=MODEL)
-    ax.set_xlim(0, 2.2)
+        ax.text(1.62, row, f"{ratio:.2f}", va="center", size=9, color=MODEL)
+    ax.set_xlim(0, 1.6)
 
 
 def intervals(figure):

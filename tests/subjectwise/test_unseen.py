@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from adhmm_sklearn import EventBinner, SubjectwiseHMM
+from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
+from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.subjectwise import constants
+from adhmm_sklearn.subjectwise.unseen import reserve_time
 from benchmarks import records
-from benchmarks.cohort_effects import fish
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -98,11 +100,8 @@ def test_the_share_of_other_rises_with_that_of_places_seen_once():
 
 
 def test_the_moves_to_other_keep_within_the_bounds_where_a_covariate_peaks():
-    """These simulated fish pass most sites once, and move twice as often in a flood."""
-    log, tables = fish(np.random.default_rng(0), flood=2, sizes=(5, 4, 3))
-    model = SubjectwiseHMM(EventBinner("1h", effects=["flood"], **tables), check=False).fit(log)
-    highest = [
-        np.exp(own.transition_coef_[0] * X["flood"]).max() * own.transition_rates_.sum(axis=1).max()
-        for own, X in zip(model.estimators_.values(), model.bin(log).values(), strict=True)
-    ]
-    assert 0.9 < max(highest) <= 1
+    X = pd.DataFrame({"symbol": [1, 0, 0, 0, 2, 0, 0, 0] * 10, "x": [0, 1] * 40})
+    model = ActivityDrivenHMM(n_symbols=3, transition_covariates=["x"], transition_coef=[1.0])
+    reserve_time(model.fit(X), read_rows(X, covariates=["x"]), share=0.999)
+    at_peak = np.e * model.transition_rates_.sum(axis=1)
+    assert at_peak[:2] == pytest.approx(constants.HIGHEST_CHANCE)
