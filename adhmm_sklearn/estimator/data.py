@@ -137,10 +137,8 @@ def read_rows(
     if covariates:
         values = np.column_stack([_as_covariate(name, columns[name]) for name in covariates])
         sequences = sequences._replace(covariates=values if order is None else values[order])
-    n_symbols, names = (
-        declared or max(int(symbols.max()), noted_symbols(X)),
-        tuple(covariates or ()),
-    )
+    n_symbols = declared or max(int(symbols.max()), noted_symbols(X))
+    names = tuple(covariates or ())
     is_coded = bool(noted_symbols(X) or (declared and MISSING in columns["symbol"].cat.categories))
     rows = SortedRows(
         sequences, order, labels, n_symbols, tuple(columns), names, Calendar.of(X), is_coded

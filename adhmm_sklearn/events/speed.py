@@ -150,10 +150,8 @@ class _Sites(NamedTuple):
 
     def last_before(self, event: int, point: np.ndarray, start: float, limit: SpeedLimit) -> Any:
         """List earlier events, among them each site's last from which an event can be reached."""
-        sites, needed = (
-            np.arange(len(self.points)),
-            limit.seconds_for(surface_km(self.points, point)),
-        )
+        sites = np.arange(len(self.points))
+        needed = limit.seconds_for(surface_km(self.points, point))
         earlier = np.searchsorted(self.by_number, sites + 1j * event)
         in_time = np.searchsorted(self.by_end, sites + 1j * (start - needed), side="right")
         found = self.events[np.where(needed > 0, np.minimum(earlier, in_time), earlier) - 1]

@@ -69,10 +69,8 @@ def fit_prior(
     if not settings.as_given:
         summary.warn(settings.away, space.table)
     if stored:
-        shared, prior = (
-            stored.shared,
-            replace(stored.prior, counts=stored.prior.counts + summary.counts),
-        )
+        shared = stored.shared
+        prior = replace(stored.prior, counts=stored.prior.counts + summary.counts)
         if shared.effects:
             shared.effects.warn_if_beyond(summary.for_effects.records.values())
         fitter = TrackFitter(holding(settings, shared.effects, shared.centres), space, prior)

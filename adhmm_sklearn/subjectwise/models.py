@@ -36,6 +36,7 @@ from adhmm_sklearn.subjectwise.parallel import (
 from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.ratios import Effects
 from adhmm_sklearn.subjectwise.records import Cohort, Record
+from adhmm_sklearn.subjectwise.search import as_counts
 from adhmm_sklearn.subjectwise.settings import place_table, with_tables
 from adhmm_sklearn.subjectwise.unseen import reserve_time
 
@@ -77,8 +78,7 @@ class Calibration(NamedTuple):
 
         Each array has the shape (n_held_out,).
         """
-        # Uneven weights carry less evidence than their number suggests.
-        weights = weights * weights.sum() / (weights @ weights)
+        weights = as_counts(weights)
 
         def loss(free: np.ndarray) -> float:
             calibration = cls(np.exp(free[0]), free[1])

@@ -131,10 +131,8 @@ class PopulationPrior:
         rates = constants.HIGHEST_CHANCE * np.block([[direct, goes * same], [back, 0 * same]])
         moves = row_shares(rates) * np.tile(prior.moves.sum(axis=1), 2)[:, None]
         # Stays differ far more from place to place than the cohort's mean tells.
-        departures, emits = (
-            np.full(len(rates), constants.SLIGHT),
-            np.vstack([same, 0 * same]),
-        )
+        departures = np.full(len(rates), constants.SLIGHT)
+        emits = np.vstack([same, 0 * same])
         return PseudoCounts(moves, rates.sum(axis=1), departures), {
             "prior_strength": constants.SLIGHT,
             "transition_mask": np.block([[1 - same, same], [same + 1, 0 * same]]) > 0,

@@ -65,10 +65,8 @@ class Losses(NamedTuple):
     def excess(self, other: "Losses") -> tuple[float, float]:
         """Give the mean excess over others in the blocks that both have, and its standard error."""
         n_blocks = min(len(self.means), len(other.means))
-        differences, weights = (
-            self.means[:n_blocks] - other.means[:n_blocks],
-            self.weights[:n_blocks],
-        )
+        differences = self.means[:n_blocks] - other.means[:n_blocks]
+        weights = self.weights[:n_blocks]
         mean = float(np.average(differences, weights=weights))
         return mean, float(np.linalg.norm(weights * (differences - mean)) / weights.sum())
 
@@ -207,10 +205,8 @@ def _left_out(record: Record, block: int) -> np.ndarray:
     middles = (firsts + stops - 1) // 2
     last, here, next_ = places[firsts - 1], places[middles], places[stops]
     # Sorted by place and then by position, so that a place's sightings in a block are one run.
-    keys, seen = (
-        np.sort(places * np.int64(len(places)) + np.arange(len(places))),
-        np.bincount(places),
-    )
+    keys = np.sort(places * np.int64(len(places)) + np.arange(len(places)))
+    seen = np.bincount(places)
 
     def share_outside(asked: np.ndarray) -> np.ndarray:
         first, stop = keys.searchsorted(asked * np.int64(len(places)) + [firsts, stops])

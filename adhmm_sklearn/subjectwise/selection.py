@@ -46,10 +46,8 @@ def select(fitter: TrackFitter, summary: LogSummary) -> tuple[Estimate, Selectio
 def cross_validate(folds: Folds, poolings: list[float]) -> tuple[Estimate, Selection] | None:
     """Estimate on some folds, and measure on others. None means that those hold out nothing."""
     settings, prior = folds.fitter.settings, folds.fitter.prior
-    estimate, choosing = (
-        prior.estimate,
-        [] if settings.as_given else folds.enough(range(constants.N_CHOOSING)),
-    )
+    estimate = prior.estimate
+    choosing = [] if settings.as_given else folds.enough(range(constants.N_CHOOSING))
     if not (measuring := folds.enough(range(constants.N_CHOOSING, constants.N_FOLDS))):
         return None
     ladders: dict[str, Sequence[float]] = {

@@ -58,10 +58,8 @@ class TrackFitter:
         explained: Any = False
         if pools:  # a place on the others' routes has a state even if unseen
             theirs = everybody.among(space.places)
-            routes, were_there = (
-                theirs.moves > counts.moves,
-                theirs.by_place[1] > counts.by_place[1],
-            )
+            routes = theirs.moves > counts.moves
+            were_there = theirs.by_place[1] > counts.by_place[1]
             explained = (routes.any(axis=0) | routes.any(axis=1)) & were_there
         share = good_turing(record, space.places, explained)
         return track._replace(reserves=True, other_share=share)
