@@ -56,7 +56,6 @@ if __name__ == "__main__":
     start, stages = time.perf_counter(), Timers()
     with stages.timing("Importing"):
         import_module("adhmm_sklearn.cli.commands")
-        import_module("adhmm_sklearn.report.pictures")
     for each in STAGES:
         stages.watch(*each)
     parts = Timers(PARTS_OF_FITS)

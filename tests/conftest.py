@@ -105,5 +105,5 @@ def adhmm(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    """Drawing takes most of a small run's time."""
+    """Maps and plots of effects take most of a small run's time."""
     monkeypatch.setitem(sys.modules, "adhmm_sklearn.report.pictures", None)

@@ -1,5 +1,6 @@
 """The `adhmm` command."""
 
+import atexit
 import gc
 import io
 import os
@@ -19,7 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit status: 0, 1 after an error, or 130 if interrupted."""
     options, usual = parse(argv), gc.get_threshold()
     # At its usual pace, the collector of cycles takes a twentieth of a run, and finds few.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
+    # Python would collect once more as it ends, which takes half a second and serves nobody.
+    atexit.register(gc.freeze)
     try:
         return _run(options)
     except KeyboardInterrupt:  # while the libraries were loading

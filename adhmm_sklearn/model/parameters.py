@@ -30,7 +30,7 @@ TOO_LIKELY = 1 + 1e-9
 _FEW_CELLS = 2**14
 _FEW_CELLS_AN_ENTRY = 16
 # Patterns of up to this many cells are shared between models.
-_SHARED_CELLS = 2**10
+_SHARED_CELLS = 2**14
 # The cached properties of a `Channel` that new rates do not alter.
 _FREE_OF_RATES = {"log_activity", "peaks", "live", "bounds", "tied_bounds"}
 

@@ -9,22 +9,19 @@ import matplotlib as mpl
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from adhmm_sklearn.estimator.settings import check_count
+from adhmm_sklearn.summaries.lanes import PALETTE, WEEKDAYS
 
-# Grey is kept for "all the rest".
-COLOURS = [colour for name, colour in TABLEAU_COLORS.items() if name != "tab:gray"]
-GREY = "#555555"
+# More would be too many for a legend.
+COLOURS = PALETTE[:9]
 # Being out of range is no place, so it is hatched and has no colour.
 AWAY: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.55", "hatch": "////", "linewidth": 0}
 # Without these, a label such as $a$ would be typeset or run through TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -98,7 +95,7 @@ def mark_phases(ax: Axes, period: int, steps_per_day: int | None) -> None:
         ax.set_xticks(hours * period / 24, [f"{hour:02}:00" for hour in hours])
     elif days == 7:
         ax.set_xticks(np.arange(8) * period / 7, [""] * 8)
-        ax.set_xticks((np.arange(7) + 0.5) * period / 7, _DAYS, minor=True)
+        ax.set_xticks((np.arange(7) + 0.5) * period / 7, WEEKDAYS, minor=True)
         ax.tick_params("x", which="minor", length=0)
     else:
         ax.set_xlabel("step of the period")

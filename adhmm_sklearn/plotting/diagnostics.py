@@ -12,7 +12,7 @@ from adhmm_sklearn.estimator.results import FitCheck
 from adhmm_sklearn.inference.sampling import Comparison
 from adhmm_sklearn.plotting import canvas
 
-RELIABILITY_SIZE = (3.9, 3.6)
+_RELIABILITY_SIZE = (3.9, 3.6)
 
 
 class ConvergenceDisplay:
@@ -291,7 +291,7 @@ class ReliabilityDisplay:
         ReliabilityDisplay
             The display, which has been drawn.
         """
-        self.ax_ = ax = canvas.one_axes(ax, RELIABILITY_SIZE)
+        self.ax_ = ax = canvas.one_axes(ax, _RELIABILITY_SIZE)
         self.figure_ = ax.figure
         stated, right, hidden = self.bands.T
         ax.axline((0, 0), slope=1, color="0.6", linestyle="--", linewidth=0.8)

@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from adhmm_sklearn.events.terms import groups_of
 from adhmm_sklearn.plotting import canvas
 from adhmm_sklearn.subjectwise.ratios import Effects
+from adhmm_sklearn.summaries.lanes import GREY
 
 
 def effects_size(n_terms: int) -> tuple[float, float]:
@@ -25,7 +26,7 @@ def plot_effects(effects: Effects, ax: Axes | None = None) -> Sequence[Axes]:
     axes = canvas.two_axes(ax, effects_size(len(rows)), 1, 2)
     titles = "Moving: times as often", "Being seen: times as often"
     for own, coef, margins, title in zip(axes, effects.coef, effects.margins, titles, strict=True):
-        own.axvline(0, color=canvas.GREY, linewidth=0.8, linestyle="--")
+        own.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
         has = ~np.isnan(margins)
         label = "the model, with its 95% interval" if has.any() else None
         own.errorbar(coef[has], rows[has], xerr=margins[has], fmt="o", color="C0", label=label)
@@ -33,7 +34,7 @@ def plot_effects(effects: Effects, ax: Axes | None = None) -> Sequence[Axes]:
         own.plot(coef[~has], rows[~has], "o", color="C0", fillstyle="none", label=label)
         own.set(title=title, ylim=(len(rows) - 0.4, -0.5), yticks=[])
     axes[0].plot(
-        effects.counted, rows + 0.25, "x", color=canvas.GREY, label="counting changes of place"
+        effects.counted, rows + 0.25, "x", color=GREY, label="counting changes of place"
     )
     axes[0].set_yticks(rows, _labels(effects), parse_math=False)
     for own in axes:

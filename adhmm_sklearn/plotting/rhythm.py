@@ -11,7 +11,7 @@ from adhmm_sklearn.estimator.parameters import parameters_of
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.plotting import canvas
 
-CURVES_SIZE = (10, 3)
+_CURVES_SIZE = (10, 3)
 
 
 class ActivityDisplay:
@@ -117,7 +117,7 @@ class ActivityDisplay:
         ActivityDisplay
             The display, which has been drawn.
         """
-        self.axes_ = canvas.two_axes(ax, CURVES_SIZE, 1, 2)
+        self.axes_ = canvas.two_axes(ax, _CURVES_SIZE, 1, 2)
         self.figure_ = self.axes_[0].figure
         lines = self._draw(self.axes_[0], self.seen, "Chance to be seen in a step")
         lines = self._draw(self.axes_[1], self.leaving, "Chance to leave in a step") or lines

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from adhmm_sklearn.estimator.settings import check_count
 from adhmm_sklearn.messages.text import quote, some
 from adhmm_sklearn.plotting import canvas
-from adhmm_sklearn.plotting.lanes import MAX_LANES, Lanes
+from adhmm_sklearn.summaries.lanes import GREY, MAX_LANES, Lanes
 
 
 class TimelineDisplay:
@@ -119,7 +119,7 @@ class TimelineDisplay:
         names += [canvas.away_label(self.away)] * lanes.has_away
         upper.set_yticks(np.arange(len(names)) + 0.5, names, **canvas.AS_TEXT)
         if lanes.has_away:
-            upper.get_yticklabels()[-1].set(style="italic", color=canvas.GREY)
+            upper.get_yticklabels()[-1].set(style="italic", color=GREY)
         _draw_calendar(lower, lanes, rgb)
         ticks = lanes.ticks()
         for each in self.axes_:

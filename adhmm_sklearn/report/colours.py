@@ -5,12 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from math import inf
 from typing import Any
 
-# None is pale, since paleness stands for doubt. The first nine are those of the displays.
-_PALETTE = (
-    *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
-    *("#17becf", "#16207a", "#f5c400", "#0a4f33", "#c2129b", "#6ee020", "#6b0f2a", "#4b2ee8"),
-)
-NO_COLOUR = "#555555"
+from adhmm_sklearn.summaries.lanes import PALETTE
 
 
 def colour_places(
@@ -31,10 +26,10 @@ def colour_places(
             beside[place].update(hours)
     colours: dict[Any, str] = {}
     # A colour is the better known, and the worse to share, the sooner and the more it was chosen.
-    known = dict.fromkeys(_PALETTE, 0.0)
+    known = dict.fromkeys(PALETTE, 0.0)
     for place in sorted((p for p in claims if p not in left_out), key=lambda p: -claims[p]):
         taken = {colours.get(other) for other in beside[place]}
-        if free := [colour for colour in _PALETTE if colour not in taken]:
+        if free := [colour for colour in PALETTE if colour not in taken]:
             colours[place] = min(free, key=known.__getitem__)
             known[colours[place]] += 1 / len(colours)
     return colours

@@ -13,9 +13,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, count
-from adhmm_sklearn.report import verdict
-from adhmm_sklearn.report.colours import NO_COLOUR, colour_places, ink_on
+from adhmm_sklearn.report import charts, verdict
+from adhmm_sklearn.report.colours import colour_places, ink_on
 from adhmm_sklearn.report.facts import FEWEST_FOR_PATTERN, TRACE, RunSummary
+from adhmm_sklearn.report.raster import TimelineImage
+from adhmm_sklearn.summaries.lanes import GREY, MAX_LANES, Lanes
 
 MAX_ROWS = 500
 N_PLACES, N_MOVES = 12, 10
@@ -37,7 +39,8 @@ def body(facts: RunSummary) -> dict[str, Any]:
     drawn = [s for s, d in facts.details.items() if d.timeline["observed"].sum() >= FEWEST_TO_DRAW]
     own = [detail.main_hours() for detail in facts.details.values()]
     colours = colour_places(places[:N_PLACES], own, (away, facts.other))
-    found = {
+    has_rhythm = facts.clock.period > 1 and facts.n_changes_seen >= FEWEST_FOR_PATTERN
+    return {
         "colours": colours,
         "places": places[:N_PLACES],
         "lesser": places[N_PLACES:],
@@ -45,14 +48,30 @@ def body(facts: RunSummary) -> dict[str, Any]:
         "has_roles": any((d.residency["role"] == "home").any() for d in facts.details.values()),
         "n_named": len(set(places) & facts.hours.keys() - {facts.other}),
         "moves": facts.moves.main(N_MOVES),
-        "drawn": drawn,
+        "drawn": {subject: _timeline(facts, subject, colours) for subject in drawn},
+        "curves": charts.curves(facts, colours) if drawn and has_rhythm else [],
+        **_pictures(facts, colours),
     }
-    try:
-        pictures = importlib.import_module("adhmm_sklearn.report.pictures")
-    except ImportError as error:
-        warn_user(Message("no_pictures", "The report has no pictures. {why}", why=str(error)))
-        return {**found, "pictures": None}
-    return {**found, "pictures": pictures.draw(facts, colours, drawn)}
+
+
+def _timeline(facts: RunSummary, subject: Any, colours: dict[Any, str]) -> TimelineImage:
+    rows = facts.details[subject].timeline
+    lanes = Lanes(rows, MAX_LANES, facts.clock.period, facts.models.away)
+    return TimelineImage.of(lanes, [colours.get(place, GREY) for place in lanes.places])
+
+
+def _pictures(facts: RunSummary, colours: dict[Any, str]) -> dict[str, Any]:
+    """Draw what needs Matplotlib, which is imported only if there is any such thing."""
+    table = next(iter(facts.models.spaces.values())).table
+    if table.positions or facts.models.effects:
+        try:
+            pictures = importlib.import_module("adhmm_sklearn.report.pictures")
+        except ImportError as error:
+            text = "The report has no map, and no plot of effects. {why}"
+            warn_user(Message("no_pictures", text, why=str(error)))
+        else:
+            return pictures.draw(facts, colours, table)
+    return {"maps": [], "forest": None}
 
 
 def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
@@ -78,7 +97,7 @@ def page(facts: RunSummary, notes: list[str], body: dict[str, Any]) -> str:
         verdict=verdict.Verdict.of(facts.models, facts.is_new_fit),
         prior=verdict.tell_prior(facts.models),
         worst_band=verdict.worst_band(facts.models.selection.bands),
-        no_colour=NO_COLOUR,
+        no_colour=GREY,
         methods=verdict.METHODS,
         meanings=verdict.HYPERPARAMETERS,
         fewest_in_band=verdict.FEWEST_IN_BAND,

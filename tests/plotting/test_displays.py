@@ -26,8 +26,8 @@ from adhmm_sklearn.plotting import (
     ResidencyDisplay,
     TimelineDisplay,
 )
-from adhmm_sklearn.plotting.lanes import Lanes
-from adhmm_sklearn.plotting.raster import TimelineImage
+from adhmm_sklearn.report.raster import TimelineImage
+from adhmm_sklearn.summaries.lanes import Lanes
 
 # Typesetting the first would raise, and a legend would drop the second.
 LABELS = [r"$\nonsense$", "_b"]
@@ -144,7 +144,7 @@ def test_the_reports_image_has_the_bars_and_the_calendar_where_they_belong():
     times = pd.date_range("2024-01-01", periods=4, freq="12h")
     columns = {"place": ["x", "x", "y", "away"], "probability": [1, 0.5, 1, 1], "observed": False}
     lanes = Lanes(pd.DataFrame({"time": times, **columns}), 15, 2, "away")
-    pixels = imread(io.BytesIO(TimelineImage.of(lanes, ["red", "blue"]).png))[..., :3]
+    pixels = imread(io.BytesIO(TimelineImage.of(lanes, ["#ff0000", "#0000ff"]).png))[..., :3]
     red, blue = ((pixels == to_rgb(name)).all(axis=2) for name in ("red", "blue"))
     middles = [100, 300, 500, 700]  # of the four steps
     assert red[:18, middles].sum(axis=0).tolist() == [13, 7, 0, 0]

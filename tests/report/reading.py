@@ -38,7 +38,8 @@ class Element:
 
     @property
     def pictures(self):
-        return [each.attrs["alt"] for each in self.all("img")]
+        names = {"img": "alt", "svg": "aria-label"}
+        return [each.attrs[names[each.tag]] for each in self if each.tag in names]
 
 
 class Parser(HTMLParser):

@@ -12,10 +12,10 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 
 # The elements that can be scrolled sideways, or that stick out of the window. A name that is cut
-# short does neither.
+# short does neither, and nothing inside a chart can be scrolled.
 TOO_WIDE = """() => {
     const cuts = each => each && getComputedStyle(each).overflowX == "clip";
-    return [...document.querySelectorAll("*")].filter(each =>
+    return [...document.querySelectorAll(":not(svg *)")].filter(each =>
         (each.getBoundingClientRect().right > innerWidth + 1 && !cuts(each.parentElement))
         || (each.clientWidth && each.scrollWidth > each.clientWidth + 1 && !cuts(each))
     ).map(each => each.outerHTML.slice(0, 80))

@@ -57,7 +57,9 @@ def test_users_text_stays_text(adhmm, make_log, tmp_path):
 def test_letters_that_the_font_lacks_get_one_note(adhmm, make_log):
     pytest.importorskip("matplotlib")
     make_log(["a"], places=("東京", "é"))
-    notes = [line for line in adhmm(FIT).out.splitlines() if line.startswith("Note")]
+    write_places("東京", "é")
+    lines = adhmm(FIT, "--places", "places.csv").out.splitlines()
+    notes = [line for line in lines if line.startswith("Note")]
     assert len(notes) == 1
     assert "font lacks some letters" in notes[0]
     assert "font lacks" in read_page().get("information").text
@@ -319,17 +321,42 @@ def test_the_page_says_that_small_bands_do_not_count_as_furthest_off(adhmm, make
 
 
 @pytest.mark.slow
-def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
-    make_log()
+@pytest.mark.parametrize("flags", [[], ["--places", "places.csv"]])
+def test_without_matplotlib_only_the_map_is_missing(adhmm, make_log, flags):
+    write_places(*make_log()["place"].unique())
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"
         "from adhmm_sklearn.cli import main; sys.exit(main())"
     )
-    done = subprocess.run([sys.executable, "-c", script, *FIT.split()], capture_output=True)
+    done = subprocess.run([sys.executable, "-c", script, *FIT.split(), *flags], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
-    assert b"pip install matplotlib" in done.stdout
+    assert (b"has no map" in done.stdout) == bool(flags)
     page = read_page()
-    assert (page.pictures, len(page.get("places").rows), len(main_moves(page))) == ([], 2, 2)
+    assert (page.get("map"), len(page.get("places").rows), len(main_moves(page))) == (None, 2, 2)
+    assert page.get("subject-0").pictures
+    assert "Chance to leave in a step" in page.pictures
+
+
+def test_the_charts_lines_are_the_models_chances(adhmm, make_log):
+    make_log(["a", "b", "c"])
+    adhmm("fit log.csv --step 1h --out out")
+    model, page = SubjectwiseHMM.load("out/model.adhmm"), read_page()
+    charts = {each.attrs["aria-label"]: each for each in page.all("svg")}
+
+    def lines_of(chart):
+        """Read each line off the labelled axis, as a reader would."""
+        rules = [each.attrs["d"] for each in chart.all("path") if " h" in each.attrs["d"]]
+        heights = [float(rule.split(",")[1].split()[0]) for rule in rules]
+        labels = [each for each in chart.all("text") if each.attrs.get("x") == "-4"]
+        scale = np.polyfit(heights, [float(each.text[:-1]) / 100 for each in labels], 1)
+        lines = (each.attrs["points"].split() for each in chart.all("polyline"))
+        return np.array([[np.polyval(scale, float(p.split(",")[1])) for p in ps] for ps in lines])
+
+    leaving = [1 - model.population_.transmat_at(t).diagonal() for t in range(168)]
+    drawn = lines_of(charts["Chance to leave in a step"])[:, 1:-1].T
+    np.testing.assert_allclose(drawn, leaving, atol=np.max(leaving) / 500)
+    (right,) = lines_of(charts["The share right against the probability stated"])
+    np.testing.assert_allclose(right, [band.right for band in model.check_bands_], atol=0.001)
 
 
 @pytest.mark.slow

@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_rgba_array
 
 from adhmm_sklearn.events.clock import DAY
-from adhmm_sklearn.plotting import canvas
+
+# None is pale, since paleness stands for doubt. Grey is kept for "all the rest".
+PALETTE = (
+    *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#bcbd22"),
+    *("#17becf", "#16207a", "#f5c400", "#0a4f33", "#c2129b", "#6ee020", "#6b0f2a", "#4b2ee8"),
+)
+GREY = "#555555"
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 MAX_LANES = 15
 # Longer records are averaged down to about a cell a pixel.
@@ -60,10 +66,11 @@ class Lanes:
         self.lanes = np.full(len(times), self.n_lanes - 1)
         self.lanes[~self.absent] = lane_of[codes]
 
-    def rgb(self, colours: Sequence[Any]) -> np.ndarray:
-        """Give each lane's colour, of shape (n_lanes, 3), from those of the first `places`."""
-        own = [*colours[: len(self.places)], *[canvas.GREY] * self.n_lanes]
-        return to_rgba_array(own[: self.n_lanes - self.has_away] + ["white"] * self.has_away)[:, :3]
+    def rgb(self, colours: Sequence[str]) -> np.ndarray:
+        """Give each lane's colour, of shape (n_lanes, 3), from the first `places`' "#rrggbb"."""
+        own = [*colours[: len(self.places)], *[GREY] * self.n_lanes]
+        own = own[: self.n_lanes - self.has_away] + ["#ffffff"] * self.has_away
+        return np.array([list(bytes.fromhex(colour[1:])) for colour in own]) / 255
 
     def bars(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the columns' edges in days, and each lane's heights and whether it has a sighting.

@@ -3,13 +3,13 @@
 Axes, ticks and their text would take over ten times as long to draw.
 """
 
-import io
+import struct
+import zlib
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.image import imsave
 
-from adhmm_sklearn.plotting.lanes import MAX_COLUMNS, MAX_ROWS, Lanes
+from adhmm_sklearn.summaries.lanes import MAX_COLUMNS, MAX_ROWS, Lanes
 
 # In pixels, as in the report's style sheet. A lane has its bars, a line, and its sightings' ticks.
 _LANE, _BAR, _GAP = 18, 13, 6
@@ -36,8 +36,20 @@ class TimelineImage(NamedTuple):
         image = np.concatenate(parts)
         dashes = np.flatnonzero(np.arange(len(image)) % 8 < 5)
         image[np.ix_(dashes, _x(lanes, lanes.cuts()))] = _BLACK
-        imsave(file := io.BytesIO(), image, format="png", origin="upper")
-        return cls(lanes, file.getvalue(), len(image))
+        return cls(lanes, _png(image), len(image))
+
+
+def _png(image: np.ndarray) -> bytes:
+    """Encode bytes of shape (height, width, 3), so that a timeline needs no library of images."""
+    height, width, _ = image.shape
+    rows = np.diff(image.reshape(height, -1), axis=0, prepend=np.uint8(0))
+    rows = np.insert(rows, 0, 2, axis=1)  # PNG's filter 2: the difference from the row above
+    header = struct.pack(">2I5B", width, height, 8, 2, 0, 0, 0)  # 8 bits of red, green and blue
+    chunks = b"IHDR" + header, b"IDAT" + zlib.compress(rows.tobytes()), b"IEND"
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        for chunk in chunks
+    )
 
 
 def _x(lanes: Lanes, days: np.ndarray) -> np.ndarray:
