@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from adhmm_sklearn.events.clock import DAY
-from adhmm_sklearn.events.timeline import PlainTable, n_rows, rows_of
+from adhmm_sklearn.events.timeline import PlainTable, distinct, n_rows, rows_of
 from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message, some
@@ -144,7 +144,7 @@ def _pieces(name: str, values: np.ndarray) -> list[np.ndarray]:
             return _decimals(values)
         case "M":
             days, seconds = np.divmod(values.astype("datetime64[s]").view(np.int64), DAY)
-            codes, used = pd.factorize(days)
+            codes, used = distinct(days)
             dates = used.astype("datetime64[D]").astype("S10")
             dates = dates.view(np.uint8).reshape(-1, 10).take(codes, axis=0)
             if name == "date":
@@ -153,6 +153,7 @@ def _pieces(name: str, values: np.ndarray) -> list[np.ndarray]:
     return [_by_value(values, "{},".format)]
 
 
+@lru_cache(maxsize=2**12)
 def _time_of_day(seconds: int) -> str:
     return f"T{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02},"
 
@@ -177,8 +178,8 @@ def _decimals(values: np.ndarray) -> list[np.ndarray]:
 
 def _by_value(values: np.ndarray, write: Callable[[int], str]) -> np.ndarray:
     """Write each distinct whole number once."""
-    codes, distinct = pd.factorize(values)
-    return _matrix(map(write, distinct.tolist())).take(codes, axis=0)
+    codes, used = distinct(values)
+    return _matrix(map(write, used.tolist())).take(codes, axis=0)
 
 
 def _matrix(texts: Iterable[str]) -> np.ndarray:

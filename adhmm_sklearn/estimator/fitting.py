@@ -194,6 +194,7 @@ class Source(ABC):
     columns: Sequence[str]
     n_symbols: int
     calendar: Calendar | None
+    is_passing = False  # whether the fit is thrown away after use, and so needs no `aic` or `bic`
 
     @abstractmethod
     def check(self, structure: Parameters) -> Coverage:
@@ -233,6 +234,12 @@ class InMemory(Source):
     def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Say where the rows are impossible under a start, if they are."""
         return why_impossible(model, self._rows, start, weighted=True)
+
+
+class Passing(InMemory):
+    """The rows of a fit that is thrown away after use, as in a fold or a bootstrap."""
+
+    is_passing = True
 
 
 class Training:
@@ -275,6 +282,8 @@ class Training:
 
     def n_curve_parameters(self, parameters: Parameters, counts: Statistics) -> float:
         """Give the effective number of parameters in the learned curves."""
+        if self.source.is_passing:
+            return np.nan
         return sum(
             self.objective.channels[name].curve_dof(channel, counts.channels[name])
             for name, channel in parameters.channels.items()

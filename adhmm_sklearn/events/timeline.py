@@ -26,6 +26,16 @@ def repeated(label: Any, n_rows: int) -> Labels:
     return Labels(np.zeros(n_rows, np.int8), [label])
 
 
+def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the position of each whole number among the distinct ones, and those in order."""
+    # Counting is several times quicker than hashing, but needs a cell for each possible value.
+    if not len(values) or values.max() - (least := values.min()) > 8 * len(values) + 256:
+        return pd.factorize(values, sort=True)
+    offsets = values - least
+    is_used = np.bincount(offsets) > 0
+    return (is_used.cumsum() - 1)[offsets], is_used.nonzero()[0] + least
+
+
 def n_rows(columns: PlainTable) -> int:
     """Count the rows of a table."""
     first = next(iter(columns.values()))

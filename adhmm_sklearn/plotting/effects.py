@@ -33,9 +33,7 @@ def plot_effects(effects: Effects, ax: Axes | None = None) -> Sequence[Axes]:
         label = None if has.all() else "the model, with no interval: not to be trusted"
         own.plot(coef[~has], rows[~has], "o", color="C0", fillstyle="none", label=label)
         own.set(title=title, ylim=(len(rows) - 0.4, -0.5), yticks=[])
-    axes[0].plot(
-        effects.counted, rows + 0.25, "x", color=GREY, label="counting changes of place"
-    )
+    axes[0].plot(effects.counted, rows + 0.25, "x", color=GREY, label="counting changes of place")
     axes[0].set_yticks(rows, _labels(effects), parse_math=False)
     for own in axes:
         own.margins(x=0.15)

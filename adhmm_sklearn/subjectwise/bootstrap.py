@@ -6,7 +6,7 @@ own prior from the Dirichlet and Beta that those hyperparameters give it.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,9 +16,9 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import fitted_names
+from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
 from adhmm_sklearn.estimator.data import read_rows
-from adhmm_sklearn.estimator.fitting import one_blas_thread
+from adhmm_sklearn.estimator.fitting import Passing, one_blas_thread
 from adhmm_sklearn.io.labels import seed_of
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import constants, legacy
@@ -29,6 +29,7 @@ from adhmm_sklearn.subjectwise.prior import PopulationPrior, row_shares
 from adhmm_sklearn.subjectwise.records import Record, joint_X
 from adhmm_sklearn.subjectwise.tracks import start_at_prior
 from adhmm_sklearn.subjectwise.unseen import reserve_moves, share_of_moves
+from adhmm_sklearn.summaries.posterior import Paths
 from adhmm_sklearn.summaries.request import Request
 
 
@@ -39,16 +40,18 @@ def complete_tracks(
     steps_per_day: int,
     n_jobs: int | None = None,
     verbose: bool = False,
+    paths: Mapping[Any, Paths] = {},
 ) -> list[Track]:
     """Give the tracks from which Python, the command and Dask make their tables.
 
-    For an interval they can refit their models. A pooled model is refitted here.
+    For an interval they can refit their models, unless their `paths` are known already. A pooled
+    model is refitted here.
     """
-    tracks = models.tracks(records)
-    if not request.interval:
+    tracks = [each._replace(paths=paths.get(each.subject, ())) for each in models.tracks(records)]
+    if not request.interval or all(track.paths for track in tracks):
         return tracks
     bootstrap = Bootstrap(models.prior, request, steps_per_day)
-    if not (models.pooled and tracks):
+    if not models.pooled:
         return [track._replace(refits=bootstrap.of_subject) for track in tracks]
     refits = bootstrap.refits(tracks, 0, n_jobs)
     shared = list(tqdm(refits, "Refitting", request.n_refits, unit=" fits", disable=not verbose))
@@ -89,11 +92,14 @@ class Bootstrap(NamedTuple):
             popularity = (seen + least) / (sightings + least)
             _redraw_prior(model, popularity[track.space.place_of_state], rng)
             model.warm_start, model.verbose, model.n_jobs = False, False, n_jobs
+            if "tol" in arguments:  # an estimator of the user's keeps its own
+                model.tol *= constants.REFIT_TOLERANCES
             weighted = rows._replace(sequences=rows.sequences._replace(weights=weights))
             # The fit itself has given the warnings. A subclass's hooks get X as a frame.
             with one_blas_thread(), warnings.catch_warnings(action="ignore"):
                 is_plain = type(model) is ActivityDrivenHMM
-                model.fit(weighted if is_plain else X.assign(weight=weights[days]))
+                passing = Passing(weighted, None, None, names_to_fit(model))
+                model.fit(passing if is_plain else X.assign(weight=weights[days]))
             model.n_jobs = None
             if track.reserves:
                 # Jeffreys' posterior of that share, which rests on the changes of place seen.

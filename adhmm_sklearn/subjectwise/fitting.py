@@ -72,7 +72,7 @@ def fit_prior(
         shared = stored.shared
         prior = replace(stored.prior, counts=stored.prior.counts + summary.counts)
         if shared.effects:
-            shared.effects.warn_if_beyond(summary.for_effects.records.values())
+            shared.effects.warn_if_beyond(summary.for_effects.records.values(), settings.pooled)
         fitter = TrackFitter(holding(settings, shared.effects, shared.centres), space, prior)
     else:
         fitter, shared = _estimate(subjects, summary, settings, space, steps_per_day, population)
@@ -97,17 +97,18 @@ def _estimate(
     prior = replace(prior, estimate=prior.estimate.with_pooling(settings.pooling or 0.0))
     effects, centres = None, {}
     if summary.has_covariates:
+        _announce("Estimating the effects.", settings)
         whole = list(summary.for_effects.records.values())
         period = settings.template.period or day
         effects = estimate_effects(whole, period, day, prior if settings.away else None)
         centres = _means(whole)
     settings = holding(settings, effects, centres)
 
-    if settings.verbose and settings.check:
-        print("Checking on hidden sightings.", file=sys.stderr)
     unchecked = TrackFitter(settings, space, replace(prior, population=population))
     estimate, selection = select(unchecked, summary)
     learns = population is None and settings.needs_population(len(summary.seeds))
+    if learns:
+        _announce("Learning the curves that subjects share.", settings)
     prior = with_curves(prior, settings, subjects if learns else None, population)
     prior = replace(prior, estimate=estimate)
     if estimate.may_pool:
@@ -122,6 +123,11 @@ def _estimate(
     )
     shared = Models(settings.binner, selection, prior.population, effects, centres)
     return TrackFitter(settings, space, prior), shared
+
+
+def _announce(work: str, settings: Settings) -> None:
+    if settings.verbose:
+        print(work, file=sys.stderr)
 
 
 def holding(settings: Settings, effects: Effects | None, centres: Any) -> Settings:

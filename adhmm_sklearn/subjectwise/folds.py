@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm.auto import tqdm
 
 from adhmm_sklearn.events.clock import count_from
 from adhmm_sklearn.io.labels import seed_of
@@ -39,10 +40,15 @@ _Fold = tuple[PopulationPrior, dict[Any, Record], dict[Any, _Columns]]
 
 
 class Folds:
-    """The folds of a log's sample. The `fitter` has a population only if the user gave one."""
+    """The folds of a log's sample. The `fitter` has a population only if the user gave one.
 
-    def __init__(self, fitter: TrackFitter, summary: LogSummary) -> None:
-        self.fitter = replace(fitter, settings=fitter.settings._replace(verbose=False))
+    A progress `bar` is told of each subject that is fitted, and of the candidate at hand.
+    """
+
+    def __init__(self, fitter: TrackFitter, summary: LogSummary, bar: Any = None) -> None:
+        self._bar = tqdm(disable=True) if bar is None else bar
+        quiet = fitter.settings._replace(verbose=False)
+        self.fitter = replace(fitter, settings=quiet, is_passing=True)
         self.records, self.day = summary.sample.heads, fitter.prior.steps_per_day
         self.unsampled = summary.counts - MoveCounts.of(summary.sample.records.values())
         asked = askable(self.records)
@@ -52,6 +58,7 @@ class Folds:
             for fold in range(constants.N_FOLDS)
         ]
         self._prepared: dict[int, _Fold] = {}
+        self._weighed: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
         self._pooled: dict[int, PopulationPrior] = {}
         self._predicted: dict[tuple[int, Hyperparameters], dict[Any, _Columns]] = {}
 
@@ -67,18 +74,22 @@ class Folds:
 
     def losses(self, folds: list[int], candidate: Hyperparameters, whole: bool) -> Losses:
         """Give a candidate's log losses on some folds, or on the first part of their subjects."""
-        asked = [(fold, subject) for fold in folds for subject in self.hidden[fold]]
-        facts = _joined(self._fold(fold)[2][subject] for fold, subject in asked)
+        asked = self._asked(folds)
+        if (key := tuple(folds)) not in self._weighed:
+            facts = _joined(self._fold(fold)[2][subject] for fold, subject in asked)
+            blocks = facts.groupby(["subject", "block"], sort=False).ngroup().to_numpy()
+            self._weighed[key] = as_counts(weights_of(facts)), blocks
         if not whole:
             asked = asked[: math.ceil(len(asked) * constants.FIRST_LOOK)]
         losses = np.concatenate([each["loss"] for each in self._predict(candidate, asked)])
-        blocks = facts.groupby(["subject", "block"], sort=False).ngroup().to_numpy()
-        return Losses.of(losses, as_counts(weights_of(facts))[: len(losses)], blocks[: len(losses)])
+        return Losses.of(losses, *(each[: len(losses)] for each in self._weighed[key]))
 
     def predictions(self, folds: list[int], candidate: Hyperparameters) -> pd.DataFrame:
         """Give a row for each sighting that some folds hold out."""
-        asked = [(fold, subject) for fold in folds for subject in self.hidden[fold]]
-        return _joined(self._predict(candidate, asked))
+        return _joined(self._predict(candidate, self._asked(folds)))
+
+    def _asked(self, folds: list[int]) -> list[tuple[int, Any]]:
+        return [(fold, subject) for fold in folds for subject in self.hidden[fold]]
 
     def _predict(self, candidate: Hyperparameters, asked: list[tuple[int, Any]]) -> list[_Columns]:
         """Score each of some pairs of a fold and a subject, and fit those that are new."""
@@ -88,10 +99,12 @@ class Folds:
             if new := {subject: visible[subject] for _, subject in pairs if subject not in done}:
                 prior = self._pooled_prior(fold) if candidate.pooling else prior
                 fitter = replace(self.fitter, prior=prior.at(candidate))
+                self._bar.set_postfix(candidate._asdict())
                 fitted = fitter.fit_subjects(visible if fitter.settings.pooled else new, {})
                 tracks = {track.subject: track for track in fitted}
                 for s in hidden if fitter.settings.pooled else new:
                     done[s] = facts[s] | _score(tracks.get(s), self.records[s], hidden[s])
+                self._bar.update(len(new))
         return [self._predicted[fold, candidate][subject] for fold, subject in asked]
 
     def _pooled_prior(self, fold: int) -> PopulationPrior:

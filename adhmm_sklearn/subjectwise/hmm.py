@@ -22,6 +22,7 @@ from adhmm_sklearn.messages.notices import warn, warn_user
 from adhmm_sklearn.messages.text import Message
 from adhmm_sklearn.subjectwise import legacy, storage
 from adhmm_sklearn.subjectwise.bootstrap import complete_tracks
+from adhmm_sklearn.subjectwise.drawn import DrawnPaths
 from adhmm_sklearn.subjectwise.fitting import fit_models
 from adhmm_sklearn.subjectwise.models import Models, Track, locate
 from adhmm_sklearn.subjectwise.newcomers import add_subjects, bin_with_newcomers, check_can_add
@@ -559,11 +560,11 @@ class SubjectwiseHMM(BaseEstimator):
         models = Models.of(self)
         cohort = models.bin(log, compact=True)  # one subject's steps are expanded at a time
         request.check_traits([*cohort.traits])
-        function = partial(summarise, clock=cohort.clock, names=[name], request=request)
-        work = self.n_jobs, self.verbose
-        tracks = complete_tracks(models, cohort.records, request, cohort.clock.period, *work)
-        found = locate(tracks, function, *work)
-        return join(name, (summary for _, summary in found), cohort.clock, request)
+        function = partial(summarise, clock=cohort.clock, names=[name, "paths"], request=request)
+        drawn, work = DrawnPaths.of(self, models, cohort, request), (self.n_jobs, self.verbose)
+        day, paths = cohort.clock.period, drawn.by_subject
+        tracks = complete_tracks(models, cohort.records, request, day, *work, paths)
+        return join(name, drawn.keeping(locate(tracks, function, *work)), cohort.clock, request)
 
     def _tracks(self, log: Any) -> tuple[Cohort, list[Track]]:
         models = Models.of(self)

@@ -13,8 +13,9 @@ from scipy.special import expit, logit, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import fitted_names
+from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
 from adhmm_sklearn.estimator.data import SortedRows
+from adhmm_sklearn.estimator.fitting import Passing
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import bin_as_fitted, clock_of
 from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals
@@ -39,6 +40,7 @@ from adhmm_sklearn.subjectwise.records import Cohort, Record
 from adhmm_sklearn.subjectwise.search import as_counts
 from adhmm_sklearn.subjectwise.settings import place_table, with_tables
 from adhmm_sklearn.subjectwise.unseen import reserve_time
+from adhmm_sklearn.summaries.posterior import Paths
 
 if TYPE_CHECKING:
     from adhmm_sklearn.subjectwise.hmm import SubjectwiseHMM
@@ -184,6 +186,7 @@ class Track(NamedTuple):
     reserves: bool = False  # whether "other" also stands for the places that were never seen
     other_share: float = 0.0  # the share of time that `fit` reserves for it
     refits: "Callable[[Track], Iterable[ActivityDrivenHMM]] | None" = None  # for intervals
+    paths: Paths = ()  # if they were drawn from those before
     away_in_gaps: bool = False  # whether a gap that splits the record is time away
     is_newcomer: bool = False  # whether it came after the fit, so the prior lacks its counts
 
@@ -216,12 +219,15 @@ class Track(NamedTuple):
         """Give the same track with a row for each step."""
         return self._replace(record=self.record.stepwise())
 
-    def fit(self) -> ActivityDrivenHMM:
-        """Fit the model to the record."""
-        # A subclass's hooks may read X, so they get it as a frame.
-        model = self.model.fit(self.rows if type(self.model) is ActivityDrivenHMM else self.X)
+    def fit(self, is_passing: bool = False) -> ActivityDrivenHMM:
+        """Fit the model to the record. If it `is_passing`, it is only used to locate."""
+        model, rows = self.model, self.rows
+        if type(model) is ActivityDrivenHMM:
+            model.fit(Passing(rows, None, None, names_to_fit(model)) if is_passing else rows)
+        else:  # a subclass's hooks may read X, so they get it as a frame
+            model.fit(self.X)
         if self.other_share:
-            reserve_time(model, self.rows, self.other_share)
+            reserve_time(model, rows, self.other_share)
         # Curves are most of a cohort's memory, so a given one is not kept twice.
         if np.array_equal(np.asarray(model.transition_activity), model.transition_activity_):
             model.transition_activity = model.transition_activity_

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from tqdm.auto import tqdm
 
 from adhmm_sklearn.messages.notices import warn_user
 from adhmm_sklearn.messages.text import Message
@@ -32,8 +33,9 @@ def select(fitter: TrackFitter, summary: LogSummary) -> tuple[Estimate, Selectio
         # The others cannot count for more moves than the whole log shows.
         most = float(summary.counts.moves.total())
         poolings = sorted({min(each, most) for each in constants.POOLINGS * may_pool})
-        if found := cross_validate(Folds(fitter, summary), poolings):
-            return found
+        with tqdm(desc="Cross-validating", unit=" fits", disable=not settings.verbose) as bar:
+            if found := cross_validate(Folds(fitter, summary, bar), poolings):
+                return found
     if not settings.check and (settings.is_given or not one_place):
         return estimate, Selection(None if settings.is_given else Calibration())
     why = "The log has only one place" if one_place else "The log is too small to check"

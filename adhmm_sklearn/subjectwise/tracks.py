@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class TrackFitter:
     settings: Settings
     space: StateSpace  # of the whole log; unless it is pooled, only its last place is used
     prior: PopulationPrior
+    is_passing: bool = False  # whether the models only locate, and are then thrown away
 
     def fit_subjects(self, records: dict[Any, Record], failures: dict[Any, str]) -> list[Track]:
         """Fit every subject, and add to `failures` those that cannot be fitted."""
@@ -38,8 +39,9 @@ class TrackFitter:
         if settings.pooled:
             return self._fit_pooled(records)
         tracks = {subject: self.track(subject, record) for subject, record in records.items()}
+        fit = partial(Track.fit, is_passing=self.is_passing)
         fitted = map_subjects(
-            Track.fit, [*tracks.values()], failures, "Fitting", settings.n_jobs, settings.verbose
+            fit, [*tracks.values()], failures, "Fitting", settings.n_jobs, settings.verbose
         )
         return [tracks[subject]._replace(model=model) for subject, model in fitted]
 
@@ -96,6 +98,11 @@ class TrackFitter:
             if (population := self.prior.population) is not None:
                 arguments |= shared_curves(settings.template, population, space, legacy.CONTRAST)
             return clone(settings.template).set_params(**arguments)
+        if self.is_passing and space.away is None:
+            # Every place has the same chance of a sighting, so its curve says nothing of places.
+            arguments["emission_activity"] = None
+            if not self.prior.estimate.best.freedom:
+                arguments |= {"transition_activity": None, "period": None, "weekly": False}
         model = ActivityDrivenHMM(**self._defaults | arguments)
         is_plain = space.away is None and not settings.effects
         if record and is_plain and not isinstance(model.emission_activity, str):

@@ -1,6 +1,6 @@
 """What a model believes about one subject's steps, computed once for all the tables."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -17,6 +17,9 @@ from adhmm_sklearn.summaries.request import Request
 
 # Work on steps goes in blocks of about this many numbers.
 BLOCK_CELLS = 2**22
+
+# For each drawn path, the label and the length of each of its runs.
+Paths = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
 class TrackLike(Protocol):
@@ -46,6 +49,10 @@ class TrackLike(Protocol):
     def traits(self) -> Mapping[Any, Any]:
         """The subject's values in the further columns of the table of subjects."""
 
+    @property
+    def paths(self) -> Paths:
+        """Those that were drawn for an equal request before, if any were."""
+
     def drawn_models(self, n_models: int) -> Iterable[ActivityDrivenHMM]:
         """Give the models from which the paths of an interval are drawn."""
 
@@ -64,7 +71,7 @@ class Posterior:
         self.inference = Inference(track.model, self.track.rows)
         self.space, self.rows = track.space, self.inference.rows
         self.times = self.rows.sequences.times
-        self._compact, self._runs = track, list[tuple[np.ndarray, np.ndarray]]()
+        self._compact, self.drawn = track, track.paths
 
     @cached_property
     def state_probs(self) -> np.ndarray:
@@ -114,9 +121,9 @@ class Posterior:
         """
         if not request.interval:
             return
-        if not self._runs:
-            self._runs = [_runs_of(path) for path in self._draw(request)]
-        yield from (np.repeat(labels, lengths) for labels, lengths in self._runs)
+        if not self.drawn:
+            self.drawn = [_runs_of(path) for path in self._draw(request)]
+        yield from (np.repeat(labels, lengths) for labels, lengths in self.drawn)
 
     def _draw(self, request: Request) -> Iterator[np.ndarray]:
         """Draw an even share of the paths from each of the track's drawn models."""

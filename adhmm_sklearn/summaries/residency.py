@@ -38,12 +38,15 @@ def own_hours(posterior: Posterior, request: Request) -> Totals:
     hours = (by_group @ posterior.label_probs + in_gaps).ravel()
     cells, drawn = np.flatnonzero(hours), None
 
-    def hours_on(path: np.ndarray) -> sparse.csr_array:
-        spent = np.bincount(pack(numbers, [path], len(labels)), lengths, len(hours))
-        return sparse.csr_array((spent + in_gaps.ravel())[None, cells])
-
     if request.interval:
-        drawn = sparse.vstack(list(map(hours_on, posterior.paths(request)))).T.tocsr()
+        # Sparse, since a path is at few of the places on any one date.
+        found, amounts, away = [], [], in_gaps.ravel()
+        for path in posterior.paths(request):
+            spent = np.bincount(pack(numbers, [path], len(labels)), lengths, len(hours)) + away
+            found.append(np.flatnonzero(spent := spent[cells]))
+            amounts.append(spent[found[-1]])
+        columns = np.concatenate(amounts), np.concatenate(found), np.cumsum([0, *map(len, found)])
+        drawn = sparse.csc_array(columns, shape=(len(cells), len(found))).tocsr()
     keys = pack(groups[cells // len(labels)], [cells % len(labels)], len(labels))
     return Totals(labels, 1, keys, hours[cells, None], None, drawn, float(hours.sum()))
 

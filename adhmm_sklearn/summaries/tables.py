@@ -13,7 +13,7 @@ from adhmm_sklearn.io.labels import Labels
 from adhmm_sklearn.summaries.flows import flows, own_moves
 from adhmm_sklearn.summaries.keys import TIME_KEYS, traits_in
 from adhmm_sklearn.summaries.moves import Moves
-from adhmm_sklearn.summaries.posterior import Posterior, TrackLike
+from adhmm_sklearn.summaries.posterior import Paths, Posterior, TrackLike
 from adhmm_sklearn.summaries.request import LeftOut, Request
 from adhmm_sklearn.summaries.residency import own_hours, residency, roles_of
 from adhmm_sklearn.summaries.totals import NEGLIGIBLE, Listed, RunningTotals, Totals, add_up, pack
@@ -30,12 +30,13 @@ class Summary(NamedTuple):
     left_out: Mapping[str, LeftOut] = {}  # of those rows
     totals: Mapping[tuple[str, tuple[Any, ...]], Totals] = {}  # by table and the values of traits
     spans: Intervals | None = None  # for the occupancy: the steps that each sequence covers
+    paths: Paths = ()
 
 
 def summarise(track: TrackLike, clock: Clock, names: Collection[str], request: Request) -> Summary:
     """Compute a subject's posteriors once, and from them its share of the named tables.
 
-    The names may also be "timeline" and the variants. "observed" needs no model, and is not here.
+    The names may also be "timeline", "paths" and the variants, but not "observed".
     """
     posterior, rows, spans = Posterior(track, clock), dict[str, PlainTable](), None
     left_out, totals = dict[str, LeftOut](), dict[Any, Totals]()
@@ -64,7 +65,7 @@ def summarise(track: TrackLike, clock: Clock, names: Collection[str], request: R
         rows[name] = _labelled({"subject": track.subject} | traits, stacked(blocks))
     if "occupancy" in names:
         totals["occupancy", ()], spans = presence(posterior, request)
-    return Summary(rows, left_out, totals, spans)
+    return Summary(rows, left_out, totals, spans, posterior.drawn if "paths" in names else ())
 
 
 def _labelled(labels: dict[str, Any], table: PlainTable) -> PlainTable:

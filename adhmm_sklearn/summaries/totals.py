@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from adhmm_sklearn.events.timeline import PlainTable
+from adhmm_sklearn.events.timeline import PlainTable, distinct
 from adhmm_sklearn.io.labels import Labels, label_array
 from adhmm_sklearn.summaries.posterior import BLOCK_CELLS
 from adhmm_sklearn.summaries.request import LeftOut, Request, rank_of_end
@@ -67,7 +67,7 @@ class Totals(NamedTuple):
         (n_places, n_parts), (indices, values) = shape, amounts
         if seen is not None:
             indices = np.append(indices, seen)
-        cells, keys = pd.factorize(indices // n_parts, sort=True)
+        cells, keys = distinct(indices // n_parts)
         expected, shown = np.split(cells * n_parts + indices % n_parts, [len(values)])
         if seen is not None:
             seen = np.bincount(shown, minlength=len(keys) * n_parts).astype(np.int32)
@@ -78,8 +78,10 @@ class Totals(NamedTuple):
         drawn = None
         if request.interval:
             every = (keys[:, None] * n_parts + np.arange(n_parts)).ravel()
-            found = (np.searchsorted(every, path[np.isin(path, indices)]) for path in paths)
-            hits = [each.astype(np.int32) for each in found]
+            # A path's counts are dropped where the expected amount was.
+            kept = np.append(np.unique(indices), -1)
+            found = (path[kept[kept[:-1].searchsorted(path)] == path] for path in paths)
+            hits = [every.searchsorted(each).astype(np.int32) for each in found]
             rows, starts = np.concatenate(hits), np.cumsum([0, *map(len, hits)])
             ones = np.ones(len(rows), np.int32)
             drawn = sparse.csc_array((ones, rows, starts), shape=(sums.size, len(hits))).tocsr()
@@ -167,7 +169,8 @@ def add_up(terms: Sequence[Totals]) -> Totals:
 
     def summed(name: str) -> np.ndarray:
         sums = np.zeros((len(keys), n_parts), getattr(first, name).dtype)
-        for term, target in zip(terms, targets, strict=True):
+        sums[targets[0]] = getattr(first, name)  # which is the running sum, and much the largest
+        for term, target in zip(terms[1:], targets[1:], strict=True):
             for start in range(0, len(target), _BLOCK_ROWS):
                 block = slice(start, start + _BLOCK_ROWS)
                 sums[target[block]] += getattr(term, name)[block]

@@ -44,7 +44,7 @@ def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
             page.set_viewport_size({"width": width, "height": 700})
             assert page.evaluate(TOO_WIDE) == []
         widths = page.evaluate("() => [...document.images].map(each => each.naturalWidth)")
-        assert len(widths) >= 5
+        assert (len(widths), page.locator("svg").count()) == (3, 3)  # a map and two timelines
         assert all(widths)
         assert page.locator("#places").bounding_box()["y"] < 700  # a result on the first screen
         # Each name stands beside its lane, so the names and the image are equally high.

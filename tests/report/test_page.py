@@ -356,7 +356,7 @@ def test_the_charts_lines_are_the_models_chances(adhmm, make_log):
     drawn = lines_of(charts["Chance to leave in a step"])[:, 1:-1].T
     np.testing.assert_allclose(drawn, leaving, atol=np.max(leaving) / 500)
     (right,) = lines_of(charts["The share right against the probability stated"])
-    np.testing.assert_allclose(right, [band.right for band in model.check_bands_], atol=0.001)
+    np.testing.assert_allclose(right, np.array(model.check_bands_)[:, 1], atol=0.001)
 
 
 @pytest.mark.slow

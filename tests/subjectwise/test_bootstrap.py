@@ -1,6 +1,7 @@
 """Intervals allow for the error of the fit, of the prior and of its hyperparameters."""
 
 import pickle
+from copy import copy
 from unittest import mock
 
 import numpy as np
@@ -44,7 +45,7 @@ def test_hours_are_held_where_the_paths_of_one_fit_miss_them(monkeypatch):
     true = records.as_labelled(within, model).groupby(["subject", "place"]).size()
     found = intervals.held(model.residency(log, interval=0.9), true, "hours")
     monkeypatch.setattr(bootstrap.Bootstrap, "of_subject", None)
-    of_one_fit = intervals.held(model.residency(log, interval=0.9), true, "hours")
+    of_one_fit = intervals.held(copy(model).residency(log, interval=0.9), true, "hours")
     lowest = 0.9 - 3 * (0.9 * 0.1 / found["rows"]) ** 0.5
     assert max(of_one_fit["held"], lowest) < found["held"]
 
@@ -135,7 +136,7 @@ def test_intervals_change_no_model_and_no_estimate_and_do_not_depend_on_jobs(set
     pd.testing.assert_frame_equal(table.iloc[:, :5], model.residency(LOG))
     assert table.query("hours > 20").eval("low < hours < high").all()
     if settings.keys() <= {"pooled"}:
-        again = model.set_params(n_jobs=2).residency(LOG, interval=0.8, n_paths=32)
+        again = copy(model).set_params(n_jobs=2).residency(LOG, interval=0.8, n_paths=32)
         pd.testing.assert_frame_equal(again, table)
 
 
