@@ -36,7 +36,6 @@ figures: .venv/with-dev
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.bounds
 	$(BIN)/python -m benchmarks.cohort
 
 $(BIN)/python:

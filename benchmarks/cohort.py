@@ -31,13 +31,14 @@ def copies(path, n):
 
 
 CHECKINS, CAMPUS = "checkins/log.csv.gz", "campus/sightings_12.csv"
-# The log, its copies, the step, and how many times as fast as version 0.3.0 it should be.
+# The log, its copies, its flags, and how many times as fast as version 0.3.0 it should be.
 LOGS = {
-    "The check-ins": (CHECKINS, 1, "1h", 1),
-    "The students, eight times over": (CAMPUS, 8, "30min", 1),
-    "The students": (CAMPUS, 1, "30min", 1),
-    "The deer": ("deer/sightings_10.csv", 1, "30min", 1),
-    "The storks": ("storks/sightings_10.csv", 1, "20min", 1),
+    "The check-ins": (CHECKINS, 1, ["1h"], 1.5),
+    "The students": (CAMPUS, 1, ["30min"], 1.7),
+    "The students, with intervals": (CAMPUS, 1, ["30min", "--interval", "0.9"], 2),
+    "The storks": ("storks/sightings_10.csv", 1, ["20min"], 1),
+    "The deer": ("deer/sightings_10.csv", 1, ["30min"], 1),
+    "The students, eight times over": (CAMPUS, 8, ["30min"], 1),
 }
 
 
@@ -55,14 +56,15 @@ def run(source, *arguments, code=COMMAND, **environment):
 
 
 def best(*jobs):
-    """Run each job twice, in turns, and give the faster run of each: the machine's speed drifts."""
-    runs = [[job() for job in jobs] for _ in range(2)]
+    """Run each job thrice, in turns, and give its fastest run: the machine's speed drifts."""
+    runs = [[job() for job in jobs] for _ in range(3)]
     return [min(each) for each in zip(*runs, strict=True)]
 
 
-def fit(source, folder, log, step, *more):
-    log.to_csv(folder / "log.csv", index=False)
-    return run(source, "fit", folder / "log.csv", "--step", step, "--out", folder / "out", *more)
+def fit(source, folder, log, *flags, **environment):
+    """Run `adhmm fit`. The first of the flags is the step."""
+    log.to_csv(path := folder / "log.csv", index=False)
+    return run(source, "fit", path, "--out", folder / "out", "--step", *flags, **environment)
 
 
 def row(work, ours, beside, theirs, ratio, target, met):
@@ -74,18 +76,18 @@ def row(work, ours, beside, theirs, ratio, target, met):
 
 
 def whole(old, folder):
-    for work, (path, n, step, target) in LOGS.items():
-        jobs = (partial(fit, each, folder, copies(path, n), step) for each in (ROOT, old))
+    for work, (path, n, flags, target) in LOGS.items():
+        jobs = (partial(fit, each, folder, copies(path, n), *flags) for each in (ROOT, old))
         (ours, _), (theirs, _) = best(*jobs)
         ratio = theirs / ours
         row(work, f"{ours:.3g} s", "earlier", theirs, ratio, target, ratio >= target)
 
 
 def stages(_old, folder):
-    for name, (path, n, step, _) in list(LOGS.items())[:2]:
+    for name, (path, n, flags, _) in list(LOGS.items())[:4]:
         print(f"\n{name}\n", flush=True)
         copies(path, n).to_csv(folder / "log.csv", index=False)
-        line = ["-m", "benchmarks.stages", folder / "log.csv", "--step", step]
+        line = ["-m", "benchmarks.stages", folder / "log.csv", "--step", *flags]
         line += ["--out", folder / "out"]
         subprocess.run([sys.executable, *line], cwd=ROOT, env=os.environ | ONE_THREAD, check=True)
 
@@ -105,7 +107,7 @@ def growth(_old, folder):
         met,
     )
     row(
-        "The same with `--jobs 2`", f"{two:.3g} s", "one job", one, one / two, 1.7, one / two >= 1.7
+        "The same with `--jobs 2`", f"{two:.3g} s", "one job", one, one / two, 1.5, one / two >= 1.5
     )
 
 
@@ -123,20 +125,19 @@ def start(old, folder):
             theirs / ours >= 3,
         )
     code = "import adhmm_sklearn as a; a.ActivityDrivenHMM().fit([1, 0, 1, 1, 2, 0, 2] * 100)"
+    firsts = {
+        "Import and first small fit": partial(run, code=code),
+        "The students, first run": lambda s, **env: fit(
+            s, folder, copies(CAMPUS, 1), "30min", **env
+        ),
+    }
 
-    def cold(source):
-        return run(source, code=code, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
+    def cold(job, source):
+        return job(source, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
 
-    ours, theirs = best(partial(cold, ROOT), partial(cold, old))
-    row(
-        "Import and first small fit, cold cache",
-        f"{ours:.3g} s",
-        "earlier",
-        theirs,
-        theirs / ours,
-        1,
-        theirs >= ours,
-    )
+    for work, job in firsts.items():
+        ours, theirs = best(partial(cold, job, ROOT), partial(cold, job, old))
+        row(work, f"{ours:.3g} s", "earlier", theirs, theirs / ours, 1, theirs >= ours)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,8 @@ STAGES = [
     ("The final fits", "subjectwise.tracks.TrackFitter", "fit_subjects"),
     ("Saving the models", "cli.commands", "write_models"),
     ("The timeline and the tables", "cli.commands", "_write_tables"),
-    ("The report's pictures", "report.page", "body"),
+    ("The report", "report.page", "body"),
+    ("The report", "report.page", "page"),
 ]
 PARTS_OF_FITS = [
     ("E-steps", "inference.e_step.PreparedSequences", "expect"),

@@ -488,7 +488,7 @@ def locate(
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each subject with a function of its track, and warn of those for which it fails."""
     failures: dict[Any, str] = {}
-    yield from map_subjects(function, tracks, failures, "Locating", n_jobs, verbose)
+    yield from map_subjects(function, tracks, len(tracks), failures, "Locating", n_jobs, verbose)
     if len(failures) == len(tracks):
         raise all_failed("located", failures)
     warn_of_failures(failures)

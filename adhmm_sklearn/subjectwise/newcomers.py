@@ -22,12 +22,11 @@ from adhmm_sklearn.messages.text import InputError, Option, some
 from adhmm_sklearn.subjectwise.counts import LogSummary, MoveCounts
 from adhmm_sklearn.subjectwise.fitting import holding
 from adhmm_sklearn.subjectwise.models import Models, Track
-from adhmm_sklearn.subjectwise.parallel import map_subjects
 from adhmm_sklearn.subjectwise.population import counted_prior
 from adhmm_sklearn.subjectwise.prior import PopulationPrior
 from adhmm_sklearn.subjectwise.records import Cohort, Record
 from adhmm_sklearn.subjectwise.settings import Settings
-from adhmm_sklearn.subjectwise.tracks import TrackFitter
+from adhmm_sklearn.subjectwise.tracks import TrackFitter, fit_tracks
 
 
 def check_can_add(models: Models, settings: Settings) -> None:
@@ -95,15 +94,13 @@ def add_subjects(models: Models, settings: Settings, records: dict[Any, Record])
     )
     settings = holding(settings, models.effects, models.centres)
 
-    tracks = {}
-    for subject, record in records.items():
-        fitter = TrackFitter(settings, space, _with(prior, MoveCounts.of([record])))
-        tracks[subject] = fitter.track(subject, record)
+    tracks = (
+        TrackFitter(settings, space, _with(prior, MoveCounts.of([record]))).track(subject, record)
+        for subject, record in records.items()
+    )
     failures = {s: reason for s, reason in models.failures.items() if s not in records}
-    work = failures, "Fitting", settings.n_jobs, settings.verbose
     with one_blas_thread():
-        found = map_subjects(Track.fit, [*tracks.values()], *work)
-        fitted = [tracks[subject]._replace(model=model) for subject, model in found]
+        fitted = fit_tracks(tracks, len(records), failures, settings)
     new = models.with_fitted(fitted, failures, pooled=False)
     names = ("estimators", "spaces", "counts", "n_sightings")
     joined: Any = {name: {**getattr(models, name), **getattr(new, name)} for name in names}

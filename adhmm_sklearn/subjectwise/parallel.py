@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -44,15 +44,16 @@ class SubjectWarning(UserWarning):
 
 def map_subjects(
     function: Callable[[Any], Any],
-    tracks: list[Any],
+    tracks: Iterable[Any],
+    n_tracks: int,
     failures: dict[Any, str],
     doing: str,
     n_jobs: int | None,
     verbose: bool,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each subject with its track's result, or add it to `failures`. Warn once a category."""
-    outcomes = _outcomes(function, tracks, effective_n_jobs(n_jobs))
-    bar = tqdm(outcomes, doing, len(tracks), unit=" subjects", disable=not verbose)
+    outcomes = _outcomes(function, tracks, n_tracks, effective_n_jobs(n_jobs))
+    bar = tqdm(outcomes, doing, n_tracks, unit=" subjects", disable=not verbose)
     troubles = Troubles([], [])
     for subject, (result, failure, caught) in bar:
         troubles.add(subject, failure, caught)
@@ -84,7 +85,7 @@ class Troubles(Additive):
 
 
 def _outcomes(
-    function: Callable[[Any], Any], tracks: list[Any], n_jobs: int
+    function: Callable[[Any], Any], tracks: Iterable[Any], n_tracks: int, n_jobs: int
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each subject with its `attempt`, in order."""
     backend, _ = get_active_backend()
@@ -93,21 +94,23 @@ def _outcomes(
     if n_jobs == 1 or getattr(backend, "uses_threads", False):
         yield from ((track.subject, attempt(function, track)) for track in tracks)
         return
-    most = min(_BATCH_SUBJECTS, 1 + len(tracks) // (8 * n_jobs))
+    most = min(_BATCH_SUBJECTS, 1 + n_tracks // (8 * n_jobs))
     jobs = (_in_one_piece(partial(_attempt_all, function, each)) for each in _batches(tracks, most))
     return_as = "generator" if backend.supports_return_generator else "list"
     for outcomes in Parallel(n_jobs, return_as=return_as)(map(delayed(operator.call), jobs)):
         yield from outcomes.items()
 
 
-def _batches(tracks: list[Any], most: int) -> Iterator[list[Any]]:
+def _batches(tracks: Iterable[Any], most: int) -> Iterator[list[Any]]:
     batch, n_steps = [], 0
     for track in tracks:
         batch.append(track)
         n_steps += track.record.n_steps
-        if len(batch) == most or n_steps >= _BATCH_STEPS or track is tracks[-1]:
+        if len(batch) == most or n_steps >= _BATCH_STEPS:
             yield batch
             batch, n_steps = [], 0
+    if batch:
+        yield batch
 
 
 def _attempt_all(function: Callable[[Any], Any], tracks: list[Any]) -> Any:

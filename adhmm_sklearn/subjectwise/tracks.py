@@ -38,12 +38,8 @@ class TrackFitter:
         settings = self.settings
         if settings.pooled:
             return self._fit_pooled(records)
-        tracks = {subject: self.track(subject, record) for subject, record in records.items()}
-        fit = partial(Track.fit, is_passing=self.is_passing)
-        fitted = map_subjects(
-            fit, [*tracks.values()], failures, "Fitting", settings.n_jobs, settings.verbose
-        )
-        return [tracks[subject]._replace(model=model) for subject, model in fitted]
+        tracks = (self.track(subject, record) for subject, record in records.items())
+        return fit_tracks(tracks, len(records), failures, settings, self.is_passing)
 
     def track(self, subject: Any, record: Record) -> Track:
         """Choose a subject's states, and make its model, which is still to be fitted."""
@@ -112,6 +108,22 @@ class TrackFitter:
     @cached_property
     def _defaults(self) -> dict[str, Any]:
         return self.settings.template.get_params()
+
+
+def fit_tracks(
+    tracks: Iterable[Track],
+    n_tracks: int,
+    failures: dict[Any, str],
+    settings: Settings,
+    is_passing: bool = False,
+) -> list[Track]:
+    """Fit tracks as they come, so that other processes need not wait until all are made."""
+    waiting: dict[Any, Track] = {}
+    fit = partial(Track.fit, is_passing=is_passing)
+    noted = (waiting.setdefault(track.subject, track) for track in tracks)
+    work = failures, "Fitting", settings.n_jobs, settings.verbose
+    fitted = map_subjects(fit, noted, n_tracks, *work)
+    return [waiting.pop(subject)._replace(model=model) for subject, model in fitted]
 
 
 def _start_near_the_answer(model: ActivityDrivenHMM, record: Record, places: np.ndarray) -> None:

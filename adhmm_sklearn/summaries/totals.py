@@ -201,7 +201,7 @@ class RunningTotals:
         """Take in more subjects."""
         self.terms.append(term)
         self._n_waiting += _size(term)
-        if self._n_waiting > max(BLOCK_CELLS // 4, _size(self.terms[0]) // 4):
+        if self._n_waiting > max(BLOCK_CELLS // 4, _size(self.terms[0]) // 2):
             self.sum()
 
     def sum(self) -> Totals:
