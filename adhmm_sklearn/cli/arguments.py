@@ -211,9 +211,8 @@ def _add_reading(parser: ArgumentParser, stored: bool) -> None:
     _add_times(parser.add_argument_group("its times"))
     _add_form(group := parser.add_argument_group("its rows and its form"))
     if stored:
-        group.add_argument(
-            "--forget", action="store_true", default=False, help="reuse none of these, but --tz"
-        )
+        what = "drop the fit's options for the log's columns, times, rows and form, except --tz"
+        group.add_argument("--forget", action="store_true", default=False, help=what)
     add = parser.add_argument_group("the side tables", as_fitted.strip() or None).add_argument
     for option, (first, *others) in SIDE_COLUMNS.items():
         add(

@@ -158,8 +158,7 @@ def _fit(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[Mo
         request.check_traits([])
     read = read_input(options)
     binner.set_params(**read.of_binner)
-    settings = Settings.of(model.set_params(places=read.places))
-    settings = settings._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
+    settings = _settings(model.set_params(places=read.places), options)
     if settings.verbose:
         print(
             f"Fitting {count(len(read.log), 'event')}; a first run also compiles.", file=sys.stderr
@@ -180,10 +179,10 @@ def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[M
     path = options.model.expanduser()
     path = path / MODEL if path.is_dir() else path
     models, places, reading, model = read_models(path)
-    as_fitted, settings = copy(models.binner), None
-    if options.add_subjects and model is not None:  # a pooled model serves anybody as it is
-        settings = Settings.of(model)._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
-        check_can_add(models, settings)
+    as_fitted = copy(models.binner)
+    # A pooled model, which comes without its `SubjectwiseHMM`, serves anybody as it is.
+    if adding := model if options.add_subjects else None:
+        check_can_add(models, _settings(adding, options))
     else:
         model_file.write(path.read_bytes())
     clock = clock_of(models.binner.set_params(**given(options, BINNING)))
@@ -195,25 +194,34 @@ def _load(options: Namespace, request: Request, model_file: BinaryIO) -> tuple[M
     models.binner.set_params(**read.of_binner)
     with naming_lines(read.origins):
         models = models.with_places(models.binner.places, clock)
-        if settings:
+        if adding:
             models, cohort = bin_with_newcomers(models, read.log, clock)
         else:
             cohort = models.bin(read.log, compact=True, clock=clock, observe=True)
     cohort = replace(cohort, unread=read.unread)
     request.check_traits([*cohort.traits])
-    if settings and model:
-        with blaming_dates(cohort):
-            check_fit(cohort, settings, _asked(options, request))
-        known, models = models.estimators, add_subjects(models, settings, cohort.records)
-        if added := [subject for subject in models.estimators if subject not in known]:
-            text = "Added {n} to the model, under the prior of its fit: {names}."
-            warn_user(Message("added", text, n=count(len(added), "subject"), names=some(added)))
+    if adding:
+        models = _add(models, cohort, _settings(adding, options), _asked(options, request))
         # This run's options and side tables are not stored, as they are not without newcomers.
         as_fitted.places_ = models.binner.places_
-        write_models(model_file, model, models._replace(binner=as_fitted), reading)
+        write_models(model_file, adding, models._replace(binner=as_fitted), reading)
     with blaming_dates(cohort):
         check_predict(cohort, models, _asked(options, request), options.jobs)
     return models, cohort
+
+
+def _add(models: Models, cohort: Cohort, settings: Settings, asked: Asked) -> Models:
+    with blaming_dates(cohort):
+        check_fit(cohort, settings, asked)
+    more = add_subjects(models, settings, cohort.records)
+    if added := [subject for subject in more.estimators if subject not in models.estimators]:
+        text = "Added {n} to the model, under the prior of its fit: {names}."
+        warn_user(Message("added", text, n=count(len(added), "subject"), names=some(added)))
+    return more
+
+
+def _settings(model: SubjectwiseHMM, options: Namespace) -> Settings:
+    return Settings.of(model)._replace(n_jobs=options.jobs, verbose=sys.stderr.isatty())
 
 
 def _asked(options: Namespace, request: Request) -> Asked:

@@ -117,6 +117,7 @@ class ActivityDrivenHMM(BaseHMM):
         Times at which a state cannot be occupied, as rows of state, start and stop. The stop is
         excluded. A closure holds in every sequence, except at a step with a sighting or a known
         state. Closures are read at each call, so they can be changed without a new fit.
+        `filter_proba` and `forecast` use only the closures up to each step.
     transition_covariates, emission_covariates : list of str, optional
         Numeric columns of X that scale the chance to move, and the chance to be seen. A value holds
         until the sequence's next row. If either is a list, even an empty one, X may have numeric
@@ -208,7 +209,8 @@ class ActivityDrivenHMM(BaseHMM):
         The probability of each state at the first row of a sequence.
     transition_rates_ : ndarray of shape (N, N)
         The chance to move from the row's state to the column's, at an activity of 1. The diagonal
-        is zero. The array is sparse if its mask is.
+        is zero, and so is the row of a state whose curve is all zeros. The array is sparse if its
+        mask is.
     emission_rates_ : ndarray of shape (N, M)
         The chance of each symbol in each state, at an activity of 1. The array is sparse if its
         mask is. If you set this and the two attributes above by hand, the model needs no fit.
@@ -238,7 +240,8 @@ class ActivityDrivenHMM(BaseHMM):
         Whether that fit met its tolerance, or satisfied your monitor, within `n_iter` E-steps.
     monitor_ : hmmlearn.base.ConvergenceMonitor
         Its `history` holds the penalised log-likelihood at each E-step that was kept. Set a monitor
-        of your own before `fit`, and its `converged` decides when to stop.
+        of your own before `fit`, and its `converged` decides when to stop. With `n_init`, each
+        start gets a copy, and the model keeps that of the best.
 
     References
     ----------
@@ -901,6 +904,10 @@ class ActivityDrivenHMM(BaseHMM):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a model that `save` wrote.
+
+        Sparse matrices come back as `csr_array`, and pandas objects that served as arrays as NumPy
+        arrays. A random generator continues where it was, but its `spawn` starts afresh. `n_jobs`
+        is limited to four for each core of this machine.
 
         Parameters
         ----------

@@ -93,7 +93,12 @@ class StandardErrors(_ErrorsOfRates):
     """The result of `ActivityDrivenHMM.standard_errors`: how precise each rate is.
 
     The errors have the form of their rates, dense or sparse. An error is NaN unless its status is
-    "ok". As a tuple, the result has the first four attributes.
+    "ok". As a tuple, the result has the first four attributes. The errors take nothing from the
+    prior.
+
+    A rate is "at bound" if under 0.5 such events are expected, or if its state's total is as high
+    as the curve allows. It is "not identified" if the likelihood does not depend on it, "forbidden"
+    if a mask rules it out, and "fixed" if `params` leaves it out.
 
     Attributes
     ----------

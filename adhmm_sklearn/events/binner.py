@@ -432,10 +432,14 @@ def fit_binner(binner: EventBinner, log: Any) -> BinnedLog:
     terms, rules, binner._stand_ins = binned.covariates.coding
     binner.effects_, binner._edition = tuple(map(tuple, terms)), rules.edition
     binner._spans = binned.study.spans(binned.log)
-    binner.period_, binner.tz_ = binned.clock.period, binned.clock.tz
-    binner.origin_ = binned.clock.calendar.origin if binned.clock.origin else None
+    _keep_clock(binner, binned.clock)
     binner.report_ = describe(binned, binner.places_)
     return binned
+
+
+def _keep_clock(binner: EventBinner, clock: Clock) -> None:
+    binner.period_, binner.tz_ = clock.period, clock.tz
+    binner.origin_ = clock.calendar.origin if clock.origin else None
 
 
 def clock_of(binner: EventBinner) -> Clock:
@@ -681,8 +685,8 @@ def binner_from_dict(data: Any) -> EventBinner:
     except (ValueError, TypeError, AttributeError) as error:
         text = "This is not a stored EventBinner: {reason}"
         raise InputError("damaged", text, reason=message_of(error)) from None
-    binner.places_, binner.period_, binner.tz_ = label_array(places), period, tz
-    binner.origin_ = clock.calendar.origin if clock.origin else None
+    binner.places_ = label_array(places)
+    _keep_clock(binner, clock)
     binner.has_ends_, binner.effects_ = data.get("has_ends") is True, terms
     binner.dayfirst_ = data["dayfirst"] is True if "dayfirst" in data else None
     return binner

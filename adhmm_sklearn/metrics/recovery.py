@@ -103,7 +103,7 @@ class RecoveryScorer:
         -------
         DataFrame of shape (n_sightings, 6) or (n_sightings, 7)
             Each sighting's `symbol`, `time`, `sequence` and any `weight`, the `fold` that hid it,
-            the `guess` (0 for "other") and the guess's `probability`.
+            the `guess` (0 for "other") and the guess's `probability`, which is not calibrated.
         """
         rows, guess = self._prepare(estimator, X)
         seen = np.asarray(rows["symbol"]) > SILENCE

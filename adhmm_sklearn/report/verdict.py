@@ -3,7 +3,7 @@
 from math import isinf
 from typing import NamedTuple
 
-from adhmm_sklearn.subjectwise.models import Band, Models
+from adhmm_sklearn.subjectwise.models import Band, Models, model_and_best_rule
 
 METHODS = {
     "model": "the timeline's most probable place",
@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
             )
             fitted = "" if is_new_fit else "This is about the log that the model was fitted to. "
             return cls("The model was not checked.", fitted + grounds, True)
-        model, rule = check.iloc[0], check.iloc[1 + check["right"][1:].argmax()]
+        model, rule = model_and_best_rule(check)
         # They are compared as the reader will see them.
         right, by_rule = (int(f"{each['right']:.0%}"[:-1]) for each in (model, rule))
         care = "Use with care. " * (right < 100 * _FAIR_SHARE)

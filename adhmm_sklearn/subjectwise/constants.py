@@ -1,4 +1,4 @@
-"""Every modelling constant of `SubjectwiseHMM`, with its reason."""
+"""The modelling constants of `SubjectwiseHMM`, each with its reason."""
 
 import math
 

@@ -78,7 +78,7 @@ class SubjectwiseHMM(BaseEstimator):
     n_jobs : int, optional
         The number of subjects to work on at a time, through joblib.
     verbose : bool, default=False
-        Whether to show a progress bar.
+        Whether to show the progress of cross-validation, fits and tables.
 
     Attributes
     ----------
@@ -134,7 +134,8 @@ class SubjectwiseHMM(BaseEstimator):
     population_ : ActivityDrivenHMM or None
         The model of all subjects from which the shared curves come. Its two places are a subject's
         most often seen place, and everywhere else. It also carries the verdict and the pooled
-        moves, for use in another fit.
+        moves, for use in another fit. It is None if no curves are shared, as with one subject,
+        ``share_curves=False`` or `pooled`.
     binner_ : EventBinner
         The binner, fitted on the whole log and with no place lumped into "other". Its `report_`
         tells which rows were merged or skipped.
@@ -373,8 +374,8 @@ class SubjectwiseHMM(BaseEstimator):
         interval : float, optional
             A level such as 0.9. It adds the columns `low` and `high`, between which that share of
             the drawn paths lie. The paths come from 16 bootstrap refits to X, which allow for the
-            error of the fit, of the prior and of its hyperparameters. That takes about as long as
-            20 fits with ``check=False``.
+            error of the fit, of the prior and of its hyperparameters. That takes far longer than
+            the fit, but further tables of the same X, `n_paths` and `random_state` share the paths.
         n_paths : int, default=200
             The number of paths to draw for each subject, if there is an interval.
         random_state : int or generator, default=0
@@ -430,9 +431,10 @@ class SubjectwiseHMM(BaseEstimator):
         -------
         DataFrame of shape (n_rows, n_columns)
             The `origin`, the `destination`, the columns in `by`, the expected `moves`, and last how
-            many were `seen` as two consecutive sightings. The dict ``attrs["left_out"]`` tells what
-            is missing: of the `total` number of moves, `small` were in rows under `min_moves`, and
-            `few` were in the `n_few` rows under `min_subjects`.
+            many were `seen` as two consecutive sightings, which is 0 for moves to or from "away".
+            Moves in the hour that the clock skips count for the step before it. The dict
+            ``attrs["left_out"]`` tells what is missing: of the `total` number of moves, `small`
+            were in rows under `min_moves`, and `few` were in the `n_few` rows under `min_subjects`.
         """
         options = {"interval": interval, "n_paths": n_paths, "random_state": random_state}
         return self._table(
@@ -532,6 +534,9 @@ class SubjectwiseHMM(BaseEstimator):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read the models that `save` wrote.
+
+        The arguments come back as in `ActivityDrivenHMM.load`, and frames of windows or outages as
+        lists of tuples.
 
         Parameters
         ----------

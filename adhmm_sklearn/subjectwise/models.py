@@ -107,6 +107,11 @@ def check_table(right: Any, stated: float, n_hidden: int) -> pd.DataFrame:
     return pd.DataFrame({"method": ["model", *BASELINES], **columns})
 
 
+def model_and_best_rule(check: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Pick those two rows of a `check_table`."""
+    return check.iloc[0], check.iloc[1 + check["right"][1:].argmax()]
+
+
 class Selection(NamedTuple):
     """What cross-validation settled on. The defaults suit an estimator that is used as given."""
 

@@ -25,7 +25,7 @@ from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.counts import LogSummary, MoveCounts, diversity, fit_distance_decay
 from adhmm_sklearn.subjectwise.hyperparameters import Hyperparameters, Presence
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
-from adhmm_sklearn.subjectwise.prior import PopulationPrior
+from adhmm_sklearn.subjectwise.prior import PopulationPrior, highest_rate
 from adhmm_sklearn.subjectwise.records import Record, joint_X
 from adhmm_sklearn.subjectwise.search import by_counts
 from adhmm_sklearn.subjectwise.settings import Settings
@@ -66,7 +66,7 @@ def counted_prior(
 ) -> PopulationPrior:
     """Estimate a prior without curves, from everybody's `counts` and a sample of the records."""
     seen_rate, variety = counts.daily_rate(day), diversity(sample)
-    estimate = by_counts(sample, (seen_rate, constants.MOST_PICKS * variety * day), block)
+    estimate = by_counts(sample, (seen_rate, highest_rate(variety, day)), block)
     decay, presence = fit_distance_decay(sample, table), fit_presence(sample, day) if away else None
     return PopulationPrior(estimate, day, seen_rate, variety, counts, decay, presence)
 

@@ -74,7 +74,7 @@ class PopulationPrior:
     @property
     def rates(self) -> tuple[float, float]:
         """The least and the most moves in a day: those that are seen, and one at every step."""
-        return self.seen_rate, constants.MOST_PICKS * self.diversity * self.steps_per_day
+        return self.seen_rate, highest_rate(self.diversity, self.steps_per_day)
 
     @property
     def _picks(self) -> float:
@@ -233,6 +233,11 @@ class PopulationPrior:
         counts = MoveCounts(Counter(moves), Counter(dict(zip(places, steps.tolist(), strict=True))))
         shared = day, seen, diversity, counts, decay, presence, population, bool(data["curves"])
         return cls(Estimate.rebuild(data["hyperparameters"]), *shared)
+
+
+def highest_rate(diversity: float, steps_per_day: int) -> float:
+    """Give the moves in a day of a subject that picks a place afresh in nearly every step."""
+    return constants.MOST_PICKS * diversity * steps_per_day
 
 
 def shared_curves(

@@ -17,7 +17,14 @@ from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.counts import LogSummary
 from adhmm_sklearn.subjectwise.folds import Folds, inner_sightings, weights_of
 from adhmm_sklearn.subjectwise.hyperparameters import Estimate
-from adhmm_sklearn.subjectwise.models import BASELINES, Band, Calibration, Selection, check_table
+from adhmm_sklearn.subjectwise.models import (
+    BASELINES,
+    Band,
+    Calibration,
+    Selection,
+    check_table,
+    model_and_best_rule,
+)
 from adhmm_sklearn.subjectwise.parallel import SubjectWarning
 from adhmm_sklearn.subjectwise.search import Search
 from adhmm_sklearn.subjectwise.tracks import TrackFitter
@@ -100,7 +107,7 @@ def bands_of(stated: np.ndarray, right: np.ndarray, weights: np.ndarray) -> tupl
 
 
 def _verdict(table: pd.DataFrame, away: bool) -> str:
-    model, rule = table.iloc[0], table.iloc[1 + table["right"][1:].argmax()]
+    model, rule = model_and_best_rule(table)
     lead = model["right"] - rule["right"]
     tied = f"{model['right']:.0%}" == f"{rule['right']:.0%}"  # as the reader will see them
     relation = "as well:" if tied else "better:" if lead < 0 else "worse:"
