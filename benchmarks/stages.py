@@ -60,6 +60,10 @@ if __name__ == "__main__":
     for each in STAGES:
         stages.watch(*each)
     parts = Timers(PARTS_OF_FITS)
+    # The compiled recursions also run within the E-steps, so they have timers of their own.
+    sweep, kernels = import_module("adhmm_sklearn.inference.kernels.sweep"), Timers()
+    timed = map(kernels.timing("recursions"), sweep.SCALED[:2])
+    sweep.SCALED = sweep.Recursion(*timed, *sweep.SCALED[2:])
     with redirect_stdout(io.StringIO()):
         assert import_module("adhmm_sklearn.cli").main(["fit", *sys.argv[1:]]) == 0
     whole = time.perf_counter() - start
@@ -70,3 +74,4 @@ if __name__ == "__main__":
         print(f"| {name} | {seconds / whole:.0%} |")
     for name, seconds in parts.seconds.items():
         print(f"| Within the fits: {parts.calls[name]:,} {name} | {seconds / whole:.0%} |")
+    print(f"| Within all stages: the recursions | {kernels.seconds.total() / whole:.0%} |")

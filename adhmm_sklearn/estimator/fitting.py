@@ -210,7 +210,7 @@ class Source(ABC):
 
 
 class InMemory(Source):
-    """The arguments of `fit`."""
+    """The arguments of `fit`. After the fit, further passes can use its `prepared` rows."""
 
     def __init__(
         self, X: Any, lengths: Any, y: Any = None, covariates: Sequence[str] | None = None
@@ -229,7 +229,8 @@ class InMemory(Source):
 
     def prepare(self, structure: Parameters) -> PartitionedData:
         """Prepare the checked rows for many passes."""
-        return PreparedSequences(self._rows.sequences, structure)
+        self.prepared = PreparedSequences(self._rows.sequences, structure)
+        return self.prepared
 
     def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Say where the rows are impossible under a start, if they are."""

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from adhmm_sklearn.estimator import ActivityDrivenHMM
 from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
 from adhmm_sklearn.estimator.data import SortedRows
-from adhmm_sklearn.estimator.fitting import Passing
+from adhmm_sklearn.estimator.fitting import InMemory, Passing
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import bin_as_fitted, clock_of
 from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals
@@ -226,13 +226,13 @@ class Track(NamedTuple):
 
     def fit(self, is_passing: bool = False) -> ActivityDrivenHMM:
         """Fit the model to the record. If it `is_passing`, it is only used to locate."""
-        model, rows = self.model, self.rows
-        if type(model) is ActivityDrivenHMM:
-            model.fit(Passing(rows, None, None, names_to_fit(model)) if is_passing else rows)
+        if type(model := self.model) is ActivityDrivenHMM:
+            kind = Passing if is_passing else InMemory
+            model.fit(source := kind(self.rows, None, None, names_to_fit(model)))
+            if self.other_share:
+                reserve_time(model, source.prepared, self.other_share)
         else:  # a subclass's hooks may read X, so they get it as a frame
             model.fit(self.X)
-        if self.other_share:
-            reserve_time(model, rows, self.other_share)
         # Curves are most of a cohort's memory, so a given one is not kept twice.
         if np.array_equal(np.asarray(model.transition_activity), model.transition_activity_):
             model.transition_activity = model.transition_activity_

@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import fitted_names
-from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
+from adhmm_sklearn.estimator.fitting import InMemory
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
 from adhmm_sklearn.model.sequences import MISSING
@@ -71,13 +71,15 @@ class TrackFitter:
         space = self._space_of(place for place in self.space.places[:-1] if own.sightings[place])
         model = self._model(space, counts := own.among(space.places))
         X = joint_X(((record, space.places) for record in records.values()), fitted_names(model))
-        model.set_params(n_jobs=settings.n_jobs, verbose=settings.verbose).fit(X)
+        source = InMemory(X, None, None, names_to_fit(model))
+        model.set_params(n_jobs=settings.n_jobs, verbose=settings.verbose)
+        model.fit(source if type(model) is ActivityDrivenHMM else X)
         if settings.reserves:
             is_shared = np.array([own.sightings[place] > 1 for place in space.places])
             sizes = [len(record.seen.rows) for record in records.values()]
             shares = [good_turing(record, space.places, is_shared) for record in records.values()]
             if share := float(np.average(shares, weights=sizes)):
-                reserve_time(model, read_rows(X, covariates=fitted_names(model)), share)
+                reserve_time(model, source.prepared, share)
         model.set_params(n_jobs=None, verbose=False)
         return [
             Track(subject, record, space, model, counts, reserves=settings.reserves)

@@ -12,9 +12,7 @@ import numpy as np
 from scipy.special import logit
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.data import SortedRows
 from adhmm_sklearn.estimator.parameters import parameters_of
-from adhmm_sklearn.estimator.results import Inference
 from adhmm_sklearn.inference.e_step import PreparedSequences
 from adhmm_sklearn.model.parameters import Channel
 from adhmm_sklearn.subjectwise import constants
@@ -42,11 +40,10 @@ def good_turing(record: Record, places: np.ndarray, explained: np.ndarray | bool
     return float(share * firsts.sum() / (firsts.sum() + 1))
 
 
-def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> None:
+def reserve_time(model: ActivityDrivenHMM, data: PreparedSequences, share: float) -> None:
     """Change a fitted model's rates, so that it expects a `share` of the silence at "other"."""
-    inference = Inference(model, rows)
-    parameters, moves = inference.parameters, inference.parameters.transition
-    data = PreparedSequences.for_one_pass(inference.sequences, parameters)
+    parameters = parameters_of(model)
+    moves = parameters.transition
 
     def log_odds(long_run: float) -> float:
         rates = moves.pattern.gather(_diverted(model, moves, long_run))
@@ -54,7 +51,7 @@ def reserve_time(model: ActivityDrivenHMM, rows: SortedRows, share: float) -> No
         silent = counts.emission.null_counts.sum(axis=0)
         return float(logit((silent[-1] + _NOTHING) / (silent.sum() + 2 * _NOTHING)))
 
-    was_seen = (inference.sequences.symbols == parameters.n_symbols).any()
+    was_seen = (data.sequences.symbols == parameters.n_symbols).any()
     if was_seen and log_odds(0) >= logit(share):
         return
     long_run = share / (1 - share)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
-from adhmm_sklearn.estimator.data import read_rows
+from adhmm_sklearn.estimator.fitting import InMemory
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.unseen import reserve_time
 from benchmarks import records
@@ -102,6 +102,7 @@ def test_the_share_of_other_rises_with_that_of_places_seen_once():
 def test_the_moves_to_other_keep_within_the_bounds_where_a_covariate_peaks():
     X = pd.DataFrame({"symbol": [1, 0, 0, 0, 2, 0, 0, 0] * 10, "x": [0, 1] * 40})
     model = ActivityDrivenHMM(n_symbols=3, transition_covariates=["x"], transition_coef=[1.0])
-    reserve_time(model.fit(X), read_rows(X, covariates=["x"]), share=0.999)
+    model.fit(source := InMemory(X, None, None, ["x"]))
+    reserve_time(model, source.prepared, share=0.999)
     at_peak = np.e * model.transition_rates_.sum(axis=1)
     assert at_peak[:2] == pytest.approx(constants.HIGHEST_CHANCE)
