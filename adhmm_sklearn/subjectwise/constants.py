@@ -124,8 +124,8 @@ BANDS = (0.3, 0.5, 0.7, 0.9)
 # from the counts is trusted as far.
 LEVEL_SD = math.log(2)
 # A refit may stop at this many times the fit's tolerance, since its random weights and prior take
-# it much further from the fit than its last iterations would.
-REFIT_TOLERANCES = 15
+# it much further from the fit than its last iterations would. Beyond it, the coverage falls.
+REFIT_TOLERANCES = 5
 
 # Effects
 
