@@ -11,7 +11,6 @@ import zipfile
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from adhmm_sklearn.io.columns import Columns
 from adhmm_sklearn.io.csv_text import read_delimited
 from adhmm_sklearn.io.limits import REMEDY, check_memory, check_size
 from adhmm_sklearn.io.table import Table, blanked, unpadded
+from adhmm_sklearn.messages.extras import needing
 from adhmm_sklearn.messages.notices import Notice, notice
 from adhmm_sklearn.messages.text import InputError, Message, message_of, some
 
@@ -50,12 +50,14 @@ class FileFormat(NamedTuple):
                 "The file is an old or encrypted Excel workbook. Save it as xlsx or CSV."
             )
         if data.startswith(ZIP):
-            _require("openpyxl", "xlsx")
+            with needing("excel"):
+                import openpyxl  # noqa: F401
             from adhmm_sklearn.io.excel import read_excel
 
             table = read_excel(data, columns, self.sheet, self.header)
         elif data.startswith(b"PAR1"):
-            _require("pyarrow", "Parquet")
+            with needing("parquet"):
+                import pyarrow  # noqa: F401
             from adhmm_sklearn.io.parquet import read_parquet
 
             table = read_parquet(data, columns)
@@ -124,11 +126,6 @@ def reading(name: str | None) -> Iterator[None]:
         if name is None:
             raise
         raise InputError.of(in_file(name, message_of(error))) from None
-
-
-def _require(package: str, kind: str) -> None:
-    if find_spec(package) is None:
-        raise ImportError(f"Reading {kind} needs {package}: pip install {package}")
 
 
 def unpacked(path: Path) -> bytes:

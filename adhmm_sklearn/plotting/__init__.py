@@ -1,12 +1,9 @@
 """Displays in scikit-learn's manner. They need Matplotlib, which the `plot` extra installs."""
 
-try:
+from adhmm_sklearn.messages.extras import needing
+
+with needing("plot"):
     import matplotlib  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        "Pictures need Matplotlib. Install the plot extra, or run: pip install matplotlib",
-        name="matplotlib",
-    ) from error
 
 from adhmm_sklearn.plotting.diagnostics import (
     ConvergenceDisplay,

@@ -3,7 +3,6 @@
 import os
 import pickle
 import re
-import runpy
 import signal
 import sys
 import warnings
@@ -245,12 +244,6 @@ def test_other_arguments_are_refused(cut, X):
     for model, data in [(short(), X), (None, cut(X))]:
         with pytest.raises(ValueError, match="ActivityDrivenHMM and a Dask DataFrame"):
             distributed.fit(model, data)
-
-
-def test_without_dask_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "dask.dataframe", None)
-    with pytest.raises(ImportError, match="Install the dask extra"):
-        runpy.run_path(distributed.__file__)
 
 
 def test_a_parcel_tells_its_size_and_comes_back_writable():

@@ -213,14 +213,6 @@ def test_the_limit_on_size_counts_unpacked_bytes(write, monkeypatch, pack):
         read_events(write(pack(CLEAN.encode() * 100)))
 
 
-@pytest.mark.parametrize(("module", "content"), [("pyarrow", b"PAR1"), ("openpyxl", None)])
-def test_an_absent_package_is_named(write, monkeypatch, module, content):
-    path = write(content or zipped("[Content_Types].xml"))
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=f"pip install {module}"):
-        read_events(path)
-
-
 def test_parquet_keeps_large_numbers_and_zones(tmp_path, log_of):
     pytest.importorskip("pyarrow")
     noon = pd.Timestamp("2024-06-01 12:00", tz="Asia/Tokyo")

@@ -327,7 +327,7 @@ def test_without_matplotlib_the_rest_is_written(adhmm, make_log):
     )
     done = subprocess.run([sys.executable, "-c", script, *FIT.split()], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
-    assert b"pip install matplotlib" in done.stdout
+    assert b'pip install ".[plot]"' in b" ".join(done.stdout.split())
     page = read_page()
     assert (page.pictures, len(page.get("places").rows), len(main_moves(page))) == ([], 2, 2)
 
