@@ -115,6 +115,8 @@ class Schedule(NamedTuple):
             return False
         if tz is None and not (gaps.any() and gaps.max() <= HOUR):
             return False
+        if name := getattr(tz, "zone", None):  # pandas 2 gives pytz's zones, which ignore `fold`
+            tz = ZoneInfo(name)
         zones = map(ZoneInfo, available_timezones()) if tz is None else [tz]
         wall = time.floor("s").to_pydatetime()
         return any(zone.utcoffset(wall) > zone.utcoffset(wall.replace(fold=1)) for zone in zones)  # type: ignore[operator]
