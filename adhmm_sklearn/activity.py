@@ -22,6 +22,12 @@ def constant(period: int = 144) -> np.ndarray:
     Returns
     -------
     ndarray of shape (period,)
+
+    Examples
+    --------
+    >>> from adhmm_sklearn import activity
+    >>> activity.constant(4)
+    array([1., 1., 1., 1.])
     """
     return np.ones(check_count("period", period))
 

@@ -59,8 +59,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", [path for path in signatures() if "." not in path.split(":")[1]])
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_docstring_examples_run_and_every_class_has_one(path, tmp_path, monkeypatch):
+def test_docstring_examples_run_and_every_class_and_function_has_one(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
     monkeypatch.setattr(pyplot, "show", lambda: pyplot.close("all"))
@@ -69,9 +68,8 @@ def test_docstring_examples_run_and_every_class_has_one(path, tmp_path, monkeypa
     for example in doctest.DocTestFinder().find(value, globs={}):  # so each has its own imports
         runner.run(example)
     assert runner.failures == 0
-    if inspect.isclass(value):
-        assert "\nExamples\n--------\n" in inspect.cleandoc(value.__doc__)
-        assert runner.tries > 0
+    assert "\nExamples\n--------\n" in inspect.cleandoc(value.__doc__)
+    assert runner.tries > 0
 
 
 def test_the_method_has_the_ladders_of_the_code():

@@ -135,6 +135,18 @@ def write_timeline(
     -------
     TimelineReport
         What was written, and the verdict.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM, distributed
+    >>> times = pd.date_range("2024-04-01", periods=10, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> pd.DataFrame({"subject": "Ann", "time": times, "place": places}).to_parquet("log.parquet")
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), check=False)
+    >>> report = distributed.write_timeline(model, "log.parquet", "timeline")
+    >>> list(pd.read_parquet("timeline"))
+    ['subject', 'time', 'place', 'probability', 'observed']
     """
     return _run(model, log, path, population, ("timeline",), Request(), only="timeline")
 
@@ -170,6 +182,20 @@ def write_tables(
     -------
     TimelineReport
         What was written and what was left out, and the verdict.
+
+    Examples
+    --------
+    Ten simulated sightings, five hours apart, span 46 hours, which the residency shares out.
+
+    >>> import pandas as pd
+    >>> from adhmm_sklearn import EventBinner, SubjectwiseHMM, distributed
+    >>> times = pd.date_range("2024-04-01", periods=10, freq="5h")
+    >>> places = ["work" if 9 <= time.hour < 17 else "home" for time in times]
+    >>> pd.DataFrame({"subject": "Ann", "time": times, "place": places}).to_parquet("log.parquet")
+    >>> model = SubjectwiseHMM(EventBinner(step="1h"), check=False)
+    >>> report = distributed.write_tables(model, "log.parquet", "tables", ["visits", "residency"])
+    >>> round(pd.read_parquet("tables/residency")["hours"].sum())
+    46
     """
     names, known = (tables,) if isinstance(tables, str) else tuple(tables), ("timeline", *TABLES)
     if not names or not all(name in known for name in names):

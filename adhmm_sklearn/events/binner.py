@@ -522,6 +522,17 @@ def binner_to_dict(binner: EventBinner) -> dict[str, Any]:
         It has the keys "params", "places", "period" and "tz", and "origin", "has_ends",
         "dayfirst", "effects", "rules", "stand_ins" and "spans" where they apply.
         `binner_from_dict` reads it.
+
+    Examples
+    --------
+    >>> import json
+    >>> import pandas as pd
+    >>> from adhmm_sklearn.events import EventBinner, binner_to_dict
+    >>> times = ["2024-04-01 07:20", "2024-04-01 10:05"]
+    >>> log = pd.DataFrame({"subject": "Ann", "time": times, "place": ["home", "work"]})
+    >>> stored = json.loads(json.dumps(binner_to_dict(EventBinner("1h").fit(log))))
+    >>> stored["params"]["step"], stored["places"]
+    ('1h', ['home', 'work', 'other'])
     """
     check_is_fitted(binner)
     data = {

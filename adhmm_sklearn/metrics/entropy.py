@@ -59,6 +59,22 @@ def averaged_relative_entropy(
     -------
     RelativeEntropy
         The errors of the transitions and of the emissions.
+
+    Examples
+    --------
+    The estimate has the true moves, but takes a chance of a sighting of 1/2 for 1/4. Each of the
+    two states then adds ``log(2) / 2 + log(2 / 3) / 2`` to the error of the emissions.
+
+    >>> import numpy as np
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.metrics import averaged_relative_entropy
+    >>> truth, estimate = ActivityDrivenHMM(), ActivityDrivenHMM()
+    >>> truth.startprob_ = estimate.startprob_ = [0.5, 0.5]
+    >>> truth.transition_rates_ = estimate.transition_rates_ = [[0, 0.1], [0.1, 0]]
+    >>> truth.emission_rates_, estimate.emission_rates_ = np.eye(2) / 2, np.eye(2) / 4
+    >>> error = averaged_relative_entropy(truth, estimate)
+    >>> round(error.transition, 3), round(error.emission, 3)
+    (0.0, 0.288)
     """
     ours, theirs = _without_covariates(truth), _without_covariates(estimate)
     shapes = [(each.period, each.n_states, each.n_symbols) for each in (ours, theirs)]
@@ -90,6 +106,18 @@ def random_baseline(
     -------
     RelativeEntropy
         The mean of `averaged_relative_entropy` over the guesses.
+
+    Examples
+    --------
+    >>> from adhmm_sklearn import ActivityDrivenHMM
+    >>> from adhmm_sklearn.metrics import averaged_relative_entropy, random_baseline
+    >>> truth = ActivityDrivenHMM()
+    >>> truth.startprob_, truth.transition_rates_ = [0.5, 0.5], [[0, 0.1], [0.1, 0]]
+    >>> truth.emission_rates_ = [[0.5, 0], [0, 0.5]]
+    >>> X, _ = truth.sample(5000, random_state=0)
+    >>> error = averaged_relative_entropy(truth, ActivityDrivenHMM().fit(X))
+    >>> error.transition < random_baseline(truth, random_state=0).transition / 10
+    True
     """
     rng, draws = generator(random_state), range(check_count("n_draws", n_draws))
 
