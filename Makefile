@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test quick lint docs paper figures bench
+.PHONY: demo test quick lowest lint docs paper figures bench
 
 demo: .venv/with-plot
 	$(BIN)/python examples/commuters.py build/commuters.csv
@@ -12,6 +13,10 @@ test: .venv/with-dev
 
 quick: .venv/with-dev
 	$(BIN)/pytest -n 2 -m "not slow"
+
+# Two versions of numba would overwrite each other's kernels in a shared cache.
+lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(CURDIR)/$(LOWEST)/kernels $(LOWEST)/bin/pytest -n 2
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
@@ -45,4 +50,12 @@ $(BIN)/python:
 # One stamp for each extra, so that the demo does not wait for the development tools.
 .venv/with-%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Always from scratch, since an installed version that is allowed would be kept.
+# PYTHON should be the oldest that setup.cfg allows: old libraries have no wheels for a newer one.
+$(LOWEST)/installed: setup.cfg
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --resolution lowest-direct --editable ".[dev]"
 	touch $@

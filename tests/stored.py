@@ -1,14 +1,26 @@
 """Compare today's results with those that were stored beside a model."""
 
 import io
+import pickle
 
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn import cli
 
 # A fit stops within `tol` of its optimum, and where it stops depends on the processor's rounding.
 FITTED = 1e-4
+
+
+def unpickled_with_dates(path):
+    """Open a stored pickle that holds a column of dates."""
+    try:
+        return pickle.loads(path.read_bytes())
+    except NotImplementedError as error:
+        if pd.__version__.startswith("2.") and "M8[" in str(error):
+            pytest.skip("pandas 2 cannot open a column of dates that pandas 3 pickled")
+        raise
 
 
 def assert_same(frame, path, *, rtol=0, atol=0):

@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 from adhmm_sklearn import read_events
 from tests.archive.make_version3 import SETTINGS, results
 from tests.released.make_0_3_0 import FOLDER, INPUTS
-from tests.stored import assert_same_as_file
+from tests.stored import assert_same_as_file, unpickled_with_dates
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_pickled_cohort_gives_the_results_that_it_did(name):
-    model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    model = unpickled_with_dates(FOLDER / f"{name}.pickle")
     for table, rows in results(model, read_events(INPUTS / "log.csv")).items():
         assert_same_as_file(rows, FOLDER / f"{name}_{table}.csv")
 

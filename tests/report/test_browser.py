@@ -37,7 +37,7 @@ def test_no_error_no_request_and_no_sideways_scroll(adhmm, make_log):
         browser = driver.chromium.launch(executable_path=CHROMIUM)
         page = browser.new_page(offline=True)
         page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", problems.append)
+        page.on("pageerror", lambda error: problems.append(error.message))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
         for width in (320, 700, 1280):
