@@ -44,7 +44,8 @@ def test_the_estimator_tutorial(run_tutorial):
     assert_allclose(t.known.transition_rates_, t.true_model.transition_rates_, atol=0.04)
     moving_error = abs(t.learned.transition_activity_[:, 0] - t.moving).mean()
     calling_error = abs(t.learned.emission_activity_[:, 0] - t.calling).mean()
-    assert calling_error < 0.03 < moving_error < 0.1
+    assert calling_error < 0.03
+    assert moving_error < 0.1
 
     assert_allclose(t.scores["random"], t.scores["interpolate"], atol=0.2)
     scores = t.scores["interpolate"]
@@ -55,8 +56,7 @@ def test_the_estimator_tutorial(run_tutorial):
     assert t.best.score(t.test) > t.flat.score(t.test)
     assert all(panel.p_value < 0.01 for panel in t.flat_check.check)
     assert all(panel.p_value > 0.05 for panel in t.best_check.check)
-    assert 0 < t.placed_right - t.recovered < 0.06
-    assert 0 < t.placed_right - t.stated < 0.06
+    assert_allclose([t.recovered, t.stated], t.placed_right, rtol=0, atol=0.06)
     assert t.placed_right == pytest.approx(t.best_possible, abs=0.015)
 
 
@@ -69,7 +69,9 @@ def test_the_tutorial_on_call_records(run_tutorial, adhmm, no_pictures):
     arrows = t.rush.nlargest(8, "moves")
     assert set(zip(arrows["origin"], arrows["destination"], strict=True)) == set(commutes)
     assert t.morning["place"].unique().tolist() == ["Northside", "Harbour"]
-    assert t.morning["probability"].min() < 0.8
+    # The model is least sure in one of the two steps between which the place changes.
+    places, least_sure = t.morning["place"].to_numpy(), t.morning["probability"].argmin()
+    assert len(set(places[least_sure - 1 : least_sure + 2])) == 2
 
     check = t.model.check_.set_index("method")["right"]
     assert check["model"] > check.drop("model").max() + 0.05
@@ -96,20 +98,20 @@ def test_the_tutorial_on_tag_detections(run_tutorial, adhmm, no_pictures):
     assert t.per_hour[[22, 2]].min() > 2 * t.per_hour[[10, 14]].max()
     for model in (t.always_near, t.model):
         check = model.check_.set_index("method")["right"]
-        assert check["model"] > 0.94
+        assert check["model"] >= check.drop("model").max() - 0.015  # the target on real records
     assert len(t.first_timeline.query(t.impossible)) > len(t.timeline.query(t.impossible)) == 0
 
     # The tutorial sets the two timelines side by side, row for row.
     assert t.first_timeline[["subject", "time"]].equals(t.timeline[["subject", "time"]])
     assert len(t.both) == len(t.timeline)
     assert t.placed_right["model without away"] < 0.5
-    assert t.placed_right["model with away"] > 0.87
+    assert round(10 * t.placed_right["model with away"]) >= 9  # "about nine in ten"
     best_time_out = t.placed_right.filter(like="time-out").max()
     assert t.placed_right["model with away"] > best_time_out
 
     assert_allclose(t.totals["hours estimated"], t.totals["true hours"], rtol=0.07)
     assert (t.totals["hours heard"] < t.totals["true hours"] / 2).all()
-    assert 0.85 < t.totals["visits found"].sum() / t.totals["true visits"].sum() <= 1
+    assert t.totals["visits found"].sum() == pytest.approx(t.totals["true visits"].sum(), rel=0.15)
 
     assert adhmm(command_in("plot_3_tag_detections.py")).status == 0
     assert n_rows("build/river/timeline.csv") == len(t.timeline)

@@ -94,7 +94,7 @@ def test_a_doubtful_rate_widens_the_moves_towards_its_own():
         {"estimator": locating_model(24), "pooling": 10},
         {
             "places": pd.DataFrame(
-                {"place": ["shop", "home", "work"], "latitude": [0, 1, 9], "longitude": 0}
+                {"place": ["shop", "home", "work"], "latitude": [0, 1, 9], "longitude": 4}
             )
         },
     ],

@@ -50,14 +50,16 @@ def test_the_moves_are_found_whether_or_not_the_sightings_show_them(picks, sight
 
 @pytest.mark.parametrize("check", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_step_changes_neither_the_rate_nor_the_moves_much(check):
-    log, _ = pickers(4, 3, n_subjects=6)
+    log, n_true = pickers(4, 3, n_subjects=6)
     fine, coarse = (
         SubjectwiseHMM(EventBinner(step), check=check, period="day").fit(log)
         for step in ("10min", "1h")
     )
     rates = [each.hyperparameters_.loc["rate", "value"] for each in (fine, coarse)]
     assert rates[0] == pytest.approx(rates[1], rel=0.25)
-    assert n_moves_of(fine, log) == pytest.approx(n_moves_of(coarse, log), rel=0.2)
+    moves = [n_moves_of(each, log) for each in (fine, coarse)]
+    assert moves[0] == pytest.approx(moves[1], rel=0.2)
+    assert_allclose(moves, n_true, rtol=0.25)
 
 
 @pytest.mark.slow

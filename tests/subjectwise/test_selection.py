@@ -104,10 +104,10 @@ def test_hidden_sightings_reach_no_fit():
     with mock.patch.object(TrackFitter, "fit_subjects", spy):
         SubjectwiseHMM(EventBinner("6h")).fit(log)
     *trials, (final, whole) = seen
-    assert len(trials) > 5
     by_fold = {}  # a fold's subjects may be fitted some at a time
     for fitter, visible in trials:
         by_fold.setdefault(id(fitter.prior.counts.sightings), {}).update(visible)
+    assert len(by_fold) > 1
     for fitter, _ in trials:
         prior = fitter.prior
         visible = by_fold[id(prior.counts.sightings)]

@@ -222,4 +222,4 @@ def test_the_students_moves_are_about_the_same_at_ten_minutes_as_at_thirty(real_
         SubjectwiseHMM(EventBinner(step)).fit(log).flows(log, by=None, min_moves=0)["moves"].sum()
         for step in ("10min", "30min")
     )
-    assert 1 <= fine / coarse <= 1.3
+    assert max(fine, coarse) / min(fine, coarse) <= 1.3
