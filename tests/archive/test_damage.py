@@ -4,25 +4,35 @@ import json
 import os
 import pickle
 import struct
+import sys
+import tempfile
 import zipfile
-from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from joblib import parallel_config
 
-from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, cli, read_events
+from adhmm_sklearn.archive.container import VERSION
+from adhmm_sklearn.cli.folder import read_models
+from tests.expected import BELIEVED, NA_AS_NAME, expecting
+from tests.fuzzing import answering, tally
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# A damaged file may hold any model, and so deserve any warning.
+any_warning = pytest.mark.filterwarnings("ignore::UserWarning")
 
 CLASSES = {
     "hand_set": ActivityDrivenHMM,
     "fitted": ActivityDrivenHMM,
     "subjectwise": SubjectwiseHMM,
 }
-X = np.column_stack([[1, 0, -1, 2, 0], range(4, 9)])
+ARCHIVE = Path(__file__).parent
+STORED = sorted(path.relative_to(ARCHIVE) for path in ARCHIVE.glob("version*/**/*.adhmm"))
+X = pd.DataFrame({"symbol": [1, 0, -1, 2, 0], "time": range(4, 9)})
 ODD = [
     None,
     True,
@@ -47,7 +57,7 @@ ODD += [[], {}, [[]], [1, 2], [2**40, 2**40], [0, 2**60], {"$float": "nan"}, {"$
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
-    return tmp_path_factory.mktemp("damage") / "model"
+    return tmp_path_factory.mktemp("damage") / "model.adhmm"
 
 
 def members_of(path):
@@ -69,21 +79,54 @@ def slots(tree):
     return [(tree, key) for key in keys] + [slot for each in nested for slot in each]
 
 
-def works_or_is_refused(name, path, version1):
+def use_estimator(model, intact):
+    covariates = [*(intact.transition_covariates or ()), *(intact.emission_covariates or ())]
+    rows = X.assign(**dict.fromkeys(covariates, 0))
+    assert np.allclose(model.predict_proba(rows).sum(axis=1), 1)
+    assert not np.isnan(model.aic(rows))
+    if not covariates:
+        assert len(model.sample(5)[1]) == 5
+
+
+def predicted(folder, log):
+    """Give the timeline of `adhmm predict`. Drawing the report's pictures would only take time."""
+    with tempfile.TemporaryDirectory() as out, pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "adhmm_sklearn.report.pictures", None)
+        assert cli.main(["predict", str(folder), str(log), f"--out={out}", "--traceback"]) == 0
+        return pd.read_csv(Path(out, "timeline.csv"))
+
+
+def works(path, stored):
+    """Use a changed copy of a stored file as that file is used. Tell whether it gave an answer."""
+    manifest, log = members_of(ARCHIVE / stored)[1], ARCHIVE / stored.parts[0] / "log.csv"
+    kind = {each.__name__: each for each in CLASSES.values()}[manifest["kind"]]
     try:
-        model = CLASSES[name].load(path)
+        model = read_models(path) if "command" in manifest else kind.load(path)
     except ValueError as error:
         assert str(path) in str(error)
-        return
-    # A valid model may still find these records impossible.
-    with suppress(ValueError), parallel_config("sequential"):
-        if name == "subjectwise":
-            timeline = model.timeline(read_events(version1 / "log.csv"))
-            assert timeline["probability"].between(0, 1 + 1e-9).all()
-        else:
-            assert np.allclose(model.predict_proba(X).sum(axis=1), 1)
-            assert not np.isnan(model.aic(X))
-            assert len(model.sample(5)[1]) == 5
+        return False
+    try:
+        with parallel_config("sequential"):
+            if "command" in manifest:
+                assert predicted(path.parent, log)["probability"].between(0, 1).all()
+            elif kind is SubjectwiseHMM:
+                assert model.timeline(read_events(log))["probability"].between(0, 1 + 1e-9).all()
+            else:
+                use_estimator(model, kind.load(ARCHIVE / stored))
+    except ValueError:  # a valid model may still find these records impossible
+        return False
+    return True
+
+
+def test_every_earlier_format_has_files_to_damage():
+    assert {path.parts[0] for path in STORED} >= {f"version{n}" for n in range(1, VERSION)}
+
+
+@expecting(BELIEVED, NA_AS_NAME)
+@pytest.mark.parametrize("stored", STORED, ids=Path.as_posix)
+def test_an_undamaged_copy_works(path, stored):
+    write(path, *members_of(ARCHIVE / stored))
+    assert works(path, stored)
 
 
 @given(st.sampled_from(list(CLASSES)), st.data())
@@ -111,19 +154,13 @@ def test_flipped_bytes_never_give_another_model(path, version1, name, data):
         assert path.read_bytes() == path.with_name("intact").read_bytes()
 
 
-@given(st.sampled_from(list(CLASSES)), st.data())
-def test_a_sound_archive_with_a_wrong_manifest(path, version1, name, data):
-    damage_the_manifest(path, version1, name, data)
-
-
 @pytest.mark.slow
+@pytest.mark.parametrize("stored", STORED, ids=Path.as_posix)
+@any_warning
+@answering(use=0.1)
 @given(st.data())
-def test_a_wrong_manifest_of_the_second_format(path, version1, data):
-    damage_the_manifest(path, version1.with_name("version2"), "subjectwise", data)
-
-
-def damage_the_manifest(path, folder, name, data):
-    members, manifest = members_of(folder / f"{name}.adhmm")
+def test_a_sound_archive_with_a_wrong_manifest(path, stored, data):
+    members, manifest = members_of(ARCHIVE / stored)
     everywhere = slots(manifest)
     (tree, key), (source, other) = (
         everywhere[data.draw(st.integers(0, len(everywhere) - 1))] for _ in range(2)
@@ -136,16 +173,18 @@ def damage_the_manifest(path, folder, name, data):
         case "absent":
             del tree[key]
     write(path, members, manifest)
-    works_or_is_refused(name, path, folder)
+    tally("use", answered=works(path, stored))
 
 
+@any_warning
+@answering(use=0.3)
 @given(st.sampled_from(list(CLASSES)), st.data())
 def test_a_sound_archive_with_wrong_numbers(path, version1, name, data):
     members, manifest = members_of(version1 / f"{name}.adhmm")
     block, junk = members["arrays.bin"], data.draw(st.binary(min_size=1, max_size=8))
     at = data.draw(st.integers(0, len(block) - 1))
     write(path, members | {"arrays.bin": block[:at] + junk + block[at + len(junk) :]}, manifest)
-    works_or_is_refused(name, path, version1)
+    tally("use", answered=works(path, Path(version1.name, f"{name}.adhmm")))
 
 
 def test_foreign_files(path, version1):

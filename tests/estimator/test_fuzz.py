@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import event, given
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from numpy.testing import assert_allclose
@@ -26,9 +26,23 @@ from tests.estimator.support import (
     dense,
     records,
 )
+from tests.expected import (
+    ALL_MISSING,
+    IGNORED_Y,
+    IMPOSSIBLE,
+    NO_SILENCE,
+    NO_TIMES,
+    NOT_CONVERGED,
+    SINK,
+    STUCK_AT_ZERO,
+    expecting,
+)
+from tests.fuzzing import answering, tally
 from tests.oracle import Truth, frame
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(
+    ALL_MISSING, IGNORED_Y, IMPOSSIBLE, NOT_CONVERGED, NO_SILENCE, NO_TIMES, SINK, STUCK_AT_ZERO
+)
 X = records(GENERAL, (12, 5))
 
 JUNK = st.sampled_from(
@@ -43,11 +57,11 @@ JUNK = st.sampled_from(
 
 
 @contextmanager
-def or_refused():
+def or_refused(call):
     """Let a ValueError pass if a raise statement in the package made it, with a sentence."""
     try:
         yield
-        event("answered")
+        tally(call, answered=True)
     except ValueError as error:
         place = error.__traceback__
         while place.tb_next:
@@ -56,7 +70,7 @@ def or_refused():
         assert dis.opname[place.tb_frame.f_code.co_code[place.tb_lasti]] == "RAISE_VARARGS"
         assert not isinstance(error, ImpossibleError)
         assert len(str(error).split()) >= 5
-        event("refused")
+        tally(call, answered=False)
 
 
 def log_likelihood(truth, steps):
@@ -128,6 +142,7 @@ def tables(draw):
 
 
 @pytest.mark.slow
+@answering(odd_cells=0.03, fit=0.25)
 @given(tables(), st.sampled_from(["objects", "inferred", "list"]))
 def test_any_cells_in_x(table, form):
     columns, valid = table
@@ -140,11 +155,11 @@ def test_any_cells_in_x(table, form):
         if form == "inferred":
             rows = inferred(rows)
             columns = {name: rows[name].tolist() for name in rows}
-    with nullcontext() if valid else or_refused():
+    with nullcontext() if valid else or_refused("odd_cells"):
         found = answers(GENERAL.model(), rows)
         assert_allclose(found["score"], meaning(columns), rtol=1e-10, atol=1e-12)
         assert all(np.isfinite(value).all() for value in found.values())
-    with or_refused():
+    with or_refused("fit"):
         model = GENERAL.unfitted(n_iter=3, random_state=0).fit(rows)
         assert_valid(model)
         assert np.isfinite(model.score(rows))
@@ -163,14 +178,24 @@ ANY_ARRAY = arrays.arrays(
     | arrays.array_dtypes(max_size=2),
     arrays.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=4),
 )
+# Hardly any of those arrays is a valid X.
+SYMBOLS = arrays.arrays(
+    arrays.integer_dtypes() | arrays.floating_dtypes(),
+    st.integers(1, 4),
+    elements=st.integers(-1, 3),
+)
 
 
 @pytest.mark.slow
-@given(ANY_ARRAY | JUNK | st.lists(JUNK | st.lists(JUNK, max_size=3), max_size=3), st.none() | JUNK)
+@answering(predict_proba=0.05, score=0.03)
+@given(
+    ANY_ARRAY | SYMBOLS | JUNK | st.lists(JUNK | st.lists(JUNK, max_size=3), max_size=3),
+    st.none() | JUNK,
+)
 def test_anything_as_x(rows, second):
-    with or_refused():
+    with or_refused("predict_proba"):
         assert_distributions(GENERAL.model().predict_proba(rows))
-    with or_refused():
+    with or_refused("score"):
         assert -np.inf < GENERAL.model().score(rows, second) <= 1e-12
 
 
@@ -221,13 +246,14 @@ SOUND = {
 NAMES = sorted(ActivityDrivenHMM().get_params().keys() - {"n_iter", "n_jobs"})
 
 
+@answering(fit=0.1)
 @given(
     st.fixed_dictionaries({}, optional=SOUND),
     st.just({}) | st.dictionaries(st.sampled_from(NAMES), JUNK | ODD_ARRAYS, max_size=2),
 )
 def test_any_arguments(sound, odd):
     model = ActivityDrivenHMM(2, period=4, n_iter=8, random_state=0).set_params(**sound | odd)
-    with or_refused():
+    with or_refused("fit"):
         model.fit(X)
     if hasattr(model, "startprob_"):
         assert_valid(model)
@@ -274,6 +300,7 @@ def exact_log_likelihood(truth, symbols):
     return math.log(total.numerator) - math.log(total.denominator) if total else -np.inf
 
 
+@answering(answers=0.03, sample=0.03, stationary=0.03)
 @given(
     st.dictionaries(
         st.sampled_from(
@@ -291,9 +318,9 @@ def exact_log_likelihood(truth, symbols):
 def test_anything_set_by_hand(attributes):
     model = by_hand(GENERAL.unfitted(), GENERAL.startprob, GENERAL.tau, GENERAL.eps)
     vars(model).update(attributes)
-    with or_refused():
+    with or_refused("answers"):
         assert not any(np.isnan(value).any() for value in answers(model, X).values())
-    with or_refused():
+    with or_refused("sample"):
         assert model.sample(5)[1].max() < 2
-    with or_refused():
+    with or_refused("stationary"):
         assert_distributions(model.get_stationary_distribution())

@@ -2,7 +2,6 @@ import datetime as dt
 import json
 import pickle
 import tracemalloc
-import warnings
 from decimal import Decimal
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -23,15 +22,8 @@ from adhmm_sklearn.events import (
     binner_to_dict,
     subjects_of,
 )
-
-pytestmark = pytest.mark.filterwarnings("error::adhmm_sklearn.events.EventLogWarning")
-quiet = pytest.mark.usefixtures("ignore_notices")
-
-
-@pytest.fixture
-def ignore_notices():
-    with warnings.catch_warnings(action="ignore", category=EventLogWarning):
-        yield
+from tests.expected import EMPTY_CELLS, LONG_GAP, LUMPED, MIDNIGHT, expecting
+from tests.fuzzing import answering, tally
 
 
 @pytest.fixture
@@ -163,14 +155,14 @@ def test_a_stray_date_splits_the_record(log, log_of):
     )
 
 
-@quiet
+@expecting(LONG_GAP)
 @pytest.mark.parametrize(("end", "n_sequences"), [("2024-03-31", 1), ("2024-03-31 00:10", 2)])
 def test_only_more_than_90_days_split(log_of, end, n_sequences):
     X = EventBinner().fit_transform(log_of(("a", "2024-01-01", "A"), ("a", end, "A")))
     assert X["sequence"].nunique() == n_sequences
 
 
-@quiet
+@expecting(LONG_GAP, MIDNIGHT)
 @pytest.mark.parametrize("split", [False, True])
 @pytest.mark.parametrize(
     "labels",
@@ -204,7 +196,7 @@ def test_an_unseen_place_is_other_and_the_binner_is_unchanged(log, log_of):
     assert pickle.dumps(binner) == before
 
 
-@quiet
+@expecting(LUMPED)
 @pytest.mark.parametrize("options", [{"max_places": 2}, {"min_count": 2}])
 def test_rare_places_fold_apart_from_a_real_other(log_of, options):
     places = ["other", "rare", "other", "work", "work"]
@@ -215,7 +207,7 @@ def test_rare_places_fold_apart_from_a_real_other(log_of, options):
     assert binner.report_.folded == {"rare": 1}
 
 
-@quiet
+@expecting(LUMPED)
 @pytest.mark.parametrize("compact", [False, True])
 @pytest.mark.parametrize("n_places", [100, 101, 125, 126, 127, 300])
 def test_many_places(log_of, n_places, compact):
@@ -297,7 +289,7 @@ def test_states_that_are_not_places_are_refused(log, states, message):
         binner.timeline(binner.fit_transform(log), states)
 
 
-@quiet
+@expecting(EMPTY_CELLS)
 def test_polars_frames(log, log_of):
     pl = pytest.importorskip("polars")
     assert_frame_equal(
@@ -450,8 +442,11 @@ JSON = st.recursive(
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
-@given(st.sampled_from(["places", "period", "tz", "params", *EventBinner().get_params()]), JSON)
+@answering(transform=0.05)
+@given(
+    st.sampled_from(["places", "period", "tz", "params", *EventBinner().get_params()]),
+    st.none() | JSON,
+)
 def test_any_stored_value_works_or_is_refused(key, value):
     data = binner_to_dict(EventBinner().fit(LOG))
     (data if key in data else data["params"])[key] = value
@@ -459,5 +454,7 @@ def test_any_stored_value_works_or_is_refused(key, value):
         X = binner_from_dict(data).transform(LOG)
     except ValueError as error:
         assert str(error)
+        tally("transform", answered=False)
     else:
         assert (X["symbol"] > 0).sum() == 2
+        tally("transform", answered=True)

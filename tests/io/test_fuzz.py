@@ -17,7 +17,9 @@ from hypothesis import strategies as st
 
 from adhmm_sklearn.events import EventBinner, read_events, subjects_of
 from adhmm_sklearn.messages.text import InputError
+from tests.fuzzing import answering, tally
 
+# A generated log may deserve any notice.
 pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
 
 ORIGIN = dt.datetime(1970, 1, 5)
@@ -218,6 +220,7 @@ SCRAPS = st.binary(max_size=2) | st.sampled_from(
 
 
 @pytest.mark.slow
+@answering(reading=0.15)
 @given(
     st.sampled_from([":00", "", ":00.25Z", ":00+05:30"]),
     st.lists(st.tuples(st.integers(0, 120), st.integers(0, 3), SCRAPS), max_size=3),
@@ -240,6 +243,7 @@ def test_a_damaged_file_has_one_outcome_with_and_without_the_short_cuts(
         data[position : position + length] = scrap
     path.write_bytes(data)
     quick = outcome(path, **options)
+    tally("reading", answered=not isinstance(quick, str))
     with mock.patch("adhmm_sklearn.io.csv_text.read_with_arrow", return_value=None):
         assert outcome(path, **options) == quick
     with mock.patch("adhmm_sklearn.io.csv_text.IsoLayout.of", return_value=None):
@@ -292,6 +296,7 @@ CELLS = st.one_of(
 
 
 @pytest.mark.slow
+@answering(binning=0.08)
 @given(st.lists(st.tuples(CELLS, CELLS, CELLS), max_size=3))
 def test_any_frame_is_accounted_for_or_refused(rows):
     binner = EventBinner(compact=True)
@@ -299,7 +304,9 @@ def test_any_frame_is_accounted_for_or_refused(rows):
         X = binner.fit_transform(pd.DataFrame(rows, None, ["subject", "time", "place"], object))
     except ValueError as error:
         assert type(error) in (ValueError, InputError) and str(error).endswith(".")
+        tally("binning", answered=False)
         return
+    tally("binning", answered=True)
     report = binner.report_
     assert report.n_sightings == (X["symbol"] > 0).sum() == len(binner.inverse_transform(X))
     assert (
