@@ -13,6 +13,7 @@ from matplotlib import pyplot
 
 import adhmm_sklearn
 from adhmm_sklearn.subjectwise import constants
+from tests.expected import OUTSIDE_DATES, expecting
 from tests.released.interface import look_up, signatures
 
 ROOT = Path(__file__).parents[1]
@@ -31,6 +32,7 @@ def assert_reads_alike(printed, shown):
 
 
 @pytest.mark.slow
+@expecting(OUTSIDE_DATES)
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )

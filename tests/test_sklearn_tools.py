@@ -20,8 +20,7 @@ from sklearn.preprocessing import FunctionTransformer
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, EventTimeSplit, SubjectwiseHMM
 from adhmm_sklearn.events import subjects_of
 from adhmm_sklearn.metrics import RecoveryScorer
-
-pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
+from tests.expected import LONG_GAP, expecting
 
 BINNER = EventBinner("1h")
 HMM = ActivityDrivenHMM(tie_emission_rates=True, tol=0.01)
@@ -81,7 +80,6 @@ def test_scores_curves_and_searches(model, data, cv, prefix, routing):
 
 
 @each_case
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_halving_by_iterations_keeps_every_row(model, data, cv, prefix):
     grid, budget = {prefix + "prior_strength": STRENGTHS}, prefix + "n_iter"
     options = {"resource": budget, "min_resources": 20, "max_resources": 60, "cv": cv}
@@ -168,7 +166,6 @@ def test_cross_val_predict_of_x_gives_each_event_its_place():
 
 
 @each_case
-@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("labels", [np.ones, np.arange, lambda n: ["text"] * n])
 def test_y_is_ignored(model, data, cv, prefix, labels):
     y = labels(len(data))
@@ -222,6 +219,7 @@ def test_the_container_changes_no_result(model, data, cv, prefix, container, glo
         assert results(model) == expected
 
 
+@expecting(LONG_GAP)
 @pytest.mark.parametrize("labels", [["a", "b"], [7, 2**60], [7, "b"], [0.5, 1.5]])
 @pytest.mark.parametrize("max_gap", [None, "2h"])
 def test_polars_rows_are_the_same_rows(labels, max_gap):

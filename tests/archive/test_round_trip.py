@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.archive.atomic import replacing
+from tests.expected import NOT_CONVERGED, TOO_SMALL, expecting
 
 X = np.column_stack(
     [np.random.default_rng(0).choice(4, 200) * (np.arange(200) % 2), np.arange(200)]
@@ -25,7 +26,7 @@ def reloaded(model, folder):
     return type(model).load(folder / "model")
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@expecting(NOT_CONVERGED)
 @pytest.mark.parametrize(
     "params",
     [
@@ -60,6 +61,7 @@ def test_a_generator_goes_on_from_where_it_was(wrapper, bits, tmp_path):
     assert_array_equal(loaded.sample(50)[0], model.sample(50)[0])
 
 
+@expecting(TOO_SMALL)
 @pytest.mark.parametrize("subjects", [["007", "7"], [2**53, 2**53 + 1], [("a", 1), ("a", 2)]])
 def test_subjects_and_places_keep_their_types(subjects, tmp_path):
     times = pd.date_range("2024-01-01", periods=20, freq="5h", tz="Asia/Tokyo")

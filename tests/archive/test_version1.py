@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, read_events
+from tests.expected import NA_AS_NAME, expecting
 from tests.stored import assert_predicts_its_tables, assert_same
 
 
@@ -28,6 +29,7 @@ def test_the_fitted_model_predicts_as_it_did(version1):
     assert model.monitor_.iter == model.n_iter_
 
 
+@expecting(NA_AS_NAME)
 def test_the_subjects_models_give_the_timeline_that_they_did(version1):
     model = SubjectwiseHMM.load(version1 / "subjectwise.adhmm")
     timeline = model.timeline(read_events(version1 / "log.csv"))

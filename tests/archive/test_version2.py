@@ -14,9 +14,8 @@ from adhmm_sklearn import (
     read_events,
 )
 from tests.archive.make_version2 import CLOSURES, DESTINATIONS
+from tests.expected import BELIEVED, RULE_DID_BETTER, TOO_SMALL, expecting
 from tests.stored import assert_predicts_its_tables, assert_same
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 FOLDER = Path(__file__).parent / "version2"
 
@@ -42,6 +41,7 @@ def test_the_hand_set_model_gives_the_product_of_its_matrices():
     )
 
 
+@expecting(BELIEVED)
 @pytest.mark.parametrize("name", ["subjectwise", "away"])
 def test_the_subjects_models_give_the_timeline_that_they_did(name):
     model = SubjectwiseHMM.load(FOLDER / f"{name}.adhmm")
@@ -50,6 +50,7 @@ def test_the_subjects_models_give_the_timeline_that_they_did(name):
     assert (model.check_.shape, len(model.places)) == ((4, 4), 3)
 
 
+@expecting(TOO_SMALL)
 def test_a_stored_population_still_gives_its_curves_to_a_later_batch():
     first = SubjectwiseHMM.load(FOLDER / "subjectwise.adhmm")
     log = read_events(FOLDER / "log.csv").query("subject == '7'").assign(subject="new")
@@ -64,6 +65,7 @@ def test_the_commands_folders_give_the_files_that_they_did(name, tmp_path, no_pi
     assert_predicts_its_tables(FOLDER / name, FOLDER / "log.csv", tmp_path, ["timeline", "check"])
 
 
+@expecting(RULE_DID_BETTER)
 @pytest.mark.parametrize(
     ("settings", "version"),
     [

@@ -11,8 +11,6 @@ from tests.archive.make_version3 import COMMANDS, SETTINGS, TABLES, results
 from tests.archive.test_version2 import version_of
 from tests.stored import assert_predicts_its_tables, assert_same_as_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 FOLDER = Path(__file__).parent / "version3"
 
 

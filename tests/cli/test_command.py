@@ -15,6 +15,7 @@ from adhmm_sklearn import (
 from adhmm_sklearn.cli import limits
 from adhmm_sklearn.cli.outputs import TableWriter
 from adhmm_sklearn.estimator import results
+from tests.expected import NA_AS_NAME, expecting
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit log.csv --step 1h --out out"
@@ -52,6 +53,7 @@ def test_the_timeline_has_every_step_with_labels_as_given(adhmm, make_log):
 
 
 @pytest.mark.slow
+@expecting(NA_AS_NAME)
 def test_it_agrees_with_the_library_which_loads_its_models(adhmm, make_log):
     make_log()
     adhmm(FIT)
@@ -60,6 +62,7 @@ def test_it_agrees_with_the_library_which_loads_its_models(adhmm, make_log):
     assert_same(timeline(), SubjectwiseHMM.load("out/model.adhmm").timeline(log))
 
 
+@expecting(NA_AS_NAME)
 def test_pooled_is_one_model_on_one_binner(adhmm, make_log):
     make_log()
     assert "one pooled model" in adhmm(FIT, "--pooled").out

@@ -8,6 +8,7 @@ import pytest
 
 from adhmm_sklearn import SubjectwiseHMM, read_events
 from adhmm_sklearn.cli import reading
+from tests.expected import BELIEVED, expecting
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit --step 1h --no-check --out out"
@@ -181,7 +182,7 @@ def test_a_new_table_of_places_lifts_the_fits_closures(adhmm, mode):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@expecting(BELIEVED)
 def test_no_table_of_places_lifts_them_in_every_table(adhmm):
     adhmm(f"{FIT} commute.csv --places places_ok.csv")
     log, model = read_events("commute_may.csv"), SubjectwiseHMM.load("out/model.adhmm")

@@ -15,6 +15,16 @@ from adhmm_sklearn import EventBinner
 from adhmm_sklearn.cli.arguments import parse
 from adhmm_sklearn.cli.messages import noting
 from adhmm_sklearn.cli.reading import Reading, read_input
+from tests.expected import (
+    DATE_ORDER,
+    EXPORT,
+    FAR_TIMES,
+    LONG_GAP,
+    RECEIVERS,
+    SELECTED_ROWS,
+    STATED_ZONE,
+    expecting,
+)
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 FIT = "fit --step 1h --out out"
@@ -224,7 +234,7 @@ def test_the_commands_in_the_docs_cover_every_real_export(real_data):
     assert all(path.name in " ".join(COMMANDS) for path in (real_data / "exports").iterdir())
 
 
-@pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
+@expecting(DATE_ORDER, EXPORT, FAR_TIMES, LONG_GAP, RECEIVERS, SELECTED_ROWS, STATED_ZONE)
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command.split()[1])
 def test_a_real_export_agrees_with_a_plain_parse(real_data, monkeypatch, command):
     monkeypatch.chdir(real_data / "exports")

@@ -4,7 +4,6 @@ import os
 import pickle
 import re
 import signal
-import sys
 import warnings
 from unittest import mock
 
@@ -25,9 +24,10 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from adhmm_sklearn import ActivityDrivenHMM, distributed
 from adhmm_sklearn.distributed.tasks import DaskData, Parcel
 from adhmm_sklearn.inference.kernels import forward_backward, tables
+from tests.expected import NOT_CONVERGED, expecting
 from tests.oracle import Truth
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = expecting(NOT_CONVERGED)
 
 PERIOD, LENGTH = 6, 150
 FITTED = ["startprob_", "transition_rates_", "emission_rates_"]

@@ -9,8 +9,6 @@ from sklearn.base import clone
 from adhmm_sklearn import EventBinner, SubjectwiseHMM, distributed
 from tests.events.test_origin import MONDAY, WEDNESDAY_NOON, G, dated, pipeline, simulated
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 def test_a_fit_knows_the_dates_of_shuffled_partitions():
     binner, model = pipeline(WEDNESDAY_NOON, dated(WEDNESDAY_NOON), tol=0.01)

@@ -7,8 +7,10 @@ import pytest
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, read_events
 from adhmm_sklearn.distributed import write_timeline
 from adhmm_sklearn.events import EventLogWarning
+from tests.expected import NOT_CONVERGED, expecting
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = expecting(NOT_CONVERGED)
+
 STAYS = (
     "subject,time,until,place\n"
     "a,2024-03-04 08:30,2024-03-04 11:00,x\n"

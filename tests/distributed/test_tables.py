@@ -7,9 +7,9 @@ import pytest
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.distributed import write_tables
 from benchmarks.cohort_effects import simulate
+from tests.expected import NOT_CONVERGED, expecting
 from tests.subjectwise.town import simulated_log
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 LOG = simulated_log(4, 5, shared_places=True)[0].sort_values("subject", ignore_index=True)
 
 
@@ -26,6 +26,7 @@ def assert_same(folder, expected):
 
 
 @pytest.mark.slow
+@expecting(NOT_CONVERGED)
 def test_every_table_with_intervals_and_few_subjects_left_out(client, cut, tmp_path):
     names = ["timeline", "visits", "residency", "flows", "occupancy"]
     drawing = {"interval": 0.8, "n_paths": 20, "random_state": 3}
@@ -45,6 +46,7 @@ def test_every_table_with_intervals_and_few_subjects_left_out(client, cut, tmp_p
         assert report.left_out[name] == pytest.approx(expected.attrs["left_out"])
 
 
+@expecting(NOT_CONVERGED)
 def test_flows_by_subject_beside_a_compact_timeline(cut, tmp_path):
     # A subject who is seen once has no flows.
     log = pd.concat([LOG[:1].assign(subject="once"), LOG], ignore_index=True)

@@ -13,9 +13,17 @@ from adhmm_sklearn.distributed import timeline, write_timeline
 from adhmm_sklearn.distributed import timeline as timeline_job
 from adhmm_sklearn.events import EventLogWarning
 from adhmm_sklearn.subjectwise import SubjectWarning
+from tests.expected import (
+    EMPTY_CELLS,
+    LONG_GAP,
+    NOT_CONVERGED,
+    OUTSIDE_WINDOWS,
+    RULE_DID_BETTER,
+    expecting,
+)
 from tests.subjectwise.town import simulated_river
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = expecting(NOT_CONVERGED)
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +80,7 @@ def test_from_parquet_to_parquet_with_shared_curves(client, cut, log, out, tmp_p
 
 
 @pytest.mark.slow
+@expecting(RULE_DID_BETTER)
 def test_the_default_recipe_and_a_given_population(cut, log, out):
     model = SubjectwiseHMM(EventBinner("3h"))
     population = clone(model).fit(log[:200]).population_
@@ -80,7 +89,7 @@ def test_the_default_recipe_and_a_given_population(cut, log, out):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@expecting(RULE_DID_BETTER)
 @pytest.mark.parametrize("away", [False, True])
 def test_pooling_the_check_and_places_are_as_in_memory(cut, out, away):
     log = simulated_river(30)[0].replace("dam 2", "away").reset_index(drop=True)
@@ -161,6 +170,7 @@ def test_errors_name_rows_of_the_whole_log(cut, log, out):
 
 
 @pytest.mark.slow
+@expecting(EMPTY_CELLS, LONG_GAP, OUTSIDE_WINDOWS)
 def test_each_kind_of_notice_comes_once_for_the_whole_log(client, cut, log, out):
     log = log.copy()
     log.loc[398:, "place"] = None

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from tests.expected import NOT_CONVERGED, SINK, expecting
 from tests.oracle import Truth, frame
 
 FITTED = (
@@ -19,9 +19,7 @@ GENERAL = Truth.random(np.random.default_rng(0), n_states=2, n_symbols=3, period
 REVEALING = Truth.random(np.random.default_rng(1), n_states=3, period=4, revealing=True)
 
 # Fits that are compared step by step, or on tiny records, need not converge or avoid sinks.
-unfinished = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:State .* sink for silence"
-)
+unfinished = expecting(NOT_CONVERGED, SINK)
 
 
 def records(truth, sizes=(60, 70, 80), seed=0, missing=0.1):

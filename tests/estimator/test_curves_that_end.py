@@ -11,8 +11,6 @@ from scipy.optimize import minimize
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 RNG = np.random.default_rng(0)
 DAY = np.array([0.1, 0.5, 1, 0.3])
 LEARNED = ("transition_activity_", "destination_activity_", "transition_rates_", "emission_rates_")

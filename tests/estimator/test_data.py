@@ -26,6 +26,7 @@ from tests.estimator.support import (
     records,
     unfinished,
 )
+from tests.expected import NO_TIMES, expecting
 from tests.oracle import Truth, compact, frame
 
 pytestmark = unfinished
@@ -353,7 +354,7 @@ FAULTS = [
 
 
 @pytest.mark.parametrize(("rows", "message"), FAULTS, ids=[message for _, message in FAULTS])
-@pytest.mark.filterwarnings("ignore:The activity curves vary")
+@expecting(NO_TIMES)
 def test_bad_rows_are_named(rows, message):
     model = GENERAL.model()
     for method in (model.fit, model.score, model.predict, model.filter_proba, model.expected_flows):

@@ -33,6 +33,7 @@ from tests.estimator.support import (
     records,
     unfinished,
 )
+from tests.expected import ALL_MISSING, expecting
 from tests.oracle import Truth, frame
 
 pytestmark = unfinished
@@ -321,7 +322,7 @@ DEGENERATE = {
 @PRIORS
 @pytest.mark.parametrize("curve", [None, [1, 0.5], "learn"], ids=str)
 @pytest.mark.parametrize("case", DEGENERATE)
-@pytest.mark.filterwarnings("ignore:Every row of X")
+@expecting(ALL_MISSING)
 def test_degenerate_records_give_a_model_that_works(case, curve, prior_strength):
     settings, rows = DEGENERATE[case]
     curves = {"transition_activity": curve, "emission_activity": curve, "period": 2}

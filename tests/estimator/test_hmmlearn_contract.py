@@ -15,8 +15,6 @@ from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.estimator.arguments import Arguments
 from tests.estimator.test_hooks import SETTINGS, X
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 # Under either acceleration, some guesses of this fit to a short record fail.
 HARD = SETTINGS | {"n_components": 4, "init": "random", "random_state": 1, "prior_strength": 0}
 N_ITER, SHORT = 40, X[:60]

@@ -68,7 +68,6 @@ def test_it_holds_on_dask_as_in_memory():
     assert_allclose(model.transition_rates_, in_memory.transition_rates_, rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_it_holds_for_each_subject_and_survives_saving(tmp_path):
     log = simulated_log(2, 14)[0]
     model = SubjectwiseHMM(EventBinner("1h"), Capped()).fit(log)

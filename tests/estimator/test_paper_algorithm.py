@@ -8,13 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from adhmm_sklearn import ActivityDrivenHMM
+from tests.expected import NOT_CONVERGED, expecting
 from tests.oracle import Truth
 
 PAGE = (Path(__file__).parents[2] / "docs/paper.md").read_text()
 ALGORITHM = re.search(r"^```python\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)[1]
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@expecting(NOT_CONVERGED)
 @pytest.mark.parametrize("revealing", [False, True])
 @pytest.mark.parametrize("n_steps", [12, 300])  # few steps put rates on their bounds
 @pytest.mark.parametrize("seed", range(3))

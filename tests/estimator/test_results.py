@@ -24,6 +24,7 @@ from tests.estimator.support import (
     records,
     unfinished,
 )
+from tests.expected import NO_TIMES, expecting
 from tests.oracle import WORKED_EXAMPLE, Truth, frame
 
 pytestmark = unfinished
@@ -116,7 +117,7 @@ def test_new_arguments_wait_for_the_next_fit():
     assert_same_answers(answers(model, X), expected, rtol=0)
 
 
-@pytest.mark.filterwarnings("ignore:The activity curves vary")
+@expecting(NO_TIMES)
 def test_asking_changes_nothing():
     for model in (GENERAL.model(), GENERAL.unfitted(n_iter=3, random_state=0).fit(X)):
         before = pickle.dumps(model)

@@ -2,7 +2,6 @@
 
 import threading
 import tracemalloc
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.estimator.fitting import one_blas_thread
+from tests.expected import NO_SILENCE, NOT_CONVERGED, expecting
 
 SYMBOLS = [1, 1, 0, 1, 2, 0, 2, 2, 1, 0]
 BY_HAND = {
@@ -60,6 +60,7 @@ def test_known_states_are_something_to_learn_from():
     assert_allclose(model.transition_rates_[0, 1], 1 / 4, rtol=1e-12)
 
 
+@expecting(NO_SILENCE)
 @pytest.mark.parametrize(
     ("curve", "times", "when"),
     [
@@ -70,7 +71,7 @@ def test_known_states_are_something_to_learn_from():
 )
 def test_a_move_that_the_curve_forbids_is_blamed_on_the_curve(curve, times, when):
     model = ActivityDrivenHMM(transition_activity=curve, period=len(curve))
-    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match=when) as error:
+    with pytest.raises(ValueError, match=when) as error:
         model.fit(np.column_stack([[1, 2], times]))
     assert "transition_activity" in str(error.value)
     assert "prior" not in str(error.value)
@@ -82,6 +83,7 @@ def test_a_move_that_the_mask_forbids_is_not():
         model.fit([[1, 0], [2, 1]])
 
 
+@expecting(NOT_CONVERGED)
 @pytest.mark.parametrize(("weight", "strength"), [(1e12, 1), (1, 1e-14), (1e12, 1e-6)])
 @pytest.mark.parametrize(
     "arguments",
@@ -96,17 +98,16 @@ def test_a_move_that_the_mask_forbids_is_not():
 def test_a_prior_keeps_held_out_scores_finite_under_any_weight(weight, strength, arguments):
     X = pd.DataFrame({"symbol": [1, 2] * 200, "time": range(400), "weight": weight})
     model = ActivityDrivenHMM(period=2, prior_strength=strength, n_iter=20, **arguments)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model.fit(X)
+    model.fit(X)
     # Neither silence nor a stay came in training.
     assert np.isfinite(model.score(np.column_stack([[1, 1, 1, 0, 0, 2, 2, 2], range(8)])))
 
 
 @pytest.mark.slow
+@expecting(NOT_CONVERGED)
 @pytest.mark.parametrize(
     ("shrinkage", "strength", "weight"), [(1e6, 0, 1), (1e10, 0, 1), (1, 1, 1e12)]
 )
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_objective_never_falls_when_rates_reach_their_bound(shrinkage, strength, weight):
     model = ActivityDrivenHMM(period=5, transition_activity="learn", curves_per_state="t")
     model.set_params(shrinkage=shrinkage, prior_strength=strength, n_iter=20, acceleration=None)

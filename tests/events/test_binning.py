@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, EventTimeSplit, read_events
 from adhmm_sklearn.events import EventLogWarning, binner_from_dict, binner_to_dict, binning
 from adhmm_sklearn.events.binner import format_version
+from tests.expected import OUTSIDE_WINDOWS, expecting
 
 NIGHT = (
     "subject,start,stop,place\n"
@@ -54,7 +55,7 @@ def test_any_other_column_named_end_is_read_only_on_request(night):
 
 def test_only_ends_that_nothing_reads_get_a_notice(night):
     def kinds(log, **options):
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore", category=EventLogWarning):
             return [notice.kind for notice in EventBinner("1h", **options).fit(log).report_.notices]
 
     merged = night.merge(pd.DataFrame({"subject": ["p"], "age": [70]}))
@@ -78,7 +79,7 @@ ORIGIN = dt.datetime(1970, 1, 5)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
+@expecting(OUTSIDE_WINDOWS)
 @given(
     st.lists(STAYS, min_size=1, max_size=12),
     st.sampled_from([dt.datetime(2024, 1, 5), dt.datetime(2024, 3, 30, 22)]),  # before a change

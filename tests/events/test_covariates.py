@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner
-from adhmm_sklearn.events import binner_from_dict, binner_to_dict
+from adhmm_sklearn.events import EventLogWarning, binner_from_dict, binner_to_dict
 
 
 def at(*hours):
@@ -118,7 +118,7 @@ def test_a_covariate_may_be_named_like_a_column_of_the_subjects():
 def told(log=LOG, step="1h", **options):
     """Give X, and the messages of its notices in one text."""
     binner = EventBinner(step, **options)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore", category=EventLogWarning):
         X = binner.fit_transform(log)
     return X, " ".join(each.message for each in binner.report_.notices)
 

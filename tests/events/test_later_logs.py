@@ -7,8 +7,8 @@ import pytest
 
 from adhmm_sklearn import EventBinner
 from adhmm_sklearn.events import binner_from_dict, binner_to_dict
+from tests.expected import BEYOND_THE_LOG, FITTED_TIME, NEVER_SEEN, expecting
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FISH = pd.DataFrame({"subject": ["pike", "eel"], "start": "2024-04-01", "end": "2024-06-01"})
 
 
@@ -21,6 +21,7 @@ def stored(binner):
     return binner_from_dict(json.loads(json.dumps(binner_to_dict(binner))))
 
 
+@expecting(BEYOND_THE_LOG, FITTED_TIME, NEVER_SEEN)
 @pytest.mark.parametrize(
     ("fitted", "later", "n_days"),
     [
@@ -38,12 +39,14 @@ def test_time_that_only_the_fitted_log_covered_is_no_silence(fitted, later, n_da
     assert ("not_covered" in [n.kind for n in binner.report(later).notices]) == (n_days < 61)
 
 
+@expecting(BEYOND_THE_LOG)
 def test_one_subject_of_the_fitted_log_keeps_its_silence():
     eel = heard("04-20", "04-25", "eel")
     binner = EventBinner("1h", subjects=FISH).fit(pd.concat([heard("04-01", "05-31"), eel]))
     assert len(binner.transform(eel)) == 24 * 61
 
 
+@expecting(BEYOND_THE_LOG, NEVER_SEEN)
 def test_a_further_column_of_any_type_can_be_stored():
     fish = FISH.assign(cohort=pd.Period("2024Q1"), size=pd.Interval(0, 5))
     binner = stored(EventBinner(subjects=fish).fit(heard("04-01", "04-02")))

@@ -19,10 +19,7 @@ from sklearn.pipeline import make_pipeline
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, EventTimeSplit, SubjectwiseHMM
 from adhmm_sklearn.events import binner_from_dict, binner_to_dict
 from adhmm_sklearn.metrics import RecoveryScorer
-
-pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore::adhmm_sklearn.events.EventLogWarning"
-)
+from tests.expected import LONG_GAP, expecting
 
 MONDAY, WEDNESDAY_NOON = "2024-03-18", "2024-03-20 12:00"
 N_HOURS = 21 * 24
@@ -95,6 +92,7 @@ def test_an_unclear_origin_is_refused(origin, cause, log_of):
         EventBinner("1h", origin=origin).fit(log_of(("a", "2024-05-20 05:10", "x")))
 
 
+@expecting(LONG_GAP)
 @pytest.mark.parametrize("compact", [False, True])
 def test_an_origin_shifts_the_times_and_changes_nothing_else(compact, step_of):
     """The log crosses a change of the clock, and has stays and every kind of side table."""

@@ -6,8 +6,7 @@ from sklearn.pipeline import Pipeline
 
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.events import EventBinner, EventTimeSplit, subjects_of
-
-pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
+from tests.expected import LUMPED, expecting
 
 BY_DAY = np.where(np.arange(24) >= 8, 1.0, 0.05)
 
@@ -33,6 +32,7 @@ def pipeline():
     return Pipeline([("bin", EventBinner("1h")), ("hmm", ActivityDrivenHMM(period=24))])
 
 
+@expecting(LUMPED)
 @pytest.mark.parametrize("by", ["subject", "time"])
 def test_a_grid_search_on_the_log_finds_the_true_curve(log, pipeline, by):
     cv = GroupKFold(2) if by == "subject" else EventTimeSplit(pipeline["bin"], 2)

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from adhmm_sklearn import EventBinner
 from adhmm_sklearn.events import speed as speed_check
+from tests.expected import SPEED_UNCHECKED, TOO_FAST, UNREACHABLE, expecting
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(UNREACHABLE)
+
 KM_A_DEGREE = 2 * np.pi * 6371 / 360
 
 
@@ -24,6 +26,7 @@ def told(log, max_speed, **options):
     return {each.kind: list(each.rows) for each in notices}
 
 
+@expecting(TOO_FAST)
 @pytest.mark.parametrize("hour", [-0.5, 0.5, 2.5, 4.5, 5.5])
 @pytest.mark.parametrize("n_false", [1, 2, 50])
 def test_a_burst_of_false_rows_is_skipped_wherever_it_lies(hour, n_false):
@@ -88,6 +91,7 @@ def test_the_journey_starts_when_a_stay_ends():
     assert told(log, "50km/h", end="until") == {"too_fast": [1]}
 
 
+@expecting(SPEED_UNCHECKED)
 def test_positions_come_from_the_table_and_rows_without_one_are_kept():
     log = along_the_equator([0, 1, 2, 3], [0, 5000, 0, 7])
     places = log[["place", "latitude", "longitude"]][:2]

@@ -12,8 +12,32 @@ from pandas.testing import assert_frame_equal
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, EventTimeSplit, SubjectwiseHMM
 from adhmm_sklearn.events import EventLogWarning, binner_from_dict, binner_to_dict
+from tests.expected import (
+    BEYOND_THE_LOG,
+    DATE_ORDER,
+    EMPTY_PLACE,
+    FEW_SIGHTINGS,
+    LONG_GAP,
+    LONGITUDE,
+    MIDNIGHT,
+    NEVER_SEEN,
+    NO_POSITION,
+    NO_RECEIVER,
+    NO_TIME_COVERED,
+    ONE_PLACE,
+    OPEN_END,
+    OUTSIDE_DATES,
+    OUTSIDE_DEPLOYMENTS,
+    OUTSIDE_WINDOWS,
+    RECEIVER_AS_PLACE,
+    SPELLING,
+    TRAITS_DIFFER,
+    UNLISTED_TAG,
+    expecting,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(FEW_SIGHTINGS, NEVER_SEEN)
+
 DAY = pd.Timestamp("2025-04-01")
 
 
@@ -47,6 +71,7 @@ def told(log, **options):
 LOG = log_at(("T", 3, "x"), ("T", 5, "x"))
 
 
+@expecting(OUTSIDE_DATES)
 @pytest.mark.parametrize(
     ("windows", "expected"),
     [
@@ -66,6 +91,7 @@ def test_a_record_reaches_each_stated_end_of_its_windows(windows, expected):
     assert records(LOG, subjects=table) == {"a": expected}
 
 
+@expecting(LONG_GAP)
 def test_only_a_window_with_an_open_side_is_split_by_a_long_silence():
     log = log_at(("T", 1, "x"), ("T", 6, "x"))
     assert list(records(log, subjects=subjects_at(("a", "T", 0, 7)), max_gap="2h")) == ["a"]
@@ -73,6 +99,7 @@ def test_only_a_window_with_an_open_side_is_split_by_a_long_silence():
     assert opened == {"a#1": (0, [0, 1]), "a#2": (6, [1])}
 
 
+@expecting(OUTSIDE_WINDOWS)
 def test_windows_outages_and_stays_keep_within_the_subjects_dates():
     table = subjects_at(("a", "T", 2, 7))
     assert records(LOG, subjects=table, outages=[(at(4), at(5))]) == {"a": (2, [0, 1, -1, 1, 0])}
@@ -81,6 +108,7 @@ def test_windows_outages_and_stays_keep_within_the_subjects_dates():
     assert records(stays, subjects=table, end="until") == {"a": (2, [0, 1, 0, 1, -1])}
 
 
+@expecting(UNLISTED_TAG)
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_every_column_but_the_subject_is_optional(frame):
     log = log_at((7, 3, "x"), (8, 4, "x"), (9, 5, "x"))
@@ -96,6 +124,7 @@ SPANS = st.tuples(
 
 
 @pytest.mark.slow
+@expecting(NO_TIME_COVERED, OUTSIDE_DATES, UNLISTED_TAG)
 @given(st.lists(SPANS.filter(lambda r: None in r[2:] or r[2] <= r[3]), min_size=1, max_size=5))
 def test_the_mapping_agrees_with_a_search_of_every_row(rows):
     def carriers(tag, hour):
@@ -131,6 +160,7 @@ def test_a_tag_changes_hands_within_the_repeated_hour():
     assert binner.locate(log)["sequence"].tolist() == ["a", "b"]
 
 
+@expecting(DATE_ORDER)
 def test_dates_follow_the_log_and_the_fit_remembers_their_order():
     log = pd.DataFrame({"subject": "a", "time": ["13/03/2024 01:00"], "place": "x"})
     table = pd.DataFrame({"subject": ["a"], "start": ["12/03/2024 23:00"]})
@@ -140,6 +170,7 @@ def test_dates_follow_the_log_and_the_fit_remembers_their_order():
 
 
 @pytest.mark.slow
+@expecting(ONE_PLACE, TRAITS_DIFFER)
 def test_further_columns_are_kept_by_subject_and_survive_storing(tmp_path):
     table = subjects_at(("a", "T", 0, 9), ("a", "U", 0, 9), ("b", "V", 0, None))
     table = table.assign(
@@ -162,6 +193,7 @@ def test_further_columns_are_kept_by_subject_and_survive_storing(tmp_path):
     assert EventBinner().fit(LOG).subjects_ is None
 
 
+@expecting(ONE_PLACE, OUTSIDE_DATES)
 def test_a_fitted_model_takes_a_new_table():
     model = SubjectwiseHMM(EventBinner("1h", subjects=subjects_at(("a", "T", 0, 9))), check=False)
     assert len(model.fit(LOG).timeline(LOG)) == 9
@@ -179,6 +211,7 @@ def test_a_table_with_very_many_times_is_stored_whole(zone):
     )
 
 
+@expecting(SPELLING, UNLISTED_TAG)
 @pytest.mark.parametrize("tag", ["t", " T"])
 def test_a_tag_that_nearly_matches_is_named(tag):
     log = log_at(("T", 3, "x"), ("U", 3, "x"))
@@ -192,6 +225,7 @@ def test_a_number_in_another_spelling_is_named(ours, theirs):
         EventBinner(subjects=subjects_at(("a", theirs, None, None))).fit(log_at((ours, 3, "x")))
 
 
+@expecting(BEYOND_THE_LOG)
 def test_dates_far_beyond_the_log_are_pointed_out():
     assert "overhang" not in told(LOG, subjects=subjects_at(("a", "T", 0, 24)))
     assert (
@@ -208,6 +242,7 @@ def test_a_split_by_time_refuses_dates_that_would_invent_silence():
         next(split.split(LOG))
 
 
+@expecting(OUTSIDE_DEPLOYMENTS)
 def test_receivers_are_mapped_by_date_and_other_labels_stay():
     log = log_at(("a", 1, "R"), ("a", 3, "R"), ("a", 5, "R"), ("a", 6, "weir"), ("a", 7, "S"))
     table = pd.DataFrame(
@@ -223,6 +258,7 @@ def test_receivers_are_mapped_by_date_and_other_labels_stay():
     assert told(log, places=table)["no_deployment"].rows == (1,)
 
 
+@expecting(RECEIVER_AS_PLACE)
 def test_a_label_that_is_a_place_stays_one():
     table = pd.DataFrame({"place": ["1", "2"], "receiver": ["2", "1"]})
     log = log_at(("a", 1, "1"))
@@ -231,12 +267,14 @@ def test_a_label_that_is_a_place_stays_one():
     assert not told(log, places=table.assign(receiver=table["place"], end=at(0)))
 
 
+@expecting(ONE_PLACE)
 def test_a_model_takes_the_table_from_its_binner_too():
     table = pd.DataFrame({"place": ["weir"], "receiver": ["x"]})
     model = SubjectwiseHMM(EventBinner("1h", places=table), check=False).fit(LOG)
     assert set(model.timeline(LOG)["place"]) == {"weir"}
 
 
+@expecting(EMPTY_PLACE, LONGITUDE, NO_POSITION, NO_RECEIVER, NO_TIME_COVERED, OPEN_END)
 def test_files_and_frames_share_their_rules():
     table = pd.DataFrame(
         {
@@ -265,6 +303,7 @@ def test_spans_that_end_in_the_repeated_hour_cover_both_passes():
     assert X["symbol"].tolist() == [1, *[-1] * 6, 1]
 
 
+@expecting(MIDNIGHT)
 def test_times_that_are_all_at_midnight_suggest_daily_steps():
     log = log_at(("a", 0, "x"), ("a", 24, "x"), ("a", 72, "x"))
     assert "step='1D'" in told(log)["dates_only"].message

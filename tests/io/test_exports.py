@@ -8,6 +8,7 @@ import pytest
 
 from adhmm_sklearn import EventBinner, read_events
 from adhmm_sklearn.events import read_subjects
+from tests.expected import EXPORT, LONG_GAP, NEVER_SEEN, expecting
 
 MOVEBANK = (
     "event-id,visible,timestamp,location-long,location-lat,tag-local-identifier,"
@@ -91,7 +92,7 @@ def test_the_sensor_rows_of_fathom_count_if_their_columns_agree(read):
         read(FATHOM.format("Full ID,Serial Number,Sensor Value"))
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@expecting(EXPORT, LONG_GAP, NEVER_SEEN)
 def test_the_real_files_of_etn_agree_with_a_plain_parse(real_data):
     log, notices = read_events(real_data / "demer/detections.csv.gz", return_notices=True)
     with gzip.open(real_data / "demer/detections.csv.gz", "rt") as file:

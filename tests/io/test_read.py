@@ -3,7 +3,6 @@ import datetime as dt
 import gzip
 import io
 import lzma
-import sys
 import zipfile
 from functools import partial
 
@@ -15,7 +14,6 @@ from adhmm_sklearn.events import EventBinner, EventLogWarning
 from adhmm_sklearn.io import limits
 from adhmm_sklearn.messages.text import InputError
 
-pytestmark = pytest.mark.filterwarnings("error::adhmm_sklearn.events.EventLogWarning")
 # Here NA is a name, and `na` says that nothing stands for empty.
 read_events = partial(events.read_events, na="")
 

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn.events import EventBinner, read_events
+from tests.expected import DATE_ORDER, EMPTY_CELLS, EPOCH, expecting
 
 EVE = pd.Timestamp("2024-12-31 23:59")
 
@@ -23,9 +24,7 @@ def binned(request, write, log_of):
     return binned
 
 
-pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.events.EventLogWarning")
-
-
+@expecting(DATE_ORDER, EPOCH)
 @pytest.mark.parametrize(
     "text",
     [
@@ -60,6 +59,7 @@ def test_spellings_of_one_instant(binned, text):
     assert binned(text) == [EVE]
 
 
+@expecting(EPOCH)
 @pytest.mark.parametrize(
     ("text", "options"),
     [
@@ -79,6 +79,7 @@ def test_a_format_overrides_the_look_of_iso(binned):
     assert binned("2024-03-04 10:00", time_format="%Y-%d-%m %H:%M")[0].month == 4
 
 
+@expecting(DATE_ORDER)
 def test_a_column_may_mix_precisions(binned):
     times = binned("2024-12-31 23:59", "2024-12-31", "2024-12-31T23:59:00.5", "31.12.2024 23:59")
     assert times == [EVE, EVE.normalize(), EVE, EVE]
@@ -146,6 +147,7 @@ def test_an_impossible_date_far_down_a_file_is_named(write):
         read_events(write(text))
 
 
+@expecting(DATE_ORDER, EMPTY_CELLS)
 @pytest.mark.parametrize(
     ("date", "clock"),
     [
@@ -162,6 +164,7 @@ def test_date_and_time_in_two_columns(date, clock, step_of):
     assert binner.report_.notices[-1].rows == (1,)
 
 
+@expecting(EMPTY_CELLS, EPOCH)
 @pytest.mark.parametrize(
     "times",
     [

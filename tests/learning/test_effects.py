@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM
+from tests.expected import ARBITRARY_EFFECT, NOT_CONVERGED, SINK
 from tests.oracle import Truth, compact, frame
 
 ACCELERATIONS = ["squarem", "anderson", None]
@@ -257,7 +258,8 @@ def test_on_any_small_record_the_objective_never_falls_and_the_bounds_hold(seed)
         "init": pick("auto", "random"),
     }
     model = truth.unfitted(n_iter=25, random_state=0, **settings)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "|".join([ARBITRARY_EFFECT, NOT_CONVERGED, SINK]))
         model.fit(compact(X))
     history = np.array(model.monitor_.history)
     assert (np.diff(history) > -1e-7 * (1 + abs(history[1:]))).all()

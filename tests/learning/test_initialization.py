@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 
 from adhmm_sklearn import ActivityDrivenHMM
 from adhmm_sklearn.activity import raised_cosine
+from tests.expected import NOT_CONVERGED, expecting
 from tests.oracle import Truth, compact, frame
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(NOT_CONVERGED)
 
 
 def interpolate_as_the_paper_says(symbols, f, start):

@@ -15,6 +15,7 @@ from adhmm_sklearn.learning.m_step import ChannelMStep
 from adhmm_sklearn.model.parameters import Channel, Pattern
 from adhmm_sklearn.model.statistics import Counts
 from examples.paper import paper_model, true_model
+from tests.expected import NOT_CONVERGED, expecting
 from tests.oracle import Truth, frame
 
 PERIOD = 6
@@ -45,7 +46,7 @@ def simulated(n_steps):
     return truth, truth.model().sample(n_steps, 0)[0][:, 0]
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@expecting(NOT_CONVERGED)
 def test_the_monitor_holds_the_likelihood_plus_the_stated_prior():
     truth = Truth.random(np.random.default_rng(0), revealing=True)
     symbols = np.array([1, 0, 2, 2, 0, 3, 2])

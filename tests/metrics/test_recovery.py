@@ -8,10 +8,9 @@ from sklearn.pipeline import make_pipeline
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM, locating_model
 from adhmm_sklearn.metrics import RecoveryScorer
+from tests.expected import LUMPED, RULE_DID_BETTER, SINK, expecting
 from tests.oracle import WORKED_EXAMPLE, compact, frame
 from tests.subjectwise.town import simulated_log
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def test_each_guess_is_the_posterior_with_its_fold_missing():
@@ -64,6 +63,7 @@ def test_hidden_events_cannot_leak_through_a_binner(subjectwise):
 
 
 @pytest.mark.slow
+@expecting(LUMPED, RULE_DID_BETTER)
 def test_folding_every_place_into_other_earns_nothing():
     log = simulated_log(2, 10)[0]
     binner = EventBinner("1h", min_count=10**6)
@@ -71,6 +71,7 @@ def test_folding_every_place_into_other_earns_nothing():
         assert RecoveryScorer()(model, log) == 0
 
 
+@expecting(SINK)
 def test_it_rejects_the_sink_that_likelihood_prefers():
     rng = np.random.default_rng(0)
     symbols = np.repeat(rng.random(600) < 0.2, 8) * (rng.random(4800) < 0.6) * 1

@@ -28,6 +28,7 @@ from adhmm_sklearn.plotting import (
 )
 from adhmm_sklearn.plotting.lanes import Lanes
 from adhmm_sklearn.plotting.raster import TimelineImage
+from tests.expected import FEW_SIGHTINGS, TOO_SMALL, expecting
 
 # Typesetting the first would raise, and a legend would drop the second.
 LABELS = [r"$\nonsense$", "_b"]
@@ -165,6 +166,7 @@ def test_years_and_many_places_stay_small():
     assert calendar.images[0].get_array().shape == (144, 800, 3)
 
 
+@expecting(FEW_SIGHTINGS, TOO_SMALL)
 def test_one_subject_of_several_must_be_named():
     times = pd.date_range("2024-01-01", periods=6, freq="5h")
     log = pd.DataFrame({"subject": list("aaabbb"), "time": times, "place": list("xxxyyy")})

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from adhmm_sklearn import read_events
+from tests.expected import BELIEVED, RULE_DID_BETTER, expecting
 from tests.released.make_0_2_0 import (
     FOLDER,
     GIVEN,
@@ -17,9 +18,8 @@ from tests.released.make_0_2_0 import (
 )
 from tests.stored import assert_predicts_its_tables, assert_same, assert_same_as_file
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-
+@expecting(BELIEVED)
 @pytest.mark.parametrize("name", PICKLED)
 def test_a_pickle_gives_the_timeline_that_it_did(name):
     model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
@@ -28,6 +28,7 @@ def test_a_pickle_gives_the_timeline_that_it_did(name):
     assert (model.check_.shape, len(model.places)) == ((4, 4), 3)
 
 
+@expecting(BELIEVED)
 @pytest.mark.parametrize("table", TABLES)
 @pytest.mark.parametrize("name", PICKLED)
 def test_a_pickle_gives_the_tables_that_it_did(name, table):
@@ -36,6 +37,7 @@ def test_a_pickle_gives_the_tables_that_it_did(name, table):
 
 
 @pytest.mark.slow
+@expecting(BELIEVED, RULE_DID_BETTER)
 @pytest.mark.parametrize("name", GIVEN)
 def test_a_given_estimator_with_options_still_fits(name):
     """These take their prior from the log, so only a fit as given keeps its very numbers."""

@@ -11,8 +11,6 @@ from tests.archive.make_version3 import SETTINGS, results
 from tests.released.make_0_3_0 import FOLDER, INPUTS
 from tests.stored import assert_same_as_file, unpickled_with_dates
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_pickled_cohort_gives_the_results_that_it_did(name):

@@ -5,10 +5,11 @@ import pickle
 import pytest
 
 from adhmm_sklearn import SubjectwiseHMM
+from tests.expected import LUMPED, ON_THE_PRIOR, RULE_DID_BETTER, expecting
 from tests.released.make_0_3_0_other import COMMANDS, FOLDER, SETTINGS, TABLES, read_log, unfitted
 from tests.stored import FITTED, assert_predicts_its_tables, assert_same
 
-pytestmark = pytest.mark.filterwarnings("ignore:Lumped|.*rest on the prior|.*did better")
+pytestmark = expecting(LUMPED, ON_THE_PRIOR, RULE_DID_BETTER)
 
 
 def opened(name, form):

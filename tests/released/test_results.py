@@ -10,10 +10,11 @@ from sklearn.base import clone
 
 from adhmm_sklearn import SubjectwiseHMM, cli, distributed, locating_model
 from adhmm_sklearn.metrics import RecoveryScorer
+from tests.expected import LONG_GAP, LUMPED, RULE_DID_BETTER, expecting
 from tests.released.make_cb4ed2b import binner, converged
 from tests.stored import FITTED, assert_same
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(LONG_GAP, LUMPED)
 
 PICKLES = Path(__file__).parents[1] / "archive/version1"
 STORED = 1e-10
@@ -87,6 +88,7 @@ def test_a_pickled_subjectwise_model_can_be_saved(released, log, tmp_path):
 
 
 @pytest.mark.slow
+@expecting(RULE_DID_BETTER)
 @pytest.mark.parametrize("name", ["hmm", "binner", "subjectwise"])
 def test_a_pickled_estimator_has_every_argument_and_fits_again(log, name):
     old = unpickled(name)

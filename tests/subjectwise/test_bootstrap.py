@@ -14,10 +14,9 @@ from adhmm_sklearn.subjectwise.hyperparameters import Estimate, Hyperparameters
 from adhmm_sklearn.subjectwise.models import Models
 from adhmm_sklearn.summaries.request import Request
 from benchmarks import intervals, records
+from tests.expected import BELIEVED, expecting
 from tests.released.make_0_2_0 import FOLDER, read_log
 from tests.subjectwise.town import simulated_log
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 HOURLY = EventBinner("1h")
 LOG = simulated_log(3, 14)[0]
@@ -152,6 +151,7 @@ def test_a_pooled_model_is_refitted_once_for_all_subjects(monkeypatch):
 
 
 @pytest.mark.slow
+@expecting(BELIEVED)
 @pytest.mark.parametrize("name", ["check", "pooling", "away"])
 def test_a_model_of_an_earlier_release_gets_intervals(name):
     model = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())

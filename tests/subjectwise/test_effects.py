@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.subjectwise import SubjectWarning
 from benchmarks.cohort_effects import TRUE, effects_of, simulate
+from tests.expected import IDLE_COVARIATES, NEVER_SEEN, expecting
 
 LOG, TABLES = simulate(np.random.default_rng(0), n_subjects=8, n_days=24)
 
@@ -102,6 +103,7 @@ def test_a_value_beyond_the_fit_gets_a_warning(model):
     assert "'lockdown' has values beyond" in str(caught[0].message)
 
 
+@expecting(IDLE_COVARIATES, NEVER_SEEN)
 def test_two_subjects_give_no_interval_for_their_groups():
     with pytest.warns(SubjectWarning, match="'treated' has no interval"):
         effects = unfitted(TABLES | {"effects": ["treated"]}).fit(LOG[LOG["subject"] < 2]).effects_

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from adhmm_sklearn import EventBinner, SubjectwiseHMM
 from adhmm_sklearn.distributed import write_timeline
 from adhmm_sklearn.events.binning import Options
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.expected import FEW_SIGHTINGS, LUMPED, TOO_SMALL, expecting
 
 # h wins two steps and g one, although g has an event in all three.
 CROWDED = pd.DataFrame(
@@ -35,6 +34,7 @@ def binnings():
         yield spy
 
 
+@expecting(FEW_SIGHTINGS, LUMPED, TOO_SMALL)
 def test_the_place_that_wins_most_steps_is_kept_in_python(tmp_path):
     binner = EventBinner("1h", max_places=1)
     assert list(binner.fit(CROWDED).places_) == ["h", "other"]

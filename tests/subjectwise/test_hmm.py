@@ -18,6 +18,15 @@ from adhmm_sklearn import (
     locating_model,
 )
 from adhmm_sklearn.subjectwise import SubjectWarning
+from tests.expected import (
+    FEW_SIGHTINGS,
+    LOST_SIGHTINGS,
+    LUMPED,
+    ONE_PLACE,
+    RULE_DID_BETTER,
+    TOO_SMALL,
+    expecting,
+)
 from tests.subjectwise.town import accuracy, simulated_log
 
 LOG, TRUTH = simulated_log(3, 14)
@@ -68,6 +77,7 @@ def test_a_population_can_be_reused():
         SubjectwiseHMM(EventBinner("30min")).fit(one, population=everybody.population_)
 
 
+@expecting(FEW_SIGHTINGS, ONE_PLACE)
 def test_one_event_and_one_place():
     times = pd.to_datetime(["2024-01-02 10:00", "2024-01-02 10:00", "2024-01-05 18:00"])
     few = pd.DataFrame({"subject": ["once", "still", "still"], "time": times, "place": "pier"})
@@ -134,6 +144,7 @@ def test_grid_search_by_time_and_the_period_from_the_binner():
     assert search.best_estimator_.estimators_["p0"].period_ == 168
 
 
+@expecting(LUMPED)
 def test_refusals():
     with pytest.raises(NotFittedError):
         SubjectwiseHMM().timeline(LOG)
@@ -150,6 +161,7 @@ def test_refusals():
 
 
 @pytest.mark.slow
+@expecting(LOST_SIGHTINGS, RULE_DID_BETTER, TOO_SMALL)
 @pytest.mark.parametrize("step", ["1D", "12h", "8h", "5min"])
 def test_the_default_serves_any_step(step):
     log = LOG[LOG["time"] < "2024-01-09"]

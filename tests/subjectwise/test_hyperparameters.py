@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from adhmm_sklearn import EventBinner, SubjectwiseHMM, locating_model
 from adhmm_sklearn.archive import container
 from adhmm_sklearn.subjectwise import storage
+from tests.expected import FEW_SIGHTINGS, ON_THE_PRIOR, ONE_PLACE, expecting
 from tests.subjectwise.town import simulated_log
-
-pytestmark = pytest.mark.filterwarnings("ignore::adhmm_sklearn.subjectwise.SubjectWarning")
 
 INPUTS = Path(__file__).parent / "inputs"
 HOURLY = EventBinner("1h")
@@ -82,6 +81,7 @@ def test_pooling_does_not_blur_a_strict_timetable():
 
 
 @pytest.mark.slow
+@expecting(ON_THE_PRIOR)
 @pytest.mark.parametrize(
     ("log", "recipe"),
     [
@@ -132,6 +132,7 @@ def test_coming_and_going_is_estimated_in_hours_at_any_step(step, steps_an_hour)
     assert_allclose(found[["stay", "absence", "detection"]], true, rtol=0.2)
 
 
+@expecting(FEW_SIGHTINGS, ONE_PLACE)
 @pytest.mark.parametrize("n_sightings", [1, 2, 50])
 @pytest.mark.parametrize("step", ["10min", "1h"])
 def test_a_log_with_one_place_expects_next_to_no_moves(n_sightings, step):

@@ -101,7 +101,6 @@ def test_settings_that_changed_are_refused():
             deepcopy(model).set_params(**{name: value}).partial_fit(DORA)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_old_fit_has_no_prior_to_give(adhmm, version):
     folder = ARCHIVE / f"version{version}"

@@ -7,8 +7,36 @@ from hypothesis import strategies as st
 
 from adhmm_sklearn import EventBinner, SubjectwiseHMM
 from adhmm_sklearn.subjectwise import constants
+from tests.expected import (
+    BELIEVED,
+    FEW_SIGHTINGS,
+    LONG_GAP,
+    LONG_SILENCES,
+    LOST_SIGHTINGS,
+    LUMPED,
+    NO_POSITION,
+    ON_THE_PRIOR,
+    ONE_PLACE,
+    OUTSIDE_WINDOWS,
+    RULE_DID_BETTER,
+    TOO_SMALL,
+    expecting,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(
+    BELIEVED,
+    FEW_SIGHTINGS,
+    LONG_GAP,
+    LONG_SILENCES,
+    LOST_SIGHTINGS,
+    LUMPED,
+    NO_POSITION,
+    ONE_PLACE,
+    ON_THE_PRIOR,
+    OUTSIDE_WINDOWS,
+    RULE_DID_BETTER,
+    TOO_SMALL,
+)
 
 START = pd.Timestamp("2024-03-25")
 PLACES = pd.DataFrame(

@@ -19,9 +19,10 @@ from adhmm_sklearn.subjectwise.records import bin_log
 from adhmm_sklearn.subjectwise.settings import Settings
 from adhmm_sklearn.subjectwise.tracks import TrackFitter
 from benchmarks import records as reference
+from tests.expected import FEW_SIGHTINGS, LUMPED, RULE_DID_BETTER, expecting
 from tests.subjectwise.town import simulated_log, simulated_river
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(LUMPED, RULE_DID_BETTER)
 
 LOG, TRUTH = simulated_log(4, 28)
 HOURLY = EventBinner("1h")
@@ -92,6 +93,7 @@ def test_a_rule_that_does_better_is_named_in_a_warning():
 
 
 @pytest.mark.slow
+@expecting(FEW_SIGHTINGS)
 def test_hidden_sightings_reach_no_fit():
     """Each fit of the check sees exactly the sightings that its fold leaves visible."""
     log, seen = simulated_river()[0], []
@@ -174,6 +176,7 @@ def test_with_away_the_verdict_says_what_is_not_checked():
 
 
 @pytest.mark.slow
+@expecting(FEW_SIGHTINGS)
 @pytest.mark.parametrize("saved", [False, True])
 def test_a_population_carries_the_check_and_the_pooling_to_a_later_batch(tmp_path, saved):
     log, truth = simulated_river(80)
@@ -311,6 +314,7 @@ def test_only_the_costliest_records_are_cut_to_keep_within_the_budget_of_work():
 
 
 @pytest.mark.slow
+@expecting(FEW_SIGHTINGS)
 def test_a_fold_of_many_subjects_is_enough_to_measure():
     """Each subject has one sighting that can be held out, so a fold takes a fifth of them."""
     times = pd.date_range("2024-01-01", periods=3, freq="5h")

@@ -16,9 +16,19 @@ from adhmm_sklearn import (
 from adhmm_sklearn.subjectwise import SubjectWarning
 from benchmarks import records
 from benchmarks.locating import evaluate
+from tests.expected import (
+    FEW_SIGHTINGS,
+    LONG_GAP,
+    LONG_SILENCES,
+    LUMPED,
+    ONE_PLACE,
+    SPELLING,
+    TOO_SMALL,
+    expecting,
+)
 from tests.subjectwise.town import accuracy, simulated_log, simulated_river
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expecting(ONE_PLACE, TOO_SMALL)
 
 INPUTS = Path(__file__).parent / "inputs"
 HOURLY = EventBinner("1h")
@@ -142,6 +152,7 @@ def test_deployments_can_be_brought_up_to_date_without_a_fit():
     assert "oldfeeder" not in set(model.timeline(log).query("time >= '2024-01-04'")["place"])
 
 
+@expecting(LONG_SILENCES, SPELLING)
 def test_a_table_of_other_labels_gets_a_note():
     places = pd.DataFrame({"place": [7], "latitude": [50], "longitude": [4]})
     with pytest.warns(SubjectWarning, match="No place of the log is in places="):
@@ -149,6 +160,7 @@ def test_a_table_of_other_labels_gets_a_note():
 
 
 @pytest.mark.slow
+@expecting(FEW_SIGHTINGS, LUMPED)
 def test_fish_pass_the_dams_at_which_only_others_were_heard():
     log, truth = simulated_river()
     alone, pooled = (SubjectwiseHMM(EventBinner("6h"), pooling=c) for c in (0, "auto"))
@@ -162,6 +174,7 @@ def test_fish_pass_the_dams_at_which_only_others_were_heard():
     assert max(map(len, few.places_.values())) == 5
 
 
+@expecting(FEW_SIGHTINGS)
 def test_a_given_estimator_pools_only_on_request():
     log, truth = simulated_river()
     template = ActivityDrivenHMM(tie_emission_rates=True, tol=0.01)
@@ -207,6 +220,7 @@ def test_the_steps_of_a_stay_are_observed():
 
 
 @pytest.mark.slow
+@expecting(LONG_GAP, LONG_SILENCES)
 @pytest.mark.parametrize("name", ["campus 4%", "birds", "deer", "cages", "array 20%", "walleye"])
 def test_real_records_meet_the_targets(real_data, name):
     figures = evaluate(records.load(real_data, name))[0]
@@ -216,6 +230,7 @@ def test_real_records_meet_the_targets(real_data, name):
 
 
 @pytest.mark.slow
+@expecting(LONG_SILENCES)
 def test_the_students_moves_are_about_the_same_at_ten_minutes_as_at_thirty(real_data):
     ((log, _),) = records.load(real_data, "campus 12%").folds
     fine, coarse = (

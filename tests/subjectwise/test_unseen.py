@@ -11,8 +11,7 @@ from adhmm_sklearn.estimator.data import read_rows
 from adhmm_sklearn.subjectwise import constants
 from adhmm_sklearn.subjectwise.unseen import reserve_time
 from benchmarks import records
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+from tests.expected import LUMPED, TOO_SMALL, expecting
 
 INPUTS = Path(__file__).parent / "inputs"
 HOURLY = EventBinner("1h")
@@ -52,6 +51,7 @@ def test_other_gets_the_true_share_in_every_table(new_share, pooled):
     assert "other" not in set(model.timeline(log)["place"])
 
 
+@expecting(LUMPED)
 def test_places_that_were_folded_are_still_named_as_other():
     log = explorers(0)[0]
     model = SubjectwiseHMM(EventBinner("1h", max_places=1), check=False).fit(log)
@@ -67,6 +67,7 @@ def test_a_saved_model_names_the_same_places(tmp_path):
     )
 
 
+@expecting(TOO_SMALL)
 @pytest.mark.parametrize("settings", [{"check": False}, {}, {"check": False, "pooling": 10}])
 def test_migrants_are_not_sent_back_and_forth(settings):
     log = pd.read_csv(INPUTS / "one_way_sparse.csv")

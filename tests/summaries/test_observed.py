@@ -8,6 +8,7 @@ import pytest
 
 from adhmm_sklearn import ActivityDrivenHMM, EventBinner, SubjectwiseHMM
 from adhmm_sklearn.events import EventLogWarning
+from tests.expected import LOST_SIGHTINGS, LUMPED, NOT_CONVERGED, expecting
 
 PASSING = [
     ("f", "2024-05-01 08:00", "river"),
@@ -38,7 +39,7 @@ def lost_note(model, log):
     return told[0].message.args[0] if told else None
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@expecting(LOST_SIGHTINGS, LUMPED, NOT_CONVERGED)
 @pytest.mark.parametrize("step", ["10min", "1D"])
 def test_whatever_the_step_the_order_and_the_fit(step):
     log = crowded_log()
@@ -84,7 +85,6 @@ def test_no_step_parts_sightings_at_one_instant(log_of):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_note_counts_what_the_binner_loses_and_keeps():
     def pairs_at(step):
         binner = EventBinner(step)
