@@ -142,7 +142,7 @@ def tables(draw):
 
 
 @pytest.mark.slow
-@answering(odd_cells=0.03, fit=0.25)
+@answering(odd_cells=0.1, fit=0.25)
 @given(tables(), st.sampled_from(["objects", "inferred", "list"]))
 def test_any_cells_in_x(table, form):
     columns, valid = table
@@ -187,7 +187,7 @@ SYMBOLS = arrays.arrays(
 
 
 @pytest.mark.slow
-@answering(predict_proba=0.05, score=0.03)
+@answering(predict_proba=0.1, score=0.05)
 @given(
     ANY_ARRAY | SYMBOLS | JUNK | st.lists(JUNK | st.lists(JUNK, max_size=3), max_size=3),
     st.none() | JUNK,

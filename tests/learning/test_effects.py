@@ -228,6 +228,17 @@ def test_an_error_that_held_the_curves_fixed_would_be_too_small():
 @example(4109)  # a full step would end on a bound
 @given(st.integers(0, 2**32))
 def test_on_any_small_record_the_objective_never_falls_and_the_bounds_hold(seed):
+    assert_sound_fit_of_a_small_record(seed)
+
+
+@pytest.mark.xfail(
+    strict=True, raises=ValueError, reason="the fit keeps an effect that scoring finds too large"
+)
+def test_a_fit_with_a_huge_effect_can_score_its_own_record():
+    assert_sound_fit_of_a_small_record(2677905)
+
+
+def assert_sound_fit_of_a_small_record(seed):
     rng = np.random.default_rng(seed)
 
     def pick(*choices):
