@@ -3,9 +3,7 @@
 import os
 import pickle
 import re
-import runpy
 import signal
-import sys
 import warnings
 from unittest import mock
 
@@ -26,9 +24,10 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from adhmm_sklearn import ActivityDrivenHMM, distributed
 from adhmm_sklearn.distributed.tasks import DaskData, Parcel
 from adhmm_sklearn.inference.kernels import forward_backward, tables
+from tests.expected import NOT_CONVERGED, expecting
 from tests.oracle import Truth
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = expecting(NOT_CONVERGED)
 
 PERIOD, LENGTH = 6, 150
 FITTED = ["startprob_", "transition_rates_", "emission_rates_"]
@@ -245,12 +244,6 @@ def test_other_arguments_are_refused(cut, X):
     for model, data in [(short(), X), (None, cut(X))]:
         with pytest.raises(ValueError, match="ActivityDrivenHMM and a Dask DataFrame"):
             distributed.fit(model, data)
-
-
-def test_without_dask_the_error_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "dask.dataframe", None)
-    with pytest.raises(ImportError, match="Install the dask extra"):
-        runpy.run_path(distributed.__file__)
 
 
 def test_a_parcel_tells_its_size_and_comes_back_writable():

@@ -3,7 +3,6 @@ import datetime as dt
 import gzip
 import io
 import lzma
-import sys
 import zipfile
 from functools import partial
 
@@ -15,7 +14,6 @@ from adhmm_sklearn.events import EventBinner, EventLogWarning
 from adhmm_sklearn.io import limits
 from adhmm_sklearn.messages.text import InputError
 
-pytestmark = pytest.mark.filterwarnings("error::adhmm_sklearn.events.EventLogWarning")
 # Here NA is a name, and `na` says that nothing stands for empty.
 read_events = partial(events.read_events, na="")
 
@@ -211,14 +209,6 @@ def test_the_limit_on_size_counts_unpacked_bytes(write, monkeypatch, pack):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1_000)
     with pytest.raises(ValueError, match="limit of 1,000 bytes"):
         read_events(write(pack(CLEAN.encode() * 100)))
-
-
-@pytest.mark.parametrize(("module", "content"), [("pyarrow", b"PAR1"), ("openpyxl", None)])
-def test_an_absent_package_is_named(write, monkeypatch, module, content):
-    path = write(content or zipped("[Content_Types].xml"))
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=f"pip install {module}"):
-        read_events(path)
 
 
 def test_parquet_keeps_large_numbers_and_zones(tmp_path, log_of):

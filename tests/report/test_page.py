@@ -330,7 +330,7 @@ def test_without_matplotlib_only_the_map_is_missing(adhmm, make_log, flags):
     )
     done = subprocess.run([sys.executable, "-c", script, *FIT.split(), *flags], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
-    assert (b"has no map" in done.stdout) == bool(flags)
+    assert (b'pip install ".[plot]"' in b" ".join(done.stdout.split())) == bool(flags)
     page = read_page()
     assert (page.get("map"), len(page.get("places").rows), len(main_moves(page))) == (None, 2, 2)
     assert page.get("subject-0").pictures
