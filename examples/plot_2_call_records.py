@@ -164,7 +164,7 @@ print(f"Homes right: {(homes['home'] == true_homes.loc[homes.index]).sum()} of {
 
 
 def moves_by_hour(rows):
-    following = rows.groupby("subject").shift(-1)
+    following = rows.groupby("subject", observed=True).shift(-1)
     moved = following["place"].notna() & (following["place"] != rows["place"])
     halfway = rows["time"] + (following["time"] - rows["time"]) / 2
     return halfway[moved].dt.hour.value_counts()

@@ -254,8 +254,10 @@ class TimeParser:
             "Dates such as {example} were read {order}, the only order that fits them all. "
             "Pass {dayfirst=True}, {dayfirst=False} or {time_format=} to state it."
         )
-        inferred = notice("time_format", template, example=quote(text[0]), order=parsed.order)
-        notices = [inferred] if parsed.order else []
+        notices = []
+        if parsed.order:  # ISO dates may come first, and have no order to infer
+            example = next((each for each in text if "{" in (_layout(each) or "")), text[0])
+            notices = [notice("time_format", template, example=quote(example), order=parsed.order)]
         if is_joined and late.any():
             template = "Times from 24:00 on were read as those of the next day, in {share}."
             notices.append(about_rows("next_day", template, where(rows[late]), len(cells)))

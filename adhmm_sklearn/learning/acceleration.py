@@ -201,6 +201,7 @@ def _channel(m_step: ChannelMStep, like: Channel, parts: Iterator[np.ndarray]) -
         like = like.with_destinations(Destinations(like.appeal, terms))
     if m_step.effects and (old := like.effects):
         new = replace(old, coef=next(parts).reshape(old.coef.shape))
+        new = old if new.is_too_steep else new
         if m_step.fitted:
             like = replace(like, effects=new)
         elif abs(growth := new.offset - old.offset).max() < _LARGEST_GROWTH:

@@ -166,10 +166,12 @@ class _Regression:
         return _within_bounds(_Newton(hessians, own, shared), gradients[:, 0], design, room)
 
     def moved(self, point: _Point, step: np.ndarray) -> _Point | None:
-        """Take a step, or give None if it takes rates that are not fitted past their bound."""
+        """Take a step, or give None if it is too steep, or takes frozen rates past their bound."""
         old, (_, held, highest) = point.effects, self._limits
         change = step[: old.coef.shape[1], 1:].T / self._prior.scales
         new = replace(old, coef=old.coef + change)
+        if new.is_too_steep and not old.is_too_steep:
+            return None
         # The step sets the chance at the old peak. If the peak has moved, the total follows.
         growth = step[:, 0] + ((new.peak - old.peak) * new.coef.T).sum(axis=1)
         growth += self._is_frozen * (old.peak * change.T).sum(axis=1)

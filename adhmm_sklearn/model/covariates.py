@@ -16,6 +16,8 @@ from adhmm_sklearn.model.sequences import Sequences
 
 # A larger factor gives a chance far above 1 in any case, and might overflow.
 _LARGEST_LOG = 200.0
+# A fitted model is read at the covariates' mean, so its rates there must not underflow.
+_LARGEST_FALL = 300.0
 
 
 class Cells(NamedTuple):
@@ -69,6 +71,11 @@ class Effects:
     def offset(self) -> np.ndarray:
         """``coef @ x`` at the peak, of shape (1 or n_states,)."""
         return (self.peak * self.coef.T).sum(axis=1)
+
+    @property
+    def is_too_steep(self) -> bool:
+        """Whether the effects have run away, as they do without a prior if the data separate."""
+        return bool(self.logs(self.mean[None]).min() < -_LARGEST_FALL)
 
     def with_same_peak(self, coef: np.ndarray) -> "Effects":
         """Change the coefficients slightly, and keep the factor at 1 where it was."""

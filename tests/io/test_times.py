@@ -3,7 +3,7 @@ import datetime as dt
 import pandas as pd
 import pytest
 
-from adhmm_sklearn.events import EventBinner, read_events
+from adhmm_sklearn.events import EventBinner, EventLogWarning, read_events
 from tests.expected import DATE_ORDER, EMPTY_CELLS, EPOCH, expecting
 
 EVE = pd.Timestamp("2024-12-31 23:59")
@@ -186,3 +186,10 @@ def test_single_precision_cannot_hold_an_epoch():
     log = pd.DataFrame({"time": pd.Series([1735689540], dtype="float32"), "place": "A"})
     with pytest.raises(ValueError, match="float32"):
         EventBinner(subject=None).fit(log)
+
+
+def test_the_notice_of_an_order_quotes_a_date_that_has_one():
+    cells = ["2024-12-31 23:59", "13/01/2025 10:00"]
+    log = pd.DataFrame({"subject": "a", "time": cells, "place": "x"})
+    with pytest.warns(EventLogWarning, match="such as '13/01/2025 10:00' were read day first"):
+        EventBinner().fit(log)

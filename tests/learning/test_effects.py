@@ -6,14 +6,13 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, example, given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from sklearn.base import clone
 
 from adhmm_sklearn import ActivityDrivenHMM
-from adhmm_sklearn.messages.text import InputError
 from tests.expected import ARBITRARY_EFFECT, NOT_CONVERGED, SINK
 from tests.oracle import Truth, compact, frame
 
@@ -227,24 +226,10 @@ def test_an_error_that_held_the_curves_fixed_would_be_too_small():
 @example(62)  # in these two, many bounds hold at once
 @example(140)
 @example(4109)  # a full step would end on a bound
+@example(2677905)  # in these two, an effect would grow until the model could not be read
+@example(3783110145)
 @given(st.integers(0, 2**32))
 def test_on_any_small_record_the_objective_never_falls_and_the_bounds_hold(seed):
-    try:
-        assert_sound_fit_of_a_small_record(seed)
-    except InputError as error:
-        # The next test has this rare fault. Hypothesis fails a test that rejects most examples.
-        assume(error.message.kind != "covariate_far_from_zero")
-        raise
-
-
-@pytest.mark.xfail(
-    strict=True, raises=ValueError, reason="the fit keeps an effect that scoring finds too large"
-)
-def test_a_fit_with_a_huge_effect_can_score_its_own_record():
-    assert_sound_fit_of_a_small_record(2677905)
-
-
-def assert_sound_fit_of_a_small_record(seed):
     rng = np.random.default_rng(seed)
 
     def pick(*choices):

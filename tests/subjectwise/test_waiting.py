@@ -17,6 +17,7 @@ from adhmm_sklearn.events.timeline import distinct
 from adhmm_sklearn.subjectwise import drawn, selection
 from adhmm_sklearn.subjectwise.folds import Folds
 from adhmm_sklearn.subjectwise.hyperparameters import Hyperparameters
+from tests.expected import LUMPED, expecting
 from tests.subjectwise.town import simulated_log
 
 HOURLY = EventBinner("1h")
@@ -59,6 +60,7 @@ def test_paths_that_other_processes_drew_are_shared_too(fits):
     assert_frame_equal(table, copy(model).flows(LOG, **ASKED), check_exact=True)
 
 
+@expecting(LUMPED)
 @pytest.mark.parametrize("change", ["log", "seed", "paths", "fit", "by hand"])
 def test_nothing_is_shared_after_a_change(change):
     model, log, asked = fitted(), LOG, dict(ASKED)
