@@ -80,6 +80,7 @@ RULE_DID_BETTER = "Of .* hidden sightings, .* did better"
 TOO_SMALL = "The log is too small to check"
 
 # Effects
+HELD_VALUES = "The rows of covariates= are .* apart, but some are absent"
 IDLE_COVARIATES = "covariates= plays no part"
 NA_AS_MISSING = "In the column .* was taken for a missing value"
 NEW_GROUP = "The fit knew no "

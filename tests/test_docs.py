@@ -13,7 +13,15 @@ from matplotlib import pyplot
 
 import adhmm_sklearn
 from adhmm_sklearn.subjectwise import constants
-from tests.expected import OUTSIDE_DATES, expecting
+from tests.expected import (
+    EXPORT,
+    FEW_SIGHTINGS,
+    LOST_SIGHTINGS,
+    NEVER_SEEN,
+    RECEIVERS,
+    TOO_SMALL,
+    expecting,
+)
 from tests.released.interface import look_up, signatures
 
 ROOT = Path(__file__).parents[1]
@@ -32,7 +40,7 @@ def assert_reads_alike(printed, shown):
 
 
 @pytest.mark.slow
-@expecting(OUTSIDE_DATES)
+@expecting(EXPORT, FEW_SIGHTINGS, LOST_SIGHTINGS, NEVER_SEEN, RECEIVERS, TOO_SMALL)
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )

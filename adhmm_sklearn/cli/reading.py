@@ -236,7 +236,8 @@ def _table_zone(
         "zone": zone,
         "flag": Option(flag),
     }
-    return [notice("table_zone", text, by=Option(flag, str(source or "UTC")), **fields)]
+    told = "stated_zone" if has_zone and not zone else "table_zone"  # which leaves nothing to do
+    return [notice(told, text, by=Option(flag, str(source or "UTC")), **fields)]
 
 
 def _of_the_log(table: ReadTable, labels: list[str]) -> ReadTable:

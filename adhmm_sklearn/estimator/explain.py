@@ -277,6 +277,19 @@ def _warn_if_period_is_no_cycle(rows: Coverage, calendar: Calendar, like: Parame
         warn_user(Message("long_period", text, period=like.period, epoch=str(EPOCH.date())))
 
 
+def _warn_if_period_is_no_day(model: Arguments, calendar: Calendar, like: Parameters) -> None:
+    """Warn of a short period that is not a day, as when hourly curves meet other steps."""
+    period, day = like.period if like.periodic else like.cycle or 0, WEEK // 7
+    seconds = period * calendar.step
+    if period > 1 and seconds != day and seconds < WEEK and (like.varies or learns(model)):
+        text = (
+            "With the binner's step, period={period} makes the curves repeat every {hours:g} "
+            "hours. If you meant a day, they need period={rows}, and that many rows."
+        )
+        fields = {"period": period, "hours": seconds / 3600, "rows": day // calendar.step}
+        warn_user(Message("short_period", text, **fields))
+
+
 def check_training(
     model: Arguments,
     rows: Coverage,
@@ -300,6 +313,7 @@ def check_training(
     _warn_if_zero_is_a_place(model, rows, like)
     if calendar:
         _warn_if_period_is_no_cycle(rows, calendar, like)
+        _warn_if_period_is_no_day(model, calendar, like)
     if not rows.n_informative_rows:
         text = (
             "Every row of X that has a weight is missing, so the fit learns nothing: its result "

@@ -163,16 +163,21 @@ def past_the_curves(parameters: Parameters, time: int, calendar: Calendar | None
     """Explain that curves which do not repeat have no row for a time, in dates if possible."""
     last = parameters.period - 1
     text = f"The activity curves cover the times 0 to {last} only"
+    dated = ""
     if calendar:
         dates = [calendar.date_of(each) for each in (0, last, time)]
-        text += ", which are {} to {}, and do not reach {}".format(*dates)
+        dated = "are {} to {}, and do not reach {}".format(*dates)
     if calendar and calendar.has_origin:
-        return f"{text}. Give longer curves, or check that the binner's origin is their first date."
-    repeating = f"If they repeat, they need period={parameters.cycle} rows, not {last + 1}"
+        remedy = "Give longer curves, or check that the binner's origin is their first date."
+        return f"{text}, which {dated}. {remedy}"
+    repeating = f"set period={last + 1}"
+    if parameters.cycle:
+        repeating = f"they need period={parameters.cycle} rows, not {last + 1}"
     return (
-        f"{text}. If they follow the calendar, give the date of their first row as "
-        "EventBinner(origin=...), and a row for each step from there on. "
-        f"{repeating if parameters.cycle else 'Set period only if they repeat'}."
+        f"{text}. If they repeat, {repeating}. If they follow the calendar, "
+        + f"their dates {dated}: " * bool(dated)
+        + "give the date of their first row as EventBinner(origin=...), and a row for each step "
+        "from there on."
     )
 
 

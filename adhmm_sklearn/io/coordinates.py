@@ -191,7 +191,7 @@ def moved_places(log: pd.DataFrame) -> list[Notice]:
     moved = np.argsort(-extents, kind="stable")[: (extents > _SAME_SITE_KM).sum()]
     text = (
         "The rows of {names} lie up to {km:,.0f} km apart, and yet each label is one place, at "
-        "their mean. That is right for an array of receivers. If a receiver was moved, say where "
+        "their mean. If the label is not an array but one receiver that was moved, say where "
         "it stood when: give {places=} a table with the columns receiver, place, start and end."
     )
     names = some(places.take(moved).tolist())

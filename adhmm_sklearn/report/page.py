@@ -27,7 +27,7 @@ FEWEST_TO_DRAW = 5
 # These tell of what the user asked for, or of what changes no answer. Any other may be a fault.
 _INFORMING = {
     *("aligned", "export", "filtered", "header_zone", "repeated_flag"),  # of reading
-    *("flagged", "large_table", "next_day", "padded", "too_fast"),
+    *("flagged", "large_table", "next_day", "padded", "stated_zone", "too_fast"),
     *("few_subjects", "folded", "font", "formulas", "no_pictures"),  # of what is written
 }
 

@@ -27,7 +27,7 @@ import os, sys, time
 from adhmm_sklearn.cli import main
 from adhmm_sklearn.subjectwise import models
 
-def stall(_):
+def stall(*_, **__):
     open(f"{os.getpid()}.worker", "w").close()
     time.sleep(120)
 

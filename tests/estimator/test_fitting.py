@@ -538,7 +538,7 @@ def test_curves_without_a_period_are_one_long_period_that_ends():
         lambda: model.transmat_at(90),
         lambda: model.emissionprob_at(-1),
     ):
-        with pytest.raises(ValueError, match=r"times 0 to 89 only\..*origin=.*Set period"):
+        with pytest.raises(ValueError, match=r"times 0 to 89 only\..*set period=90.*origin="):
             call()
     assert np.isfinite(model.score(late.assign(duration=2)))
     assert_distributions(model.forecast(frame([1], 88), 1).symbols)

@@ -279,3 +279,21 @@ def test_each_subject_can_have_a_curve_on_the_calendar():
         model.timeline(log.assign(time=log["time"] + pd.Timedelta("7D")))
     with pytest.raises(ValueError, match="origin='2024-03-18 00:00:00'"):
         SubjectwiseHMM(EventBinner("1h", origin="2024-03-11"), estimator).fit(log)
+
+
+@pytest.mark.parametrize("curve", ["learn", np.linspace(0.1, 1, 24)])
+@pytest.mark.parametrize(("step", "hours", "rows"), [("30min", 12, 48), ("2h", 48, 12)])
+def test_hourly_curves_under_another_step_get_a_warning(curve, step, hours, rows):
+    times = pd.date_range("2024-04-01", periods=40, freq="5h")
+    log = pd.DataFrame({"subject": "a", "time": times, "place": "x"})
+    model = ActivityDrivenHMM(emission_activity=curve, period=24)
+    with pytest.warns(UserWarning, match=f"every {hours} hours.*period={rows},"):
+        model.fit(EventBinner(step).fit_transform(log))
+    model.fit(EventBinner("1h").fit_transform(log))
+
+
+def test_daily_curves_without_a_period_are_told_theirs_first():
+    times = pd.date_range("2024-04-01", periods=40, freq="5h")
+    X = EventBinner("1h").fit_transform(pd.DataFrame({"subject": "a", "time": times, "place": "x"}))
+    with pytest.raises(ValueError, match=r"0 to 23 only\. If they repeat, set period=24\."):
+        ActivityDrivenHMM(emission_activity=np.linspace(0.1, 1, 24)).fit(X)
