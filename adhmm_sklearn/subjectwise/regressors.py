@@ -8,7 +8,6 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
-from sklearn.linear_model import PoissonRegressor
 
 from adhmm_sklearn.estimator.covariates import curve_phases, dependence
 from adhmm_sklearn.events.clock import count_from
@@ -143,6 +142,8 @@ class Steps(NamedTuple):
             return np.full(len(self.terms), np.nan)
         lengths, scales = np.bincount(self.runs), np.sqrt(np.diag(self.covariance()))
         rates = np.bincount(self.runs, self.events[0]) / lengths
+        from sklearn.linear_model import PoissonRegressor  # only a run with effects waits for it
+
         regression = PoissonRegressor(alpha=1e-9, solver="newton-cholesky", tol=1e-9)
         with warnings.catch_warnings(action="ignore"):  # a group may have no change
             regression.fit((self.values - self.means()) / scales, rates, lengths)

@@ -8,6 +8,7 @@ from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from playwright.sync_api import Page, sync_playwright
 
 from adhmm_sklearn.cli import main
@@ -28,12 +29,22 @@ def write_logs() -> None:
     masts = np.random.default_rng(0).integers(1, 7, len(log)).astype(str)
     log.assign(place=log["place"] + " " + masts).to_csv("masts.csv", index=False)
 
-    detections = river.simulate()[0]
-    detections.to_csv("detections.csv", index=False)
-    river.DEPLOYMENTS.to_csv("receivers.csv", index=False)
-    tags = sorted(detections["tag"].unique())
-    rows = (f"pike {n + 1},{tag},2024-05-01,{'fm'[n % 2]}\n" for n, tag in enumerate(tags))
-    Path("fish.csv").write_text("fish,tag,released,sex\n" + "".join(rows))
+    def in_utc(times: pd.Series) -> pd.Series:
+        return pd.to_datetime(times).dt.tz_localize("Europe/Brussels").dt.tz_convert("UTC")
+
+    # The three tables get the headers of ETN's exports.
+    found, receivers = river.simulate()[0], river.DEPLOYMENTS
+    tags = pd.DataFrame({"acoustic_tag_id": sorted(found["tag"].unique())})
+    animals = tags.assign(animal_id=tags.index + 1, release_date_time="2024-04-30T22:00:00Z")
+    animals.to_csv("animals.csv", index=False)
+    columns = {"acoustic_tag_id": found["tag"], "station_name": found["station"]}
+    detections = pd.DataFrame(columns | {"date_time": in_utc(found["detected"])})
+    detections.merge(animals.iloc[:, :2]).to_csv("detections.csv", index=False)
+    columns = {f"deploy_{name}": receivers[name] for name in ("latitude", "longitude")}
+    columns["station_name"] = receivers["station"]
+    columns["deploy_date_time"] = in_utc(receivers["deployed"])
+    columns["recover_date_time"] = in_utc(receivers["recovered"])
+    pd.DataFrame(columns).to_csv("deployments.csv", index=False)
 
     runpy.run_path(str(EXAMPLES / "plot_4_lockdown.py"))
 
