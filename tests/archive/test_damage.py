@@ -19,7 +19,7 @@ from joblib import parallel_config
 from adhmm_sklearn import ActivityDrivenHMM, SubjectwiseHMM, cli, read_events
 from adhmm_sklearn.archive.container import VERSION
 from adhmm_sklearn.cli.folder import read_models
-from tests.expected import BELIEVED, NA_AS_NAME, expecting
+from tests.expected import BELIEVED, HELD_VALUES, LONG_GAP, NA_AS_NAME, UNKNOWN_TRAIT, expecting
 from tests.fuzzing import answering, tally
 
 # A damaged file may hold any model, and so deserve any warning.
@@ -32,7 +32,7 @@ CLASSES = {
 }
 ARCHIVE = Path(__file__).parent
 STORED = sorted(path.relative_to(ARCHIVE) for path in ARCHIVE.glob("version*/**/*.adhmm"))
-X = pd.DataFrame({"symbol": [1, 0, -1, 2, 0], "time": range(4, 9)})
+X = pd.DataFrame({"symbol": [1, 0, -1, 2, 0], "time": range(1, 6)})
 ODD = [
     None,
     True,
@@ -118,11 +118,11 @@ def works(path, stored):
     return True
 
 
-def test_every_earlier_format_has_files_to_damage():
-    assert {path.parts[0] for path in STORED} >= {f"version{n}" for n in range(1, VERSION)}
+def test_every_format_has_files_to_damage():
+    assert {path.parts[0] for path in STORED} == {f"version{n + 1}" for n in range(VERSION)}
 
 
-@expecting(BELIEVED, NA_AS_NAME)
+@expecting(BELIEVED, HELD_VALUES, LONG_GAP, NA_AS_NAME, UNKNOWN_TRAIT)
 @pytest.mark.parametrize("stored", STORED, ids=Path.as_posix)
 def test_an_undamaged_copy_works(path, stored):
     write(path, *members_of(ARCHIVE / stored))
