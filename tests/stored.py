@@ -42,8 +42,9 @@ def assert_same_table(now, then, **tolerances):
 
 def assert_same_as_file(table, path):
     """A table is that in a file, once it has been written in the same way."""
+    # An empty cell must not turn its column's numbers into text, whose last digit would then count.
     now, then = (
-        pd.read_csv(each, dtype={"subject": str}, keep_default_na=False)
+        pd.read_csv(each, dtype={"subject": str}, keep_default_na=False, na_values=[""])
         for each in (io.StringIO(table.to_csv(index=False)), path)
     )
     assert_same_table(now, then, rtol=1e-9)
