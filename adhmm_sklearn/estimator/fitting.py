@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from hmmlearn.base import ConvergenceMonitor
@@ -20,6 +20,7 @@ from adhmm_sklearn.estimator.arguments import Arguments
 from adhmm_sklearn.estimator.covariates import (
     check_design,
     check_offset,
+    names_to_fit,
     over_levels,
     with_first_effects,
 )
@@ -222,6 +223,13 @@ class InMemory(Source):
         if "sequence" not in self.columns:
             self.lengths = np.diff(self._rows.sequences.offsets)
 
+    @classmethod
+    def of(cls, model: Arguments, X: Any, is_passing: bool = False) -> Self:
+        """Read X as a model's `fit` would."""
+        source = cls(X, None, None, names_to_fit(model))
+        source.is_passing = is_passing
+        return source
+
     def check(self, structure: Parameters) -> Coverage:
         """Refuse what the model does not have, and count what the rows cover."""
         check_ranges(self._rows, structure)
@@ -235,12 +243,6 @@ class InMemory(Source):
     def why_impossible(self, model: Arguments, start: Parameters) -> Message | None:
         """Say where the rows are impossible under a start, if they are."""
         return why_impossible(model, self._rows, start, weighted=True)
-
-
-class Passing(InMemory):
-    """The rows of a fit that is thrown away after use, as in a fold or a bootstrap."""
-
-    is_passing = True
 
 
 class Training:

@@ -69,10 +69,11 @@ def draw(facts: RunSummary, colours: dict[Any, str], table: PlaceTable) -> dict[
         for arrow in display.arrows_.values():  # every hue stands for a place
             arrow.set(facecolor="black", alpha=0.45)
 
+    forest = None
     with warnings.catch_warnings():
         # Matplotlib would warn of each letter that its font lacks.
         warnings.filterwarnings("ignore", module="adhmm_sklearn.plotting")
         maps = [(r, as_png(partial(plot, r), MAP_SIZE)) for r in regions(facts.hours, table)]
         if effects := facts.models.effects:
             forest = as_png(partial(plot_effects, effects), effects_size(len(effects.terms)))
-    return {"maps": maps, "forest": effects and forest}
+    return {"maps": maps, "forest": forest}

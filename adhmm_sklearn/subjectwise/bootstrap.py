@@ -16,9 +16,9 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
+from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import read_rows
-from adhmm_sklearn.estimator.fitting import Passing, one_blas_thread
+from adhmm_sklearn.estimator.fitting import InMemory, one_blas_thread
 from adhmm_sklearn.io.labels import seed_of
 from adhmm_sklearn.model.sequences import MISSING, SILENCE, UNKNOWN
 from adhmm_sklearn.subjectwise import constants, legacy
@@ -97,9 +97,10 @@ class Bootstrap(NamedTuple):
             weighted = rows._replace(sequences=rows.sequences._replace(weights=weights))
             # The fit itself has given the warnings. A subclass's hooks get X as a frame.
             with one_blas_thread(), warnings.catch_warnings(action="ignore"):
-                is_plain = type(model) is ActivityDrivenHMM
-                passing = Passing(weighted, None, None, names_to_fit(model))
-                model.fit(passing if is_plain else X.assign(weight=weights[days]))
+                if type(model) is ActivityDrivenHMM:
+                    model.fit(InMemory.of(model, weighted, is_passing=True))
+                else:
+                    model.fit(X.assign(weight=weights[days]))
             model.n_jobs = None
             if track.reserves:
                 # Jeffreys' posterior of that share, which rests on the changes of place seen.

@@ -45,8 +45,8 @@ class Folds:
     A progress `bar` is told of each subject that is fitted, and of the candidate at hand.
     """
 
-    def __init__(self, fitter: TrackFitter, summary: LogSummary, bar: Any = None) -> None:
-        self._bar = tqdm(disable=True) if bar is None else bar
+    def __init__(self, fitter: TrackFitter, summary: LogSummary, bar: tqdm) -> None:
+        self._bar = bar
         quiet = fitter.settings._replace(verbose=False)
         self.fitter = replace(fitter, settings=quiet, is_passing=True)
         self.records, self.day = summary.sample.heads, fitter.prior.steps_per_day

@@ -13,9 +13,9 @@ from scipy.special import expit, logit, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
+from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.data import SortedRows
-from adhmm_sklearn.estimator.fitting import InMemory, Passing
+from adhmm_sklearn.estimator.fitting import InMemory
 from adhmm_sklearn.events import EventBinner
 from adhmm_sklearn.events.binner import bin_as_fitted, clock_of
 from adhmm_sklearn.events.clock import NOTHING, Clock, Intervals
@@ -227,8 +227,7 @@ class Track(NamedTuple):
     def fit(self, is_passing: bool = False) -> ActivityDrivenHMM:
         """Fit the model to the record. If it `is_passing`, it is only used to locate."""
         if type(model := self.model) is ActivityDrivenHMM:
-            kind = Passing if is_passing else InMemory
-            model.fit(source := kind(self.rows, None, None, names_to_fit(model)))
+            model.fit(source := InMemory.of(model, self.rows, is_passing))
             if self.other_share:
                 reserve_time(model, source.prepared, self.other_share)
         else:  # a subclass's hooks may read X, so they get it as a frame

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from adhmm_sklearn.estimator import ActivityDrivenHMM
-from adhmm_sklearn.estimator.covariates import fitted_names, names_to_fit
+from adhmm_sklearn.estimator.covariates import fitted_names
 from adhmm_sklearn.estimator.fitting import InMemory
 from adhmm_sklearn.events.places import StateSpace
 from adhmm_sklearn.io.labels import label_array
@@ -71,10 +71,11 @@ class TrackFitter:
         space = self._space_of(place for place in self.space.places[:-1] if own.sightings[place])
         model = self._model(space, counts := own.among(space.places))
         X = joint_X(((record, space.places) for record in records.values()), fitted_names(model))
-        source = InMemory(X, None, None, names_to_fit(model))
         model.set_params(n_jobs=settings.n_jobs, verbose=settings.verbose)
-        model.fit(source if type(model) is ActivityDrivenHMM else X)
-        if settings.reserves:
+        if not settings.reserves:
+            model.fit(X)
+        else:
+            model.fit(source := InMemory.of(model, X))
             is_shared = np.array([own.sightings[place] > 1 for place in space.places])
             sizes = [len(record.seen.rows) for record in records.values()]
             shares = [good_turing(record, space.places, is_shared) for record in records.values()]
